@@ -1,0 +1,137 @@
+//! A block's steps as a type, `__Edits`, that turns the parent's tables into its own.
+//!
+//! A table that only appends needs no plan. Otherwise the planner's result comes back as const
+//! arguments, and since each costs compile time, only those are emitted that the steps can need.
+
+use proc_macro2::{Ident, TokenStream};
+use quote::{format_ident, quote, quote_spanned};
+
+use super::Block;
+use crate::statement::{Entry, Name, Place, Step, Subject, Table};
+
+const MAX_ENTRIES: usize = 64;
+
+/// The constant that holds a table's plan.
+pub fn plan(table: Table) -> Ident {
+    format_ident!("__{}", format!("{table:?}").to_uppercase())
+}
+
+impl Block<'_> {
+    pub(super) fn edits(&self) -> TokenStream {
+        let mut items = TokenStream::new();
+        let tables = [Table::Layers, Table::Arounds, Table::Hooks, Table::Policies];
+        let edits = tables.map(|table| self.edit(table, &mut items));
+        quote! {
+            #items
+            type __Edits<Owner> = __Admitted<__cmdx::Edited<Owner, #(#edits),*>>;
+        }
+    }
+
+    fn edit(&self, table: Table, items: &mut TokenStream) -> TokenStream {
+        let numbered = self.steps.iter().enumerate();
+        let steps: Vec<_> = numbered
+            .filter(|(_, step)| step.kind.table() == table)
+            .collect();
+        let entries = steps
+            .iter()
+            .filter_map(|(number, step)| Some((*number, step.entry()?)));
+        if steps.is_empty() {
+            return quote!(());
+        }
+        let appends = |step: &Step| {
+            step.entry()
+                .is_some_and(|entry| matches!(entry.place, Place::End))
+        };
+        if steps.iter().all(|(_, step)| appends(step)) {
+            let list = entries.rfold(quote!(__cmdx::Nil), |tail, (number, entry)| {
+                let entry = entry_type(number, entry);
+                quote!(__cmdx::Cons<#entry, #tail>)
+            });
+            return quote!(__cmdx::Append<#list>);
+        }
+
+        let (plan, count, variant) = (plan(table), self.steps.len(), format_ident!("{table:?}"));
+        items.extend(quote! {
+            static #plan: __cmdx::Plan<#count> = __cmdx::Plan::new(&__DECLARATION, __cmdx::Table::#variant);
+        });
+        let may_sort = may_sort(entries.clone().map(|(_, entry)| entry));
+        for (number, step) in &steps {
+            if step
+                .entry()
+                .is_some_and(|entry| may_fail(&entry.place, may_sort))
+            {
+                let plan = format_ident!("{plan}", span = step.span);
+                let verify = quote_spanned!(step.span=> #plan.verify(&__DECLARATION, #number));
+                items.extend(quote!(const _: () = #verify;));
+            }
+        }
+
+        let mut edits = Vec::new();
+        if steps.iter().any(|(_, step)| step.removes()) {
+            let bytes = 0..MAX_ENTRIES / 8;
+            edits.push(quote!(__cmdx::Keep<(#(__cmdx::At<{ #plan.kept[#bytes] }>),*)>));
+        }
+        edits.extend(entries.map(|(number, entry)| {
+            let entry = entry_type(number, entry);
+            quote!(__cmdx::Insert<__cmdx::At<{ #plan.places[#number] }>, #entry>)
+        }));
+        if may_sort {
+            let positions = 0..MAX_ENTRIES;
+            edits.push(quote!(__cmdx::Permute<(#(__cmdx::At<{ #plan.order[#positions] }>),*)>));
+        }
+        compose(&edits)
+    }
+}
+
+fn entry_type(number: usize, entry: &Entry) -> TokenStream {
+    let is_gated =
+        entry.gates.iter().any(Option::is_some) && !matches!(entry.subject, Subject::Retry(_));
+    let gated = is_gated.then(|| quote!(__cmdx::Gated));
+    quote!(__cmdx::Entry<Owner, #number, #gated>)
+}
+
+/// Whether inherited entries can change their order. Only a sort does that, and it moves nothing
+/// unless an entry has neighbours on both sides, or may take over an earlier statement's neighbour.
+fn may_sort<'a>(entries: impl Iterator<Item = &'a Entry>) -> bool {
+    let mut has_neighbours = false;
+    for entry in entries {
+        let may_take_over = has_neighbours && matches!(entry.subject, Subject::Object(_));
+        match &entry.place {
+            Place::End | Place::IfMissing => {}
+            _ if may_take_over => return true,
+            Place::Between { after, before } if !after.is_empty() && !before.is_empty() => {
+                return true;
+            }
+            Place::Between { .. } => has_neighbours = true,
+            _ => {}
+        }
+    }
+    false
+}
+
+fn may_fail(place: &Place, may_sort: bool) -> bool {
+    match place {
+        Place::End | Place::IfMissing | Place::At(_) => false,
+        Place::Replace(_) => true,
+        Place::Between { after, before } => {
+            may_sort
+                || after
+                    .iter()
+                    .chain(before)
+                    .any(|name| !matches!(name, Name::Type(_)))
+        }
+    }
+}
+
+/// A balanced tree, so that many edits do not add up to the recursion limit.
+fn compose(edits: &[TokenStream]) -> TokenStream {
+    match edits {
+        [] => quote!(()),
+        [only] => only.clone(),
+        _ => {
+            let (first, second) = edits.split_at(edits.len() / 2);
+            let (first, second) = (compose(first), compose(second));
+            quote!((#first, #second))
+        }
+    }
+}

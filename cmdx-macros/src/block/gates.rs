@@ -1,0 +1,106 @@
+//! `if:`, `unless:` and `with:` as expressions of `__task` and `__cx`.
+
+use proc_macro2::{Ident, Span, TokenStream};
+use quote::{format_ident, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{ExprClosure, Pat};
+
+use super::entries::Bounds;
+use super::objects::alias;
+use super::{Block, methods};
+use crate::attribute::at;
+use crate::statement::{Entry, GateForm, Reader};
+
+impl Block<'_> {
+    /// Whether the entry runs; `None` if it has no gate. A function's second argument is `extra`.
+    pub(super) fn condition(
+        &self,
+        number: usize,
+        entry: &Entry,
+        extra: &str,
+        bounds: &mut Bounds,
+        items: &mut TokenStream,
+    ) -> Option<TokenStream> {
+        let (task, krate) = (self.task_type(), &self.site.krate);
+        let mut parts = Vec::new();
+        for (gate, (part, sign)) in entry
+            .gates
+            .iter()
+            .zip([("If", quote!()), ("Unless", quote!(!))])
+        {
+            let Some(gate) = gate else { continue };
+            bounds.has_user_code |= !matches!(gate.form, GateForm::Object(_));
+            let answer = match &gate.form {
+                GateForm::Reader(reader) => self.call_reader(reader, &quote!(__cmdx::bool), extra),
+                GateForm::Value(expr) => {
+                    let value = quote_spanned!(at(expr.span())=> &(#expr));
+                    quote!(#krate::Gate::<#task>::allows(#value, __task, __cx))
+                }
+                GateForm::Call(expr) => {
+                    let slot = format_ident!("{}", alias(number, part).to_string().to_uppercase());
+                    items.extend(quote!(static #slot: __cmdx::GateSlot = __cmdx::GateSlot::new();));
+                    quote_spanned!(at(expr.span())=> __cmdx::ask(&#slot, || #expr, __task, __cx))
+                }
+                GateForm::Object(object) => {
+                    let access = self.object(&alias(number, part), "gate", object, items);
+                    let gate = quote!(#krate::Gate<#task>);
+                    let (callee, value) = (bounds.require(&access, &gate), &access.value);
+                    quote!(#callee::allows(#value, __task, __cx))
+                }
+            };
+            parts.push(quote!(#sign #answer));
+        }
+        (!parts.is_empty()).then(|| quote!(#(#parts)&&*))
+    }
+
+    /// Calls a function of the task that returns `output`.
+    pub(super) fn call_reader(
+        &self,
+        reader: &Reader,
+        output: &TokenStream,
+        extra: &str,
+    ) -> TokenStream {
+        let (task, krate) = (self.task_type(), &self.site.krate);
+        let extra_type = match extra {
+            "__cx" => quote!(#krate::RunContext),
+            _ => quote!(__cmdx::DynError),
+        };
+        let call = match reader {
+            Reader::Closure(closure) => {
+                let parameters = [("__task", quote!(&#task)), (extra, quote!(&#extra_type))];
+                return call_closure(closure, &parameters, output);
+            }
+            Reader::Path(path) => match self.method(path) {
+                Some(signature) => methods::call(path, signature, &["__task", extra]),
+                None => {
+                    let extra = Ident::new(extra, Span::call_site());
+                    quote_spanned! {at(path.span())=>
+                        __cmdx::Reads::<#task, #extra_type, _>::read(#path, __task, #extra)
+                    }
+                }
+            },
+        };
+        quote!(({ let __answer: #output = #call; __answer }))
+    }
+}
+
+/// Calls a closure with as many of `parameters` as it takes. Going through a `fn` type lets it
+/// leave its own types out.
+pub fn call_closure(
+    closure: &ExprClosure,
+    parameters: &[(&str, TokenStream)],
+    output: &TokenStream,
+) -> TokenStream {
+    let taken = closure.inputs.iter().zip(parameters);
+    let types = taken.clone().map(|(pattern, (_, ty))| match pattern {
+        Pat::Type(typed) => quote::ToTokens::to_token_stream(&typed.ty),
+        _ => ty.clone(),
+    });
+    let arguments = taken.map(|(pattern, (name, _))| Ident::new(name, at(pattern.span())));
+    quote_spanned! {at(closure.span())=>
+        ({
+            let __closure: fn(#(#types),*) -> #output = #closure;
+            __closure(#(#arguments),*)
+        })
+    }
+}

@@ -1,0 +1,214 @@
+//! An impl under `#[task]` or `#[stack]`: its statements, read and then emitted as data
+//! ([`declaration`]), as types ([`edits`]) and as code ([`entries`]).
+
+mod declaration;
+mod edits;
+mod entries;
+mod gates;
+pub mod methods;
+mod objects;
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{ImplItem, ItemImpl, Path};
+
+use crate::attribute::{Site, allow_dictated_signature, at};
+use crate::callable::fuse;
+use crate::mistakes::Mistakes;
+use crate::spelling::{mentions, parameter_names, type_name};
+use crate::statement::{self, Step};
+
+/// Whether code blocks or awaits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Colour {
+    Sync,
+    Async,
+}
+
+impl Colour {
+    /// The colour of a function or closure.
+    pub fn of(asyncness: Option<syn::Token![async]>) -> Self {
+        asyncness.map_or(Self::Sync, |_| Self::Async)
+    }
+}
+
+/// What a block declares.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Task(Colour),
+    /// Its entries serve tasks of either colour.
+    Stack,
+}
+
+/// An annotated impl, with its statements taken out.
+pub struct Block<'a> {
+    pub site: &'a Site,
+    pub item: ItemImpl,
+    pub role: Role,
+    pub name: String,
+    /// `Self` and the impl's generic parameters, which no constant or static can mention.
+    generic: Vec<String>,
+    steps: Vec<Step>,
+    /// The paths that the statements were called by.
+    macros: Vec<Path>,
+}
+
+impl<'a> Block<'a> {
+    /// Takes the statements out of the impl and checks them.
+    pub fn read(site: &'a Site, mut item: ItemImpl, role: Role, mistakes: &mut Mistakes) -> Self {
+        let mut generic = parameter_names(&item.generics);
+        generic.push("Self".to_owned());
+        let (mut statements, mut macros) = (Vec::new(), Vec::<Path>::new());
+        item.items.retain(|member| {
+            let ImplItem::Macro(call) = member else {
+                return true;
+            };
+            let Some(verb) = statement::verb(call) else {
+                return true;
+            };
+            statements.push(statement::read(verb, &call.mac, &generic, mistakes));
+            let spelling = call.mac.path.to_token_stream().to_string();
+            if !macros
+                .iter()
+                .any(|path| path.to_token_stream().to_string() == spelling)
+            {
+                macros.push(call.mac.path.clone());
+            }
+            false
+        });
+        let name = type_name(&item.self_ty);
+        let mut block = Self {
+            site,
+            item,
+            role,
+            name,
+            generic,
+            steps: Vec::new(),
+            macros,
+        };
+        for steps in statements {
+            let before = mistakes.count();
+            steps
+                .iter()
+                .for_each(|step| block.check_callables(step, mistakes));
+            if mistakes.count() == before {
+                block.steps.extend(steps);
+            }
+        }
+        block.prepare_methods();
+        block
+    }
+
+    fn prepare_methods(&mut self) {
+        let dictated = self.methods_that_cmdx_calls();
+        for member in &mut self.item.items {
+            if let ImplItem::Fn(method) = member
+                && dictated.contains(&method.sig.ident)
+            {
+                method.attrs.push(allow_dictated_signature());
+                fuse::function(self.site, &method.sig, &mut method.block);
+            }
+        }
+    }
+
+    /// The user's impl, then everything that tasks and stacks share, then `own`.
+    ///
+    /// `own` may name `__DECLARATION`, `__Crate`, `__Edits` and `__Admitted`.
+    pub fn emit(&self, parent: &TokenStream, own: &TokenStream) -> TokenStream {
+        let (item, macros, target) = (&self.item, &self.macros, self.site.target);
+        let imports = (!macros.is_empty()).then(|| {
+            quote! {
+                const _: () = {
+                    use __cmdx::statements::*;
+                    #(#macros!(__used);)*
+                };
+            }
+        });
+        let declaration = self.declaration(parent);
+        let (edits, entries, admitted) = (self.edits(), self.entries(), self.admitted());
+        let declared = self.implement(quote!(__cmdx::Declared));
+        let generated = self.site.scope(quote! {
+            use __cmdx::NoGlobal as _;
+            type __Crate<S> = __cmdx::Crate<{ __cmdx::crate_key(__cmdx::module_path!(), #target) }, S>;
+            #imports
+            #declaration
+            #declared {
+                const DECLARATION: &'static __cmdx::Declaration = &__DECLARATION;
+            }
+            #admitted
+            #edits
+            #entries
+            #own
+        });
+        quote!(#item #generated)
+    }
+
+    /// An alias that is `T` unless the block as a whole is a mistake, and then silences its uses.
+    fn admitted(&self) -> TokenStream {
+        let arguments = &self.site.arguments;
+        let may_lose_global =
+            !arguments.without_global.is_present() && !arguments.global.is_present();
+        let keep_global = arguments.extends.as_ref().filter(|_| may_lose_global).map(|parent| {
+            quote_spanned!(parent.span()=> __Crate::<_>::THIS.keep_global(&__DECLARATION);)
+        });
+        let within_limit =
+            quote_spanned!(self.item.self_ty.span()=> __cmdx::within_limit(&__DECLARATION));
+        quote!(type __Admitted<T> = __cmdx::Checked<{ #keep_global #within_limit }, T>;)
+    }
+
+    /// The head of a hidden impl of `trait_path` for the block's type.
+    pub fn implement(&self, trait_path: TokenStream) -> TokenStream {
+        let head = self.head(at(self.item.self_ty.span()), trait_path, &[], &[]);
+        quote!(#[doc(hidden)] #head)
+    }
+
+    /// The head of an impl for the block's type, with more parameters and bounds.
+    pub fn head(
+        &self,
+        span: Span,
+        trait_path: TokenStream,
+        parameters: &[TokenStream],
+        bounds: &[TokenStream],
+    ) -> TokenStream {
+        let (own, ty) = (self.item.generics.params.iter(), &self.item.self_ty);
+        let clauses = self
+            .item
+            .generics
+            .where_clause
+            .iter()
+            .flat_map(|clause| &clause.predicates);
+        quote_spanned! {span=>
+            impl<#(#own,)* #(#parameters),*> #trait_path for #ty where #(#clauses,)* #(#bounds),*
+        }
+    }
+
+    /// The task's type, inside an entry's impl.
+    fn task_type(&self) -> TokenStream {
+        match self.role {
+            Role::Task(_) => quote!(Self),
+            Role::Stack => quote!(TheTask),
+        }
+    }
+
+    fn is_generic(&self, tokens: impl ToTokens) -> bool {
+        !mentions(tokens, &self.generic).is_empty()
+    }
+}
+
+/// Unwraps the inherent impl that `#[name]` needs. A trait's impl is emitted as it is.
+pub fn inherent(
+    name: &str,
+    item: ItemImpl,
+    mistakes: &mut Mistakes,
+) -> Result<ItemImpl, TokenStream> {
+    let Some((path, _)) = &item.trait_ else {
+        return Ok(item);
+    };
+    let ty = type_name(&item.self_ty);
+    mistakes.add(
+        path,
+        format!("`#[{name}]` goes on a plain `impl {ty}`, not on a trait's impl"),
+    );
+    Err(item.into_token_stream())
+}

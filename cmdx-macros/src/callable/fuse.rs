@@ -1,0 +1,88 @@
+//! Makes an async layer cost one future rather than two.
+//!
+//! `AsyncNext::run` is an `async fn` only to get `cx` back for the guard. Where a body's one use of
+//! `next` is `next.run(task, cx).await`, that function's two steps are written in its place. Any
+//! other body is left alone, and behaves the same.
+
+use proc_macro2::{Ident, TokenStream, TokenTree};
+use quote::ToTokens;
+use syn::visit_mut::{self, VisitMut};
+use syn::{Block, Expr, FnArg, Pat, Signature, parse_quote_spanned};
+
+use crate::attribute::{Site, at};
+use crate::spelling::mentions;
+
+/// Whether the identifier appears anywhere in the tokens.
+pub fn has_ident(tokens: TokenStream, name: &str) -> bool {
+    tokens.into_iter().any(|token| match token {
+        TokenTree::Ident(ident) => ident == name,
+        TokenTree::Group(group) => has_ident(group.stream(), name),
+        _ => false,
+    })
+}
+
+/// The name of a function's last parameter, which is `next` in a layer.
+pub fn last_parameter(signature: &Signature) -> Option<&Ident> {
+    match signature.inputs.last()? {
+        FnArg::Typed(typed) if let Pat::Ident(pattern) = &*typed.pat => Some(&pattern.ident),
+        _ => None,
+    }
+}
+
+/// Rewrites a function's body, if it is an async layer.
+pub fn function(site: &Site, signature: &Signature, body: &mut Block) {
+    if signature.asyncness.is_some()
+        && has_ident(signature.to_token_stream(), "AsyncNext")
+        && let Some(next) = last_parameter(signature)
+    {
+        block(site, next, body);
+    }
+}
+
+/// Rewrites the body of an async layer whose handle is called `next`.
+pub fn block(site: &Site, next: &Ident, body: &mut Block) {
+    if mentions(&*body, &[next.to_string()]).len() == 1 {
+        Fuse { site, next }.visit_block_mut(body);
+    }
+}
+
+struct Fuse<'a> {
+    site: &'a Site,
+    next: &'a Ident,
+}
+
+impl VisitMut for Fuse<'_> {
+    fn visit_expr_mut(&mut self, expr: &mut Expr) {
+        if let Expr::Await(awaited) = expr
+            && let Expr::MethodCall(call) = &*awaited.base
+            && call.method == "run"
+            && variable(&call.receiver) == Some(self.next)
+            && let [Some(task), Some(cx)] = call.args.iter().map(variable).collect::<Vec<_>>()[..]
+        {
+            let (krate, next, keyword) = (&self.site.krate, &call.receiver, awaited.await_token);
+            *expr = parse_quote_spanned! {at(call.method.span())=>
+                ({
+                    let mut __step = #krate::__private::WORK;
+                    let __flow = #next.__start(#task, #cx, &mut __step).#keyword;
+                    #krate::__private::conclude(#cx, __flow, __step)
+                })
+            };
+        } else {
+            visit_mut::visit_expr_mut(self, expr);
+        }
+    }
+
+    /// `next` moved twice by a loop is the compiler's to explain, in the user's own words.
+    fn visit_expr_loop_mut(&mut self, _: &mut syn::ExprLoop) {}
+
+    fn visit_expr_while_mut(&mut self, _: &mut syn::ExprWhile) {}
+
+    fn visit_expr_for_loop_mut(&mut self, _: &mut syn::ExprForLoop) {}
+}
+
+fn variable(expr: &Expr) -> Option<&Ident> {
+    match expr {
+        Expr::Path(path) => path.path.get_ident(),
+        _ => None,
+    }
+}

@@ -1,0 +1,166 @@
+//! `#[middleware]` and `#[callback]`, on a function or on an impl.
+//!
+//! A function becomes a type with that function inside, and from there both are handled alike: the
+//! user's code stays in an inherent impl, and a trait impl forwards to it.
+
+mod also_sync;
+mod form;
+pub mod fuse;
+
+use proc_macro2::{Ident, TokenStream};
+use quote::{ToTokens, format_ident, quote};
+use syn::{ImplItem, ImplItemFn, Item, ItemFn, ItemImpl, Type, parse_quote};
+
+use crate::attribute::{Macro, Site, allow_dictated_signature};
+use crate::block::{self, Colour};
+use crate::mistakes::Mistakes;
+use crate::spelling::{source_text, type_name, ungroup_type};
+use form::Form;
+
+/// Expands `#[middleware]` or `#[callback]` on an item.
+pub fn expand(which: Macro, site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
+    match item {
+        Item::Fn(function) => {
+            let (ty, item) = wrap_function(function);
+            let impls = implement(which, site, item, false, mistakes);
+            quote!(#ty #impls)
+        }
+        Item::Impl(item) => match block::inherent(which.name(), item, mistakes) {
+            Ok(item) => implement(which, site, item, true, mistakes),
+            Err(unchanged) => unchanged,
+        },
+        other => {
+            let name = which.name();
+            let message =
+                format!("`#[{name}]` goes on a function, or on the impl that holds `fn call`");
+            match &other {
+                Item::Struct(item) => mistakes.add(
+                    &item.ident,
+                    format!("{message}; the struct needs no attribute"),
+                ),
+                _ => mistakes.add(&other, message),
+            }
+            other.into_token_stream()
+        }
+    }
+}
+
+/// A braced struct has no constructor function, so its name stays free for variables.
+fn wrap_function(function: ItemFn) -> (TokenStream, ItemImpl) {
+    let ItemFn {
+        attrs,
+        vis,
+        sig,
+        block,
+        ..
+    } = function;
+    let name = &sig.ident;
+    let is_about_the_type = |attribute: &syn::Attribute| {
+        ["doc", "deprecated"]
+            .iter()
+            .any(|name| attribute.path().is_ident(name))
+    };
+    let (outer, inner): (Vec<_>, Vec<_>) = attrs.into_iter().partition(is_about_the_type);
+    let ty = quote! {
+        #(#outer)*
+        #[derive(::core::clone::Clone, ::core::marker::Copy, ::core::fmt::Debug, ::core::default::Default)]
+        #[allow(non_camel_case_types)]
+        #vis struct #name {}
+    };
+    let mut item: ItemImpl = parse_quote!(impl #name {});
+    let mut method: ImplItemFn = parse_quote!(
+        fn call() {}
+    );
+    let ident = method_name(Colour::of(sig.asyncness), name);
+    (method.attrs, method.block, method.sig) = (inner, *block, syn::Signature { ident, ..sig });
+    item.items.push(ImplItem::Fn(method));
+    (ty, item)
+}
+
+fn method_name(colour: Colour, at: &Ident) -> Ident {
+    match colour {
+        Colour::Sync => format_ident!("call", span = at.span()),
+        Colour::Async => format_ident!("call_async", span = at.span()),
+    }
+}
+
+fn implement(
+    which: Macro,
+    site: &Site,
+    mut item: ItemImpl,
+    has_self: bool,
+    mistakes: &mut Mistakes,
+) -> TokenStream {
+    let before = mistakes.count();
+    if site.arguments.also_sync.is_present() {
+        also_sync::add_twin(&mut item, site, mistakes);
+    }
+    let mut forms = Vec::new();
+    for member in &mut item.items {
+        let ImplItem::Fn(method) = member else {
+            continue;
+        };
+        if method.sig.ident == "call" || method.sig.ident == "call_async" {
+            forms.extend(Form::read(which, &method.sig, has_self, mistakes));
+            method.attrs.push(allow_dictated_signature());
+            if !method
+                .attrs
+                .iter()
+                .any(|attribute| attribute.path().is_ident("inline"))
+            {
+                method.attrs.push(parse_quote!(#[inline]));
+            }
+            fuse::function(site, &method.sig, &mut method.block);
+        }
+    }
+    if forms.is_empty() && mistakes.count() == before {
+        let usage = form::usage(which, Colour::Sync, true);
+        let message = format!(
+            "a {} needs `{usage}` in this impl, or `async fn call_async`",
+            which.name()
+        );
+        mistakes.add(&item.self_ty, message);
+    }
+    let is_alone = forms.len() == 1;
+    let mut impls = identity(which, site, &item);
+    if mistakes.count() == before {
+        impls.extend(
+            forms
+                .iter()
+                .map(|form| form.implement(site, &item, is_alone)),
+        );
+    } else {
+        impls.extend(form::stand_in(which, site, &item));
+        if !has_self {
+            // The function is ours to keep, and checking a bad one would only add errors.
+            item.items.clear();
+        }
+    }
+    let impls = site.scope(impls);
+    quote!(#item #impls)
+}
+
+/// A type is known by where its attribute stands. With type arguments it may have several impls,
+/// which must agree, so then only the module counts.
+fn identity(which: Macro, site: &Site, item: &ItemImpl) -> TokenStream {
+    let (ty, name, target) = (&item.self_ty, type_name(&item.self_ty), site.target);
+    let spelling = source_text(ty.to_token_stream());
+    let place = match (ungroup_type(ty), spelling.split_once('<')) {
+        (Type::Path(_), Some((path, _))) => quote!(#path),
+        _ => quote!(__cmdx::line!(), ":", __cmdx::column!(), #spelling),
+    };
+    let marker = if which == Macro::Middleware {
+        quote!(IsMiddleware)
+    } else {
+        quote!(IsCallback)
+    };
+    let (parameters, _, clause) = item.generics.split_for_impl();
+    quote! {
+        #[doc(hidden)]
+        impl #parameters __cmdx::#marker for #ty #clause {
+            type Itself = Self;
+            const IDENTITY: __cmdx::Identity =
+                __cmdx::Identity::new(#name, #target, __cmdx::concat!(__cmdx::module_path!(), ":", #place));
+        }
+    }
+}

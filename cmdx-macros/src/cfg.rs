@@ -1,0 +1,108 @@
+//! `#[cfg]` and `#[cfg_attr]` on statements, methods and fields.
+//!
+//! An attribute macro cannot evaluate them. So the item is emitted twice, with the first predicate
+//! taken as true and as false, and the compiler keeps one and expands it again.
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::punctuated::Punctuated;
+use syn::{Attribute, Fields, ImplItem, Item, Meta, Token};
+
+use crate::statement;
+
+/// The item under each value of its first predicate that matters, with the `#[cfg]` to select it.
+pub fn split(item: &Item) -> Option<[(TokenStream, Item); 2]> {
+    let predicate = match item {
+        Item::Struct(item) => item
+            .fields
+            .iter()
+            .find_map(|field| first(&field.attrs, false)),
+        Item::Impl(item) => item.items.iter().find_map(|member| match member {
+            ImplItem::Fn(method) => first(&method.attrs, false),
+            ImplItem::Macro(call) if statement::verb(call).is_some() => first(&call.attrs, true),
+            _ => None,
+        }),
+        _ => None,
+    }?;
+    let text = predicate.to_string();
+    Some([
+        (quote!(#[cfg(#predicate)]), assume(item, &text, true)),
+        (quote!(#[cfg(not(#predicate))]), assume(item, &text, false)),
+    ])
+}
+
+/// A `#[cfg]`'s predicate, or a `#[cfg_attr]`'s with its attributes.
+fn read(meta: &Meta) -> Option<(TokenStream, Option<Vec<Meta>>)> {
+    let Meta::List(list) = meta else { return None };
+    let is_cfg = list.path.is_ident("cfg");
+    if !is_cfg && !list.path.is_ident("cfg_attr") {
+        return None;
+    }
+    let mut tokens = list.tokens.clone().into_iter();
+    let predicate = tokens
+        .by_ref()
+        .take_while(|token| token.to_string() != ",")
+        .collect();
+    if is_cfg {
+        return Some((predicate, None));
+    }
+    let parser = Punctuated::<Meta, Token![,]>::parse_terminated;
+    let inner = syn::parse::Parser::parse2(parser, tokens.collect()).ok()?;
+    Some((predicate, Some(inner.into_iter().collect())))
+}
+
+fn matters(meta: &Meta) -> bool {
+    match read(meta) {
+        Some((_, Some(inner))) => inner.iter().any(matters),
+        Some((_, None)) => true,
+        None => meta.path().is_ident("input") || meta.path().is_ident("output"),
+    }
+}
+
+fn first(attributes: &[Attribute], all_matter: bool) -> Option<TokenStream> {
+    let metas = attributes.iter().map(|attribute| &attribute.meta);
+    let mut relevant = metas.filter(|meta| all_matter || matters(meta));
+    relevant.find_map(|meta| Some(read(meta)?.0))
+}
+
+fn assume(item: &Item, predicate: &str, holds: bool) -> Item {
+    let mut item = item.clone();
+    let survives = |attributes: &mut Vec<Attribute>| resolve(attributes, predicate, holds);
+    match &mut item {
+        Item::Impl(item) => item.items.retain_mut(|member| match member {
+            ImplItem::Fn(method) => survives(&mut method.attrs),
+            ImplItem::Macro(call) => survives(&mut call.attrs),
+            _ => true,
+        }),
+        Item::Struct(item) => {
+            let fields = match &mut item.fields {
+                Fields::Named(fields) => &mut fields.named,
+                Fields::Unnamed(fields) => &mut fields.unnamed,
+                Fields::Unit => &mut Punctuated::new(),
+            };
+            let kept = std::mem::take(fields).into_iter();
+            fields.extend(kept.filter_map(|mut field| survives(&mut field.attrs).then_some(field)));
+        }
+        _ => {}
+    }
+    item
+}
+
+/// Applies the predicate's value to the attributes. False if that removes their owner.
+fn resolve(attributes: &mut Vec<Attribute>, predicate: &str, holds: bool) -> bool {
+    let mut survives = true;
+    for attribute in std::mem::take(attributes) {
+        match read(&attribute.meta).filter(|(own, _)| own.to_string() == predicate) {
+            None => attributes.push(attribute),
+            Some((_, None)) => survives &= holds,
+            Some((_, Some(inner))) => {
+                let active = inner.into_iter().filter(|_| holds);
+                attributes.extend(active.map(|meta| Attribute {
+                    meta,
+                    ..attribute.clone()
+                }));
+            }
+        }
+    }
+    survives
+}

@@ -1,0 +1,55 @@
+//! The procedural macros of `cmdx`, which re-exports and documents them.
+//!
+//! Each parses, checks, and then emits thin declarations. Behaviour lives in `cmdx`.
+
+mod attribute;
+mod block;
+mod callable;
+mod cfg;
+mod mistakes;
+mod spelling;
+mod stack;
+mod statement;
+mod task;
+#[cfg(test)]
+mod tests;
+
+use proc_macro::TokenStream;
+
+use attribute::Macro;
+
+/// Defined in `cmdx-macros`; use it through `cmdx`.
+#[proc_macro_attribute]
+pub fn task(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    attribute::expand(Macro::Task, arguments.into(), item.into()).into()
+}
+
+/// Defined in `cmdx-macros`; use it through `cmdx`.
+#[proc_macro_attribute]
+pub fn stack(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    attribute::expand(Macro::Stack, arguments.into(), item.into()).into()
+}
+
+/// Defined in `cmdx-macros`; use it through `cmdx`.
+#[proc_macro_attribute]
+pub fn middleware(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    attribute::expand(Macro::Middleware, arguments.into(), item.into()).into()
+}
+
+/// Defined in `cmdx-macros`; use it through `cmdx`.
+#[proc_macro_attribute]
+pub fn callback(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    attribute::expand(Macro::Callback, arguments.into(), item.into()).into()
+}
+
+/// Defined in `cmdx-macros`; use it through `cmdx`.
+#[proc_macro]
+pub fn register(input: TokenStream) -> TokenStream {
+    statement::stray("register", input.into()).into()
+}
+
+/// Defined in `cmdx-macros`; use it through `cmdx`.
+#[proc_macro]
+pub fn deregister(input: TokenStream) -> TokenStream {
+    statement::stray("deregister", input.into()).into()
+}

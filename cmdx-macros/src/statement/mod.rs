@@ -1,0 +1,181 @@
+//! `register!` and `deregister!`: tokens are [parsed](parse) into arguments, and those are
+//! [checked](check) and read as the steps below.
+
+mod check;
+mod kind;
+mod options;
+mod parse;
+mod values;
+
+use proc_macro2::{Span, TokenStream};
+use syn::{Expr, ExprClosure, ImplItemMacro, LitStr, Path, Type};
+
+use crate::mistakes::Mistakes;
+pub use kind::{Kind, Table};
+
+/// Which macro a statement is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verb {
+    Register,
+    Deregister,
+}
+
+/// One change to one table. A statement makes one for each callback and each neighbour.
+pub struct Step {
+    pub kind: Kind,
+    /// Where errors about the step point.
+    pub span: Span,
+    pub action: Action,
+}
+
+/// What a step does.
+pub enum Action {
+    Add(Box<Entry>),
+    Remove(Name),
+    RemoveAt(i64),
+    Clear,
+}
+
+/// Something registered.
+pub struct Entry {
+    pub subject: Subject,
+    pub place: Place,
+    pub label: Option<LitStr>,
+    /// `if:` and `unless:`.
+    pub gates: [Option<Gate>; 2],
+}
+
+/// Where an entry goes.
+#[derive(Clone)]
+pub enum Place {
+    End,
+    At(i64),
+    Between {
+        after: Vec<Name>,
+        before: Vec<Name>,
+    },
+    Replace(Box<Name>),
+    /// A neighbour, appended unless it is present.
+    IfMissing,
+}
+
+/// Refers to entries.
+#[derive(Clone)]
+pub enum Name {
+    Type(Box<Type>),
+    Label(LitStr),
+    Method(Path),
+    /// The method that the stack `Base` registered as `Self::name`, written `Base::name`.
+    StackMethod(Path),
+}
+
+/// What an entry runs.
+pub enum Subject {
+    Object(Box<Object>),
+    Closure(Box<ExprClosure>),
+    Method(Path),
+    Retry(Box<Retry>),
+    Deprecation { forbids: bool },
+}
+
+/// A value of a middleware, callback, subscriber or gate type.
+#[derive(Clone)]
+pub struct Object {
+    pub ty: Type,
+    pub source: Source,
+}
+
+/// Where an object comes from.
+#[derive(Clone)]
+pub enum Source {
+    Default,
+    /// Built on first use.
+    Lazy(Expr),
+    Const(Expr),
+    PerRun(Reader),
+}
+
+/// A function of the task.
+#[derive(Clone)]
+pub enum Reader {
+    Closure(Box<ExprClosure>),
+    Path(Path),
+}
+
+/// An `if:` or `unless:`.
+#[derive(Clone)]
+pub struct Gate {
+    pub form: GateForm,
+    pub text: String,
+}
+
+/// How a gate is asked.
+#[derive(Clone)]
+pub enum GateForm {
+    Reader(Reader),
+    Object(Box<Object>),
+    /// A `bool` or a `Gate`, evaluated each time.
+    Value(Expr),
+    /// A call that gives a `bool` each time, or a `Gate` once: only the compiler can tell.
+    Call(Expr),
+}
+
+/// The options of `register!(retry)`.
+pub struct Retry {
+    pub on: Vec<Type>,
+    /// Builder methods of the runtime's `Retry`, with their arguments.
+    pub settings: Vec<(&'static str, Expr)>,
+}
+
+impl Step {
+    /// The entry that this step adds.
+    pub fn entry(&self) -> Option<&Entry> {
+        match &self.action {
+            Action::Add(entry) => Some(entry),
+            _ => None,
+        }
+    }
+
+    /// Whether this step may take an entry out.
+    pub fn removes(&self) -> bool {
+        self.entry()
+            .is_none_or(|entry| matches!(entry.place, Place::Replace(_)))
+    }
+}
+
+/// Recognises a statement by the last segment of its path.
+pub fn verb(call: &ImplItemMacro) -> Option<Verb> {
+    match &call.mac.path.segments.last()?.ident {
+        name if name == "register" => Some(Verb::Register),
+        name if name == "deregister" => Some(Verb::Deregister),
+        _ => None,
+    }
+}
+
+/// A statement's steps; none if it has a mistake. `generic` names what an instance may not mention.
+pub fn read(
+    verb: Verb,
+    call: &syn::Macro,
+    generic: &[String],
+    mistakes: &mut Mistakes,
+) -> Vec<Step> {
+    let before = mistakes.count();
+    let steps = parse::statement(call, mistakes)
+        .and_then(|statement| check::steps(verb, statement, generic, mistakes));
+    steps
+        .filter(|_| mistakes.count() == before)
+        .unwrap_or_default()
+}
+
+/// Expands a statement that no attribute consumed.
+pub fn stray(name: &str, input: TokenStream) -> TokenStream {
+    // The attributes leave this behind, so that the user's import counts as used.
+    if input.to_string() == "__used" {
+        return TokenStream::new();
+    }
+    let message = format!(
+        "`{name}!` works only directly inside an impl under `#[task]` or `#[stack]`; add the \
+         attribute to the impl, or move this there"
+    );
+    syn::Error::new(Span::call_site(), message).to_compile_error()
+}

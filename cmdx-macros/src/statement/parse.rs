@@ -1,0 +1,195 @@
+//! Splits a statement into its arguments, and carries on after a malformed one.
+
+use proc_macro2::{Ident, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::ext::IdentExt;
+use syn::parse::discouraged::Speculative;
+use syn::parse::{ParseStream, Parser};
+use syn::punctuated::Punctuated;
+use syn::{Expr, Path, Token, Type, bracketed, token};
+
+use super::Kind;
+use crate::mistakes::Mistakes;
+use crate::spelling::ungroup;
+
+/// A statement whose arguments have syntax but no meaning yet.
+pub struct Statement {
+    pub kind: Kind,
+    pub kind_token: Ident,
+    pub subjects: Vec<Value>,
+    pub options: Vec<(Ident, Value)>,
+}
+
+/// One argument, with the tokens that it was typed as.
+pub struct Value {
+    pub form: Form,
+    tokens: TokenStream,
+}
+
+/// An argument's syntax.
+pub enum Form {
+    /// `<Type>`.
+    Type(Type),
+    /// A bare path, to be read by position and case.
+    Path(Path),
+    List(Vec<Value>),
+    Expr(Expr),
+    /// Already reported.
+    Malformed,
+}
+
+impl ToTokens for Value {
+    fn to_tokens(&self, tokens: &mut TokenStream) {
+        self.tokens.to_tokens(tokens);
+    }
+}
+
+/// Parses the inside of a `register!` or `deregister!`.
+pub fn statement(call: &syn::Macro, mistakes: &mut Mistakes) -> Option<Statement> {
+    let parser = |input: ParseStream<'_>| {
+        let statement = arguments(call, input, mistakes);
+        input.parse::<TokenStream>()?;
+        Ok(statement)
+    };
+    let result = parser.parse2(call.tokens.clone());
+    mistakes.keep(result)?
+}
+
+fn arguments(
+    call: &syn::Macro,
+    input: ParseStream<'_>,
+    mistakes: &mut Mistakes,
+) -> Option<Statement> {
+    let colon = input.parse::<Option<Token![:]>>().ok()?;
+    let Ok(kind_token) = input.call(Ident::parse_any) else {
+        let message = "start with what to register: `middleware`, an event such as `on_success`, \
+                       `retry`, `deprecation` or `telemetry`";
+        return mistakes.refuse(call, message);
+    };
+    if colon.is_some() {
+        let message = format!("Rust has no symbols: write `{kind_token}`, without the colon");
+        mistakes.add(quote!(#colon #kind_token), message);
+    }
+    let mut statement = Statement {
+        kind: Kind::read(&kind_token, mistakes)?,
+        kind_token,
+        subjects: Vec::new(),
+        options: Vec::new(),
+    };
+    while !input.is_empty() {
+        if input.parse::<Token![,]>().is_err() {
+            return mistakes.refuse(input.parse::<TokenTree>().ok(), "expected `,` before this");
+        }
+        if input.is_empty() {
+            break;
+        }
+        match key(input, mistakes) {
+            Some(key) if at_end(input) => mistakes.add(&key, format!("`{key}:` needs a value")),
+            Some(key) => statement.options.push((key, value(input, mistakes))),
+            None => statement.subjects.push(value(input, mistakes)),
+        }
+    }
+    Some(statement)
+}
+
+/// `name:`, or a spelling from attributes or Ruby that can only mean that.
+fn key(input: ParseStream<'_>, mistakes: &mut Mistakes) -> Option<Ident> {
+    let fork = input.fork();
+    let symbol = !fork.peek(Token![::]) && fork.parse::<Token![:]>().is_ok();
+    let key = fork.call(Ident::parse_any).ok()?.unraw();
+    if fork.peek(Token![::]) || fork.peek(Token![==]) {
+        return None;
+    }
+    let misspelled = fork.parse::<Token![=>]>().is_ok() || fork.parse::<Token![=]>().is_ok();
+    if misspelled {
+        mistakes.add(&key, format!("write options with a colon: `{key}: …`"));
+    } else if symbol || fork.parse::<Token![:]>().is_err() {
+        return None;
+    }
+    input.advance_to(&fork);
+    Some(key)
+}
+
+fn at_end(input: ParseStream<'_>) -> bool {
+    input.is_empty() || input.peek(Token![,])
+}
+
+fn value(input: ParseStream<'_>, mistakes: &mut Mistakes) -> Value {
+    let start = input.cursor();
+    let is_symbol = input.peek(Token![:]) && !input.peek(Token![::]);
+    let result = form(input, mistakes);
+    if result.is_err() {
+        while !at_end(input) && input.parse::<TokenTree>().is_ok() {}
+    }
+    let mut tokens = TokenStream::new();
+    let mut cursor = start;
+    while let Some((token, next)) = cursor.token_tree().filter(|_| cursor < input.cursor()) {
+        tokens.extend([token]);
+        cursor = next;
+    }
+    let form = if is_symbol {
+        let name = tokens.to_string().replace([':', '?', '!', ' '], "");
+        let fix = match &*name {
+            "warn" | "error" => format!("`{name}`, without the colon"),
+            _ => format!("the method's path, `Self::{name}`"),
+        };
+        mistakes.refuse(&tokens, format!("Rust has no symbols: write {fix}"))
+    } else {
+        mistakes.keep(result)
+    };
+    let form = form.unwrap_or(Form::Malformed);
+    Value { form, tokens }
+}
+
+fn form(input: ParseStream<'_>, mistakes: &mut Mistakes) -> syn::Result<Form> {
+    if let Some(ty) = whole(input, angled_type) {
+        return Ok(Form::Type(ty));
+    }
+    if let Some(path) = whole(input, |input| input.parse::<Path>()) {
+        return Ok(Form::Path(path));
+    }
+    if input.peek(token::Bracket)
+        && let Some(list) = whole(input, bracketed_tokens)
+    {
+        return Ok(Form::List(items(list, mistakes)?));
+    }
+    let fork = input.fork();
+    let expr = fork.parse::<Expr>()?;
+    input.advance_to(&fork);
+    Ok(Form::Expr(ungroup(&expr).clone()))
+}
+
+/// Parses a whole argument, or nothing.
+fn whole<T>(input: ParseStream<'_>, parser: fn(ParseStream<'_>) -> syn::Result<T>) -> Option<T> {
+    let fork = input.fork();
+    let parsed = parser(&fork).ok().filter(|_| at_end(&fork))?;
+    input.advance_to(&fork);
+    Some(parsed)
+}
+
+fn angled_type(input: ParseStream<'_>) -> syn::Result<Type> {
+    input.parse::<Token![<]>()?;
+    let ty = input.parse()?;
+    input.parse::<Token![>]>()?;
+    Ok(ty)
+}
+
+fn bracketed_tokens(input: ParseStream<'_>) -> syn::Result<TokenStream> {
+    let content;
+    bracketed!(content in input);
+    content.parse()
+}
+
+fn items(list: TokenStream, mistakes: &mut Mistakes) -> syn::Result<Vec<Value>> {
+    let parser = |input: ParseStream<'_>| {
+        let mut items = Punctuated::<Value, Token![,]>::new();
+        while !input.is_empty() {
+            items.push_value(value(input, mistakes));
+            if !input.is_empty() {
+                items.push_punct(input.parse()?);
+            }
+        }
+        Ok(items.into_iter().collect())
+    };
+    parser.parse2(list)
+}

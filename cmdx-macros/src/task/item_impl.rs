@@ -1,0 +1,208 @@
+//! `#[task]` on the impl: `work`, `rollback` and `validate`, and the call into the chain.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{ImplItem, ItemImpl, Signature};
+
+use crate::attribute::{Site, at};
+use crate::block::methods::{self, Shape, call, call_for_flow, result_span};
+use crate::block::{Block, Colour, Role};
+use crate::mistakes::Mistakes;
+
+/// The task's own methods, if present and well formed.
+struct Methods {
+    work: Option<Signature>,
+    rollback: Option<Signature>,
+    validate: Option<Signature>,
+}
+
+/// Expands `#[task]` on an impl.
+pub fn expand(site: &Site, item: ItemImpl, mistakes: &mut Mistakes) -> TokenStream {
+    let colour = Colour::of(methods::find(&item, "work").and_then(|work| work.asyncness));
+    let methods = check(&item, colour, mistakes);
+    let block = Block::read(site, item, Role::Task(colour), mistakes);
+    let (parent, parent_type) = match &site.arguments.extends {
+        Some(parent) => (
+            quote_spanned!(parent.span()=> __cmdx::parent::<#parent>()),
+            quote!(__cmdx::PhantomData::<#parent>),
+        ),
+        None => (
+            quote!(__Crate::<_>::THIS.declaration()),
+            quote!(__Crate::<_>::THIS.global()),
+        ),
+    };
+    block.emit(&parent, &implement(&block, colour, &methods, &parent_type))
+}
+
+fn check(item: &ItemImpl, colour: Colour, mistakes: &mut Mistakes) -> Methods {
+    if methods::find(item, "work").is_none() {
+        let message = "a task needs its `work` in this impl: \
+                       `fn work(&mut self, cx: &mut RunContext) -> Flow`";
+        match misnamed_work(item) {
+            Some(name) => mistakes.add(
+                name,
+                format!("{message}; did you mean to call this `work`?"),
+            ),
+            None => mistakes.add(&item.self_ty, message),
+        }
+    }
+    let mut method = |name: &str, usage: &str, parameters, acts| {
+        let signature = methods::find(item, name)?;
+        let role = &format!("`{name}`");
+        if signature.receiver().is_none() {
+            return mistakes.refuse(
+                &signature.ident,
+                format!("{role} is a method; write `{usage}`"),
+            );
+        }
+        if signature.generics.type_params().next().is_some() {
+            let message = format!("{role} cannot be generic; put the parameter on the struct");
+            return mistakes.refuse(&signature.generics, message);
+        }
+        if let (Colour::Sync, Some(keyword), true) = (colour, signature.asyncness, acts) {
+            let message =
+                format!("{role} is async, but `work` is not; make both async, or neither");
+            return mistakes.refuse(keyword, message);
+        }
+        let shape = Shape {
+            role,
+            usage,
+            parameters,
+            acts,
+            answers: false,
+        };
+        shape.admits(signature, mistakes).then(|| signature.clone())
+    };
+    Methods {
+        work: method(
+            "work",
+            "fn work(&mut self, cx: &mut RunContext) -> Flow",
+            1..=2,
+            true,
+        ),
+        rollback: method(
+            "rollback",
+            "fn rollback(&mut self, cx: &mut RunContext) -> Flow",
+            1..=2,
+            true,
+        ),
+        validate: method(
+            "validate",
+            "fn validate(&self, errors: &mut Errors)",
+            2..=2,
+            false,
+        ),
+    }
+}
+
+fn misnamed_work(item: &ItemImpl) -> Option<&syn::Ident> {
+    item.items.iter().find_map(|member| {
+        let ImplItem::Fn(method) = member else {
+            return None;
+        };
+        let name = method.sig.ident.to_string();
+        let is_synonym = ["call", "run", "perform", "execute"].contains(&&*name);
+        (is_synonym || strsim::damerau_levenshtein(&name, "work") == 1).then_some(&method.sig.ident)
+    })
+}
+
+fn implement(
+    block: &Block<'_>,
+    colour: Colour,
+    methods: &Methods,
+    parent: &TokenStream,
+) -> TokenStream {
+    let (krate, span) = (&block.site.krate, at(block.item.self_ty.span()));
+    let validate = methods.validate.as_ref().map(|signature| {
+        let call = call(quote!(Self::validate), signature, &["__task", "__errors"]);
+        quote! {
+            #[inline]
+            fn __validate(&self, __errors: &mut #krate::Errors) {
+                let __task = self;
+                #call
+            }
+        }
+    });
+    let rolls_back = methods.rollback.is_some().then(|| {
+        quote!(
+            const __ROLLS_BACK: __cmdx::bool = true;
+        )
+    });
+    let work = forward(block, colour, "work", methods.work.as_ref());
+    let rollback = methods
+        .rollback
+        .as_ref()
+        .map(|signature| forward(block, colour, "rollback", Some(signature)));
+    let task = block.head(span, quote!(#krate::Task), &[], &[]);
+    // Errors about inherited layers come from these calls, and so point at the task's name.
+    let (coloured, drive) = match colour {
+        Colour::Sync => {
+            let drive = quote_spanned! {span=>
+                fn __drive(&mut self, __cx: &mut #krate::RunContext) -> __cmdx::Result<(), #krate::Error> {
+                    __cmdx::drive::<__Edits<Self>, _, _, _>(#parent, self, __cx)
+                }
+            };
+            (block.head(span, quote!(#krate::SyncTask), &[], &[]), drive)
+        }
+        Colour::Async => {
+            let drive = quote_spanned! {span=>
+                fn __drive<__Host: __cmdx::Host<Self> + __cmdx::Send>(
+                    __host: __Host,
+                ) -> impl __cmdx::Future<Output = __Host::Output> + __cmdx::Send {
+                    __cmdx::drive_async::<__Edits<Self>, _, _, Self, _>(#parent, __host)
+                }
+            };
+            let is_generic = !block.item.generics.params.is_empty();
+            let bounds = Vec::from_iter(is_generic.then(|| quote!(Self: __cmdx::Send)));
+            (
+                block.head(span, quote!(#krate::AsyncTask), &[], &bounds),
+                drive,
+            )
+        }
+    };
+    quote! {
+        #task { #rolls_back #validate }
+        #coloured { #[inline] #drive #work #rollback }
+    }
+}
+
+/// The trait method that calls the user's. After a mistake there is none to call.
+fn forward(
+    block: &Block<'_>,
+    colour: Colour,
+    name: &str,
+    signature: Option<&Signature>,
+) -> TokenStream {
+    let (krate, own, hidden) = (
+        &block.site.krate,
+        format_ident!("{name}"),
+        format_ident!("__{name}"),
+    );
+    let arguments = ["__task", "__cx"];
+    let mut code = match signature {
+        Some(signature) if signature.asyncness.is_some() => {
+            call(quote!(Self::#own), signature, &arguments)
+        }
+        Some(signature) => call_for_flow(quote!(Self::#own), signature, &arguments),
+        None => quote!(#krate::Flow::Ok(())),
+    };
+    let span = signature.map_or_else(proc_macro2::Span::call_site, |signature| {
+        at(result_span(signature))
+    });
+    let mut output = quote!(#krate::Flow);
+    if colour == Colour::Async {
+        output =
+            quote_spanned!(span=> impl __cmdx::Future<Output: __cmdx::IntoFlow> + __cmdx::Send);
+        if signature.is_none_or(|signature| signature.asyncness.is_none()) {
+            code = quote!(__cmdx::ready(#code));
+        }
+    }
+    quote! {
+        #[inline]
+        fn #hidden(&mut self, __cx: &mut #krate::RunContext) -> #output {
+            let __task = self;
+            #code
+        }
+    }
+}

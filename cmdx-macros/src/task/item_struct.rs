@@ -1,0 +1,177 @@
+//! `#[task]` on the struct: the checks on its fields, and their serialization.
+
+use proc_macro2::{Ident, TokenStream};
+use quote::{format_ident, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Generics, ItemStruct};
+
+use super::fields::{self, Field};
+use crate::attribute::{Site, at};
+use crate::mistakes::Mistakes;
+
+/// Expands `#[task]` on a struct.
+pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> TokenStream {
+    let name = item.ident.clone();
+    let misplaced =
+        |option: &str| format!("`{option}` belongs on the impl: `#[task({option} …)] impl {name}`");
+    if let Some(parent) = &site.arguments.extends {
+        mistakes.add(&**parent, misplaced("extends ="));
+    } else if site.arguments.without_global.is_present() {
+        let flag = Ident::new("without_global", site.arguments.without_global.span());
+        mistakes.add(flag, misplaced("without_global"));
+    }
+    let numbered = item.fields.iter_mut().enumerate();
+    let fields: Vec<_> = numbered
+        .map(|(index, field)| fields::read(index, field, mistakes))
+        .collect();
+    let impls = implement(site, &name, &item.generics, &fields);
+    quote!(#item #impls)
+}
+
+/// The impls of `Fields` and `Stored`.
+pub fn implement(site: &Site, name: &Ident, generics: &Generics, fields: &[Field]) -> TokenStream {
+    let krate = &site.krate;
+    let (parameters, arguments, clause) = generics.split_for_impl();
+    let method = |name: TokenStream, checks: TokenStream| {
+        (!checks.is_empty()).then(|| {
+            quote! {
+                #[inline]
+                fn #name(&self, __errors: &mut #krate::Errors) {
+                    use __cmdx::PeekAny as _;
+                    #checks
+                }
+            }
+        })
+    };
+    let inputs = method(
+        quote!(check_inputs),
+        fields.iter().map(input_checks).collect(),
+    );
+    let outputs = fields.iter().filter(|field| field.is_output);
+    let outputs = method(quote!(check_outputs), outputs.map(output_check).collect());
+    let checked = if generics.params.is_empty() {
+        quote!(#name)
+    } else {
+        quote!(())
+    };
+    let stored = stored(name, generics, fields);
+    site.scope(quote! {
+        #[doc(hidden)]
+        impl #parameters __cmdx::Fields for #name #arguments #clause {
+            type Impl = #checked;
+            #inputs
+            #outputs
+        }
+        #stored
+    })
+}
+
+fn input_checks(field: &Field) -> TokenStream {
+    let Field {
+        member,
+        name,
+        checks,
+        ..
+    } = field;
+    let report = quote!(__cmdx::Field(#name, __errors));
+    let value = quote!(__cmdx::Peek(&self.#member).value());
+    let limits = [
+        ("min", &checks.min),
+        ("max", &checks.max),
+        ("min_len", &checks.min_len),
+        ("max_len", &checks.max_len),
+        ("one_of", &checks.one_of),
+    ];
+    let mut calls = TokenStream::new();
+    for (check, limit) in limits {
+        let Some(fields::Verbatim(limit)) = limit else {
+            continue;
+        };
+        let span = at(limit.span());
+        let borrow = (check == "one_of").then(|| quote_spanned!(span=> &));
+        let check = format_ident!("{check}", span = span);
+        calls.extend(quote_spanned!(span=> #report.#check(__value, #borrow #limit);));
+    }
+    if let Some(path) = &checks.with {
+        calls.extend(quote_spanned!(at(path.span())=> #report.with(#path(__value));));
+    }
+    let present = checks.present.is_present().then(|| {
+        quote!(#report.present(#value.is_some_and(|__value| !__cmdx::Peek(__value).is_blank()));)
+    });
+    let others =
+        (!calls.is_empty()).then(|| quote!(if let __cmdx::Some(__value) = #value { #calls }));
+    quote!(#present #others)
+}
+
+fn output_check(
+    Field {
+        member, name, ty, ..
+    }: &Field,
+) -> TokenStream {
+    quote!(__cmdx::Field(#name, __errors).output(<#ty as __cmdx::Output>::is_set(&self.#member));)
+}
+
+/// Its bounds are under `for`, so that a task whose fields do not serialize just lacks the impl.
+fn stored(name: &Ident, generics: &Generics, fields: &[Field]) -> TokenStream {
+    let (mut bounds, mut puts, mut saves, mut loads, mut sets) =
+        (vec![], vec![], vec![], vec![], vec![]);
+    let mut outputs = Vec::new();
+    for (
+        index,
+        Field {
+            member,
+            name,
+            ty,
+            is_output,
+            checks,
+        },
+    ) in fields.iter().enumerate()
+    {
+        if *is_output {
+            let local = format_ident!("__output{index}");
+            bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Saved<#index>));
+            saves.push(quote!(__cmdx::Saved::<#index>::save(&self.#member, #name, __saved)?;));
+            loads.push(quote!(let #local = __cmdx::Saved::<#index>::load(#name, __saved)?;));
+            sets.push(quote!(self.#member = #local;));
+            outputs.push(name);
+        } else if !checks.skip.is_present() {
+            bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Input<#index>));
+            puts.push(quote!(__cmdx::Input::<#index>::put(&self.#member, #name, __map)?;));
+        }
+    }
+    let count = puts.len();
+    let inputs = (count > 0).then(|| {
+        quote! {
+            fn __inputs<__Map: __cmdx::SerializeMap>(&self, __map: &mut __Map) -> __cmdx::Result<(), __Map::Error> {
+                #(#puts)*
+                __cmdx::Ok(())
+            }
+        }
+    });
+    let outputs = (!outputs.is_empty()).then(|| {
+        quote! {
+            const OUTPUTS: &'static [&'static __cmdx::str] = &[#(#outputs),*];
+
+            fn __save(&self, __saved: &mut __cmdx::JsonMap) -> __cmdx::Result<(), __cmdx::JsonError> {
+                #(#saves)*
+                __cmdx::Ok(())
+            }
+
+            fn __restore(&mut self, __saved: &mut __cmdx::JsonMap) -> __cmdx::Result<(), __cmdx::JsonError> {
+                #(#loads)*
+                #(#sets)*
+                __cmdx::Ok(())
+            }
+        }
+    });
+    let (parameters, arguments, clause) = generics.split_for_impl();
+    let clauses = clause.iter().flat_map(|clause| &clause.predicates);
+    quote! {
+        #[doc(hidden)]
+        impl #parameters __cmdx::Stored for #name #arguments where #(#clauses,)* #(#bounds),* {
+            const INPUTS: __cmdx::usize = #count;
+            #inputs
+            #outputs
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! `#[task]`: on the struct for the data, and on the impl for the behaviour.
+
+mod fields;
+mod item_impl;
+mod item_struct;
+
+use proc_macro2::TokenStream;
+use quote::ToTokens;
+use syn::Item;
+
+use crate::attribute::Site;
+use crate::block;
+use crate::mistakes::Mistakes;
+
+/// Expands `#[task]` on an item.
+pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
+    match item {
+        Item::Struct(item) => item_struct::expand(site, item, mistakes),
+        Item::Impl(item) => match block::inherent("task", item, mistakes) {
+            Ok(item) => item_impl::expand(site, item, mistakes),
+            Err(unchanged) => unchanged,
+        },
+        Item::Enum(item) => {
+            let name = &item.ident;
+            let message = format!(
+                "a task is a struct, whose fields are its inputs and outputs; make `{name}` a \
+                 field of one"
+            );
+            mistakes.add(item.enum_token, message);
+            let mut output = item.to_token_stream();
+            output.extend(item_struct::implement(site, name, &item.generics, &[]));
+            output
+        }
+        other => {
+            mistakes.add(
+                &other,
+                "`#[task]` goes on a struct, and on the impl that holds its `work`",
+            );
+            other.into_token_stream()
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! The async chain. A link adds no future of its own unless it is gated.
+//!
+//! Each nested `async fn` spends about five of the compiler's 128 levels of layout depth. So a
+//! chain carries *fuel*, one unit a layer, and boxes its rest and refuels when that runs out.
+
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use super::gate::Condition;
+use super::link::{Core, Rest};
+use super::next::AsyncNext;
+use crate::stack::declaration::{Declared, Step};
+use crate::stack::list::{Cons, Entry, Gated, Nil, Ungated};
+use crate::{Flow, RunContext};
+
+/// The code of a block's step `N`, as a layer of the async task `T`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` registers a sync closure or method as a layer, but `{T}` is an async task",
+    label = "this task inherits it",
+    note = "write `async |task, cx, next|`, or move the layer to an `async fn` under `#[middleware(also_sync)]`, which serves both"
+)]
+pub trait AsyncLayer<const N: usize, T: Send> {
+    /// Calls the middleware.
+    fn enter(
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl AsyncNext<T>,
+    ) -> impl Future<Output = Flow> + Send;
+}
+
+/// A [`Core`] of an async task, reached with `Fuel` to spare.
+pub trait AsyncEnd<T, Fuel>: Core {
+    /// Runs it. The run is settled if it gives `Ok`.
+    fn run(task: &mut T, cx: &mut RunContext) -> impl Future<Output = Flow> + Send;
+}
+
+/// One more unit of fuel; `()` is none.
+pub struct S<Fuel>(PhantomData<Fuel>);
+
+pub(crate) type FiveMore<Fuel> = S<S<S<S<S<Fuel>>>>>;
+
+/// Fuel for ten layers.
+pub(crate) type Full = FiveMore<FiveMore<()>>;
+
+#[doc(hidden)]
+impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
+    const __HANDLE: Self = Rest(PhantomData);
+
+    #[inline]
+    fn __start(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        _: &mut &'static Step,
+    ) -> impl Future<Output = Flow> + Send {
+        E::run(task, cx)
+    }
+}
+
+#[doc(hidden)]
+impl<T: Send, Owner, const N: usize, Tail, E: Core, Fuel> AsyncNext<T>
+    for Rest<Cons<Entry<Owner, N, Ungated>, Tail>, E, S<Fuel>>
+where
+    Owner: AsyncLayer<N, T> + Declared,
+    Rest<Tail, E, Fuel>: AsyncNext<T>,
+{
+    const __HANDLE: Self = Rest(PhantomData);
+
+    #[inline]
+    fn __start(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        step: &mut &'static Step,
+    ) -> impl Future<Output = Flow> + Send {
+        *step = Entry::<Owner, N>::STEP;
+        Owner::enter(task, cx, Rest::<Tail, E, Fuel>(PhantomData))
+    }
+}
+
+#[doc(hidden)]
+impl<T: Send, Owner, const N: usize, Tail, E: Core, Fuel> AsyncNext<T>
+    for Rest<Cons<Entry<Owner, N, Gated>, Tail>, E, S<Fuel>>
+where
+    Owner: AsyncLayer<N, T> + Condition<N, T> + Declared,
+    Rest<Tail, E, Fuel>: AsyncNext<T>,
+{
+    const __HANDLE: Self = Rest(PhantomData);
+
+    #[inline]
+    fn __start(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        step: &mut &'static Step,
+    ) -> impl Future<Output = Flow> + Send {
+        let next = Rest::<Tail, E, Fuel>(PhantomData);
+        if Owner::allows(task, cx) {
+            *step = Entry::<Owner, N>::STEP;
+            Either::This {
+                future: Owner::enter(task, cx, next),
+            }
+        } else {
+            Either::Later {
+                future: next.__start(task, cx, step),
+            }
+        }
+    }
+}
+
+#[doc(hidden)]
+impl<T: Send, Head, Tail, E: Core> AsyncNext<T> for Rest<Cons<Head, Tail>, E, ()>
+where
+    Rest<Cons<Head, Tail>, E, Full>: AsyncNext<T>,
+{
+    const __HANDLE: Self = Rest(PhantomData);
+
+    fn __start(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        step: &mut &'static Step,
+    ) -> impl Future<Output = Flow> + Send {
+        let refuelled = Rest::<Cons<Head, Tail>, E, Full>(PhantomData);
+        // The block keeps the rest's type out of this one's, which has a depth limit too.
+        Box::pin(async move { refuelled.__start(task, cx, step).await })
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// This entry's future, or a later one's.
+    #[project = EitherPinned]
+    pub(crate) enum Either<A, B> {
+        This { #[pin] future: A },
+        Later { #[pin] future: B },
+    }
+}
+
+impl<A: Future<Output = Flow>, B: Future<Output = Flow>> Future for Either<A, B> {
+    type Output = Flow;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Flow> {
+        match self.project() {
+            EitherPinned::This { future } => future.poll(waker),
+            EitherPinned::Later { future } => future.poll(waker),
+        }
+    }
+}

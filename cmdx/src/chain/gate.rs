@@ -1,0 +1,100 @@
+//! `if:` and `unless:`.
+
+use std::any::{Any, TypeId};
+use std::sync::OnceLock;
+
+use crate::RunContext;
+use crate::stack::list::{Gated, Ungated};
+
+/// A reusable condition for `if:` and `unless:`, named as a type with `Default`, as a constant
+/// or static, or as an instance, which is built once.
+///
+/// ```
+/// use cmdx::middleware::Timing;
+/// use cmdx::prelude::*;
+///
+/// #[derive(Default)]
+/// struct Correlated;
+///
+/// impl<T> Gate<T> for Correlated {
+///     fn allows(&self, _task: &T, cx: &RunContext) -> bool {
+///         cx.correlation_id().is_some()
+///     }
+/// }
+///
+/// struct Base;
+///
+/// #[stack]
+/// impl Base {
+///     register!(middleware, Timing, if: Correlated);
+/// }
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a gate for `{T}`",
+    label = "expected a `bool` or a `Gate`",
+    note = "`if:` and `unless:` take a method (`Self::name`), a closure (`|task| …`), a `bool`, or a type that implements `cmdx::Gate`"
+)]
+pub trait Gate<T> {
+    /// Whether the condition holds. It is asked on every run, as the entry is reached.
+    fn allows(&self, task: &T, cx: &RunContext) -> bool;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T> Gate<T> for bool {
+    #[inline]
+    fn allows(&self, _: &T, _: &RunContext) -> bool {
+        *self
+    }
+}
+
+/// Where [`ask`] keeps an instance whose type the macro cannot read.
+pub type GateSlot = OnceLock<Box<dyn Any + Send + Sync>>;
+
+/// Asks a call that may give a `bool`, evaluated each time, or a gate, built once.
+#[inline]
+pub fn ask<T, G: Gate<T> + Any + Send + Sync>(
+    slot: &GateSlot,
+    make: impl Fn() -> G,
+    task: &T,
+    cx: &RunContext,
+) -> bool {
+    if TypeId::of::<G>() != TypeId::of::<bool>()
+        && let Some(shared) = slot.get_or_init(|| Box::new(make())).downcast_ref::<G>()
+    {
+        return shared.allows(task, cx);
+    }
+    make().allows(task, cx)
+}
+
+/// The `if:` and `unless:` of a block's step `N`, together.
+pub trait Condition<const N: usize, T> {
+    /// Whether the entry runs.
+    fn allows(task: &T, cx: &RunContext) -> bool;
+}
+
+/// Asks for a [`Condition`] only of entries that have one.
+pub trait Gating<Owner, const N: usize, T> {
+    /// Lets an ungated entry's second path go uncompiled.
+    const GATED: bool;
+
+    /// Whether the entry runs.
+    fn allows(task: &T, cx: &RunContext) -> bool;
+}
+
+impl<Owner, const N: usize, T> Gating<Owner, N, T> for Ungated {
+    const GATED: bool = false;
+
+    #[inline]
+    fn allows(_: &T, _: &RunContext) -> bool {
+        true
+    }
+}
+
+impl<Owner: Condition<N, T>, const N: usize, T> Gating<Owner, N, T> for Gated {
+    const GATED: bool = true;
+
+    #[inline]
+    fn allows(task: &T, cx: &RunContext) -> bool {
+        Owner::allows(task, cx)
+    }
+}

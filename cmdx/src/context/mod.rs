@@ -1,0 +1,163 @@
+//! The state of one run.
+
+pub(crate) mod deadline;
+pub(crate) mod nested;
+pub(crate) mod rules;
+pub(crate) mod values;
+
+use std::error::Error as StdError;
+use std::fmt;
+
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use crate::flow::Raise;
+use crate::report::Phase;
+use crate::{Errors, Report, Status};
+use deadline::{Deadline, Progress};
+use values::Values;
+
+/// One run: its ids, metadata, deadline and typed values, and its result once it is settled.
+/// It allocates only when one of those is used.
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// struct Greeting(&'static str);
+///
+/// #[task]
+/// struct Greet;
+///
+/// #[task]
+/// impl Greet {
+///     fn work(&mut self, cx: &mut RunContext) -> Flow {
+///         let Greeting(word) = *cx.require()?;
+///         cx.metadata_mut().insert("said".into(), word.into());
+///         Ok(())
+///     }
+/// }
+///
+/// let outcome = Greet.execute_in(RunContext::new().with(Greeting("hello")))?;
+/// assert_eq!(outcome.metadata()["said"], "hello");
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+pub struct RunContext {
+    pub(crate) report: Report,
+    scope: Option<Box<Scope>>,
+}
+
+/// The parts of a run that end with it.
+#[derive(Default)]
+struct Scope {
+    values: Values,
+    /// How many runs this one is nested in.
+    depth: u32,
+    deadline: Option<Deadline>,
+    progress: Option<Progress>,
+    /// The error that is on its way out.
+    raised: Option<Raise>,
+    /// What that error unsettled.
+    unsettled: Option<Report>,
+}
+
+impl RunContext {
+    /// An empty context, to fill and pass to `execute_in`.
+    #[inline]
+    pub const fn new() -> Self {
+        Self {
+            report: Report::pending(),
+            scope: None,
+        }
+    }
+
+    /// The task's own name, without its path; empty before a run starts.
+    #[inline]
+    pub fn task_name(&self) -> &'static str {
+        self.report.task.identity.name
+    }
+
+    /// This run's UUIDv7, made on first use.
+    pub fn task_id(&self) -> Uuid {
+        self.report.task_id()
+    }
+
+    /// The UUIDv7 shared by a root run and all its nested runs, made on first use.
+    pub fn chain_id(&self) -> Uuid {
+        self.report.chain_id()
+    }
+
+    /// The id that ties this run to a request or a job.
+    pub fn correlation_id(&self) -> Option<&str> {
+        self.report.correlation_id()
+    }
+
+    /// Sets the correlation id, for this run and the runs nested in it from now on.
+    pub fn set_correlation_id(&mut self, id: impl Into<String>) {
+        self.report.details_mut().correlation_id = Some(id.into());
+    }
+
+    /// The metadata so far, with the halt's keys once the run is settled.
+    pub fn metadata(&self) -> &Map<String, Value> {
+        self.report.metadata()
+    }
+
+    /// The metadata that the outcome will carry. A halt's keys win over what is written here.
+    pub fn metadata_mut(&mut self) -> &mut Map<String, Value> {
+        &mut self.report.details_mut().metadata
+    }
+
+    /// The invalid inputs or missing outputs, once the run is settled.
+    pub fn errors(&self) -> &Errors {
+        self.report.errors()
+    }
+
+    /// The status, once the run is settled.
+    #[inline]
+    pub fn status(&self) -> Option<Status> {
+        match self.report.phase {
+            Phase::Settled(status) => Some(status),
+            _ => None,
+        }
+    }
+
+    /// The reason, once the run is settled.
+    pub fn reason(&self) -> Option<&str> {
+        self.report.reason()
+    }
+
+    /// The error behind the result, once the run is settled.
+    pub fn cause(&self) -> Option<&(dyn StdError + Send + Sync + 'static)> {
+        self.report.cause()
+    }
+
+    /// How many times `work` has been retried so far.
+    pub fn retries(&self) -> u32 {
+        self.report.retries
+    }
+
+    /// The whole result, once the run is settled.
+    pub fn report(&self) -> Option<&Report> {
+        self.status().map(|_| &self.report)
+    }
+
+    fn scope_mut(&mut self) -> &mut Scope {
+        self.scope.get_or_insert_default()
+    }
+}
+
+impl Default for RunContext {
+    #[inline]
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for RunContext {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RunContext")
+            .field("task", &self.task_name())
+            .field("status", &self.status())
+            .field("metadata", self.metadata())
+            .finish_non_exhaustive()
+    }
+}

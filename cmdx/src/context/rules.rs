@@ -1,0 +1,330 @@
+//! The rules of a run: settling, raising and the guard. Sync and async chains both call these.
+//!
+//! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
+
+use std::mem;
+
+use super::RunContext;
+use crate::cause::{self, Cause};
+use crate::flow::signal::Signal;
+use crate::flow::{Blame, Boxed, Raise, Repr};
+use crate::report::Phase;
+use crate::stack::declaration::{Kind, Step};
+use crate::{Error, ErrorKind, Flow, Halt, Status};
+
+/// Stands for the innermost part of a chain, whose errors are blamed before they leave it.
+pub const WORK: &Step = &Step::method("work");
+const ROLLBACK: &Step = &Step::method("rollback");
+
+/// The guard: turns what the layer of `step` returned into what the layer outside it sees.
+#[inline(always)]
+pub fn conclude(cx: &mut RunContext, flow: Flow, step: &'static Step) -> Flow<Status> {
+    match (flow, cx.report.phase) {
+        (Ok(()), Phase::Settled(status)) => Ok(status),
+        (Ok(()), _) => Err(cx.returned_unsettled(step)),
+        (Err(halt), _) => cx.absorb(halt, step),
+    }
+}
+
+impl RunContext {
+    /// Before a layer runs the rest of the chain. `once` is set for around callbacks.
+    #[inline(always)]
+    pub(crate) fn proceed(&mut self, once: bool) -> Flow {
+        match self.report.phase {
+            Phase::Pending => Ok(()),
+            _ => self.restart(once),
+        }
+    }
+
+    /// Discards what an earlier attempt left, even one that was cancelled.
+    #[cold]
+    pub(crate) fn restart(&mut self, once: bool) -> Flow {
+        self.check_fatal()?;
+        if once && (self.report.phase != Phase::Pending || self.report.reached_work) {
+            self.unsettle(Phase::Repeated);
+            return Err("an around callback may continue only once".into());
+        }
+        self.clear_result(Phase::Pending);
+        self.report.retries = 0;
+        self.report.rolled_back = false;
+        self.report.reached_work = false;
+        self.mark_progress(false);
+        if let Some(scope) = &mut self.scope {
+            (scope.raised, scope.unsettled) = (None, None);
+        }
+        Ok(())
+    }
+
+    /// After a plain callback.
+    #[inline(always)]
+    pub(crate) fn after_callback(&mut self, flow: Flow, step: &'static Step) -> Flow {
+        match flow {
+            Ok(()) => self.check_fatal(),
+            Err(halt) => self.absorb(halt, step).map(drop),
+        }
+    }
+
+    /// Before the inputs are checked.
+    #[inline(always)]
+    pub(crate) fn reach_work(&mut self) -> Flow {
+        self.report.reached_work = true;
+        match self.scope {
+            None => Ok(()),
+            Some(_) => self.reach_work_in_scope(),
+        }
+    }
+
+    fn reach_work_in_scope(&mut self) -> Flow {
+        self.mark_progress(true);
+        self.check_deadline()
+    }
+
+    /// Settles the run with the result of the checks and `work`.
+    #[inline(always)]
+    pub(crate) fn settle_work(&mut self, flow: Flow) -> Flow<Status> {
+        // With no scope there is neither a deadline nor a fatal error to honour.
+        let status = match (flow, &self.scope) {
+            (Ok(()), None) => Status::Success,
+            (Err(Halt(Repr::Literal(literal))), None) => {
+                self.report.literal = Some(literal);
+                literal.status
+            }
+            (flow, _) => return self.settle_work_in_full(flow),
+        };
+        self.report.phase = Phase::Settled(status);
+        Ok(status)
+    }
+
+    fn settle_work_in_full(&mut self, flow: Flow) -> Flow<Status> {
+        if let Err(halt) = &flow {
+            self.notice_fatal(halt);
+        }
+        self.check_fatal()?;
+        Ok(self.settle(match flow.map_err(Halt::open) {
+            Ok(()) => Signal::new(Status::Success),
+            Err(Boxed::Signal(signal)) => signal,
+            Err(Boxed::Raise(raise)) => failure(raise.cause),
+        }))
+    }
+
+    /// A failed rollback must be seen, so `fail!` raises here. Other halts are dropped.
+    pub(crate) fn after_rollback(&mut self, flow: Flow) -> Flow {
+        let flow = flow.map_err(|halt| match halt.open() {
+            Boxed::Signal(signal) if signal.status == Status::Failed => {
+                let (reason, cause) = (signal.reason, signal.cause);
+                RollbackFailed { reason, cause }.into()
+            }
+            Boxed::Signal(signal) => signal.halt(),
+            Boxed::Raise(raise) => Halt::raise(raise),
+        });
+        self.after_callback(flow, ROLLBACK)?;
+        self.report.rolled_back = true;
+        Ok(())
+    }
+
+    /// Ends the run with the result of its outermost layer.
+    #[inline(always)]
+    pub(crate) fn end(&mut self, flow: Flow<Status>) -> Result<(), Error> {
+        match flow {
+            Ok(_) if self.report.details.is_none() => Ok(()),
+            flow => self.end_in_full(flow),
+        }
+    }
+
+    fn end_in_full(&mut self, flow: Flow<Status>) -> Result<(), Error> {
+        let Err(Boxed::Raise(raise)) = flow.map_err(Halt::open) else {
+            self.reapply_halt_keys();
+            return Ok(());
+        };
+        let raised_in =
+            |step| Error::at(ErrorKind::Raised, self.task_name(), step, Some(raise.cause));
+        let error = match raise.blame {
+            Blame::Rule(error) => error,
+            Blame::Step(step) => raised_in(step),
+            Blame::Pending => raised_in(WORK),
+        };
+        Err(error.with_report(self.scope_mut().unsettled.take()))
+    }
+
+    /// Takes in a halt or an error from a middleware, a callback or `rollback`.
+    #[cold]
+    fn absorb(&mut self, halt: Halt, step: &'static Step) -> Flow<Status> {
+        self.notice_fatal(&halt);
+        self.check_fatal()?;
+        match (halt, self.report.phase) {
+            (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, step)),
+            (Halt(Repr::Literal(literal)), Phase::Pending) if self.live_deadline().is_none() => {
+                self.report.literal = Some(literal);
+                self.report.phase = Phase::Settled(literal.status);
+                Ok(literal.status)
+            }
+            (halt, phase) => match (halt.open(), phase) {
+                (Boxed::Signal(_), Phase::Settled(status)) => Ok(status),
+                (Boxed::Signal(signal), _) => Ok(self.settle(signal)),
+                (Boxed::Raise(mut raise), _) => {
+                    if let Blame::Pending = raise.blame {
+                        raise.blame = Blame::Step(step);
+                    }
+                    Err(self.raise(raise, Phase::Raised))
+                }
+            },
+        }
+    }
+
+    /// A layer returned `Ok(())`, and yet the run is not settled.
+    #[cold]
+    fn returned_unsettled(&mut self, step: &'static Step) -> Halt {
+        let kind = match (self.report.phase, step.kind) {
+            (Phase::Fatal, _) => return self.raised(),
+            (Phase::Raised, _) => ErrorKind::Swallowed,
+            (Phase::Repeated, _) => ErrorKind::RepeatedContinuation,
+            (_, Kind::AroundExecution) => ErrorKind::MissingContinuation,
+            _ => ErrorKind::MissingYield,
+        };
+        self.break_rule(kind, step)
+    }
+
+    #[cold]
+    pub(crate) fn break_rule(&mut self, kind: ErrorKind, step: &'static Step) -> Halt {
+        let swallowed = self
+            .scope_mut()
+            .raised
+            .take()
+            .filter(|_| kind == ErrorKind::Swallowed);
+        let error = Error::at(
+            kind,
+            self.task_name(),
+            step,
+            swallowed.map(|raise| raise.cause),
+        );
+        let phase = if error.is_fatal() {
+            Phase::Fatal
+        } else {
+            Phase::Raised
+        };
+        self.raise(Raise::by_rule(error), phase)
+    }
+
+    /// Makes another run's missing yield or continuation this run's too.
+    pub(crate) fn inherit_fatal(&mut self, error: &Error) {
+        if error.is_fatal() && self.report.phase != Phase::Fatal {
+            self.raise(Raise::by_rule(error.clone()), Phase::Fatal);
+        }
+    }
+
+    /// Finds a fatal error that came through `?` or `cause:` from a run with its own context.
+    pub(crate) fn notice_fatal(&mut self, halt: &Halt) {
+        let cause = match &halt.0 {
+            Repr::Literal(_) => None,
+            Repr::Boxed(boxed) => match &**boxed {
+                Boxed::Raise(raise) => Some(&raise.cause),
+                Boxed::Signal(signal) => signal.cause.as_ref(),
+            },
+        };
+        for error in cause.into_iter().flat_map(|cause| cause::chain(&**cause)) {
+            if let Some(error) = error.downcast_ref() {
+                self.inherit_fatal(error);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn check_fatal(&mut self) -> Flow {
+        match self.report.phase {
+            Phase::Fatal => Err(self.raised()),
+            _ => Ok(()),
+        }
+    }
+
+    #[cold]
+    fn raised(&mut self) -> Halt {
+        let raise = self.scope_mut().raised.clone();
+        Halt::raise(raise.expect("a fatal phase keeps its error"))
+    }
+
+    fn raise(&mut self, raise: Raise, phase: Phase) -> Halt {
+        self.unsettle(phase);
+        self.scope_mut().raised = Some(raise.clone());
+        Halt::raise(raise)
+    }
+
+    fn unsettle(&mut self, phase: Phase) {
+        if self.status().is_some() {
+            self.reapply_halt_keys();
+            let report = self.report.clone();
+            self.scope_mut().unsettled = Some(report);
+        }
+        self.clear_result(phase);
+    }
+
+    fn clear_result(&mut self, phase: Phase) {
+        self.report.phase = phase;
+        self.report.literal = None;
+        if let Some(details) = &mut self.report.details {
+            (details.reason, details.cause, details.origin) = (None, None, None);
+            details.errors = crate::Errors::new();
+            details.halt_keys.clear();
+            for (key, value) in mem::take(&mut details.overwritten).into_iter().rev() {
+                match value {
+                    Some(value) => details.metadata.insert(key, value),
+                    None => details.metadata.remove(&key),
+                };
+            }
+        }
+    }
+
+    fn settle(&mut self, mut signal: Signal) -> Status {
+        if signal.status != Status::Failed
+            && let Some(timeout) = self.lateness()
+        {
+            signal = timeout;
+        }
+        if let Some(answered) = self.scope.as_mut().and_then(|scope| scope.raised.take()) {
+            signal.cause.get_or_insert(answered.cause);
+        }
+        self.report.phase = Phase::Settled(signal.status);
+        let is_bare = signal.reason.is_none() && signal.cause.is_none() && signal.origin.is_none();
+        if is_bare && signal.metadata.is_empty() {
+            return signal.status;
+        }
+        let details = self.report.details_mut();
+        signal
+            .inherited
+            .retain(|key, _| !details.metadata.contains_key(key));
+        for (key, value) in signal.inherited.into_iter().chain(signal.metadata.clone()) {
+            let before = details.metadata.insert(key.clone(), value);
+            details.overwritten.push((key, before));
+        }
+        details.halt_keys = signal.metadata;
+        details.reason = signal.reason;
+        details.cause = signal.cause;
+        details.errors = signal.errors;
+        details.origin = signal.origin;
+        signal.status
+    }
+
+    fn reapply_halt_keys(&mut self) {
+        if let Some(details) = &mut self.report.details {
+            details.metadata.extend(details.halt_keys.clone());
+        }
+    }
+}
+
+/// The failure for an error in `work`. If that is another run's, the origin is that run's too.
+fn failure(cause: Cause) -> Signal {
+    let origin = cause.find::<Error>().map(|error| {
+        let failed = error.report().filter(|_| error.kind() == ErrorKind::Failed);
+        let origin = failed.and_then(|report| report.origin());
+        origin.unwrap_or(error.task_name()).to_owned()
+    });
+    let signal = Signal::new(Status::Failed).caused_by(cause);
+    Signal { origin, ..signal }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}", reason.as_deref().unwrap_or("failed"))]
+struct RollbackFailed {
+    reason: Option<String>,
+    #[source]
+    cause: Option<Cause>,
+}

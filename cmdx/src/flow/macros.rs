@@ -1,0 +1,181 @@
+//! `success!`, `skip!`, `fail!` and `throw!`.
+
+/// Returns from the function and settles the run as a success, with no check of the outputs.
+///
+/// It takes the same arguments as [`fail!`](crate::fail).
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Import { #[output] rows: Option<u32> }
+///
+/// #[task]
+/// impl Import {
+///     fn work(&mut self) -> Flow {
+///         success!("already imported", batch: 7);
+///     }
+/// }
+///
+/// let outcome = Import { rows: None }.execute()?;
+/// assert!(outcome.is_success());
+/// assert_eq!(outcome.metadata()["batch"], 7);
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[macro_export]
+macro_rules! success {
+    ($($arguments:tt)*) => {
+        return $crate::__private::Err($crate::__halt!(Success $($arguments)*))
+    };
+}
+
+/// Returns from the function and settles the run as skipped.
+///
+/// It takes the same arguments as [`fail!`](crate::fail).
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Remind { paid: bool }
+///
+/// #[task]
+/// impl Remind {
+///     fn work(&mut self) -> Flow {
+///         if self.paid {
+///             skip!("nothing is due");
+///         }
+///         Ok(())
+///     }
+/// }
+///
+/// assert!(Remind { paid: true }.execute()?.is_skipped());
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[macro_export]
+macro_rules! skip {
+    ($($arguments:tt)*) => {
+        return $crate::__private::Err($crate::__halt!(Skipped $($arguments)*))
+    };
+}
+
+/// Returns from the function and settles the run as failed.
+///
+/// It takes an optional reason, as a format string with its arguments, and then `key: value`
+/// metadata. A key is a name or a string, and a value is anything `Serialize`. `cause: error`
+/// sets the cause instead, and gives the reason if there is none. A literal reason alone
+/// allocates nothing.
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Order { quantity: String }
+///
+/// #[task]
+/// impl Order {
+///     fn work(&mut self) -> Flow {
+///         if let Err(error) = self.quantity.parse::<u32>() {
+///             fail!("cannot order {}", self.quantity, code: "quantity", cause: error);
+///         }
+///         Ok(())
+///     }
+/// }
+///
+/// let outcome = Order { quantity: "lots".into() }.execute()?;
+/// assert_eq!(outcome.reason(), Some("cannot order lots"));
+/// assert_eq!(outcome.metadata()["code"], "quantity");
+/// assert!(outcome.cause().is_some());
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[macro_export]
+macro_rules! fail {
+    ($($arguments:tt)*) => {
+        return $crate::__private::Err($crate::__halt!(Failed $($arguments)*))
+    };
+}
+
+/// Passes a nested task's failure on, with its reason, metadata, cause, errors and origin, and
+/// does nothing for a success or a skip. It borrows the [`Outcome`](crate::Outcome) or
+/// [`Report`](crate::Report).
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Reserve;
+///
+/// #[task]
+/// impl Reserve {
+///     fn work(&mut self) -> Flow { fail!("sold out") }
+/// }
+///
+/// #[task]
+/// struct Checkout;
+///
+/// #[task]
+/// impl Checkout {
+///     fn work(&mut self, cx: &mut RunContext) -> Flow {
+///         throw!(cx.run(Reserve)?);
+///         Ok(())
+///     }
+/// }
+///
+/// let outcome = Checkout.execute()?;
+/// assert_eq!((outcome.reason(), outcome.origin()), (Some("sold out"), Some("Reserve")));
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[macro_export]
+macro_rules! throw {
+    ($outcome:expr $(,)?) => {{
+        let flow = $crate::__private::throw(&$outcome);
+        flow?
+    }};
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __halt {
+    (@reason $status:ident [$($format:tt)*] $(, $($key:tt : $value:expr),* $(,)?)?) => {{
+        let signal = $crate::__private::Signal::new($crate::Status::$status)
+            .reason($crate::__private::format_args!($($format)*));
+        $($(let signal = $crate::__halt!(@key signal $key $value);)*)?
+        signal.halt()
+    }};
+    (@reason $status:ident [$($format:tt)*], $name:ident = $value:expr $(, $($rest:tt)*)?) => {
+        $crate::__halt!(@reason $status [$($format)*, $name = $value] $(, $($rest)*)?)
+    };
+    (@reason $status:ident [$($format:tt)*], $value:expr $(, $($rest:tt)*)?) => {
+        $crate::__halt!(@reason $status [$($format)*, $value] $(, $($rest)*)?)
+    };
+    (@key $signal:ident cause $error:expr) => { $signal.cause($error) };
+    (@key $signal:ident $key:ident $value:expr) => {
+        $signal.with($crate::__private::stringify!($key), &$value)
+    };
+    (@key $signal:ident $key:literal $value:expr) => { $signal.with($key, &$value) };
+
+    ($status:ident) => {
+        const { &$crate::__private::Literal::new($crate::Status::$status, $crate::__private::None) }
+            .halt($crate::__private::format_args!(""))
+    };
+    ($status:ident $($key:tt : $value:expr),+ $(,)?) => {{
+        let signal = $crate::__private::Signal::new($crate::Status::$status);
+        $(let signal = $crate::__halt!(@key signal $key $value);)+
+        signal.halt()
+    }};
+    ($status:ident $reason:literal $(,)?) => {
+        const {
+            &$crate::__private::Literal::new(
+                $crate::Status::$status,
+                $crate::__private::Some($reason),
+            )
+        }
+        .halt($crate::__private::format_args!($reason))
+    };
+    ($status:ident $format:literal, $($rest:tt)*) => {
+        $crate::__halt!(@reason $status [$format], $($rest)*)
+    };
+    ($status:ident $reason:expr $(, $($rest:tt)*)?) => {
+        $crate::__halt!(@reason $status ["{}", $reason] $(, $($rest)*)?)
+    };
+}

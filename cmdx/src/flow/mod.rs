@@ -1,0 +1,186 @@
+//! Leaving `work`, a middleware or a callback early.
+
+mod macros;
+pub(crate) mod signal;
+
+use std::error::Error as StdError;
+use std::fmt;
+
+use crate::Status;
+use crate::cause::{Cause, DynError};
+use crate::stack::declaration::Step;
+use signal::{Literal, Signal};
+
+/// What `work`, middleware and callbacks return. `?` accepts any owned error that converts to
+/// `Box<dyn Error + Send + Sync>`.
+///
+/// ```
+/// use cmdx::{Flow, skip};
+///
+/// fn quantity(text: &str) -> Flow<u32> {
+///     if text.is_empty() {
+///         skip!("nothing ordered");
+///     }
+///     Ok(text.parse()?)
+/// }
+///
+/// assert_eq!(quantity("3").unwrap(), 3);
+/// assert!(quantity("").is_err());
+/// ```
+pub type Flow<T = ()> = Result<T, Halt>;
+
+/// An early exit: a halt from [`success!`](crate::success), [`skip!`](crate::skip),
+/// [`fail!`](crate::fail) or [`throw!`](crate::throw), or an error from `?`.
+///
+/// ```
+/// use std::num::ParseIntError;
+///
+/// let halt = cmdx::Halt::from("x".parse::<u8>().unwrap_err());
+/// assert!(halt.downcast_ref::<ParseIntError>().is_some());
+/// assert_eq!(halt.status(), None);
+/// ```
+#[derive(Clone)]
+pub struct Halt(pub(crate) Repr);
+
+/// Two words, so that the path with no halt stays cheap, and no allocation for a literal.
+#[derive(Clone)]
+pub(crate) enum Repr {
+    Literal(&'static Literal),
+    Boxed(Box<Boxed>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Boxed {
+    Signal(Signal),
+    Raise(Raise),
+}
+
+/// An error on its way out of a run.
+#[derive(Clone, Debug)]
+pub(crate) struct Raise {
+    pub(crate) cause: Cause,
+    pub(crate) blame: Blame,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Blame {
+    /// It has not yet left the function that made it.
+    Pending,
+    Step(&'static Step),
+    /// The run's own rules raised this.
+    Rule(crate::Error),
+}
+
+impl Raise {
+    pub(crate) fn by_rule(error: crate::Error) -> Self {
+        Self {
+            cause: Cause::new(error.clone()),
+            blame: Blame::Rule(error),
+        }
+    }
+}
+
+impl Halt {
+    /// The error, if this is one and not a halt.
+    pub fn error(&self) -> Option<&(dyn StdError + Send + Sync + 'static)> {
+        self.cause().map(|cause| &**cause)
+    }
+
+    /// The first `E` in the error's source chain, inside `anyhow` too.
+    pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
+        self.cause()?.find()
+    }
+
+    /// The status that this halt settles a run with; `None` for an error.
+    pub fn status(&self) -> Option<Status> {
+        match &self.0 {
+            Repr::Literal(literal) => Some(literal.status),
+            Repr::Boxed(boxed) => match &**boxed {
+                Boxed::Signal(signal) => Some(signal.status),
+                Boxed::Raise(_) => None,
+            },
+        }
+    }
+
+    pub(crate) fn cause(&self) -> Option<&Cause> {
+        match &self.0 {
+            Repr::Boxed(boxed) if let Boxed::Raise(raise) = &**boxed => Some(&raise.cause),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn raise(raise: Raise) -> Self {
+        Self(Repr::Boxed(Box::new(Boxed::Raise(raise))))
+    }
+
+    pub(crate) fn open(self) -> Boxed {
+        match self.0 {
+            Repr::Literal(literal) => Boxed::Signal(literal.into()),
+            Repr::Boxed(boxed) => *boxed,
+        }
+    }
+}
+
+impl<E: Into<Box<DynError>> + 'static> From<E> for Halt {
+    #[cold]
+    fn from(error: E) -> Self {
+        Self::raise(Raise {
+            cause: Cause::new(error),
+            blame: Blame::Pending,
+        })
+    }
+}
+
+impl fmt::Display for Halt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.clone().open() {
+            Boxed::Raise(raise) => fmt::Display::fmt(&*raise.cause, f),
+            Boxed::Signal(signal) => match &signal.reason {
+                Some(reason) => write!(f, "{}: {reason}", signal.status),
+                None => signal.status.fmt(f),
+            },
+        }
+    }
+}
+
+impl fmt::Debug for Halt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.cause() {
+            Some(cause) => write!(f, "Halt({cause:?})"),
+            None => write!(f, "Halt({self})"),
+        }
+    }
+}
+
+/// What a method or closure may return.
+#[diagnostic::on_unimplemented(
+    message = "this must return `Flow` or nothing, not `{Self}`",
+    label = "expected `Flow` or `()`",
+    note = "with `-> Flow`, end in `Ok(())` and use `?` on any error; results belong in `#[output]` fields"
+)]
+pub trait IntoFlow {
+    /// Reads nothing as `Ok(())`.
+    fn into_flow(self) -> Flow;
+}
+
+#[diagnostic::do_not_recommend]
+impl IntoFlow for () {
+    #[inline]
+    fn into_flow(self) -> Flow {
+        Ok(())
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl IntoFlow for Flow {
+    #[inline]
+    fn into_flow(self) -> Flow {
+        self
+    }
+}
+
+/// [`IntoFlow::into_flow`], with an error that points at the value.
+#[inline]
+pub fn into_flow(value: impl IntoFlow) -> Flow {
+    value.into_flow()
+}

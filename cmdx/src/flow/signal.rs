@@ -1,0 +1,141 @@
+//! What the halting macros build.
+
+use std::fmt;
+
+use serde_core::Serialize;
+use serde_json::{Map, Value};
+
+use super::{Boxed, Flow, Halt, Repr};
+use crate::cause::{Cause, DynError};
+use crate::{Errors, Report, Status};
+
+/// A halt known in full at compile time.
+#[derive(Debug)]
+pub struct Literal {
+    pub(crate) status: Status,
+    pub(crate) reason: Option<&'static str>,
+    has_braces: bool,
+}
+
+impl Literal {
+    /// `reason` is a format string.
+    pub const fn new(status: Status, reason: Option<&'static str>) -> Self {
+        let mut has_braces = false;
+        if let Some(reason) = reason {
+            let mut bytes = reason.as_bytes();
+            while let [byte, rest @ ..] = bytes {
+                has_braces |= matches!(byte, b'{' | b'}');
+                bytes = rest;
+            }
+        }
+        Self {
+            status,
+            reason,
+            has_braces,
+        }
+    }
+
+    /// The halt, which allocates only if the reason needs formatting.
+    #[inline(always)]
+    pub fn halt(&'static self, formatted: fmt::Arguments<'_>) -> Halt {
+        if self.has_braces {
+            Signal::new(self.status).reason(formatted).halt()
+        } else {
+            Halt(Repr::Literal(self))
+        }
+    }
+}
+
+/// Any other halt.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Signal {
+    pub(crate) status: Status,
+    pub(crate) reason: Option<String>,
+    /// Keys that win over the context's.
+    pub(crate) metadata: Map<String, Value>,
+    /// A thrown run's own context keys, such as its duration, which yield to this context's.
+    pub(crate) inherited: Map<String, Value>,
+    pub(crate) cause: Option<Cause>,
+    pub(crate) errors: Errors,
+    pub(crate) origin: Option<String>,
+}
+
+impl Signal {
+    /// A halt with nothing but a status.
+    pub fn new(status: Status) -> Self {
+        Self {
+            status,
+            reason: None,
+            metadata: Map::new(),
+            inherited: Map::new(),
+            cause: None,
+            errors: Errors::new(),
+            origin: None,
+        }
+    }
+
+    /// Sets the reason.
+    pub fn reason(mut self, reason: impl fmt::Display) -> Self {
+        self.reason = Some(reason.to_string());
+        self
+    }
+
+    /// Adds metadata. A value that JSON cannot hold becomes a note that says so.
+    pub fn with(mut self, key: &str, value: &(impl Serialize + ?Sized)) -> Self {
+        let value = serde_json::to_value(value)
+            .unwrap_or_else(|error| format!("<not serializable: {error}>").into());
+        let key = key.strip_prefix("r#").unwrap_or(key);
+        self.metadata.insert(key.to_owned(), value);
+        self
+    }
+
+    /// Sets the cause, which is also the reason if there is none.
+    pub fn cause(self, error: impl Into<Box<DynError>> + 'static) -> Self {
+        self.caused_by(Cause::new(error))
+    }
+
+    pub(crate) fn caused_by(mut self, cause: Cause) -> Self {
+        self.reason.get_or_insert_with(|| cause.to_string());
+        self.cause = Some(cause);
+        self
+    }
+
+    /// The finished halt.
+    pub fn halt(self) -> Halt {
+        Halt(Repr::Boxed(Box::new(Boxed::Signal(self))))
+    }
+
+    #[cold]
+    pub(crate) fn invalid(errors: Errors) -> Halt {
+        let signal = Self::new(Status::Failed).reason(&errors);
+        Self { errors, ..signal }.halt()
+    }
+}
+
+impl From<&Literal> for Signal {
+    fn from(literal: &Literal) -> Self {
+        Self {
+            reason: literal.reason.map(str::to_owned),
+            ..Self::new(literal.status)
+        }
+    }
+}
+
+/// Passes a failure on.
+pub fn throw(report: &Report) -> Flow {
+    if !report.is_failed() {
+        return Ok(());
+    }
+    let details = report.details();
+    let signal = Signal {
+        status: Status::Failed,
+        reason: report.reason().map(str::to_owned),
+        metadata: details.halt_keys.clone(),
+        inherited: report.metadata().clone(),
+        cause: details.cause.clone(),
+        errors: details.errors.clone(),
+        origin: report.origin().map(str::to_owned),
+    };
+    Err(signal.halt())
+}

@@ -1,0 +1,46 @@
+//! Command objects.
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+// Lets the built-in middleware use the same macros as everyone else.
+extern crate self as cmdx;
+
+mod cause;
+mod chain;
+mod clock;
+mod context;
+mod error;
+mod errors;
+mod flow;
+mod lifecycle;
+mod outcome;
+pub mod prelude;
+mod report;
+mod stack;
+mod status;
+mod task;
+mod telemetry;
+
+#[doc(hidden)]
+#[path = "private.rs"]
+pub mod __private;
+
+pub use cmdx_macros::{callback, deregister, middleware, register, stack, task};
+
+pub use chain::gate::Gate;
+pub use chain::next::{AsyncNext, Next};
+pub use clock::now;
+pub use context::RunContext;
+pub use context::deadline::TimedOut;
+pub use context::values::MissingValue;
+pub use error::{Error, ErrorKind};
+pub use errors::Errors;
+pub use flow::{Flow, Halt};
+pub use lifecycle::retry::Backoff;
+pub use outcome::Outcome;
+pub use report::Report;
+pub use stack::explain::{Explanation, Registration};
+pub use stack::{Bare, MAX_ENTRIES};
+pub use status::{State, Status};
+pub use task::data::TaskData;
+pub use task::{AsyncTask, SyncTask, Task};
+pub use telemetry::{Event, Subscriber};

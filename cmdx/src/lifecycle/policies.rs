@@ -1,0 +1,135 @@
+//! Retry, deprecation and telemetry entries, which are the same for both colours.
+
+use std::time::Duration;
+
+use super::retry::Retry;
+use crate::cause::Cause;
+use crate::chain::gate::Gating;
+use crate::stack::declaration::{Declared, Kind, Step};
+use crate::stack::list::{Cons, Entry, Nil};
+use crate::{ErrorKind, Event, Flow, Halt, RunContext};
+
+/// The code of a block's step `N`, as a policy. It overrides the item for its kind.
+pub trait Policy<const N: usize, T> {
+    /// For a deprecation: `error` rather than `warn`.
+    const FORBIDS: bool = false;
+
+    /// The retry settings, if they apply to this error.
+    fn retry(_task: &T, _cx: &RunContext, _error: &Cause) -> Option<Retry> {
+        None
+    }
+
+    /// Tells a subscriber.
+    fn notify(_event: &Event<'_>) {}
+}
+
+/// A list of policies. Among retries, and among deprecations, the latest that applies decides.
+pub trait Policies<T> {
+    /// One bit for each kind in it.
+    const KINDS: u32;
+    /// Whether it has a retry.
+    const RETRIES: bool = Self::KINDS & Kind::Retry.bit() != 0;
+    /// Whether it has a subscriber.
+    const OBSERVED: bool = Self::KINDS & Kind::Telemetry.bit() != 0;
+
+    /// The settings for this error.
+    fn retry(_task: &T, _cx: &RunContext, _error: &Cause) -> Option<Retry> {
+        None
+    }
+
+    /// The deprecation that applies, and whether it forbids the run.
+    fn deprecation(_task: &T, _cx: &RunContext) -> Option<(&'static Step, bool)> {
+        None
+    }
+
+    /// Tells every subscriber.
+    #[inline]
+    fn notify(_task: &T, _event: &Event<'_>) {}
+}
+
+impl<T> Policies<T> for Nil {
+    const KINDS: u32 = 0;
+}
+
+impl<T, Owner, const N: usize, G, Tail> Policies<T> for Cons<Entry<Owner, N, G>, Tail>
+where
+    Owner: Policy<N, T> + Declared,
+    G: Gating<Owner, N, T>,
+    Tail: Policies<T>,
+{
+    const KINDS: u32 = Tail::KINDS | Entry::<Owner, N>::STEP.kind.bit();
+
+    fn retry(task: &T, cx: &RunContext, error: &Cause) -> Option<Retry> {
+        Tail::retry(task, cx, error).or_else(|| Owner::retry(task, cx, error))
+    }
+
+    #[inline]
+    fn deprecation(task: &T, cx: &RunContext) -> Option<(&'static Step, bool)> {
+        Tail::deprecation(task, cx).or_else(|| {
+            let step = Entry::<Owner, N>::STEP;
+            let applies = step.kind == Kind::Deprecation && G::allows(task, cx);
+            applies.then_some((step, Owner::FORBIDS))
+        })
+    }
+
+    #[inline]
+    fn notify(task: &T, event: &Event<'_>) {
+        if Entry::<Owner, N>::STEP.kind == Kind::Telemetry && G::allows(task, event.context()) {
+            Owner::notify(event);
+        }
+        Tail::notify(task, event);
+    }
+}
+
+#[inline]
+pub(super) fn deprecate<T, P: Policies<T>>(task: &T, cx: &mut RunContext) -> Flow {
+    if const { P::KINDS & Kind::Deprecation.bit() == 0 } {
+        return Ok(());
+    }
+    let Some((step, forbids)) = P::deprecation(task, cx) else {
+        return Ok(());
+    };
+    P::notify(task, &Event::Deprecated { cx });
+    if forbids {
+        return Err(cx.break_rule(ErrorKind::Deprecated, step));
+    }
+    warn(cx.task_name());
+    Ok(())
+}
+
+fn warn(task: &str) {
+    #[cfg(feature = "tracing")]
+    if tracing::enabled!(tracing::Level::WARN) {
+        return tracing::warn!(task, "task is deprecated");
+    }
+    eprintln!("warning: the task {task} is deprecated");
+}
+
+/// The delay before the next retry, if there is to be one.
+pub(super) fn retry<T, P: Policies<T>>(
+    task: &T,
+    cx: &mut RunContext,
+    halt: &Halt,
+    last_delay: Option<Duration>,
+) -> Option<Duration> {
+    let cause = halt.cause()?;
+    cx.notice_fatal(halt);
+    cx.check_fatal().ok()?;
+    let attempt = cx.retries().checked_add(1)?;
+    let delay = P::retry(task, cx, cause)?.delay_before(attempt, last_delay)?;
+    // If the deadline comes first, the run only waits for that, and no retry is announced.
+    let capped = cx.cap_delay(delay);
+    if capped == delay {
+        let error = &**cause;
+        P::notify(
+            task,
+            &Event::Retried {
+                cx,
+                attempt,
+                delay,
+                error,
+            },
+        );
+    }
+    Some(capped)
+}

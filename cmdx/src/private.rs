@@ -1,0 +1,59 @@
+//! What only generated code may name. None of it is covered by the API promise.
+
+pub use core::future::{Future, ready};
+pub use core::marker::{PhantomData, Send};
+pub use core::option::Option::{self, None, Some};
+pub use core::primitive::{bool, str, u64, usize};
+pub use core::result::Result::{self, Err, Ok};
+pub use core::{column, concat, format_args, line, module_path, stringify};
+pub use std::sync::OnceLock;
+
+pub use serde_core::ser::SerializeMap;
+pub use serde_json::Error as JsonError;
+
+pub use crate::cause::Cause;
+pub use crate::chain::async_link::AsyncLayer;
+pub use crate::chain::callable::{
+    AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
+    Middleware, Reads,
+};
+pub use crate::chain::gate::{Condition, GateSlot, ask};
+pub use crate::chain::instance::*;
+pub use crate::chain::link::Layer;
+pub use crate::context::rules::{WORK, conclude};
+pub use crate::flow::signal::{Literal, Signal, throw};
+pub use crate::flow::{IntoFlow, into_flow};
+pub use crate::lifecycle::checks::{Field, Output, Peek, PeekAny};
+pub use crate::lifecycle::hooks::Hook;
+pub use crate::lifecycle::policies::Policy;
+pub use crate::lifecycle::retry::Retry;
+pub use crate::stack::declaration::{Declaration, Declared, Kind, Op, Step, Table};
+pub use crate::stack::edit::{Append, At, Edited, Edits, Insert, Keep, Permute};
+pub use crate::stack::global::{
+    Crate, GlobalOf, Locate, NoGlobal, crate_key, fallback, in_crate_root, is_global,
+};
+pub use crate::stack::identity::{AnyOwner, Identity, Owner};
+pub use crate::stack::list::{Cons, Entry, Gated, Nil, Tables};
+pub use crate::stack::plan::{Plan, within_limit};
+pub use crate::stack::planner::Planner;
+pub use crate::stack::{Stack, parent};
+pub use crate::task::Fields;
+pub use crate::task::data::{Input, Saved, Stored};
+pub use crate::task::drive::{drive, drive_async};
+pub use crate::task::host::Host;
+
+/// Saved outputs.
+pub type JsonMap = serde_json::Map<String, serde_json::Value>;
+
+/// An error, as a retry's gate sees it.
+pub type DynError = dyn std::error::Error + Send + Sync + 'static;
+
+/// Glob-imported, so that statements work whether or not the user imported the macros.
+pub mod statements {
+    pub use cmdx_macros::{deregister, register};
+}
+
+/// A bound that always holds, in place of one that is dropped.
+pub trait Anything {}
+
+impl<T: ?Sized> Anything for T {}

@@ -1,0 +1,216 @@
+//! The record of a run.
+
+mod display;
+pub(crate) mod ids;
+#[cfg(feature = "serde")]
+mod wire;
+
+use std::error::Error as StdError;
+use std::sync::LazyLock;
+
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use crate::cause::Cause;
+use crate::flow::signal::Literal;
+use crate::stack::declaration::Declaration;
+use crate::{Errors, State, Status};
+use ids::Ids;
+
+/// All of an [`Outcome`](crate::Outcome) but the task.
+///
+/// It displays as the task, the status, the reason and each invalid field. With the `serde`
+/// feature it serializes in a versioned shape, described in `docs/formats.md`.
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Invite { #[input(present)] email: String }
+///
+/// #[task]
+/// impl Invite {
+///     fn work(&mut self) {}
+/// }
+///
+/// let report = Invite { email: String::new() }.execute()?.into_report();
+/// assert_eq!(report.status(), Status::Failed);
+/// assert_eq!(report.errors().get("email"), ["must be present"]);
+/// assert_eq!(report.to_string(), "Invite failed: email must be present");
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Report {
+    pub(crate) task: &'static Declaration,
+    pub(crate) literal: Option<&'static Literal>,
+    pub(crate) details: Option<Box<Details>>,
+    pub(crate) ids: Ids,
+    pub(crate) retries: u32,
+    pub(crate) phase: Phase,
+    pub(crate) rolled_back: bool,
+    /// Every around callback continued, so the callbacks after them are due.
+    pub(crate) reached_work: bool,
+}
+
+/// Where a run stands. A report that has left its context is always settled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Settled(Status),
+    Pending,
+    /// An error is on its way out, and a layer may answer it.
+    Raised,
+    /// An around callback has just continued for a second time.
+    Repeated,
+    /// One of the guard's errors is on its way out, and nothing may stop it.
+    Fatal,
+}
+
+/// What a plain run never needs, and so never allocates.
+#[derive(Clone, Default)]
+pub(crate) struct Details {
+    /// The name of a deserialized report's task.
+    pub(crate) task: Option<String>,
+    pub(crate) reason: Option<String>,
+    pub(crate) metadata: Map<String, Value>,
+    /// The settling halt's keys, which win over later writes too.
+    pub(crate) halt_keys: Map<String, Value>,
+    /// What the settling halt overwrote, to put back if the run is unsettled.
+    pub(crate) overwritten: Vec<(String, Option<Value>)>,
+    pub(crate) cause: Option<Cause>,
+    pub(crate) errors: Errors,
+    pub(crate) origin: Option<String>,
+    pub(crate) correlation_id: Option<String>,
+}
+
+impl Report {
+    #[inline]
+    pub(crate) const fn pending() -> Self {
+        Self {
+            task: &Declaration::EMPTY,
+            literal: None,
+            details: None,
+            ids: Ids::new(),
+            retries: 0,
+            phase: Phase::Pending,
+            rolled_back: false,
+            reached_work: false,
+        }
+    }
+
+    pub(crate) fn details(&self) -> &Details {
+        static EMPTY: LazyLock<Details> = LazyLock::new(Details::default);
+        self.details.as_deref().unwrap_or_else(|| &EMPTY)
+    }
+
+    pub(crate) fn details_mut(&mut self) -> &mut Details {
+        self.details.get_or_insert_default()
+    }
+
+    /// The task's own name, without its path.
+    pub fn task_name(&self) -> &str {
+        let stored = self.details.as_ref().and_then(|all| all.task.as_deref());
+        stored.unwrap_or(self.task.identity.name)
+    }
+
+    /// This run's UUIDv7, made on first use.
+    pub fn task_id(&self) -> Uuid {
+        self.ids.task()
+    }
+
+    /// The UUIDv7 shared by a root run and all its nested runs, made on first use.
+    pub fn chain_id(&self) -> Uuid {
+        self.ids.chain()
+    }
+
+    /// The correlation id, if the caller or a layer set one.
+    pub fn correlation_id(&self) -> Option<&str> {
+        self.details.as_ref()?.correlation_id.as_deref()
+    }
+
+    /// How the run ended.
+    #[inline]
+    pub fn status(&self) -> Status {
+        match self.phase {
+            Phase::Settled(status) => status,
+            _ => Status::Failed,
+        }
+    }
+
+    /// Complete for a success, else interrupted.
+    #[inline]
+    pub fn state(&self) -> State {
+        self.status().state()
+    }
+
+    /// Whether it succeeded.
+    #[inline]
+    pub fn is_success(&self) -> bool {
+        self.status() == Status::Success
+    }
+
+    /// Whether it was skipped.
+    #[inline]
+    pub fn is_skipped(&self) -> bool {
+        self.status() == Status::Skipped
+    }
+
+    /// Whether it failed.
+    #[inline]
+    pub fn is_failed(&self) -> bool {
+        self.status() == Status::Failed
+    }
+
+    /// Whether it did not fail.
+    #[inline]
+    pub fn is_ok(&self) -> bool {
+        !self.is_failed()
+    }
+
+    /// Whether it did not succeed.
+    #[inline]
+    pub fn is_ko(&self) -> bool {
+        !self.is_success()
+    }
+
+    /// The halt's reason, or the message of the error that failed `work`.
+    #[inline]
+    pub fn reason(&self) -> Option<&str> {
+        match self.literal {
+            Some(literal) => literal.reason,
+            None => self.details.as_ref()?.reason.as_deref(),
+        }
+    }
+
+    /// The context's metadata, with the halt's keys over it.
+    pub fn metadata(&self) -> &Map<String, Value> {
+        &self.details().metadata
+    }
+
+    /// The error behind the outcome. After deserializing, only its chain of messages remains.
+    pub fn cause(&self) -> Option<&(dyn StdError + Send + Sync + 'static)> {
+        self.details.as_ref()?.cause.as_deref()
+    }
+
+    /// The invalid inputs, or the missing outputs.
+    pub fn errors(&self) -> &Errors {
+        &self.details().errors
+    }
+
+    /// How many times `work` was retried.
+    #[inline]
+    pub fn retries(&self) -> u32 {
+        self.retries
+    }
+
+    /// Whether the task's `rollback` ran to its end.
+    #[inline]
+    pub fn rolled_back(&self) -> bool {
+        self.rolled_back
+    }
+
+    /// For a failure, the task whose failure it is: this one, or a nested one.
+    pub fn origin(&self) -> Option<&str> {
+        let origin = self.details().origin.as_deref();
+        self.is_failed().then(|| origin.unwrap_or(self.task_name()))
+    }
+}

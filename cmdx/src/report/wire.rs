@@ -1,0 +1,133 @@
+//! The stored shape of a report. Every later release must read what this one writes.
+
+use std::fmt;
+
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+use super::ids::Ids;
+use super::{Details, Phase, Report};
+use crate::cause::{self, Cause};
+use crate::{Errors, Status};
+
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename = "Report")]
+struct Wire {
+    #[serde(deserialize_with = "known_version")]
+    version: u32,
+    task: String,
+    task_id: Uuid,
+    chain_id: Uuid,
+    correlation_id: Option<String>,
+    status: Status,
+    reason: Option<String>,
+    metadata: Map<String, Value>,
+    cause: Vec<String>,
+    errors: Errors,
+    origin: Option<String>,
+    retries: u32,
+    rolled_back: bool,
+}
+
+fn known_version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    match u32::deserialize(deserializer)? {
+        VERSION => Ok(VERSION),
+        other => Err(de::Error::custom(format_args!(
+            "this report has format version {other}, and this cmdx reads version {VERSION}"
+        ))),
+    }
+}
+
+/// One link of a deserialized cause.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct StoredCause {
+    message: String,
+    source: Option<Box<StoredCause>>,
+}
+
+impl Serialize for Report {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let causes = self.cause().into_iter().flat_map(cause::chain);
+        let wire = Wire {
+            version: VERSION,
+            task: self.task_name().to_owned(),
+            task_id: self.task_id(),
+            chain_id: self.chain_id(),
+            correlation_id: self.correlation_id().map(str::to_owned),
+            status: self.status(),
+            reason: self.reason().map(str::to_owned),
+            metadata: self.metadata().clone(),
+            cause: causes.map(ToString::to_string).collect(),
+            errors: self.errors().clone(),
+            origin: self.origin().map(str::to_owned),
+            retries: self.retries,
+            rolled_back: self.rolled_back,
+        };
+        wire.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Report {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let wire = Wire::deserialize(deserializer)?;
+        let cause = wire.cause.into_iter().rfold(None, |source, message| {
+            let source = Option::map(source, Box::new);
+            Some(StoredCause { message, source })
+        });
+        let details = Details {
+            task: Some(wire.task),
+            reason: wire.reason,
+            metadata: wire.metadata,
+            cause: cause.map(Cause::new),
+            errors: wire.errors,
+            origin: wire.origin,
+            correlation_id: wire.correlation_id,
+            ..Details::default()
+        };
+        Ok(Self {
+            details: Some(Box::new(details)),
+            ids: Ids::known(wire.task_id, wire.chain_id),
+            retries: wire.retries,
+            phase: Phase::Settled(wire.status),
+            rolled_back: wire.rolled_back,
+            ..Self::pending()
+        })
+    }
+}
+
+impl Serialize for Errors {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter())
+    }
+}
+
+impl<'de> Deserialize<'de> for Errors {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(FieldsInOrder)
+    }
+}
+
+struct FieldsInOrder;
+
+impl<'de> Visitor<'de> for FieldsInOrder {
+    type Value = Errors;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a map from field names to lists of messages")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Errors, A::Error> {
+        let mut errors = Errors::new();
+        while let Some((field, messages)) = map.next_entry::<String, Vec<String>>()? {
+            for message in messages {
+                errors.add(&field, message);
+            }
+        }
+        Ok(errors)
+    }
+}

@@ -1,0 +1,143 @@
+//! A block's statements, as constant data.
+
+use super::identity::Identity;
+
+/// Implemented by `#[task]` and `#[stack]` on an impl.
+pub trait Declared {
+    /// The block's statements.
+    const DECLARATION: &'static Declaration;
+}
+
+/// One annotated impl.
+#[derive(Debug)]
+pub struct Declaration {
+    /// The task or stack.
+    pub identity: Identity,
+    /// The key of the crate that declares a stack; zero for tasks and `Bare`.
+    pub krate: u64,
+    /// What it extends.
+    pub parent: Option<&'static Declaration>,
+    /// Its statements, one step for each entry or removal.
+    pub steps: &'static [Step],
+}
+
+impl Declaration {
+    pub(crate) const EMPTY: Self = Self {
+        identity: Identity::anonymous(""),
+        krate: 0,
+        parent: None,
+        steps: &[],
+    };
+}
+
+/// One change to one table.
+#[derive(Debug)]
+pub struct Step {
+    /// The statement's first argument.
+    pub kind: Kind,
+    /// What is added or removed.
+    pub subject: Identity,
+    /// The change.
+    pub op: Op,
+    /// The `name:` option.
+    pub label: Option<Identity>,
+    /// The source text of `if:` and of `unless:`.
+    pub gates: [Option<&'static str>; 2],
+    /// The block that holds the statement.
+    pub stack: &'static str,
+}
+
+impl Step {
+    /// Stands in for the layer when a task's own method is at fault.
+    pub(crate) const fn method(name: &'static str) -> Self {
+        Self {
+            kind: Kind::Method,
+            subject: Identity::anonymous(name),
+            op: Op::Append,
+            label: None,
+            gates: [None, None],
+            stack: "",
+        }
+    }
+
+    pub(crate) const fn answers_to(&self, key: u64) -> bool {
+        self.subject.id == key || matches!(self.label, Some(label) if label.id == key)
+    }
+}
+
+/// How a step changes its table.
+#[derive(Clone, Copy, Debug)]
+pub enum Op {
+    /// Add at the end.
+    Append,
+    /// `at:`.
+    At(i64),
+    /// `after:` and `before:`.
+    Between(&'static [Identity], &'static [Identity]),
+    /// `replace:`.
+    Replace(Identity),
+    /// Append a middleware that `after:` or `before:` names, unless it is present.
+    Ensure,
+    /// Remove every match of the subject.
+    Remove,
+    /// Remove by index.
+    RemoveAt(i64),
+    /// Remove everything of this kind.
+    Clear,
+}
+
+/// The tables that a stack keeps. Kinds that run the same way share one, to keep types short.
+#[derive(Clone, Copy, Debug)]
+pub enum Table {
+    /// Middleware.
+    Layers,
+    /// `around_execution` callbacks.
+    Arounds,
+    /// All other callbacks.
+    Hooks,
+    /// Retry, deprecation and telemetry.
+    Policies,
+}
+
+macro_rules! kinds {
+    ($($kind:ident $name:literal $table:ident,)*) => {
+        /// What a statement registers, in the order in which a run reaches it.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum Kind {
+            $(#[doc = $name] $kind,)*
+        }
+
+        impl Kind {
+            pub(crate) const fn name(self) -> &'static str {
+                match self { $(Self::$kind => $name,)* }
+            }
+
+            pub(crate) const fn table(self) -> Table {
+                match self { $(Self::$kind => Table::$table,)* }
+            }
+
+            pub(crate) const fn bit(self) -> u32 {
+                1 << self as u32
+            }
+        }
+    };
+}
+
+kinds! {
+    Middleware "middleware" Layers,
+    Deprecation "deprecation" Policies,
+    BeforeExecution "before_execution" Hooks,
+    BeforeValidation "before_validation" Hooks,
+    AroundExecution "around_execution" Arounds,
+    Retry "retry" Policies,
+    Method "method" Hooks,
+    AfterExecution "after_execution" Hooks,
+    OnComplete "on_complete" Hooks,
+    OnInterrupted "on_interrupted" Hooks,
+    OnSuccess "on_success" Hooks,
+    OnSkipped "on_skipped" Hooks,
+    OnFailed "on_failed" Hooks,
+    OnOk "on_ok" Hooks,
+    OnKo "on_ko" Hooks,
+    Telemetry "telemetry" Policies,
+}

@@ -1,0 +1,78 @@
+//! Type-level lists of entries.
+
+use std::marker::PhantomData;
+
+use super::declaration::{Declared, Step};
+use super::edit::Mask;
+
+/// The entry that step `N` of `Owner`'s block registers. `Owner` holds its code, in a trait impl
+/// numbered `N`, so that `Self` means there what it means in the block.
+pub struct Entry<Owner, const N: usize, Gating = Ungated>(PhantomData<fn(Owner, Gating)>);
+
+/// An entry with no `if:` or `unless:`.
+pub struct Ungated;
+
+/// An entry with an `if:` or an `unless:`.
+pub struct Gated;
+
+impl<Owner: Declared, const N: usize, Gating> Entry<Owner, N, Gating> {
+    pub(crate) const STEP: &'static Step = &Owner::DECLARATION.steps[N];
+}
+
+/// The empty list.
+pub struct Nil;
+
+/// An entry and the rest of the list.
+pub struct Cons<Head, Tail>(PhantomData<fn(Head, Tail)>);
+
+/// Operations on a list. All are total, so that no use needs a `where` clause.
+pub trait List {
+    /// The first entry.
+    type Head;
+    /// All but the first.
+    type Tail: List;
+    /// This list, then `Rest`.
+    type Then<Rest: List>: List;
+    /// The entries that `M` keeps.
+    type Filter<M: Mask>: List;
+    /// `Empty` if this list is, else `Other`.
+    type IfEmpty<Empty, Other>;
+}
+
+impl List for Nil {
+    type Head = Nil;
+    type Tail = Nil;
+    type Then<Rest: List> = Rest;
+    type Filter<M: Mask> = Nil;
+    type IfEmpty<Empty, Other> = Empty;
+}
+
+impl<H, T: List> List for Cons<H, T> {
+    type Head = H;
+    type Tail = T;
+    type Then<Rest: List> = Cons<H, T::Then<Rest>>;
+    type Filter<M: Mask> = M::Put<H, T::Filter<M::Rest>>;
+    type IfEmpty<Empty, Other> = Other;
+}
+
+/// The four lists of a stack, in the order of [`Table`](super::declaration::Table).
+pub struct Lists<L, A, H, P>(PhantomData<fn(L, A, H, P)>);
+
+/// Names the parts of [`Lists`].
+pub trait Tables {
+    /// Middleware.
+    type Layers: List;
+    /// `around_execution` callbacks.
+    type Arounds: List;
+    /// All other callbacks.
+    type Hooks: List;
+    /// Retry, deprecation and telemetry.
+    type Policies: List;
+}
+
+impl<L: List, A: List, H: List, P: List> Tables for Lists<L, A, H, P> {
+    type Layers = L;
+    type Arounds = A;
+    type Hooks = H;
+    type Policies = P;
+}

@@ -1,0 +1,136 @@
+//! A resolved table, as the const arguments of [`edit`](super::edit), and the checks on it.
+//!
+//! Each const argument costs compile time, so a plan is told as changes to the parent's list:
+//! which entries stay, where each new one goes and, only if a sort may move inherited entries,
+//! a full permutation.
+
+use super::MAX_ENTRIES;
+use super::declaration::{Declaration, Table};
+use super::message::Message;
+use super::planner::{Planner, Source};
+
+/// The position of an entry that is not in the list.
+pub const ABSENT: u8 = u8::MAX;
+
+/// The changes that turn a parent's table into that of a block of `STEPS` steps.
+#[derive(Debug)]
+pub struct Plan<const STEPS: usize> {
+    /// One bit for each inherited entry that stays, lowest first.
+    pub kept: [u8; MAX_ENTRIES / 8],
+    /// For each step, where its entry is inserted, when they are inserted from top to bottom.
+    pub places: [u8; STEPS],
+    /// For each final position, the entry's index after those insertions.
+    pub order: [u8; MAX_ENTRIES],
+    table: Table,
+    faulty: bool,
+}
+
+impl<const STEPS: usize> Plan<STEPS> {
+    /// Plans one table of a block.
+    pub const fn new(block: &Declaration, table: Table) -> Self {
+        let planner = Planner::resolve(block, table, None);
+        let mut plan = Self {
+            kept: [0; MAX_ENTRIES / 8],
+            places: [ABSENT; STEPS],
+            order: [ABSENT; MAX_ENTRIES],
+            table,
+            faulty: planner.faulty,
+        };
+        if planner.len <= MAX_ENTRIES {
+            plan.encode(&planner);
+        }
+        plan
+    }
+
+    const fn encode(&mut self, planner: &Planner) {
+        let mut kept = 0_u64;
+        let mut inherited_slots = [0; MAX_ENTRIES];
+        let mut own_steps = [0; MAX_ENTRIES];
+        let (mut inherited, mut own) = (0, 0);
+        while inherited + own < planner.len {
+            let position = inherited + own;
+            match planner.items[position].source {
+                Source::Inherited(index) if index >= MAX_ENTRIES => return,
+                Source::Inherited(index) => {
+                    kept |= 1 << index;
+                    inherited_slots[inherited] = position as u8;
+                    inherited += 1;
+                }
+                Source::Own(step) => {
+                    let (mut place, mut other) = (inherited, 0);
+                    while other < own {
+                        place += (own_steps[other] < step) as usize;
+                        other += 1;
+                    }
+                    self.places[step] = place as u8;
+                    self.order[position] = position as u8;
+                    own_steps[own] = step;
+                    own += 1;
+                }
+            }
+        }
+        self.kept = kept.to_le_bytes();
+        while inherited > 0 {
+            inherited -= 1;
+            let position = inherited_slots[inherited] as usize;
+            if let Source::Inherited(index) = planner.items[position].source {
+                let rank = (kept & ((1 << index) - 1)).count_ones();
+                self.order[position] = inherited_slots[rank as usize];
+            }
+        }
+    }
+
+    /// Whether the entry of this step is in the final list.
+    pub const fn uses(&self, step: usize) -> bool {
+        self.places[step] != ABSENT
+    }
+
+    /// Stops compilation, on the caller's tokens, if this step is a mistake.
+    #[track_caller]
+    pub const fn verify(&self, block: &Declaration, step: usize) {
+        if self.faulty {
+            let planner = Planner::resolve(block, self.table, Some(step));
+            let message = planner.message.as_str();
+            assert!(message.is_empty(), "{}", message);
+        }
+    }
+}
+
+/// Stops compilation if this block takes a table past [`MAX_ENTRIES`].
+#[track_caller]
+pub const fn within_limit(block: &Declaration) -> bool {
+    if count_steps(block) > MAX_ENTRIES
+        && let Some(table) = overfull_table(block)
+        && !matches!(block.parent, Some(parent) if overfull_table(parent).is_some())
+    {
+        let mut message = Message::new();
+        let fix = ", counting inherited ones; `deregister!` some, or join several into one";
+        message.push(&["`", block.identity.name, "` has more than 64 ", table, fix]);
+        panic!("{}", message.as_str());
+    }
+    true
+}
+
+const fn count_steps(block: &Declaration) -> usize {
+    match block.parent {
+        Some(parent) => block.steps.len() + count_steps(parent),
+        None => block.steps.len(),
+    }
+}
+
+const fn overfull_table(block: &Declaration) -> Option<&'static str> {
+    let mut tables: &[(Table, &str)] = &[
+        (Table::Layers, "middleware"),
+        (Table::Arounds, "`around_execution` callbacks"),
+        (Table::Hooks, "callbacks"),
+        (Table::Policies, "retry, deprecation and telemetry entries"),
+    ];
+    while let [(table, name), rest @ ..] = tables {
+        let planner = Planner::resolve(block, *table, None);
+        if planner.overflowed || planner.len > MAX_ENTRIES {
+            return Some(name);
+        }
+        tables = rest;
+    }
+    None
+}

@@ -1,0 +1,227 @@
+//! The traits that `#[task]` implements.
+
+pub(crate) mod data;
+pub(crate) mod drive;
+pub(crate) mod host;
+
+use std::future::ready;
+
+use crate::flow::IntoFlow;
+use crate::stack::declaration::{Declared, Table};
+use crate::stack::explain::{self, Explanation, Registration};
+use crate::{Error, Errors, Flow, Outcome, Report, RunContext};
+use host::{Borrowed, Host, Owned};
+
+/// Any task, sync or async: the bound for a middleware's `T`. Only
+/// [`#[task]`](macro@crate::task) implements it.
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// fn describe<T: Task>() -> String {
+///     format!("{} layers:\n{}", T::middleware().len(), T::explain())
+/// }
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a task",
+    note = "put `#[task]` on both `struct {Self}` and the `impl {Self}` that holds its `work`"
+)]
+pub trait Task: Declared + Sized {
+    /// The resolved middleware, outermost first.
+    fn middleware() -> Vec<Registration> {
+        explain::resolve(Self::DECLARATION, &[Table::Layers])
+    }
+
+    /// The resolved middleware, callbacks and policies, to display or inspect.
+    fn explain() -> Explanation {
+        Explanation::new(Self::DECLARATION)
+    }
+
+    #[doc(hidden)]
+    const __ROLLS_BACK: bool = false;
+
+    #[doc(hidden)]
+    #[inline]
+    fn __validate(&self, _errors: &mut Errors) {}
+}
+
+/// Implemented by `#[task]` on the struct.
+#[diagnostic::on_unimplemented(
+    message = "the struct `{Self}` is missing its `#[task]` attribute",
+    label = "this impl has one, and the struct needs one too",
+    note = "write `#[task]` above `struct {Self}`, so that its inputs and outputs are known"
+)]
+pub trait Fields {
+    /// `Self`, to check that the impl has its attribute too.
+    type Impl: HasTaskImpl;
+
+    /// Runs the `#[input]` checks.
+    #[inline]
+    fn check_inputs(&self, _errors: &mut Errors) {}
+
+    /// Runs the `#[output]` checks.
+    #[inline]
+    fn check_outputs(&self, _errors: &mut Errors) {}
+}
+
+/// [`Task`], with a message for the struct's side.
+#[diagnostic::on_unimplemented(
+    message = "the task `{Self}` has no impl under `#[task]`",
+    label = "the struct has the attribute, and its impl needs one too",
+    note = "write `#[task]` above `impl {Self} {{ fn work(&mut self, cx: &mut RunContext) -> Flow {{ … }} }}`"
+)]
+pub trait HasTaskImpl {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Task> HasTaskImpl for T {}
+
+/// Not checked: a generic struct's impl may have narrower bounds than the struct.
+#[diagnostic::do_not_recommend]
+impl HasTaskImpl for () {}
+
+/// A task whose `work` is a plain `fn`. Only [`#[task]`](macro@crate::task) implements it.
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Refuse;
+///
+/// #[task]
+/// impl Refuse {
+///     fn work(&mut self) -> Flow { fail!("no") }
+/// }
+///
+/// assert!(Refuse.execute()?.is_failed());
+/// assert_eq!(Refuse.execute_strict().unwrap_err().kind(), ErrorKind::Failed);
+/// assert!(Refuse.execute_mut(RunContext::new())?.is_failed());
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a sync task",
+    note = "a task needs `#[task]` on its struct and its impl; if its `work` is `async`, use `cx.run_async(task).await`"
+)]
+pub trait SyncTask: Task {
+    /// Runs the task. Success, skip and failure are all `Ok`.
+    ///
+    /// # Errors
+    /// If the run broke: see [`ErrorKind`](crate::ErrorKind).
+    #[inline]
+    fn execute(self) -> Result<Outcome<Self>, Error> {
+        self.execute_in(RunContext::new())
+    }
+
+    /// Runs the task, and makes a failure an error.
+    ///
+    /// # Errors
+    /// As for [`execute`](Self::execute), and `Failed`, which keeps the report.
+    #[inline]
+    fn execute_strict(self) -> Result<Outcome<Self>, Error> {
+        self.execute()?.strict()
+    }
+
+    /// Runs the task in a context that the caller filled.
+    ///
+    /// # Errors
+    /// As for [`execute`](Self::execute).
+    #[inline]
+    fn execute_in(self, cx: RunContext) -> Result<Outcome<Self>, Error> {
+        host::run(Owned::<Self, false>(self, cx))
+    }
+
+    /// Runs the task and leaves it with the caller, even after an error.
+    ///
+    /// # Errors
+    /// As for [`execute`](Self::execute).
+    #[inline]
+    fn execute_mut(&mut self, cx: RunContext) -> Result<Report, Error> {
+        host::run(Borrowed(self, cx))
+    }
+
+    #[doc(hidden)]
+    fn __drive(&mut self, cx: &mut RunContext) -> Result<(), Error>;
+
+    #[doc(hidden)]
+    fn __work(&mut self, cx: &mut RunContext) -> Flow;
+
+    #[doc(hidden)]
+    fn __rollback(&mut self, _cx: &mut RunContext) -> Flow {
+        Ok(())
+    }
+}
+
+/// A task whose `work` is an `async fn`. Its futures are `Send` and run on any executor. Only
+/// [`#[task]`](macro@crate::task) implements it.
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Fetch;
+///
+/// #[task]
+/// impl Fetch {
+///     async fn work(&mut self) {}
+/// }
+///
+/// assert!(pollster::block_on(Fetch.execute())?.is_success());
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an async task",
+    note = "a task needs `#[task]` on its struct and its impl; if its `work` is not `async`, use `cx.run(task)`"
+)]
+pub trait AsyncTask: Task + Send {
+    /// Runs the task. Success, skip and failure are all `Ok`.
+    ///
+    /// # Errors
+    /// If the run broke: see [`ErrorKind`](crate::ErrorKind).
+    #[inline]
+    fn execute(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
+        self.execute_in(RunContext::new())
+    }
+
+    /// Runs the task, and makes a failure an error.
+    ///
+    /// # Errors
+    /// As for [`execute`](Self::execute), and `Failed`, which keeps the report.
+    #[inline]
+    fn execute_strict(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
+        Self::__drive(Owned::<Self, true>(self, RunContext::new()))
+    }
+
+    /// Runs the task in a context that the caller filled.
+    ///
+    /// # Errors
+    /// As for [`execute`](Self::execute).
+    #[inline]
+    fn execute_in(
+        self,
+        cx: RunContext,
+    ) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
+        Self::__drive(Owned::<Self, false>(self, cx))
+    }
+
+    /// Runs the task and leaves it with the caller, even after an error.
+    ///
+    /// # Errors
+    /// As for [`execute`](Self::execute).
+    #[inline]
+    fn execute_mut(
+        &mut self,
+        cx: RunContext,
+    ) -> impl Future<Output = Result<Report, Error>> + Send {
+        Self::__drive(Borrowed(self, cx))
+    }
+
+    #[doc(hidden)]
+    fn __drive<H: Host<Self> + Send>(host: H) -> impl Future<Output = H::Output> + Send;
+
+    #[doc(hidden)]
+    fn __work(&mut self, cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send;
+
+    #[doc(hidden)]
+    fn __rollback(&mut self, _cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send {
+        ready(())
+    }
+}
