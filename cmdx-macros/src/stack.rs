@@ -94,7 +94,7 @@ fn emit(block: &Block<'_>) -> TokenStream {
         #global
         #[doc(hidden)]
         #head {
-            type Tables = <__Edits<Self> as __cmdx::Edits>::Of<__Parent>;
+            type Tables = <__Parent as __cmdx::Apply<__Edits<Self>>>::Tables;
         }
     };
     let output = block.emit(

@@ -28,7 +28,7 @@ pub use crate::lifecycle::hooks::Hook;
 pub use crate::lifecycle::policies::Policy;
 pub use crate::lifecycle::retry::Retry;
 pub use crate::stack::declaration::{Declaration, Declared, Kind, Op, Step, Table};
-pub use crate::stack::edit::{Append, At, Edited, Edits, Insert, Keep, Permute};
+pub use crate::stack::edit::{Append, Apply, At, Edited, Insert, Keep, Permute};
 pub use crate::stack::global::{
     Crate, GlobalOf, Locate, NoGlobal, crate_key, fallback, in_crate_root, is_global,
 };

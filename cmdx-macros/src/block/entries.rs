@@ -345,7 +345,7 @@ impl Emitter<'_> {
             if colour == Colour::Async {
                 let mut start = quote!(#callee::start(#value, __task, __cx));
                 if let Source::PerRun(_) = object.source {
-                    start = quote!(async move { #start.await });
+                    start = quote!(async move { __cmdx::into_flow(#start.await) });
                 }
                 body.extend(self.hook_start(self.step.span, &quote!(#callee::AWAITS), &start));
             }

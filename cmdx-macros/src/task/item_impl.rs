@@ -140,7 +140,7 @@ fn implement(
         Colour::Sync => {
             let drive = quote_spanned! {span=>
                 fn __drive(&mut self, __cx: &mut #krate::RunContext) -> __cmdx::Result<(), #krate::Error> {
-                    __cmdx::drive::<__Edits<Self>, _, _, _>(#parent, self, __cx)
+                    __cmdx::drive::<__Edits<Self>, Self, _>(#parent, self, __cx)
                 }
             };
             (block.head(span, quote!(#krate::SyncTask), &[], &[]), drive)
@@ -150,7 +150,7 @@ fn implement(
                 fn __drive<__Host: __cmdx::Host<Self> + __cmdx::Send>(
                     __host: __Host,
                 ) -> impl __cmdx::Future<Output = __Host::Output> + __cmdx::Send {
-                    __cmdx::drive_async::<__Edits<Self>, _, _, Self, _>(#parent, __host)
+                    __cmdx::drive_async::<__Edits<Self>, Self, _, _>(#parent, __host)
                 }
             };
             let is_generic = !block.item.generics.params.is_empty();

@@ -128,8 +128,8 @@ macro_rules! fail {
 #[macro_export]
 macro_rules! throw {
     ($outcome:expr $(,)?) => {{
-        let flow = $crate::__private::throw(&$outcome);
-        flow?
+        let outcome = &$outcome;
+        $crate::__private::throw(outcome)?
     }};
 }
 

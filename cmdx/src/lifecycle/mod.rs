@@ -14,22 +14,15 @@ use crate::context::deadline::Watched;
 use crate::context::rules::{WORK, conclude};
 use crate::flow::IntoFlow;
 use crate::flow::signal::Signal;
-use crate::stack::list::{List, Tables};
+use crate::stack::list::List;
 use crate::task::Fields;
 use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask, clock};
 use hooks::{AsyncHooks, Hooks};
 use policies::Policies;
 
-/// What the middleware of these tables wrap: `work` alone if there is nothing else.
-pub(crate) type Inside<R> = <<R as Tables>::Arounds as List>::IfEmpty<
-    <<R as Tables>::Hooks as List>::IfEmpty<
-        <<R as Tables>::Policies as List>::IfEmpty<Work<<R as Tables>::Policies, false>, All<R>>,
-        All<R>,
-    >,
-    All<R>,
->;
-
-type All<R> = Lifecycle<<R as Tables>::Arounds, <R as Tables>::Hooks, <R as Tables>::Policies>;
+/// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
+pub(crate) type Inside<A, H, P> =
+    <<A as List>::Then<<H as List>::Then<P>> as List>::IfEmpty<Work<P, false>, Lifecycle<A, H, P>>;
 
 /// Deprecation and the callbacks, around [`Work`].
 pub struct Lifecycle<Arounds, H, P>(PhantomData<fn(Arounds, H, P)>);

@@ -6,44 +6,70 @@ use std::time::Instant;
 use super::Fields;
 use super::host::Host;
 use crate::chain::async_link::Full;
+use crate::chain::callable::{Awaiting, Blocking};
 use crate::chain::link::Rest;
 use crate::context::rules::{WORK, conclude};
 use crate::lifecycle::Inside;
+use crate::lifecycle::hooks::{AsyncHooks, Hooks};
 use crate::lifecycle::policies::Policies;
 use crate::stack::Stack;
-use crate::stack::edit::Edits;
-use crate::stack::list::Tables;
+use crate::stack::edit::{Apply, Edits};
+use crate::stack::list::{List, Lists, Tables};
 use crate::{AsyncNext, Error, Event, Flow, Next, RunContext, Status, Task, clock};
 
-/// A task's parent and its own edits. The task's code names only these, never an inherited entry,
-/// which may be private to another crate.
-pub trait Recipe<Parent> {
+/// A task's parent, with the task's own edits. The task's code names only those two, and never an
+/// inherited entry, which may be private to another crate.
+pub trait Recipe<E> {
     /// The task's entries.
     type Tables: Tables;
 }
 
-impl<Parent: Stack, E: Edits> Recipe<Parent> for E {
-    type Tables = E::Of<Parent::Tables>;
+impl<Parent: Stack, E: Edits> Recipe<E> for Parent {
+    type Tables = <Parent::Tables as Apply<E>>::Tables;
 }
 
-type PoliciesOf<R> = <R as Tables>::Policies;
+// The chain's bounds sit behind these two traits so that the compiler leaves them alone until the
+// lists are known. On an unknown list it would try every length. The callbacks' bounds come first,
+// so that their depth does not add to the layers' and pass the recursion limit.
+
+/// Tables that can run the sync task `T`.
+pub trait Runs<T>: Tables<Policies: Policies<T>> {
+    /// The whole chain.
+    type Chain: Next<T>;
+}
+
+impl<T, L: List, A: List, H: List, P: List + Policies<T>> Runs<T> for Lists<L, A, H, P>
+where
+    H: Hooks<T, Blocking>,
+    Rest<L, Inside<A, H, P>>: Next<T>,
+{
+    type Chain = Rest<L, Inside<A, H, P>>;
+}
+
+/// Tables that can run the async task `T`.
+pub trait RunsAsync<T: Send>: Tables<Policies: Policies<T>> {
+    /// The whole chain.
+    type Chain: AsyncNext<T>;
+}
+
+impl<T: Send, L: List, A: List, H: List, P: List + Policies<T>> RunsAsync<T> for Lists<L, A, H, P>
+where
+    H: Hooks<T, Awaiting> + AsyncHooks<T>,
+    Rest<L, Inside<A, H, P>, Full>: AsyncNext<T>,
+{
+    type Chain = Rest<L, Inside<A, H, P>, Full>;
+}
 
 /// Runs a sync task.
 #[inline]
-pub fn drive<E, Parent, R, T>(
+pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     _: PhantomData<Parent>,
     task: &mut T,
     cx: &mut RunContext,
-) -> Result<(), Error>
-where
-    T: Task + Fields,
-    E: Recipe<Parent, Tables = R>,
-    R: Tables<Policies: Policies<T>>,
-    Rest<R::Layers, Inside<R>>: Next<T>,
-{
-    let started = begin::<T, PoliciesOf<R>>(task, cx);
-    let flow = Rest::<R::Layers, Inside<R>>::__enter(task, cx);
-    end::<T, PoliciesOf<R>>(task, cx, flow, started)
+) -> Result<(), Error> {
+    let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx);
+    let flow = <Parent::Tables as Runs<T>>::Chain::__enter(task, cx);
+    end::<T, <Parent::Tables as Tables>::Policies>(task, cx, flow, started)
 }
 
 /// Runs an async task.
@@ -52,26 +78,25 @@ where
     clippy::manual_async_fn,
     reason = "an `async fn` would store `host` twice"
 )]
-pub fn drive_async<E, Parent, R, T, H>(
+pub fn drive_async<E, T, Parent, H>(
     _: PhantomData<Parent>,
     mut host: H,
 ) -> impl Future<Output = H::Output> + Send
 where
     T: Task + Fields + Send,
-    E: Recipe<Parent, Tables = R>,
-    R: Tables<Policies: Policies<T>>,
+    Parent: Recipe<E, Tables: RunsAsync<T>>,
     H: Host<T> + Send,
-    Rest<R::Layers, Inside<R>, Full>: AsyncNext<T>,
 {
     async move {
         let (task, cx) = host.parts();
-        let started = begin::<T, PoliciesOf<R>>(task, cx);
-        let chain = Rest::<R::Layers, Inside<R>, Full>::__HANDLE;
+        let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx);
         let mut step = WORK;
-        let flow = chain.__start(task, cx, &mut step).await;
+        let flow = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE
+            .__start(task, cx, &mut step)
+            .await;
         let (task, cx) = host.parts();
         let flow = conclude(cx, flow, step);
-        let result = end::<T, PoliciesOf<R>>(task, cx, flow, started);
+        let result = end::<T, <Parent::Tables as Tables>::Policies>(task, cx, flow, started);
         host.finish(result)
     }
 }

@@ -1,0 +1,64 @@
+//! The DSL and the lifecycle.
+
+// The same files are compiled once for each colour.
+#![allow(clippy::duplicate_mod)]
+
+mod callbacks;
+mod checks;
+mod forms;
+mod nested;
+mod ordering;
+mod planner;
+mod reports;
+mod retries;
+
+/// `task!(Name { statements and methods } |cx| work)`, and `run`, for one colour.
+macro_rules! colour {
+    ($($async:ident)?; $($await:ident)?; $run:expr) => {
+        colour!(@inner ($) $($async)?; $($await)?; $run);
+    };
+    (@inner ($d:tt) $($async:ident)?; $($await:ident)?; $run:expr) => {
+        macro_rules! task {
+            ($name:ident { $d($d items:tt)* } $work:expr) => {
+                #[task]
+                struct $name;
+
+                #[task]
+                impl $name {
+                    $d($d items)*
+                    $($async)? fn work(&mut self, cx: &mut RunContext) -> Flow {
+                        $(cmdx_tests::yield_once().$await;)?
+                        cmdx_tests::mark("work");
+                        let work: fn(&mut RunContext) -> Flow = $work;
+                        work(cx)
+                    }
+                }
+            };
+        }
+
+        macro_rules! run {
+            ($task:expr) => {
+                $run($task.execute())
+            };
+        }
+    };
+}
+
+#[path = "."]
+mod in_sync {
+    colour!(;; std::convert::identity);
+    mod rules;
+    mod telemetry;
+}
+
+#[path = "."]
+mod in_async {
+    colour!(async; await; pollster::block_on);
+    mod rules;
+    mod telemetry;
+}
+
+fn names<T: cmdx::Task>() -> String {
+    let names: Vec<_> = T::middleware().iter().map(|layer| layer.name()).collect();
+    names.join(" ")
+}

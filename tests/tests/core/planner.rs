@@ -1,0 +1,254 @@
+//! The planner against a naive list model, on seeded random blocks.
+//!
+//! The compiler runs the planner, so no public function takes statements at run time. This is the
+//! one test that uses `__private`.
+
+use std::panic::catch_unwind;
+
+use cmdx::__private::{Declaration, Identity, Kind, Op, Plan, Planner, Step, Table};
+use fastrand::Rng;
+
+const NAMES: [&str; 8] = ["A", "B", "C", "D", "E", "F", "G", "H"];
+
+#[derive(Clone, Debug)]
+struct Entry {
+    step: &'static Step,
+    /// Unique to this place in the list; a replacement or a take-over keeps it.
+    slot: usize,
+    is_automatic: bool,
+}
+
+#[derive(Default)]
+struct Model {
+    list: Vec<Entry>,
+    /// `(earlier, later)` slots.
+    edges: Vec<(usize, usize)>,
+    slots: usize,
+}
+
+impl Model {
+    fn matches(&self, names: &[Identity], except: usize) -> Vec<usize> {
+        let named = |entry: &&Entry| names.iter().any(|name| name.id == entry.step.subject.id);
+        let slots = self.list.iter().filter(named).map(|entry| entry.slot);
+        slots.filter(|&slot| slot != except).collect()
+    }
+
+    fn index(&self, slot: usize) -> usize {
+        self.list
+            .iter()
+            .position(|entry| entry.slot == slot)
+            .unwrap()
+    }
+
+    fn remove(&mut self, slots: &[usize]) {
+        self.list.retain(|entry| !slots.contains(&entry.slot));
+        self.edges
+            .retain(|(a, b)| !slots.contains(a) && !slots.contains(b));
+    }
+
+    /// Applies one statement. `None` if it is a compile error.
+    fn apply(&mut self, steps: &'static [Step]) -> Option<()> {
+        let (step, neighbours) = steps.split_last().unwrap();
+        let automatic =
+            |entry: &&Entry| entry.is_automatic && entry.step.subject.id == step.subject.id;
+        let taken = self.list.iter().find(automatic).map(|entry| entry.slot);
+        for step in neighbours {
+            if self.matches(&[step.subject], 0).is_empty() {
+                self.slots += 1;
+                self.list.push(Entry {
+                    step,
+                    slot: self.slots,
+                    is_automatic: true,
+                });
+            }
+        }
+        match step.op {
+            Op::Remove => self.remove(&self.matches(&[step.subject], 0)),
+            Op::RemoveAt(at) => {
+                let index = if at < 0 {
+                    at + self.list.len() as i64
+                } else {
+                    at
+                };
+                let slot = usize::try_from(index)
+                    .ok()
+                    .and_then(|index| self.list.get(index));
+                self.remove(&Vec::from_iter(slot.map(|entry| entry.slot)));
+            }
+            _ => self.register(step, taken)?,
+        }
+        self.sort()
+    }
+
+    fn register(&mut self, step: &'static Step, taken: Option<usize>) -> Option<()> {
+        self.slots += 1;
+        let mut slot = taken.unwrap_or(self.slots);
+        let in_place = taken.map(|slot| self.index(slot));
+        self.list.retain(|entry| entry.slot != slot);
+        let len = self.list.len();
+        let index = match step.op {
+            Op::At(at) => {
+                (if at < 0 { at + len as i64 + 1 } else { at }).clamp(0, len as i64) as usize
+            }
+            Op::Between(after, before) => {
+                let (after, before) = (self.matches(after, slot), self.matches(before, slot));
+                self.edges.extend(after.iter().map(|&other| (other, slot)));
+                self.edges.extend(before.iter().map(|&other| (slot, other)));
+                let behind = after.last().map(|&other| self.index(other) + 1);
+                in_place
+                    .or(behind)
+                    .or(before.first().map(|&other| self.index(other)))
+                    .unwrap()
+            }
+            Op::Replace(old) => {
+                let old = self.matches(&[old], slot);
+                let first = *old.first()?;
+                self.remove(&old[1..]);
+                let rename = |end| if end == slot { first } else { end };
+                self.edges = self
+                    .edges
+                    .iter()
+                    .map(|&(a, b)| (rename(a), rename(b)))
+                    .collect();
+                self.edges.retain(|(a, b)| a != b);
+                slot = first;
+                let index = self.index(first);
+                self.list.remove(index);
+                index
+            }
+            _ => in_place.unwrap_or(len),
+        };
+        self.list.insert(
+            index,
+            Entry {
+                step,
+                slot,
+                is_automatic: false,
+            },
+        );
+        Some(())
+    }
+
+    fn sort(&mut self) -> Option<()> {
+        let mut rest = std::mem::take(&mut self.list);
+        while !rest.is_empty() {
+            let waits = |entry: &Entry| {
+                rest.iter()
+                    .any(|other| self.edges.contains(&(other.slot, entry.slot)))
+            };
+            let ready = rest.iter().position(|entry| !waits(entry))?;
+            self.list.push(rest.remove(ready));
+        }
+        Some(())
+    }
+}
+
+fn name(rng: &mut Rng) -> Identity {
+    let name = NAMES[rng.usize(..NAMES.len())];
+    Identity::new(name, 0, name)
+}
+
+fn statement(rng: &mut Rng) -> Vec<Step> {
+    let step = |subject, op| Step {
+        kind: Kind::Middleware,
+        subject,
+        op,
+        label: None,
+        gates: [None; 2],
+        stack: "",
+    };
+    let mut steps = Vec::new();
+    let op = match rng.u8(..20) {
+        0..5 => Op::Append,
+        5..8 => Op::At(rng.i64(-8..8)),
+        8..10 => Op::Remove,
+        10 => Op::RemoveAt(rng.i64(-8..8)),
+        11..13 => Op::Replace(name(rng)),
+        _ => {
+            let names: &[_] = Vec::from_iter((0..rng.u8(1..4)).map(|_| name(rng))).leak();
+            steps.extend(names.iter().map(|&name| step(name, Op::Ensure)));
+            let (after, before) = names.split_at(rng.usize(..=names.len()));
+            Op::Between(after, before)
+        }
+    };
+    steps.push(step(name(rng), op));
+    steps
+}
+
+fn addresses(steps: impl IntoIterator<Item = &'static Step>) -> Vec<*const Step> {
+    steps.into_iter().map(std::ptr::from_ref).collect()
+}
+
+/// Does to a list of values what the emitted types do to a list of types.
+fn decode(plan: &Plan<32>, parent: &[*const Step], steps: &'static [Step]) -> Vec<*const Step> {
+    let kept = u64::from_le_bytes(plan.kept);
+    let mut list: Vec<_> = (0..parent.len())
+        .filter(|i| kept >> i & 1 == 1)
+        .map(|i| parent[i])
+        .collect();
+    for (number, step) in steps
+        .iter()
+        .enumerate()
+        .filter(|(number, _)| plan.uses(*number))
+    {
+        list.insert(plan.places[number].into(), step);
+    }
+    plan.order
+        .iter()
+        .filter_map(|&index| list.get(usize::from(index)).copied())
+        .collect()
+}
+
+#[test]
+fn the_planner_and_its_encoding_agree_with_the_model() {
+    let (mut agreed, mut rejected) = (0, 0);
+    for seed in 0..3_000 {
+        let mut rng = Rng::with_seed(seed);
+        let (mut model, mut parent) = (Model::default(), None);
+        for _ in 0..4 {
+            let statements: Vec<_> = (0..rng.u8(..6)).map(|_| statement(&mut rng)).collect();
+            let lengths: Vec<_> = statements.iter().map(Vec::len).collect();
+            let steps: &[Step] = Vec::from_iter(statements.into_iter().flatten()).leak();
+            let block = &*Box::leak(Box::new(Declaration {
+                identity: Identity::anonymous(""),
+                krate: 0,
+                parent,
+                steps,
+            }));
+            let plan = Plan::<32>::new(block, Table::Layers);
+            let inherited = addresses(model.list.iter().map(|entry| entry.step));
+            model
+                .list
+                .iter_mut()
+                .for_each(|entry| entry.is_automatic = false);
+            let mut end = 0;
+            let is_valid = lengths.iter().all(|length| {
+                end += length;
+                let is_valid = model.apply(&steps[end - length..end]).is_some();
+                assert_eq!(
+                    catch_unwind(|| plan.verify(block, end - 1)).is_ok(),
+                    is_valid,
+                    "seed {seed}"
+                );
+                is_valid
+            });
+            if !is_valid {
+                rejected += 1;
+                break;
+            }
+            let expected = addresses(model.list.iter().map(|entry| entry.step));
+            assert_eq!(
+                addresses(Planner::resolve(block, Table::Layers, None).steps()),
+                expected,
+                "seed {seed}"
+            );
+            assert_eq!(decode(&plan, &inherited, steps), expected, "seed {seed}");
+            agreed += 1;
+            parent = Some(block);
+        }
+    }
+    assert!(
+        agreed > 3_000 && rejected > 300,
+        "{agreed} agreed, {rejected} rejected"
+    );
+}
