@@ -4,6 +4,8 @@
 // Lets the built-in middleware use the same macros as everyone else.
 extern crate self as cmdx;
 
+#[cfg(feature = "apalis")]
+pub mod apalis;
 mod cause;
 mod chain;
 mod clock;
@@ -12,6 +14,7 @@ mod error;
 mod errors;
 mod flow;
 mod lifecycle;
+pub mod middleware;
 mod outcome;
 pub mod prelude;
 mod report;
@@ -19,6 +22,8 @@ mod stack;
 mod status;
 mod task;
 mod telemetry;
+#[cfg(feature = "tower")]
+pub mod tower;
 
 #[doc(hidden)]
 #[path = "private.rs"]

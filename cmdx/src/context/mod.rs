@@ -140,6 +140,15 @@ impl RunContext {
         self.status().map(|_| &self.report)
     }
 
+    /// What had been settled before the error that is now being raised, if anything.
+    pub fn unsettled_report(&self) -> Option<&Report> {
+        self.scope
+            .as_ref()?
+            .unsettled
+            .as_ref()
+            .filter(|_| self.status().is_none())
+    }
+
     fn scope_mut(&mut self) -> &mut Scope {
         self.scope.get_or_insert_default()
     }

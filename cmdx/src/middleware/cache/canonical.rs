@@ -1,0 +1,232 @@
+//! Serializes inputs to bytes that are equal only for equal inputs, whatever a hash table's order.
+//!
+//! JSON will not do: it writes `None`, `Some(None)` and NaN alike, and refuses tuple keys. Here a
+//! value is a tag, an eight-byte length and a body, and the items of a map or a set are sorted.
+
+use std::any::type_name;
+
+use serde::ser::{self, Serialize, Serializer};
+
+type Error = serde_json::Error;
+type Result<T = ()> = std::result::Result<T, Error>;
+
+pub(super) struct Writer<'a>(pub(super) &'a mut Vec<u8>);
+
+/// A value with parts, gathered so that they can be sorted.
+pub(super) struct Compound<'a> {
+    writer: Writer<'a>,
+    tag: u8,
+    items: Vec<Vec<u8>>,
+}
+
+const MAP: u8 = b'm';
+const SET: u8 = b'h';
+
+impl<'a> Writer<'a> {
+    fn put(self, tag: u8, body: &[u8]) -> Result {
+        self.0.push(tag);
+        self.0.extend((body.len() as u64).to_le_bytes());
+        self.0.extend(body);
+        Ok(())
+    }
+
+    fn open(self, tag: u8) -> Result<Compound<'a>> {
+        Ok(Compound {
+            writer: self,
+            tag,
+            items: Vec::new(),
+        })
+    }
+
+    fn variant(self, name: &str) -> Result<Compound<'a>> {
+        let mut compound = self.open(b'v')?;
+        compound.push(name)?;
+        Ok(compound)
+    }
+}
+
+impl Compound<'_> {
+    fn push(&mut self, item: &(impl Serialize + ?Sized)) -> Result {
+        let mut bytes = Vec::new();
+        item.serialize(Writer(&mut bytes))?;
+        self.items.push(bytes);
+        Ok(())
+    }
+
+    fn with(mut self, item: &(impl Serialize + ?Sized)) -> Result {
+        self.push(item)?;
+        self.close()
+    }
+
+    fn close(mut self) -> Result {
+        if self.tag == MAP {
+            self.items = self.items.chunks(2).map(<[_]>::concat).collect();
+        }
+        if matches!(self.tag, MAP | SET) {
+            self.items.sort_unstable();
+        }
+        self.writer.put(self.tag, &self.items.concat())
+    }
+}
+
+macro_rules! numbers {
+    ($($tag:literal $method:ident($ty:ty) as $wide:ty,)*) => {$(
+        fn $method(self, value: $ty) -> Result {
+            self.put($tag, &<$wide>::from(value).to_le_bytes())
+        }
+    )*};
+}
+
+impl<'a> Serializer for Writer<'a> {
+    type Ok = ();
+    type Error = Error;
+    type SerializeSeq = Compound<'a>;
+    type SerializeTuple = Compound<'a>;
+    type SerializeTupleStruct = Compound<'a>;
+    type SerializeTupleVariant = Compound<'a>;
+    type SerializeMap = Compound<'a>;
+    type SerializeStruct = Compound<'a>;
+    type SerializeStructVariant = Compound<'a>;
+
+    numbers! {
+        b'b' serialize_bool(bool) as u8,
+        b'c' serialize_char(char) as u32,
+        b'i' serialize_i8(i8) as i128,
+        b'i' serialize_i16(i16) as i128,
+        b'i' serialize_i32(i32) as i128,
+        b'i' serialize_i64(i64) as i128,
+        b'i' serialize_i128(i128) as i128,
+        b'u' serialize_u8(u8) as u128,
+        b'u' serialize_u16(u16) as u128,
+        b'u' serialize_u32(u32) as u128,
+        b'u' serialize_u64(u64) as u128,
+        b'u' serialize_u128(u128) as u128,
+        b'f' serialize_f32(f32) as f64,
+        b'f' serialize_f64(f64) as f64,
+    }
+
+    fn serialize_str(self, value: &str) -> Result {
+        self.put(b's', value.as_bytes())
+    }
+
+    fn serialize_bytes(self, value: &[u8]) -> Result {
+        self.put(b'y', value)
+    }
+
+    fn serialize_none(self) -> Result {
+        self.put(b'n', &[])
+    }
+
+    fn serialize_some<V: Serialize + ?Sized>(self, value: &V) -> Result {
+        self.open(b'o')?.with(value)
+    }
+
+    fn serialize_unit(self) -> Result {
+        self.put(b'l', &[])
+    }
+
+    fn serialize_unit_struct(self, _: &str) -> Result {
+        self.serialize_unit()
+    }
+
+    fn serialize_unit_variant(self, _: &str, _: u32, variant: &str) -> Result {
+        self.variant(variant)?.close()
+    }
+
+    fn serialize_newtype_struct<V: Serialize + ?Sized>(self, _: &str, value: &V) -> Result {
+        value.serialize(self)
+    }
+
+    fn serialize_newtype_variant<V: Serialize + ?Sized>(
+        self,
+        _: &str,
+        _: u32,
+        variant: &str,
+        value: &V,
+    ) -> Result {
+        self.variant(variant)?.with(value)
+    }
+
+    fn serialize_seq(self, _: Option<usize>) -> Result<Compound<'a>> {
+        self.open(b'l')
+    }
+
+    /// serde has no sets, so a hash set is told by its type's name. One that is not recognised
+    /// costs misses, and never a wrong hit.
+    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result {
+        let outermost = type_name::<I>()
+            .trim_start_matches('&')
+            .split(['<', '[', '('])
+            .next();
+        let is_set = outermost.is_some_and(|path| path.ends_with("::HashSet"));
+        let mut compound = self.open(if is_set { SET } else { b'l' })?;
+        items
+            .into_iter()
+            .try_for_each(|item| compound.push(&item))?;
+        compound.close()
+    }
+
+    fn serialize_tuple(self, _: usize) -> Result<Compound<'a>> {
+        self.open(b'l')
+    }
+
+    fn serialize_tuple_struct(self, _: &str, _: usize) -> Result<Compound<'a>> {
+        self.open(b'l')
+    }
+
+    fn serialize_tuple_variant(
+        self,
+        _: &str,
+        _: u32,
+        variant: &str,
+        _: usize,
+    ) -> Result<Compound<'a>> {
+        self.variant(variant)
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Result<Compound<'a>> {
+        self.open(MAP)
+    }
+
+    fn serialize_struct(self, _: &str, _: usize) -> Result<Compound<'a>> {
+        self.open(MAP)
+    }
+
+    fn serialize_struct_variant(
+        self,
+        _: &str,
+        _: u32,
+        variant: &str,
+        _: usize,
+    ) -> Result<Compound<'a>> {
+        self.variant(variant)
+    }
+}
+
+macro_rules! compounds {
+    ($($kind:ident { $($method:ident($($name:ident)?))* })*) => {$(
+        impl ser::$kind for Compound<'_> {
+            type Ok = ();
+            type Error = Error;
+
+            $(fn $method<V: Serialize + ?Sized>(&mut self, $($name: &'static str,)? value: &V) -> Result {
+                $(self.push($name)?;)?
+                self.push(value)
+            })*
+
+            fn end(self) -> Result {
+                self.close()
+            }
+        }
+    )*};
+}
+
+compounds! {
+    SerializeSeq { serialize_element() }
+    SerializeTuple { serialize_element() }
+    SerializeTupleStruct { serialize_field() }
+    SerializeTupleVariant { serialize_field() }
+    SerializeMap { serialize_key() serialize_value() }
+    SerializeStruct { serialize_field(name) }
+    SerializeStructVariant { serialize_field(name) }
+}

@@ -1,0 +1,66 @@
+//! [`Correlate`].
+
+pub(super) mod ambient;
+
+use crate::prelude::*;
+use ambient::Correlator;
+
+/// Gives a run its correlation id, and puts it in the metadata as `correlation_id`.
+///
+/// The id is the explicit one, from [`new`](Self::new) or already in the context; else the
+/// ambient one, from [`Correlator`]; else the chain id. Nested tasks get it, and it is the
+/// ambient id for everything inside this layer.
+///
+/// ```
+/// use cmdx::middleware::{Correlate, Correlator};
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Ping;
+///
+/// #[task]
+/// impl Ping {
+///     register!(middleware, Correlate);
+///     fn work(&mut self) {}
+/// }
+///
+/// let outcome = Correlator::scope("request-7", || Ping.execute())?;
+/// assert_eq!(outcome.metadata()["correlation_id"], "request-7");
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Correlate(Option<String>);
+
+#[middleware]
+impl Correlate {
+    /// Uses this id.
+    pub fn new(id: impl Into<String>) -> Self {
+        Self(Some(id.into()))
+    }
+
+    fn assign(&self, cx: &mut RunContext) -> String {
+        let explicit = self.0.as_deref().or(cx.correlation_id()).map(str::to_owned);
+        let id = explicit
+            .or_else(Correlator::current)
+            .unwrap_or_else(|| cx.chain_id().to_string());
+        cx.set_correlation_id(&id);
+        cx.metadata_mut()
+            .insert("correlation_id".into(), id.clone().into());
+        id
+    }
+
+    fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+        Correlator::scope(self.assign(cx), || next.run(task, cx).map(drop))
+    }
+
+    async fn call_async<T: Task + Send>(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl AsyncNext<T>,
+    ) -> Flow {
+        Correlator::scope_async(self.assign(cx), next.run(task, cx))
+            .await
+            .map(drop)
+    }
+}

@@ -1,0 +1,64 @@
+//! Production middleware. Each serves sync and async tasks, unless its back end has one colour.
+//!
+//! | Middleware | Does | Feature |
+//! |---|---|---|
+//! | [`Timeout`] | fails a run that takes too long | |
+//! | [`Correlate`] | gives a run its correlation id | |
+//! | [`Timing`] | puts the duration in the metadata | |
+//! | [`CircuitBreaker`] | fails fast while a dependency is down | |
+//! | [`FeatureFlag`] | skips a run whose flag is off | `open-feature` for that provider |
+//! | `Trace` | opens a `tracing` span | `tracing` |
+//! | `Metrics` | counts and times runs | `metrics` |
+//! | `Transaction` | commits unless the run fails | `sqlite`, `postgres` or `rusqlite` |
+//! | `ErrorTracking` | reports errors to Sentry | `sentry` |
+//! | `RateLimit` | fails runs over a quota | `rate-limit`, or `redis` |
+//! | `Cache` | reuses the outputs of an earlier success | `cache`, or `redis` |
+//!
+//! Pools and clients come from the constructor, or else from the context's typed values. A
+//! missing one raises [`MissingValue`](crate::MissingValue), and a setting such as a zero window
+//! raises [`InvalidSetting`].
+
+#[cfg(feature = "cache")]
+mod cache;
+mod circuit_breaker;
+mod correlate;
+#[cfg(feature = "sentry")]
+mod error_tracking;
+mod feature_flag;
+#[cfg(feature = "metrics")]
+mod metrics;
+#[cfg(feature = "rate-limit")]
+mod rate_limit;
+#[cfg(feature = "redis")]
+mod redis_store;
+mod setting;
+mod timeout;
+mod timing;
+#[cfg(feature = "tracing")]
+mod trace;
+#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+mod transaction;
+
+#[cfg(feature = "cache")]
+pub use cache::Cache;
+pub use circuit_breaker::CircuitBreaker;
+pub use correlate::Correlate;
+pub use correlate::ambient::{Correlated, Correlator};
+#[cfg(feature = "sentry")]
+pub use error_tracking::ErrorTracking;
+pub use feature_flag::{FeatureFlag, FlagProvider, Flags, MemoryFlags};
+#[cfg(feature = "metrics")]
+pub use metrics::Metrics;
+#[cfg(feature = "rate-limit")]
+pub use rate_limit::RateLimit;
+#[cfg(feature = "redis")]
+pub use redis_store::RedisStore;
+pub use setting::InvalidSetting;
+pub use timeout::Timeout;
+pub use timing::Timing;
+#[cfg(feature = "tracing")]
+pub use trace::Trace;
+#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+pub use transaction::Transaction;
+#[cfg(feature = "rusqlite")]
+pub use transaction::blocking::SharedConnection;

@@ -1,0 +1,89 @@
+//! Counts in Redis. The key's shape is in `docs/formats.md`.
+
+use std::time::Duration;
+
+use redis::{Cmd, RedisResult};
+
+use super::{Bucket, RateLimit, in_process};
+use crate::middleware::RedisStore;
+use crate::middleware::redis_store::Location;
+use crate::{Flow, RunContext};
+
+const SCRIPT: &str = "
+local count = redis.call('INCR', KEYS[1])
+if redis.call('PTTL', KEYS[1]) < 0 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
+return { count, redis.call('PTTL', KEYS[1]) }";
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Settings {
+    location: Location,
+    fails_open: bool,
+}
+
+impl RateLimit {
+    /// Counts in this Redis. While it is down, runs raise its error.
+    pub fn redis(mut self, store: impl Into<RedisStore>) -> Self {
+        self.redis.location = Location::Redis(store.into());
+        self
+    }
+
+    /// Counts in the context's [`RedisStore`], which suits a limit built for each run.
+    pub fn redis_from_context(mut self) -> Self {
+        self.redis.location = Location::RedisInContext;
+        self
+    }
+
+    /// Lets runs through while Redis is down.
+    pub fn fail_open(mut self) -> Self {
+        self.redis.fails_open = true;
+        self
+    }
+}
+
+impl Settings {
+    pub(super) fn count(&self, bucket: &Bucket<'_>, cx: &RunContext) -> Flow<Option<Duration>> {
+        match self.location.redis(cx)? {
+            Some(store) => self.read(bucket, store.query(&command(bucket))),
+            None => Ok(in_process::count(bucket)),
+        }
+    }
+
+    pub(super) async fn count_async(
+        &self,
+        bucket: &Bucket<'_>,
+        cx: &RunContext,
+    ) -> Flow<Option<Duration>> {
+        let store = self.location.redis(cx)?;
+        match store {
+            // Boxed, or the client's deep future would count against every chain's depth limit.
+            Some(store) => self.read(bucket, Box::pin(store.query_async(&command(bucket))).await),
+            None => Ok(in_process::count(bucket)),
+        }
+    }
+
+    fn read(&self, bucket: &Bucket<'_>, reply: RedisResult<(u64, u64)>) -> Flow<Option<Duration>> {
+        match reply {
+            Ok((count, left)) => {
+                Ok((count > bucket.limit.into()).then(|| Duration::from_millis(left)))
+            }
+            Err(_) if self.fails_open => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+fn command(bucket: &Bucket<'_>) -> Cmd {
+    let Bucket {
+        limit,
+        window,
+        scope,
+        key,
+    } = bucket;
+    let window = window.as_millis().to_string();
+    // The scope's length keeps ("a:b", none) apart from ("a", "b").
+    let mut name = format!("cmdx:rate:1:{limit}:{window}:{}:{scope}", scope.len());
+    name.extend(key.iter().flat_map(|key| [":", key]));
+    let mut command = redis::cmd("EVAL");
+    command.arg(SCRIPT).arg(1).arg(name).arg(window);
+    command
+}

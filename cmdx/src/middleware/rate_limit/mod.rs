@@ -1,0 +1,148 @@
+//! [`RateLimit`].
+
+mod in_process;
+#[cfg(feature = "redis")]
+mod in_redis;
+
+use std::any::type_name;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::setting::{require, require_period, retry_after};
+use crate::prelude::*;
+
+/// Fails runs over a quota, by default 100 in 60 seconds, with "Rate limit exceeded" and the
+/// metadata `code: "rate_limited"`, `limit`, `window` and `retry_after`, both in seconds.
+///
+/// Limits with the same scope, key and quota share one count, so `with:` can give each run its key.
+/// The scope is by default the task's full type name.
+///
+/// **In process**, it allows a burst of `limit`, and refills evenly over the window. The process
+/// tracks at most 100,000 keys; beyond that the least used are forgotten, and start afresh.
+///
+/// **In Redis**, all processes share a fixed window that starts with its first run. One script
+/// counts and sets the expiry, so no crash leaves a key without one.
+///
+/// ```
+/// use std::time::Duration;
+/// use cmdx::middleware::RateLimit;
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Login { user: u64 }
+///
+/// #[task]
+/// impl Login {
+///     register!(middleware, RateLimit, with: |task| RateLimit::new(1, Duration::from_secs(60)).key(task.user));
+///     fn work(&mut self) {}
+/// }
+///
+/// assert!(Login { user: 1 }.execute()?.is_success());
+/// assert!(Login { user: 2 }.execute()?.is_success());
+/// assert_eq!(Login { user: 1 }.execute()?.metadata()["code"], "rate_limited");
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct RateLimit {
+    limit: u32,
+    window: Duration,
+    scope: Option<String>,
+    key: Option<String>,
+    #[cfg(feature = "redis")]
+    redis: in_redis::Settings,
+}
+
+/// What a count belongs to.
+#[derive(Hash)]
+struct Bucket<'a> {
+    limit: u32,
+    window: Duration,
+    scope: &'a str,
+    key: Option<&'a str>,
+}
+
+impl Default for RateLimit {
+    fn default() -> Self {
+        Self::new(100, Duration::from_secs(60))
+    }
+}
+
+#[middleware]
+impl RateLimit {
+    /// Admits `limit` runs in each `window`.
+    pub fn new(limit: u32, window: Duration) -> Self {
+        Self {
+            limit,
+            window,
+            scope: None,
+            key: None,
+            #[cfg(feature = "redis")]
+            redis: in_redis::Settings::default(),
+        }
+    }
+
+    /// Shares the count with other tasks that use this scope.
+    pub fn scope(self, scope: impl Into<String>) -> Self {
+        Self {
+            scope: Some(scope.into()),
+            ..self
+        }
+    }
+
+    /// Counts each user, account or address on its own. Use it with `with:`.
+    pub fn key(self, key: impl ToString) -> Self {
+        Self {
+            key: Some(key.to_string()),
+            ..self
+        }
+    }
+
+    fn bucket<'a>(&'a self, task: &'a str) -> Flow<Bucket<'a>> {
+        let (limit, window) = (self.limit, self.window);
+        require(limit > 0, "limit", "above zero")?;
+        require_period(window, "window")?;
+        Ok(Bucket {
+            limit,
+            window,
+            scope: self.scope.as_deref().unwrap_or(task),
+            key: self.key.as_deref(),
+        })
+    }
+
+    /// `wait` is set if the run is over the limit.
+    fn obey(&self, wait: Option<Duration>) -> Flow {
+        let Some(wait) = wait else { return Ok(()) };
+        let window: Value = match self.window.subsec_nanos() {
+            0 => self.window.as_secs().into(),
+            _ => self.window.as_secs_f64().into(),
+        };
+        fail!("Rate limit exceeded", code: "rate_limited", limit: self.limit, window: window, retry_after: retry_after(wait))
+    }
+
+    fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+        let bucket = self.bucket(type_name::<T>())?;
+        #[cfg(feature = "redis")]
+        let wait = self.redis.count(&bucket, cx)?;
+        #[cfg(not(feature = "redis"))]
+        let wait = in_process::count(&bucket);
+        self.obey(wait)?;
+        next.run(task, cx).map(drop)
+    }
+
+    async fn call_async<T: Task + Send>(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl AsyncNext<T>,
+    ) -> Flow {
+        let bucket = self.bucket(type_name::<T>())?;
+        #[cfg(feature = "redis")]
+        let wait = self.redis.count_async(&bucket, cx).await?;
+        #[cfg(not(feature = "redis"))]
+        let wait = in_process::count(&bucket);
+        self.obey(wait)?;
+        next.run(task, cx).await.map(drop)
+    }
+}

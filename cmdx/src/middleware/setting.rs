@@ -1,0 +1,57 @@
+//! Checks on the built-ins' settings.
+
+use std::time::Duration;
+
+/// A built-in middleware has a setting that cannot work. It is raised when a run reaches it.
+///
+/// ```
+/// use cmdx::middleware::{InvalidSetting, Timeout};
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Hurry;
+///
+/// #[task]
+/// impl Hurry {
+///     register!(middleware, Timeout::secs(0));
+///     fn work(&mut self) {}
+/// }
+///
+/// assert!(Hurry.execute().unwrap_err().downcast_ref::<InvalidSetting>().is_some());
+/// ```
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("its {setting} must be {rule}")]
+pub struct InvalidSetting {
+    setting: &'static str,
+    rule: &'static str,
+}
+
+pub(super) fn require(
+    holds: bool,
+    setting: &'static str,
+    rule: &'static str,
+) -> Result<(), InvalidSetting> {
+    if holds {
+        Ok(())
+    } else {
+        Err(InvalidSetting { setting, rule })
+    }
+}
+
+/// Redis counts in milliseconds, and governor overflows on centuries.
+pub(super) fn require_period(
+    period: Duration,
+    setting: &'static str,
+) -> Result<(), InvalidSetting> {
+    let range = Duration::from_millis(1)..=Duration::from_secs(10 * 365 * 24 * 60 * 60);
+    require(
+        range.contains(&period),
+        setting,
+        "from 1 ms to 10 years, and so not zero",
+    )
+}
+
+/// Whole seconds, rounded up, as HTTP's `Retry-After` takes them.
+pub(super) fn retry_after(wait: Duration) -> u64 {
+    (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1)
+}

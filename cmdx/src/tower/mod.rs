@@ -1,0 +1,7 @@
+//! Async tasks as tower services, and correlation ids from HTTP.
+
+mod correlation;
+mod service;
+
+pub use correlation::{CorrelationFuture, CorrelationLayer, CorrelationService};
+pub use service::TaskService;

@@ -1,0 +1,31 @@
+//! The built-in middleware and the adapters, on their real back ends.
+
+mod breaker;
+mod cache;
+mod correlate;
+mod error_tracking;
+mod flags;
+mod http;
+mod in_redis;
+mod observe;
+mod queue;
+mod rate_limit;
+mod sync_transaction;
+mod timeout;
+mod transaction;
+
+use std::process::Child;
+
+/// A process that ends with the test.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+fn service_url(variable: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| panic!("set {variable}, or use .ci/run"))
+}
