@@ -48,9 +48,10 @@ impl ToTokens for Mistakes {
 pub fn suggest(word: &str, candidates: &[&str]) -> String {
     let word = word.to_lowercase();
     let scored = candidates.iter().map(|&candidate| {
-        let is_tail = candidate.ends_with(&format!("_{word}"));
+        let overlaps = candidate.ends_with(&format!("_{word}"))
+            || candidate.len() > 3 && word.starts_with(candidate);
         let score = strsim::normalized_damerau_levenshtein(&word, candidate);
-        (if is_tail { 0.9 } else { score }, candidate)
+        (if overlaps { score.max(0.7) } else { score }, candidate)
     });
     match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
         Some((score, closest)) if score >= 0.6 => format!("did you mean `{closest}`?"),

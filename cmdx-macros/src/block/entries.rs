@@ -37,7 +37,7 @@ impl Bounds {
             self.clauses
                 .push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: #trait_path));
         }
-        quote!(<#ty as #trait_path>)
+        quote_spanned!(ty.span()=> <#ty as #trait_path>)
     }
 }
 
@@ -132,9 +132,7 @@ impl Emitter<'_> {
         if colour.is_some_and(|colour| colour.to_string() == ANY_COLOUR) {
             parameters.extend(colour.cloned());
         }
-        if needs_send
-            && (self.block.role == Role::Stack || !self.block.item.generics.params.is_empty())
-        {
+        if needs_send && (self.block.role == Role::Stack || self.block.assumes_send()) {
             clauses.push(quote!(#task: __cmdx::Send));
         }
         let (name, span) = (format_ident!("{name}"), at(self.step.span));
@@ -193,7 +191,9 @@ impl Emitter<'_> {
                         },
                     );
                     let value = &access.value;
-                    let call = quote!(#callee::call(#value, __task, __cx, __next));
+                    // The compiler merges errors that share a span, so the whole call has the type's.
+                    let call =
+                        quote_spanned!(access.ty.span()=> #callee::call(#value, #(#plain),*));
                     let body = match (colour, &object.source) {
                         (Colour::Async, Source::PerRun(_)) => {
                             quote!({ async move { #call.await } })
@@ -320,7 +320,7 @@ impl Emitter<'_> {
             Colour::Sync => (any_colour(), self.hook_call(&code)),
             Colour::Async => (
                 quote!(__cmdx::Awaiting),
-                self.hook_start(span, &quote!(true), &code),
+                self.hook_start(at(span), &quote!(true), &code),
             ),
         };
         self.implement(
@@ -343,11 +343,12 @@ impl Emitter<'_> {
             let callee = bounds.require(&access, &quote!(__cmdx::Callback<#task, #marker>));
             let mut body = self.hook_call(&quote!(#callee::call(#value, __task, __cx)));
             if colour == Colour::Async {
-                let mut start = quote!(#callee::start(#value, __task, __cx));
+                let arguments = quote!(#value, __task, __cx);
+                let mut start = quote_spanned!(access.ty.span()=> #callee::start(#arguments));
                 if let Source::PerRun(_) = object.source {
                     start = quote!(async move { __cmdx::into_flow(#start.await) });
                 }
-                body.extend(self.hook_start(self.step.span, &quote!(#callee::AWAITS), &start));
+                body.extend(self.hook_start(access.ty.span(), &quote!(#callee::AWAITS), &start));
             }
             self.implement("Hook", Some(&marker), colour == Colour::Async, bounds, body);
         }
@@ -360,7 +361,7 @@ impl Emitter<'_> {
 
     fn hook_start(&self, span: Span, awaits: &TokenStream, future: &TokenStream) -> TokenStream {
         let (task, context) = (&self.task, &self.context);
-        quote_spanned! {at(span)=>
+        quote_spanned! {span=>
             const AWAITS: __cmdx::bool = #awaits;
 
             #[inline]

@@ -8,7 +8,7 @@ mod gates;
 pub mod methods;
 mod objects;
 
-use proc_macro2::{Span, TokenStream};
+use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, Path};
@@ -52,6 +52,8 @@ pub struct Block<'a> {
     steps: Vec<Step>,
     /// The paths that the statements were called by.
     macros: Vec<Path>,
+    /// The types in statements that were refused, whose imports are not to be called unused.
+    refused: Vec<Ident>,
 }
 
 impl<'a> Block<'a> {
@@ -67,7 +69,8 @@ impl<'a> Block<'a> {
             let Some(verb) = statement::verb(call) else {
                 return true;
             };
-            statements.push(statement::read(verb, &call.mac, &generic, mistakes));
+            let steps = statement::read(verb, &call.mac, &generic, mistakes);
+            statements.push((steps, call.mac.tokens.clone()));
             let spelling = call.mac.path.to_token_stream().to_string();
             if !macros
                 .iter()
@@ -86,14 +89,19 @@ impl<'a> Block<'a> {
             generic,
             steps: Vec::new(),
             macros,
+            refused: Vec::new(),
         };
-        for steps in statements {
+        for (steps, tokens) in statements {
             let before = mistakes.count();
             steps
                 .iter()
                 .for_each(|step| block.check_callables(step, mistakes));
-            if mistakes.count() == before {
+            if mistakes.count() == before && !steps.is_empty() {
                 block.steps.extend(steps);
+            } else {
+                let names = statement::named_types(tokens).into_iter();
+                let names: Vec<_> = names.filter(|name| !block.is_generic(name)).collect();
+                block.refused.extend(names);
             }
         }
         block.prepare_methods();
@@ -117,11 +125,13 @@ impl<'a> Block<'a> {
     /// `own` may name `__DECLARATION`, `__Crate`, `__Edits` and `__Admitted`.
     pub fn emit(&self, parent: &TokenStream, own: &TokenStream) -> TokenStream {
         let (item, macros, target) = (&self.item, &self.macros, self.site.target);
+        let refused = &self.refused;
         let imports = (!macros.is_empty()).then(|| {
             quote! {
                 const _: () = {
                     use __cmdx::statements::*;
                     #(#macros!(__used);)*
+                    #(use #refused as _;)*
                 };
             }
         });
@@ -189,6 +199,18 @@ impl<'a> Block<'a> {
             Role::Task(_) => quote!(Self),
             Role::Stack => quote!(TheTask),
         }
+    }
+
+    /// Whether an async task's impls take `Self: Send` as a bound, to spare the user `T: Send`.
+    /// With a lifetime they cannot: such a bound makes the compiler doubt any future that holds it.
+    pub fn assumes_send(&self) -> bool {
+        let has_lifetime = self
+            .item
+            .self_ty
+            .to_token_stream()
+            .to_string()
+            .contains('\'');
+        self.item.generics.type_params().next().is_some() && !has_lifetime
     }
 
     fn is_generic(&self, tokens: impl ToTokens) -> bool {

@@ -102,7 +102,7 @@ fn store(alias: &Ident, source: &Source, items: &mut TokenStream) -> TokenStream
             let item = quote!(#lazy fn #build() -> #alias { #expr });
             (item, quote!(#slot.get_or_init(#build)))
         }
-        _ => (lazy, quote!(__cmdx::shared_default(&#slot))),
+        _ => (lazy, quote!(__cmdx::shared_default::<#alias>(&#slot))),
     };
     items.extend(item);
     value

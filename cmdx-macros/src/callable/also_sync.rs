@@ -106,7 +106,8 @@ fn strip_awaits(tokens: TokenStream, next: Option<&Ident>, mistakes: &mut Mistak
             _ if is(&token, "await") => {
                 let message = "with `also_sync`, only calls on `next` can be awaited; remove `also_sync`, or \
                                write `call` and `call_async` in one `#[middleware]` impl";
-                mistakes.add(token, message);
+                mistakes.add(&token, message);
+                output.push(token);
             }
             _ => output.push(token),
         }

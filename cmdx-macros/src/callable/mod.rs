@@ -6,6 +6,7 @@
 mod also_sync;
 mod form;
 pub mod fuse;
+mod run_twice;
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, format_ident, quote};
@@ -84,6 +85,13 @@ fn method_name(colour: Colour, at: &Ident) -> Ident {
     }
 }
 
+fn as_form(member: &mut ImplItem) -> Option<&mut ImplItemFn> {
+    let ImplItem::Fn(method) = member else {
+        return None;
+    };
+    (method.sig.ident == "call" || method.sig.ident == "call_async").then_some(method)
+}
+
 fn implement(
     which: Macro,
     site: &Site,
@@ -91,27 +99,30 @@ fn implement(
     has_self: bool,
     mistakes: &mut Mistakes,
 ) -> TokenStream {
+    for method in item
+        .items
+        .iter_mut()
+        .filter_map(as_form)
+        .filter(|_| which == Macro::Middleware)
+    {
+        run_twice::check(&method.sig, &mut method.block, mistakes);
+    }
     let before = mistakes.count();
     if site.arguments.also_sync.is_present() {
         also_sync::add_twin(&mut item, site, mistakes);
     }
     let mut forms = Vec::new();
-    for member in &mut item.items {
-        let ImplItem::Fn(method) = member else {
-            continue;
-        };
-        if method.sig.ident == "call" || method.sig.ident == "call_async" {
-            forms.extend(Form::read(which, &method.sig, has_self, mistakes));
-            method.attrs.push(allow_dictated_signature());
-            if !method
-                .attrs
-                .iter()
-                .any(|attribute| attribute.path().is_ident("inline"))
-            {
-                method.attrs.push(parse_quote!(#[inline]));
-            }
-            fuse::function(site, &method.sig, &mut method.block);
+    for method in item.items.iter_mut().filter_map(as_form) {
+        forms.extend(Form::read(which, &method.sig, has_self, mistakes));
+        method.attrs.push(allow_dictated_signature());
+        if !method
+            .attrs
+            .iter()
+            .any(|attribute| attribute.path().is_ident("inline"))
+        {
+            method.attrs.push(parse_quote!(#[inline]));
         }
+        fuse::function(site, &method.sig, &mut method.block);
     }
     if forms.is_empty() && mistakes.count() == before {
         let usage = form::usage(which, Colour::Sync, true);

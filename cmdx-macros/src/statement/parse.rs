@@ -1,12 +1,12 @@
 //! Splits a statement into its arguments, and carries on after a malformed one.
 
-use proc_macro2::{Ident, TokenStream, TokenTree};
+use proc_macro2::{Delimiter, Ident, Spacing, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
 use syn::parse::discouraged::Speculative;
 use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
-use syn::{Expr, Path, Token, Type, bracketed, token};
+use syn::{Expr, Path, PathArguments, Token, Type, bracketed, token};
 
 use super::Kind;
 use crate::mistakes::Mistakes;
@@ -145,7 +145,13 @@ fn form(input: ParseStream<'_>, mistakes: &mut Mistakes) -> syn::Result<Form> {
     if let Some(ty) = whole(input, angled_type) {
         return Ok(Form::Type(ty));
     }
-    if let Some(path) = whole(input, |input| input.parse::<Path>()) {
+    if let Some(mut path) = whole(input, |input| input.parse::<Path>()) {
+        // With a turbofish, the path is valid as a type and as an expression.
+        for segment in &mut path.segments {
+            if let PathArguments::AngleBracketed(arguments) = &mut segment.arguments {
+                arguments.colon2_token = Some(Token![::](arguments.lt_token.span));
+            }
+        }
         return Ok(Form::Path(path));
     }
     if input.peek(token::Bracket)
@@ -192,4 +198,30 @@ fn items(list: TokenStream, mistakes: &mut Mistakes) -> syn::Result<Vec<Value>> 
         Ok(items.into_iter().collect())
     };
     parser.parse2(list)
+}
+
+/// The capitalized names that begin a statement's subjects and list items, even in a malformed one.
+pub fn named_types(tokens: TokenStream) -> Vec<Ident> {
+    let tokens: Vec<_> = tokens.into_iter().collect();
+    if tokens
+        .first()
+        .is_some_and(|kind| kind.to_string() == "deprecation")
+    {
+        return Vec::new();
+    }
+    let mut names = Vec::new();
+    for argument in tokens.split(|token| token.to_string() == ",").skip(1) {
+        match argument {
+            [.., TokenTree::Group(list)] if list.delimiter() == Delimiter::Bracket => {
+                let items = list.stream();
+                names.extend(named_types(quote!(, #items)));
+            }
+            [_, TokenTree::Punct(colon), ..] if colon.spacing() == Spacing::Alone => {}
+            [TokenTree::Ident(name), ..] if name.to_string().starts_with(char::is_uppercase) => {
+                names.push(name.clone())
+            }
+            _ => {}
+        }
+    }
+    names
 }

@@ -22,14 +22,16 @@ pub fn expand(site: &Site, item: ItemImpl, mistakes: &mut Mistakes) -> TokenStre
     let colour = Colour::of(methods::find(&item, "work").and_then(|work| work.asyncness));
     let methods = check(&item, colour, mistakes);
     let block = Block::read(site, item, Role::Task(colour), mistakes);
+    // The compiler merges errors that share a span, so all of the call into the chain has one.
+    let span = at(block.item.self_ty.span());
     let (parent, parent_type) = match &site.arguments.extends {
         Some(parent) => (
             quote_spanned!(parent.span()=> __cmdx::parent::<#parent>()),
-            quote!(__cmdx::PhantomData::<#parent>),
+            quote_spanned!(span=> __cmdx::PhantomData::<#parent>),
         ),
         None => (
             quote!(__Crate::<_>::THIS.declaration()),
-            quote!(__Crate::<_>::THIS.global()),
+            quote_spanned!(span=> __Crate::<_>::THIS.global()),
         ),
     };
     block.emit(&parent, &implement(&block, colour, &methods, &parent_type))
@@ -153,8 +155,7 @@ fn implement(
                     __cmdx::drive_async::<__Edits<Self>, Self, _, _>(#parent, __host)
                 }
             };
-            let is_generic = !block.item.generics.params.is_empty();
-            let bounds = Vec::from_iter(is_generic.then(|| quote!(Self: __cmdx::Send)));
+            let bounds = Vec::from_iter(block.assumes_send().then(|| quote!(Self: __cmdx::Send)));
             (
                 block.head(span, quote!(#krate::AsyncTask), &[], &bounds),
                 drive,

@@ -28,7 +28,7 @@ pub trait Edits {
 }
 
 /// The edits of `Owner`'s block.
-pub struct Edited<Owner, L, A, H, P>(PhantomData<fn(Owner, L, A, H, P)>);
+pub struct Edited<Owner, L, A, H, P>(PhantomData<(Owner, L, A, H, P)>);
 
 impl<Owner, L: Edit, A: Edit, H: Edit, P: Edit> Edits for Edited<Owner, L, A, H, P> {
     type Of<T: Tables> =

@@ -1,0 +1,24 @@
+use cmdx::prelude::*;
+
+struct Quota(u32);
+
+#[middleware]
+impl Quota {
+    fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+        next.run(task, cx).map(drop)
+    }
+}
+
+#[task]
+struct Charge;
+
+#[task]
+impl Charge {
+    register!(middleware, Quota);
+
+    fn work(&mut self) {}
+}
+
+fn main() {
+    let _ = Charge.execute();
+}

@@ -1,0 +1,16 @@
+use cmdx::prelude::*;
+use cmdx_ui_tests::Audit;
+
+#[task]
+struct Charge;
+
+#[task]
+impl Charge {
+    register!(middleware, Audit, after: ["burst"]);
+
+    fn work(&mut self) {}
+}
+
+fn main() {
+    let _ = Charge.execute();
+}

@@ -1,0 +1,9 @@
+use cmdx::prelude::*;
+
+struct Base;
+
+impl Base {
+    register!(retry, limit: 3);
+}
+
+fn main() {}

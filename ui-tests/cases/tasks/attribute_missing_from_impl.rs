@@ -1,0 +1,10 @@
+use cmdx::prelude::*;
+
+#[task]
+struct Charge;
+
+impl Charge {
+    fn work(&mut self) {}
+}
+
+fn main() {}

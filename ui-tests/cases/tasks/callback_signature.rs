@@ -1,0 +1,17 @@
+use cmdx::prelude::*;
+
+#[task]
+struct Charge;
+
+#[task]
+impl Charge {
+    register!(on_success, Self::notify);
+
+    fn notify(&self, _cx: &RunContext, _to: &str) {}
+
+    fn work(&mut self) {}
+}
+
+fn main() {
+    let _ = Charge.execute();
+}

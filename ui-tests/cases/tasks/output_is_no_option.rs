@@ -1,0 +1,14 @@
+use cmdx::prelude::*;
+
+#[task]
+struct Charge {
+    #[output]
+    id: u64,
+}
+
+#[task]
+impl Charge {
+    fn work(&mut self) {}
+}
+
+fn main() {}

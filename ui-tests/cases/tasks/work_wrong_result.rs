@@ -1,0 +1,15 @@
+use cmdx::prelude::*;
+
+#[task]
+struct Charge;
+
+#[task]
+impl Charge {
+    fn work(&mut self) -> Result<u64, String> {
+        Ok(1)
+    }
+}
+
+fn main() {
+    let _ = Charge.execute();
+}
