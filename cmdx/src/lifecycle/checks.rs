@@ -32,7 +32,10 @@ pub trait PeekAny<'a, V>: Sized {
     fn value(self) -> Option<&'a V>;
 
     /// A value with no length is always present.
-    #[expect(clippy::wrong_self_convention, reason = "it must match the inherent method")]
+    #[expect(
+        clippy::wrong_self_convention,
+        reason = "it must match the inherent method"
+    )]
     fn is_blank(self) -> bool {
         false
     }

@@ -1,0 +1,107 @@
+//! Instructions, allocations and sizes, which do not depend on noise.
+
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::{Figures, compare, heading, output, sibling};
+
+/// A case, its baseline, and the highest ratio of their instructions that passes.
+const LIMITS: &[(&str, &str, f64)] = &[
+    ("cmdx/sync/10", "hand/sync/10", 1.05),
+    ("sync/pass-through", "sync/plain", 1.0),
+    ("sync/no-callback", "sync/plain", 1.0),
+    ("sync/false-gate", "sync/plain", 1.0),
+    ("sync/deregistered", "sync/plain", 1.0),
+    ("sync/at", "sync/appended", 1.0),
+    ("sync/before", "sync/appended", 1.0),
+    ("sync/skip", "sync/success", 3.0),
+    ("sync/fail", "sync/success", 3.0),
+    ("cmdx/ready/10", "tower/ready/10", 1.5),
+    ("cmdx/yield/10", "tower/yield/10", 1.5),
+    ("ready/pass-through", "ready/plain", 1.0),
+    ("ready/no-callback", "ready/plain", 1.0),
+    ("ready/false-gate", "ready/plain", 1.0),
+    ("ready/deregistered", "ready/plain", 1.0),
+    ("ready/at", "ready/appended", 1.0),
+    ("ready/before", "ready/appended", 1.0),
+    ("ready/skip", "ready/success", 3.0),
+    ("ready/fail", "ready/success", 3.0),
+];
+
+pub fn report() -> Result<()> {
+    let (instructions, allocations) = (instructions()?, allocations()?);
+    compare("Instructions", &instructions, 0);
+    compare("Allocations", &allocations, 0);
+
+    heading(&[
+        "Case",
+        "Against",
+        "Instructions",
+        "Ratio",
+        "Limit",
+        "Allocations",
+    ]);
+    let mut missed = Vec::new();
+    for &(case, baseline, limit) in LIMITS {
+        let (ours, theirs, allocated) = (
+            instructions[case],
+            instructions[baseline],
+            allocations[case],
+        );
+        println!(
+            "| {case} | {baseline} | {ours} / {theirs} | {:.2} | {limit:.2} | {allocated} |",
+            ours / theirs
+        );
+        if ours > theirs * limit || allocated > 0.0 {
+            missed.push(case);
+        }
+    }
+
+    heading(&["Size", "Bytes"]);
+    for (name, size) in cmdx_benches::sizes() {
+        println!("| {name} | {size} |");
+    }
+    ensure!(missed.is_empty(), "over the limit: {}", missed.join(", "));
+    Ok(())
+}
+
+/// The cost of 200 runs less that of 100, for one run, less the harness's own.
+fn instructions() -> Result<Figures> {
+    let directory = tempfile::tempdir()?;
+    let mut valgrind = Command::new("valgrind");
+    valgrind.args([
+        "--tool=callgrind",
+        "--callgrind-out-file=out",
+        "--dump-after=under_callgrind::checkpoint",
+    ]);
+    output(
+        valgrind
+            .arg(sibling("under_callgrind")?)
+            .current_dir(&directory),
+    )?;
+    let total = |dump: usize| -> Result<f64> {
+        let text = std::fs::read_to_string(directory.path().join(format!("out.{dump}")))?;
+        Ok(text
+            .lines()
+            .find_map(|line| line.strip_prefix("totals: "))
+            .context("a dump has no total")?
+            .parse()?)
+    };
+    let per_run = |index: usize| {
+        anyhow::Ok(((total(3 * index + 3)? - total(3 * index + 2)?) / 100.0).round())
+    };
+    let harness = per_run(0)?;
+    let cases = cmdx_benches::cases().into_iter().enumerate();
+    cases
+        .map(|(index, case)| Ok((case.name, per_run(index)? - harness)))
+        .collect()
+}
+
+fn allocations() -> Result<Figures> {
+    let text = output(&mut Command::new(sibling("allocations")?))?;
+    let pairs = text.lines().filter_map(|line| line.split_once(' '));
+    pairs
+        .map(|(name, count)| Ok((name.to_owned(), count.parse()?)))
+        .collect()
+}

@@ -1,0 +1,81 @@
+//! Measures, and prints the ratios as Markdown. `benches/run` builds and starts it.
+
+mod compile;
+mod counts;
+mod time;
+
+use std::collections::HashMap;
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+use cmdx_benches::DEPTHS;
+
+/// One figure for each case, by name.
+type Figures = HashMap<String, f64>;
+
+fn main() -> Result<()> {
+    match std::env::args().nth(1).as_deref() {
+        None => counts::report().and(time::report()).and(compile::report()),
+        Some("counts") => counts::report(),
+        Some("time") => time::report(),
+        Some("compile") => compile::report(),
+        Some(other) => bail!("unknown part `{other}`; expected `counts`, `time` or `compile`"),
+    }
+}
+
+/// Another binary of this package.
+fn sibling(name: &str) -> Result<std::path::PathBuf> {
+    Ok(std::env::current_exe()?.with_file_name(name))
+}
+
+/// What a command printed, if it succeeded.
+fn output(command: &mut Command) -> Result<String> {
+    let output = command
+        .output()
+        .with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(
+        output.status.success(),
+        "{command:?} failed:\n{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+fn heading(columns: &[&str]) {
+    println!(
+        "\n| {} |\n|{}",
+        columns.join(" | "),
+        "---|".repeat(columns.len())
+    );
+}
+
+/// cmdx against each peer at each depth.
+fn compare(unit: &str, figures: &Figures, decimals: usize) {
+    heading(&[
+        &format!("{unit}: cmdx / peer"),
+        "0 layers",
+        "1",
+        "5",
+        "10",
+        "30",
+    ]);
+    for (peer, mode) in [
+        ("hand", "sync"),
+        ("tower", "ready"),
+        ("tower", "yield"),
+        ("boxed", "ready"),
+        ("boxed", "yield"),
+    ] {
+        let cells = DEPTHS.map(|depth| {
+            let [ours, theirs] =
+                ["cmdx", peer].map(|who| figures[&format!("{who}/{mode}/{depth}")]);
+            let ratio = if theirs > 0.0 {
+                format!(" = {:.2}", ours / theirs)
+            } else {
+                String::new()
+            };
+            format!("{ours:.decimals$} / {theirs:.decimals$}{ratio}")
+        });
+        println!("| {mode}, {peer} | {} |", cells.join(" | "));
+    }
+}

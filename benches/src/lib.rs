@@ -1,0 +1,98 @@
+//! The cases that the benchmarks measure. `docs/performance.md` has the method and the figures.
+
+mod in_cmdx;
+mod peers;
+
+use std::fmt;
+use std::hint::black_box;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
+
+pub use in_cmdx::sizes;
+
+/// The stack depths that every contender is measured at.
+pub const DEPTHS: [usize; 5] = [0, 1, 5, 10, 30];
+
+/// An amount that opens every gate and succeeds.
+pub const LARGE: u64 = 5000;
+
+/// One thing to measure.
+#[derive(Clone)]
+pub struct Case {
+    /// Such as `cmdx/sync/10`.
+    pub name: String,
+    /// Runs one job of this amount, and gives its tally and whether it succeeded.
+    pub run: fn(u64) -> (u64, bool),
+    /// The amount to measure it with.
+    pub amount: u64,
+}
+
+impl Case {
+    fn new(name: impl Into<String>, run: fn(u64) -> (u64, bool)) -> Self {
+        Self {
+            name: name.into(),
+            run,
+            amount: LARGE,
+        }
+    }
+
+    /// Runs it once, out of the optimizer's sight.
+    #[inline]
+    pub fn once(&self) {
+        black_box((self.run)(black_box(self.amount)));
+    }
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}
+
+/// Every case. `empty` measures the harness itself.
+pub fn cases() -> Vec<Case> {
+    let empty = Case::new("empty", |amount| (amount, true));
+    [vec![empty], in_cmdx::cases(), peers::cases()].concat()
+}
+
+/// Calls `$each!(depth: layers…)` for each depth. Every fifth layer is marked as gated.
+macro_rules! for_each_depth {
+    ($each:ident) => {
+        [
+            $each!(0:),
+            $each!(1: 0),
+            $each!(5: 0 1 2 3 4 if),
+            $each!(10: 0 1 2 3 4 if 5 6 7 8 9 if),
+            $each!(30: 0 1 2 3 4 if 5 6 7 8 9 if 10 11 12 13 14 if 15 16 17 18 19 if 20 21 22 23 24 if 25 26 27 28 29 if),
+        ]
+    };
+}
+
+use for_each_depth;
+
+/// Polls a future as an executor would: through a pointer that the optimizer cannot follow.
+#[inline]
+fn block_on<F: Future>(future: F) -> F::Output {
+    let (mut future, mut waker) = (pin!(future), Context::from_waker(Waker::noop()));
+    loop {
+        if let Poll::Ready(output) = black_box(future.as_mut()).poll(&mut waker) {
+            return output;
+        }
+    }
+}
+
+/// Pending once if it holds `true`.
+struct Pause(bool);
+
+impl Future for Pause {
+    type Output = ();
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<()> {
+        if !black_box(std::mem::take(&mut self.0)) {
+            return Poll::Ready(());
+        }
+        waker.waker().wake_by_ref();
+        Poll::Pending
+    }
+}

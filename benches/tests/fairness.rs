@@ -1,0 +1,49 @@
+//! The comparisons mean nothing unless the contenders do the same.
+
+use cmdx_benches::{DEPTHS, LARGE, cases};
+
+fn results(name: &str) -> [(u64, bool); 4] {
+    let case = cases().into_iter().find(|case| case.name == name).unwrap();
+    [0, 1, 2, LARGE].map(case.run)
+}
+
+#[test]
+fn every_contender_does_the_same_work_in_the_same_order() {
+    for depth in DEPTHS {
+        for contender in [
+            "cmdx/sync",
+            "cmdx/ready",
+            "cmdx/yield",
+            "tower/ready",
+            "tower/yield",
+            "boxed/ready",
+            "boxed/yield",
+        ] {
+            assert_eq!(
+                results(&format!("{contender}/{depth}")),
+                results(&format!("hand/sync/{depth}"))
+            );
+        }
+    }
+    assert_ne!(results("hand/sync/5"), results("hand/sync/10"));
+}
+
+#[test]
+fn every_variant_does_the_work_of_its_baseline() {
+    for colour in ["sync", "ready"] {
+        for (baseline, variants) in [
+            (
+                "plain",
+                &["pass-through", "false-gate", "deregistered", "no-callback"][..],
+            ),
+            ("appended", &["at", "before"]),
+        ] {
+            for variant in variants {
+                assert_eq!(
+                    results(&format!("{colour}/{variant}")),
+                    results(&format!("{colour}/{baseline}"))
+                );
+            }
+        }
+    }
+}
