@@ -91,8 +91,8 @@ macro_rules! colours {
     }};
 }
 
-stack_of!(Nine [] 0 1 2 3 4 if 5 6 7 8);
-stack_of!(Eight [] 0 1 2 3 4 if 5 6 7);
+stack_of!(Nine [] 0 1 2 3 4 5 6 7 8);
+stack_of!(Eight [] 0 1 2 3 4 5 6 7);
 
 struct WithExtra;
 
@@ -136,7 +136,6 @@ pub fn cases() -> Vec<Case> {
     ]
     .concat();
     for colour in ["sync", "ready"] {
-        // These amounts all close the gates, so a halt walks the same layers as the success.
         let success = cases
             .iter()
             .find(|case| case.name == format!("cmdx/{colour}/10"))
@@ -162,7 +161,7 @@ pub fn sizes() -> Vec<(String, usize)> {
         ($depth:literal: $($layers:tt)*) => {{
             stack_of!(Base [] $($layers)*);
             declare!(Base, { async fn work(&mut self) -> Flow { work(&mut self.0) } });
-            (format!("the future, {} layers", $depth), size_of_val(&Run(Job::new(LARGE)).execute()))
+            (format!("the future, layers: {}", $depth), size_of_val(&Run(Job::new(LARGE)).execute()))
         }};
     }
     let types = [

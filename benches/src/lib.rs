@@ -1,5 +1,8 @@
 //! The cases that the benchmarks measure. `docs/performance.md` has the method and the figures.
 
+// For the 30 plain `async fn`s. cmdx's own tests hold it to the default.
+#![recursion_limit = "512"]
+
 mod in_cmdx;
 mod peers;
 
@@ -10,8 +13,8 @@ use std::task::{Context, Poll, Waker};
 
 pub use in_cmdx::sizes;
 
-/// The stack depths that every contender is measured at.
-pub const DEPTHS: [usize; 5] = [0, 1, 5, 10, 30];
+/// The stack depths that every contender is measured at. `gated` is ten layers, two with a gate.
+pub const DEPTHS: [&str; 6] = ["0", "1", "5", "10", "30", "gated"];
 
 /// An amount that opens every gate and succeeds.
 pub const LARGE: u64 = 5000;
@@ -55,15 +58,16 @@ pub fn cases() -> Vec<Case> {
     [vec![empty], in_cmdx::cases(), peers::cases()].concat()
 }
 
-/// Calls `$each!(depth: layers…)` for each depth. Every fifth layer is marked as gated.
+/// Calls `$each!(depth: layers…)` for each depth.
 macro_rules! for_each_depth {
     ($each:ident) => {
         [
-            $each!(0:),
-            $each!(1: 0),
-            $each!(5: 0 1 2 3 4 if),
-            $each!(10: 0 1 2 3 4 if 5 6 7 8 9 if),
-            $each!(30: 0 1 2 3 4 if 5 6 7 8 9 if 10 11 12 13 14 if 15 16 17 18 19 if 20 21 22 23 24 if 25 26 27 28 29 if),
+            $each!("0":),
+            $each!("1": 0),
+            $each!("5": 0 1 2 3 4),
+            $each!("10": 0 1 2 3 4 5 6 7 8 9),
+            $each!("30": 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29),
+            $each!("gated": 0 1 2 3 104 if 5 6 7 8 109 if),
         ]
     };
 }

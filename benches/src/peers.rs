@@ -37,6 +37,19 @@ impl<const YIELDS: bool> Service<Job> for Work<YIELDS> {
     }
 }
 
+impl<const YIELDS: bool> by_hand::Rest for Work<YIELDS> {
+    async fn run(self, job: &mut Job) -> Result<End, Error> {
+        Pause(YIELDS).await;
+        work(job)
+    }
+}
+
+#[inline]
+fn await_all(layers: impl by_hand::Rest, amount: u64) -> (u64, bool) {
+    let mut job = Job::new(amount);
+    result(block_on(layers.run(&mut job)).map(|end| (job, end)))
+}
+
 impl Future for Working {
     type Output = Reply;
 
@@ -81,7 +94,12 @@ macro_rules! functions {
 
 macro_rules! services {
     ($work:expr;) => { $work };
-    ($work:expr; $layer:literal $($rest:literal)*) => { in_tower::Layer::<$layer, _>(services!($work; $($rest)*)) };
+    ($work:expr; $layer:literal $($rest:literal)*) => { in_tower::Layer::<$layer, { bench_layers::is_gated($layer) as usize }, _>(services!($work; $($rest)*)) };
+}
+
+macro_rules! async_functions {
+    ($work:expr;) => { $work };
+    ($work:expr; $layer:literal $($rest:literal)*) => { by_hand::Around::<$layer, _>(async_functions!($work; $($rest)*)) };
 }
 
 macro_rules! contenders {
@@ -92,6 +110,8 @@ macro_rules! contenders {
                 let (mut job, run) = (Job::new(amount), functions!($($layer)*));
                 result(run(&mut job).map(|end| (job, end)))
             }),
+            Case::new(concat!("hand/ready/", $depth), |amount| await_all(async_functions!(Work::<false>; $($layer)*), amount)),
+            Case::new(concat!("hand/yield/", $depth), |amount| await_all(async_functions!(Work::<true>; $($layer)*), amount)),
             Case::new(concat!("tower/ready/", $depth), |amount| call(services!(Work::<false>; $($layer)*), amount)),
             Case::new(concat!("tower/yield/", $depth), |amount| call(services!(Work::<true>; $($layer)*), amount)),
             Case::new(concat!("boxed/ready/", $depth), |amount| chain::<false>(LAYERS, amount)),

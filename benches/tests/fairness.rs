@@ -14,6 +14,8 @@ fn every_contender_does_the_same_work_in_the_same_order() {
             "cmdx/sync",
             "cmdx/ready",
             "cmdx/yield",
+            "hand/ready",
+            "hand/yield",
             "tower/ready",
             "tower/yield",
             "boxed/ready",

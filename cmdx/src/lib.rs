@@ -18,6 +18,7 @@ pub mod middleware;
 mod outcome;
 pub mod prelude;
 mod report;
+mod spare;
 mod stack;
 mod status;
 mod task;

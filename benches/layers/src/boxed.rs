@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 
-use crate::{End, Job, Reply};
+use crate::{End, Job, Reply, is_gated};
 
 /// What each step returns.
 pub type BoxFuture<'a> = Pin<Box<dyn Future<Output = Reply> + Send + 'a>>;
@@ -38,7 +38,7 @@ pub struct Layer<const N: u64>;
 
 impl<const N: u64> Middleware for Layer<N> {
     fn handle<'a>(&'a self, mut job: Job, next: Next<'a>) -> BoxFuture<'a> {
-        if N % 5 == 4 && !job.is_large() {
+        if is_gated(N) && !job.is_large() {
             return next.run(job);
         }
         Box::pin(async move {

@@ -8,6 +8,12 @@ pub mod in_tower;
 
 use std::hint::black_box;
 
+/// Whether the layer with this number runs only for a large job.
+#[inline]
+pub const fn is_gated(layer: u64) -> bool {
+    layer >= 100
+}
+
 /// The data of one run.
 #[derive(Clone, Copy, Debug)]
 pub struct Job {
@@ -24,7 +30,7 @@ impl Job {
         Self { amount, tally: 1 }
     }
 
-    /// The gate on every fifth layer.
+    /// The gate of a gated layer.
     #[inline]
     pub fn is_large(&self) -> bool {
         black_box(self.amount) >= 100

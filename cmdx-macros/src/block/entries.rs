@@ -206,8 +206,8 @@ impl Emitter<'_> {
             Subject::Closure(closure) => {
                 let patterns: Vec<_> = closure.inputs.iter().map(untyped).collect();
                 let (colour, mut body) = (closure_colour(closure), closure_block(closure));
-                if let (Colour::Async, Some(Pat::Ident(next))) = (colour, patterns.last()) {
-                    fuse::block(self.block.site, &next.ident, &mut body);
+                if let Some(Pat::Ident(next)) = patterns.last() {
+                    fuse::block(self.block.site, colour, &next.ident, &mut body);
                 }
                 let patterns: Vec<_> = patterns.iter().map(ToTokens::to_token_stream).collect();
                 self.enter(

@@ -1,7 +1,7 @@
-//! Makes an async layer cost one future rather than two.
+//! Makes the usual layer cheaper: one whose only use of `next` is `next.run(task, cx)`.
 //!
-//! `AsyncNext::run` is an `async fn` only to get `cx` back for the guard. Where a body's one use of
-//! `next` is `next.run(task, cx).await`, that function's two steps are written in its place. Any
+//! There is then no earlier attempt to discard. And `AsyncNext::run` is an `async fn` only to get
+//! `cx` back for the guard, so its two steps are written in its place, which saves a future. Any
 //! other body is left alone, and behaves the same.
 
 use proc_macro2::{Ident, TokenStream, TokenTree};
@@ -10,6 +10,7 @@ use syn::visit_mut::{self, VisitMut};
 use syn::{Block, Expr, FnArg, Pat, Signature, parse_quote_spanned};
 
 use crate::attribute::{Site, at};
+use crate::block::Colour;
 use crate::spelling::mentions;
 
 /// Whether the identifier appears anywhere in the tokens.
@@ -29,25 +30,31 @@ pub fn last_parameter(signature: &Signature) -> Option<&Ident> {
     }
 }
 
-/// Rewrites a function's body, if it is an async layer.
+/// Rewrites a function's body, if it is a layer.
 pub fn function(site: &Site, signature: &Signature, body: &mut Block) {
-    if signature.asyncness.is_some()
-        && has_ident(signature.to_token_stream(), "AsyncNext")
+    let colour = Colour::of(signature.asyncness);
+    let handle = if colour == Colour::Async {
+        "AsyncNext"
+    } else {
+        "Next"
+    };
+    if has_ident(signature.to_token_stream(), handle)
         && let Some(next) = last_parameter(signature)
     {
-        block(site, next, body);
+        block(site, colour, next, body);
     }
 }
 
-/// Rewrites the body of an async layer whose handle is called `next`.
-pub fn block(site: &Site, next: &Ident, body: &mut Block) {
+/// Rewrites the body of a layer whose handle is called `next`.
+pub fn block(site: &Site, colour: Colour, next: &Ident, body: &mut Block) {
     if mentions(&*body, &[next.to_string()]).len() == 1 {
-        Fuse { site, next }.visit_block_mut(body);
+        Fuse { site, colour, next }.visit_block_mut(body);
     }
 }
 
 struct Fuse<'a> {
     site: &'a Site,
+    colour: Colour,
     next: &'a Ident,
 }
 
@@ -67,6 +74,12 @@ impl VisitMut for Fuse<'_> {
                     #krate::__private::conclude(#cx, __flow, __step)
                 })
             };
+        } else if let (Colour::Sync, Expr::MethodCall(call)) = (self.colour, &mut *expr)
+            && call.method == "run"
+            && variable(&call.receiver) == Some(self.next)
+            && call.args.len() == 2
+        {
+            call.method = Ident::new("__run", call.method.span());
         } else {
             visit_mut::visit_expr_mut(self, expr);
         }

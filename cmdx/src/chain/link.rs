@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use super::gate::Gating;
 use super::next::{Next, Sealed};
-use crate::context::rules::conclude;
+use crate::context::rules::conclude_sync;
 use crate::stack::declaration::Declared;
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{Flow, RunContext, Status};
@@ -61,6 +61,6 @@ where
             return Rest::<Tail, E>::__enter(task, cx);
         }
         let flow = Owner::enter(task, cx, Rest::<Tail, E>(PhantomData));
-        conclude(cx, flow, Entry::<Owner, N>::STEP)
+        conclude_sync(cx, flow, Entry::<Owner, N>::STEP)
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::context::deadline::{Limited, Watched};
 use crate::context::rules::{WORK, conclude};
+use crate::spare::Spare;
 use crate::stack::declaration::Step;
 use crate::{Flow, RunContext, Status};
 
@@ -53,6 +54,13 @@ pub trait Next<T>: Sealed + Sized {
     /// As for [`run`](Self::run).
     fn run_within(self, task: &mut T, cx: &mut RunContext, limit: Duration) -> Flow<Status> {
         self.run(task, Limited::new(cx, limit).cx)
+    }
+
+    /// [`run`](Self::run) where the macro sees no other use of `next`, and so nothing to discard.
+    #[doc(hidden)]
+    #[inline]
+    fn __run(self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
+        Self::__enter(task, cx)
     }
 
     #[doc(hidden)]
@@ -108,7 +116,7 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
             let limited = Limited::new(cx, limit);
             let mut step = WORK;
             let flow = Watched {
-                alarm: limited.cx.alarm(0),
+                alarm: Spare::new(limited.cx.alarm(0)),
                 future: self.__start(task, limited.cx, &mut step),
             }
             .await;

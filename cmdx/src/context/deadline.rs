@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::RunContext;
 use crate::flow::signal::Signal;
+use crate::spare::Spare;
 use crate::{Flow, Halt, Status, clock};
 
 /// The cause of a run that passed its deadline.
@@ -137,7 +138,7 @@ impl RunContext {
 
     /// Records whether this run has reached its `work`.
     pub(super) fn mark_progress(&self, reached: bool) {
-        if let Some(scope) = &self.scope
+        if let Some(scope) = &*self.scope
             && let Some(progress) = &scope.progress
         {
             progress.set(scope.depth + u32::from(reached));
@@ -146,8 +147,8 @@ impl RunContext {
 
     /// An alarm for this run's `work`, if it has a deadline.
     #[inline]
-    pub(crate) fn work_alarm(&self) -> Option<Box<Alarm>> {
-        self.scope.as_ref().and_then(|_| self.alarm(1))
+    pub(crate) fn work_alarm(&self) -> Spare<Alarm> {
+        Spare::new(self.scope.as_ref().and_then(|_| self.alarm(1)))
     }
 
     /// An alarm that holds off while more than `own` runs, from this one inwards, are at work.
@@ -210,7 +211,7 @@ impl Alarm {
 pin_project_lite::pin_project! {
     /// A future that an alarm may cut short.
     pub(crate) struct Watched<F> {
-        pub(crate) alarm: Option<Box<Alarm>>,
+        pub(crate) alarm: Spare<Alarm>,
         #[pin]
         pub(crate) future: F,
     }
@@ -222,7 +223,7 @@ impl<F: Future> Future for Watched<F> {
     #[inline]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        match (this.future.poll(waker), this.alarm) {
+        match (this.future.poll(waker), &mut **this.alarm) {
             (Poll::Ready(output), _) => Poll::Ready(Ok(output)),
             (Poll::Pending, Some(alarm)) => alarm.poll(waker).map(Err),
             (Poll::Pending, None) => Poll::Pending,

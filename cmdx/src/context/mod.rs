@@ -2,6 +2,7 @@
 
 pub(crate) mod deadline;
 pub(crate) mod nested;
+pub(crate) mod registers;
 pub(crate) mod rules;
 pub(crate) mod values;
 
@@ -13,6 +14,7 @@ use uuid::Uuid;
 
 use crate::flow::Raise;
 use crate::report::Phase;
+use crate::spare::Spare;
 use crate::{Errors, Report, Status};
 use deadline::{Deadline, Progress};
 use values::Values;
@@ -43,7 +45,7 @@ use values::Values;
 /// ```
 pub struct RunContext {
     pub(crate) report: Report,
-    scope: Option<Box<Scope>>,
+    scope: Spare<Scope>,
 }
 
 /// The parts of a run that end with it.
@@ -66,7 +68,7 @@ impl RunContext {
     pub const fn new() -> Self {
         Self {
             report: Report::pending(),
-            scope: None,
+            scope: Spare::new(None),
         }
     }
 

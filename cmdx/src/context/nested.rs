@@ -5,7 +5,7 @@ use std::pin::Pin;
 
 use super::deadline::Progress;
 use super::{RunContext, Scope};
-use crate::task::host::{self, Host};
+use crate::task::host::Host;
 use crate::{AsyncTask, Error, Outcome, SyncTask};
 
 impl RunContext {
@@ -16,7 +16,9 @@ impl RunContext {
     /// As for [`SyncTask::execute`]. A missing yield or continuation also ends this run,
     /// whatever is done with the error.
     pub fn run<T: SyncTask>(&mut self, task: T) -> Result<Outcome<T>, Error> {
-        host::run(Nested::new(self, task))
+        let mut nested = Nested::new(self, task);
+        let result = nested.task.__drive(&mut nested.loan.child);
+        nested.finish(result)
     }
 
     /// [`run`](Self::run) for an async task. The future is boxed, so a task can run itself.
@@ -79,9 +81,9 @@ impl<'a> Loan<'a> {
         }
         let deadline = parent.live_deadline();
         let mut progress = 0;
-        if let Some(scope) = &mut parent.scope {
+        if let Some(scope) = &mut *parent.scope {
             progress = scope.progress.as_ref().map_or(0, Progress::get);
-            child.scope = Some(Box::new(Scope {
+            *child.scope = Some(Box::new(Scope {
                 values: mem::take(&mut scope.values),
                 depth: scope.depth + 1,
                 deadline,
@@ -99,7 +101,7 @@ impl<'a> Loan<'a> {
 
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
-        if let (Some(parent), Some(child)) = (&mut self.parent.scope, &mut self.child.scope) {
+        if let (Some(parent), Some(child)) = (&mut *self.parent.scope, &mut *self.child.scope) {
             parent.values = mem::take(&mut child.values);
             parent.values.unwind_to(parent.depth);
             if let Some(progress) = &parent.progress {
@@ -118,7 +120,7 @@ impl<T> Host<T> for Nested<'_, T> {
 
     fn finish(mut self, result: Result<(), Error>) -> Self::Output {
         result.inspect_err(|error| self.loan.parent.inherit_fatal(error))?;
-        let report = mem::replace(&mut self.loan.child.report, crate::Report::pending());
+        let report = self.loan.child.report.take();
         let task = self.task;
         Ok(Outcome { task, report })
     }

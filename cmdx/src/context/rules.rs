@@ -26,13 +26,22 @@ pub fn conclude(cx: &mut RunContext, flow: Flow, step: &'static Step) -> Flow<St
     }
 }
 
+/// [`conclude`], for a sync chain.
+#[inline(always)]
+pub(crate) fn conclude_sync(cx: &mut RunContext, flow: Flow, step: &'static Step) -> Flow<Status> {
+    match (flow, cx.report.phase) {
+        (Ok(()), Phase::Settled(status)) => Ok(status),
+        (flow, _) => cx.apart(|cx| conclude(cx, flow, step)),
+    }
+}
+
 impl RunContext {
     /// Before a layer runs the rest of the chain. `once` is set for around callbacks.
     #[inline(always)]
     pub(crate) fn proceed(&mut self, once: bool) -> Flow {
         match self.report.phase {
             Phase::Pending => Ok(()),
-            _ => self.restart(once),
+            _ => self.apart(|cx| cx.restart(once)),
         }
     }
 
@@ -49,7 +58,7 @@ impl RunContext {
         self.report.rolled_back = false;
         self.report.reached_work = false;
         self.mark_progress(false);
-        if let Some(scope) = &mut self.scope {
+        if let Some(scope) = &mut *self.scope {
             (scope.raised, scope.unsettled) = (None, None);
         }
         Ok(())
@@ -68,13 +77,14 @@ impl RunContext {
     #[inline(always)]
     pub(crate) fn reach_work(&mut self) -> Flow {
         self.report.reached_work = true;
-        match self.scope {
+        match *self.scope {
             None => Ok(()),
-            Some(_) => self.reach_work_in_scope(),
+            Some(_) => self.apart(Self::reach_work_in_scope),
         }
     }
 
     fn reach_work_in_scope(&mut self) -> Flow {
+        self.check_fatal()?;
         self.mark_progress(true);
         self.check_deadline()
     }
@@ -83,13 +93,13 @@ impl RunContext {
     #[inline(always)]
     pub(crate) fn settle_work(&mut self, flow: Flow) -> Flow<Status> {
         // With no scope there is neither a deadline nor a fatal error to honour.
-        let status = match (flow, &self.scope) {
+        let status = match (flow, &*self.scope) {
             (Ok(()), None) => Status::Success,
             (Err(Halt(Repr::Literal(literal))), None) => {
                 self.report.literal = Some(literal);
                 literal.status
             }
-            (flow, _) => return self.settle_work_in_full(flow),
+            (flow, _) => return self.apart(|cx| cx.settle_work_in_full(flow)),
         };
         self.report.phase = Phase::Settled(status);
         Ok(status)
@@ -127,7 +137,7 @@ impl RunContext {
     pub(crate) fn end(&mut self, flow: Flow<Status>) -> Result<(), Error> {
         match flow {
             Ok(_) if self.report.details.is_none() => Ok(()),
-            flow => self.end_in_full(flow),
+            flow => self.apart(|cx| cx.end_in_full(flow)),
         }
     }
 
@@ -260,7 +270,7 @@ impl RunContext {
     fn clear_result(&mut self, phase: Phase) {
         self.report.phase = phase;
         self.report.literal = None;
-        if let Some(details) = &mut self.report.details {
+        if let Some(details) = &mut *self.report.details {
             (details.reason, details.cause, details.origin) = (None, None, None);
             details.errors = crate::Errors::new();
             details.halt_keys.clear();
@@ -304,7 +314,7 @@ impl RunContext {
     }
 
     fn reapply_halt_keys(&mut self) {
-        if let Some(details) = &mut self.report.details {
+        if let Some(details) = &mut *self.report.details {
             details.metadata.extend(details.halt_keys.clone());
         }
     }

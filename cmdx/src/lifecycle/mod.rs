@@ -115,6 +115,8 @@ fn outputs<T: Fields>(task: &T) -> Flow {
 #[inline]
 fn verdict(errors: Errors) -> Flow {
     if errors.is_empty() {
+        // It owns nothing, and its drop is a call that is not always inlined.
+        std::mem::forget(errors);
         return Ok(());
     }
     Err(Signal::invalid(errors))

@@ -1,11 +1,22 @@
 //! A run's ids, which cost nothing until they are read.
 
+use std::mem::ManuallyDrop;
 use std::sync::{Arc, OnceLock};
 
 use once_cell::race::OnceBox;
 use uuid::Uuid;
 
-pub(crate) struct Ids(OnceBox<Lazy>);
+/// Dropped by hand, for the same reason as [`Spare`](crate::spare::Spare).
+pub(crate) struct Ids(ManuallyDrop<OnceBox<Lazy>>);
+
+impl Drop for Ids {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.get().is_some() {
+            crate::spare::drop_apart(std::mem::take(&mut *self.0));
+        }
+    }
+}
 
 #[derive(Default)]
 struct Lazy {
@@ -16,7 +27,7 @@ struct Lazy {
 impl Ids {
     #[inline]
     pub(crate) const fn new() -> Self {
-        Self(OnceBox::new())
+        Self(ManuallyDrop::new(OnceBox::new()))
     }
 
     #[cfg(feature = "serde")]
@@ -38,7 +49,10 @@ impl Ids {
     }
 
     fn from_parts(task: OnceLock<Uuid>, chain: Arc<OnceLock<Uuid>>) -> Self {
-        Self(OnceBox::with_value(Box::new(Lazy { task, chain })))
+        Self(ManuallyDrop::new(OnceBox::with_value(Box::new(Lazy {
+            task,
+            chain,
+        }))))
     }
 
     fn lazy(&self) -> &Lazy {

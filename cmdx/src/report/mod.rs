@@ -13,6 +13,7 @@ use uuid::Uuid;
 
 use crate::cause::Cause;
 use crate::flow::signal::Literal;
+use crate::spare::Spare;
 use crate::stack::declaration::Declaration;
 use crate::{Errors, State, Status};
 use ids::Ids;
@@ -43,7 +44,7 @@ use ids::Ids;
 pub struct Report {
     pub(crate) task: &'static Declaration,
     pub(crate) literal: Option<&'static Literal>,
-    pub(crate) details: Option<Box<Details>>,
+    pub(crate) details: Spare<Details>,
     pub(crate) ids: Ids,
     pub(crate) retries: u32,
     pub(crate) phase: Phase,
@@ -88,12 +89,23 @@ impl Report {
         Self {
             task: &Declaration::EMPTY,
             literal: None,
-            details: None,
+            details: Spare::new(None),
             ids: Ids::new(),
             retries: 0,
             phase: Phase::Pending,
             rolled_back: false,
             reached_work: false,
+        }
+    }
+
+    /// Moves the report out a field at a time. Copied as a block, its wide loads would each wait
+    /// for the narrow stores that have just settled it.
+    #[inline(always)]
+    pub(crate) fn take(&mut self) -> Self {
+        Self {
+            details: Spare::new(self.details.take()),
+            ids: std::mem::replace(&mut self.ids, Ids::new()),
+            ..*self
         }
     }
 

@@ -90,7 +90,7 @@ impl<'de> Deserialize<'de> for Report {
             ..Details::default()
         };
         Ok(Self {
-            details: Some(Box::new(details)),
+            details: crate::spare::Spare::new(Some(Box::new(details))),
             ids: Ids::known(wire.task_id, wire.chain_id),
             retries: wire.retries,
             phase: Phase::Settled(wire.status),

@@ -1,6 +1,7 @@
 //! Who owns the task and the context during a run, and what the caller gets back.
 
-use crate::{Error, Outcome, Report, RunContext, SyncTask};
+use crate::context::registers::Held;
+use crate::{Error, Outcome, Report, RunContext};
 
 /// One way to call a task. It lives inside the run's own future, so it needs no future of its own.
 pub trait Host<T> {
@@ -14,27 +15,19 @@ pub trait Host<T> {
     fn finish(self, result: Result<(), Error>) -> Self::Output;
 }
 
-#[inline]
-pub(crate) fn run<T: SyncTask, H: Host<T>>(mut host: H) -> H::Output {
-    let (task, cx) = host.parts();
-    let result = task.__drive(cx);
-    host.finish(result)
-}
-
-pub(crate) struct Owned<T, const STRICT: bool>(pub(crate) T, pub(crate) RunContext);
+pub(crate) struct Owned<T, const STRICT: bool>(pub(crate) T, pub(crate) Held);
 
 impl<T, const STRICT: bool> Host<T> for Owned<T, STRICT> {
     type Output = Result<Outcome<T>, Error>;
 
     #[inline]
     fn parts(&mut self) -> (&mut T, &mut RunContext) {
-        (&mut self.0, &mut self.1)
+        (&mut self.0, self.1.context())
     }
 
     #[inline]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
-        result?;
-        let (task, report) = (self.0, self.1.report);
+        let (task, report) = (self.0, self.1.finish(result)?);
         let outcome = Outcome { task, report };
         if STRICT {
             outcome.strict()
@@ -44,18 +37,18 @@ impl<T, const STRICT: bool> Host<T> for Owned<T, STRICT> {
     }
 }
 
-pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) RunContext);
+pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) Held);
 
 impl<T> Host<T> for Borrowed<'_, T> {
     type Output = Result<Report, Error>;
 
     #[inline]
     fn parts(&mut self) -> (&mut T, &mut RunContext) {
-        (self.0, &mut self.1)
+        (self.0, self.1.context())
     }
 
     #[inline]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
-        result.map(|()| self.1.report)
+        self.1.finish(result)
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod host;
 
 use std::future::ready;
 
+use crate::context::registers::Held;
 use crate::flow::IntoFlow;
 use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
@@ -125,8 +126,9 @@ pub trait SyncTask: Task {
     /// # Errors
     /// As for [`execute`](Self::execute).
     #[inline]
-    fn execute_in(self, cx: RunContext) -> Result<Outcome<Self>, Error> {
-        host::run(Owned::<Self, false>(self, cx))
+    fn execute_in(mut self, cx: RunContext) -> Result<Outcome<Self>, Error> {
+        let report = self.execute_mut(cx)?;
+        Ok(Outcome { task: self, report })
     }
 
     /// Runs the task and leaves it with the caller, even after an error.
@@ -135,7 +137,9 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_mut(&mut self, cx: RunContext) -> Result<Report, Error> {
-        host::run(Borrowed(self, cx))
+        let mut held = Held::new(cx);
+        let result = self.__drive(held.context());
+        held.finish(result)
     }
 
     #[doc(hidden)]
@@ -187,7 +191,7 @@ pub trait AsyncTask: Task + Send {
     /// As for [`execute`](Self::execute), and `Failed`, which keeps the report.
     #[inline]
     fn execute_strict(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__drive(Owned::<Self, true>(self, RunContext::new()))
+        Self::__drive(Owned::<Self, true>(self, Held::new(RunContext::new())))
     }
 
     /// Runs the task in a context that the caller filled.
@@ -199,7 +203,7 @@ pub trait AsyncTask: Task + Send {
         self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__drive(Owned::<Self, false>(self, cx))
+        Self::__drive(Owned::<Self, false>(self, Held::new(cx)))
     }
 
     /// Runs the task and leaves it with the caller, even after an error.
@@ -211,7 +215,7 @@ pub trait AsyncTask: Task + Send {
         &mut self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Report, Error>> + Send {
-        Self::__drive(Borrowed(self, cx))
+        Self::__drive(Borrowed(self, Held::new(cx)))
     }
 
     #[doc(hidden)]

@@ -55,7 +55,7 @@ impl Future for FutureN {
 }
 pub fn run_NUMBER(job: Job) -> Run {
     Box::pin(async move {
-        let mut service = base(Layer::<10, _>(TaskN));
+        let mut service = base(Layer::<10, 0, _>(TaskN));
         std::future::poll_fn(|waker| service.poll_ready(waker)).await.is_ok() && service.call(job).await.is_ok()
     })
 }";
@@ -83,7 +83,7 @@ fn in_cmdx(count: usize, place: &str) -> String {
 }
 
 fn in_tower(count: usize) -> String {
-    let ty = (0..9).rfold("S".to_owned(), |inner, n| format!("Layer<{n}, {inner}>"));
+    let ty = (0..9).rfold("S".to_owned(), |inner, n| format!("Layer<{n}, 0, {inner}>"));
     let layers = format!("{}inner{}", "Layer(".repeat(9), ")".repeat(9));
     source(
         &TOWER_HEAD.replace("TYPE", &ty).replace("LAYERS", &layers),

@@ -58,9 +58,12 @@ fn compare(unit: &str, figures: &Figures, decimals: usize) {
         "5",
         "10",
         "30",
+        "10, two gated",
     ]);
     for (peer, mode) in [
         ("hand", "sync"),
+        ("hand", "ready"),
+        ("hand", "yield"),
         ("tower", "ready"),
         ("tower", "yield"),
         ("boxed", "ready"),

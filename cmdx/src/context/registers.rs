@@ -1,0 +1,81 @@
+//! Lets the optimizer keep a sync run's context in registers, where the guard folds away.
+//!
+//! It can do that only if no call that stays a call is given the context's address. The rare paths
+//! and the drop during a panic are such calls, so here they get a copy.
+
+use std::mem::{self, ManuallyDrop};
+
+use super::{RunContext, Scope};
+use crate::report::Details;
+use crate::report::ids::Ids;
+use crate::spare::Spare;
+use crate::{Error, Report};
+
+/// A context that a run owns.
+pub(crate) struct Held(ManuallyDrop<RunContext>);
+
+impl Held {
+    #[inline(always)]
+    pub(crate) fn new(cx: RunContext) -> Self {
+        Self(ManuallyDrop::new(cx))
+    }
+
+    #[inline(always)]
+    pub(crate) fn context(&mut self) -> &mut RunContext {
+        &mut self.0
+    }
+
+    /// The report of a run that ended in `result`.
+    #[inline(always)]
+    pub(crate) fn finish(mut self, result: Result<(), Error>) -> Result<Report, Error> {
+        result?;
+        drop(Spare::new(self.0.scope.take()));
+        let report = self.0.report.take();
+        // It owns nothing now.
+        mem::forget(self);
+        Ok(report)
+    }
+}
+
+impl Drop for Held {
+    /// Small enough to be inlined even where the optimizer saves space.
+    #[inline(always)]
+    fn drop(&mut self) {
+        let report = &mut self.0.report;
+        let (details, ids) = (
+            report.details.take(),
+            mem::replace(&mut report.ids, Ids::new()),
+        );
+        release(self.0.scope.take(), details, ids);
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn release(_scope: Option<Box<Scope>>, _details: Option<Box<Details>>, _ids: Ids) {}
+
+/// A context that has been moved, and goes home again even after a panic.
+struct Moved<'a> {
+    home: &'a mut RunContext,
+    copy: &'a mut RunContext,
+}
+
+impl Drop for Moved<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        mem::forget(mem::replace(self.home, mem::take(self.copy)));
+    }
+}
+
+impl RunContext {
+    /// Takes a rare path.
+    #[inline(always)]
+    pub(super) fn apart<R>(&mut self, path: impl FnOnce(&mut Self) -> R) -> R {
+        let mut copy = ManuallyDrop::new(mem::take(self));
+        let moved = Moved {
+            home: self,
+            copy: &mut copy,
+        };
+        path(moved.copy)
+    }
+}
