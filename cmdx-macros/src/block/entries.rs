@@ -361,14 +361,12 @@ impl Emitter<'_> {
 
     fn hook_start(&self, span: Span, awaits: &TokenStream, future: &TokenStream) -> TokenStream {
         let (task, context) = (&self.task, &self.context);
+        let parameters = quote!(__task: &mut #task, __cx: &mut #context);
         quote_spanned! {span=>
             const AWAITS: __cmdx::bool = #awaits;
 
             #[inline]
-            fn start(
-                __task: &mut #task,
-                __cx: &mut #context,
-            ) -> impl __cmdx::Future<Output: __cmdx::IntoFlow> + __cmdx::Send {
+            fn start(#parameters) -> impl __cmdx::Future<Output: __cmdx::IntoFlow> + __cmdx::Send {
                 #future
             }
         }

@@ -114,13 +114,15 @@ fn cargo(project: &Path, arguments: &[&str]) -> Result<Cost> {
     Ok((seconds.parse()?, kibibytes.parse::<f64>()? / 1024.0))
 }
 
-/// The best of three builds of this source alone.
-fn cost(project: &Path, verb: &str, source: &str) -> Result<Cost> {
-    let mut best = (f64::MAX, 0.0);
+/// The best of three builds of each source. They take turns, so that noise falls on all alike.
+fn costs(project: &Path, verb: &str, sources: &[&str]) -> Result<Vec<Cost>> {
+    let mut best = vec![(f64::MAX, 0.0); sources.len()];
     for _ in 0..3 {
-        fs::write(project.join("lib.rs"), source)?;
-        let cost = cargo(project, &[verb])?;
-        best = if cost.0 < best.0 { cost } else { best };
+        for (source, best) in sources.iter().zip(&mut best) {
+            fs::write(project.join("lib.rs"), source)?;
+            let cost = cargo(project, &[verb])?;
+            *best = if cost.0 < best.0 { cost } else { *best };
+        }
     }
     Ok(best)
 }
@@ -164,9 +166,12 @@ pub fn report() -> Result<()> {
             "Time",
             "Memory",
         ]);
-        let mut costs: Vec<Cost> = Vec::new();
-        for (name, source, baseline) in &sources {
-            let (seconds, memory) = cost(project, verb, source)?;
+        let costs = costs(
+            project,
+            verb,
+            &sources.each_ref().map(|(_, source, _)| &**source),
+        )?;
+        for ((name, _, baseline), (seconds, memory)) in sources.iter().zip(&costs) {
             let ratios = baseline.map_or("| |".to_owned(), |index: usize| {
                 format!(
                     "{} | {:.2} | {:.2}",
@@ -176,7 +181,6 @@ pub fn report() -> Result<()> {
                 )
             });
             println!("| {name} | {seconds:.2} | {memory:.0} | {ratios} |");
-            costs.push((seconds, memory));
         }
     }
     Ok(())
