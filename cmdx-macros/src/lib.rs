@@ -18,37 +18,43 @@ use proc_macro::TokenStream;
 
 use attribute::Macro;
 
-/// Defined in `cmdx-macros`; use it through `cmdx`.
+///
+/// Import it from `cmdx`, not from `cmdx-macros`.
 #[proc_macro_attribute]
 pub fn task(arguments: TokenStream, item: TokenStream) -> TokenStream {
     attribute::expand(Macro::Task, arguments.into(), item.into()).into()
 }
 
-/// Defined in `cmdx-macros`; use it through `cmdx`.
+///
+/// Import it from `cmdx`, not from `cmdx-macros`.
 #[proc_macro_attribute]
 pub fn stack(arguments: TokenStream, item: TokenStream) -> TokenStream {
     attribute::expand(Macro::Stack, arguments.into(), item.into()).into()
 }
 
-/// Defined in `cmdx-macros`; use it through `cmdx`.
+///
+/// Import it from `cmdx`, not from `cmdx-macros`.
 #[proc_macro_attribute]
 pub fn middleware(arguments: TokenStream, item: TokenStream) -> TokenStream {
     attribute::expand(Macro::Middleware, arguments.into(), item.into()).into()
 }
 
-/// Defined in `cmdx-macros`; use it through `cmdx`.
+///
+/// Import it from `cmdx`, not from `cmdx-macros`.
 #[proc_macro_attribute]
 pub fn callback(arguments: TokenStream, item: TokenStream) -> TokenStream {
     attribute::expand(Macro::Callback, arguments.into(), item.into()).into()
 }
 
-/// Defined in `cmdx-macros`; use it through `cmdx`.
+///
+/// Import it from `cmdx`, not from `cmdx-macros`.
 #[proc_macro]
 pub fn register(input: TokenStream) -> TokenStream {
     statement::stray("register", input.into()).into()
 }
 
-/// Defined in `cmdx-macros`; use it through `cmdx`.
+///
+/// Import it from `cmdx`, not from `cmdx-macros`.
 #[proc_macro]
 pub fn deregister(input: TokenStream) -> TokenStream {
     statement::stray("deregister", input.into()).into()

@@ -1,4 +1,4 @@
-//! Async tasks as jobs on an [apalis](https://docs.rs/apalis) queue.
+//! Async tasks as jobs on an [apalis](https://docs.rs/apalis) queue. Needs the `apalis` feature.
 //!
 //! Any JSON back end will do: `apalis-sqlite` needs no server, and `apalis-redis` or
 //! `apalis-postgres` serves many machines. A job whose worker dies runs again elsewhere, so `work`

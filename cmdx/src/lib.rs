@@ -1,4 +1,4 @@
-//! Command objects.
+#![doc = include_str!("reference/crate.md")]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 // Lets the built-in middleware use the same macros as everyone else.
@@ -30,7 +30,18 @@ pub mod tower;
 #[path = "private.rs"]
 pub mod __private;
 
-pub use cmdx_macros::{callback, deregister, middleware, register, stack, task};
+#[doc = include_str!("reference/callback.md")]
+pub use cmdx_macros::callback;
+#[doc = include_str!("reference/deregister.md")]
+pub use cmdx_macros::deregister;
+#[doc = include_str!("reference/middleware.md")]
+pub use cmdx_macros::middleware;
+#[doc = include_str!("reference/register.md")]
+pub use cmdx_macros::register;
+#[doc = include_str!("reference/stack.md")]
+pub use cmdx_macros::stack;
+#[doc = include_str!("reference/task.md")]
+pub use cmdx_macros::task;
 
 pub use chain::gate::Gate;
 pub use chain::next::{AsyncNext, Next};

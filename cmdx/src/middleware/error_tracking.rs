@@ -16,6 +16,8 @@ use crate::prelude::*;
 /// It uses the hub given to [`new`](Self::new), else an `Arc<Hub>` in the context, else the
 /// current one. Before `sentry::init`, that one sends nothing.
 ///
+/// Needs the `sentry` feature.
+///
 /// ```
 /// use cmdx::middleware::ErrorTracking;
 /// use cmdx::prelude::*;

@@ -15,6 +15,8 @@ use crate::prelude::*;
 /// `status` is `success`, `skipped`, `failed`, `raised`, or `abandoned` for a panic or a dropped
 /// future.
 ///
+/// Needs the `metrics` feature.
+///
 /// ```
 /// use cmdx::middleware::Metrics;
 /// use cmdx::prelude::*;

@@ -19,6 +19,8 @@ const MAX_IDLE: usize = 16;
 /// It connects on first use, and again after any error. Connecting and each command give up after
 /// one second by default. Async tasks need a tokio runtime for it.
 ///
+/// Needs the `redis` feature.
+///
 /// ```
 /// use cmdx::RunContext;
 /// use cmdx::middleware::RedisStore;

@@ -10,6 +10,8 @@ use crate::prelude::*;
 /// Its fields are `task`, `task_id` and `chain_id`, and once the run has ended `correlation_id`,
 /// `status` (`raised` for an error) and `reason`.
 ///
+/// Needs the `tracing` feature.
+///
 /// ```
 /// use cmdx::middleware::Trace;
 /// use cmdx::prelude::*;

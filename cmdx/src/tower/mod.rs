@@ -1,4 +1,4 @@
-//! Async tasks as tower services, and correlation ids from HTTP.
+//! Async tasks as tower services, and correlation ids from HTTP. Needs the `tower` feature.
 
 mod correlation;
 mod service;

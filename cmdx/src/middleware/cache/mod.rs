@@ -26,6 +26,8 @@ const VERSION: u32 = 1;
 ///
 /// In process, all caches share 64 MiB. With Redis, the task simply runs while Redis is down.
 ///
+/// Needs the `cache` feature, or `redis`.
+///
 /// ```
 /// use cmdx::middleware::Cache;
 /// use cmdx::prelude::*;

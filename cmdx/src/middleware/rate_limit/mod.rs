@@ -24,6 +24,8 @@ use crate::prelude::*;
 /// **In Redis**, all processes share a fixed window that starts with its first run. One script
 /// counts and sets the expiry, so no crash leaves a key without one.
 ///
+/// Needs the `rate-limit` feature, or `redis`.
+///
 /// ```
 /// use std::time::Duration;
 /// use cmdx::middleware::RateLimit;

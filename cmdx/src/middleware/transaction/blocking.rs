@@ -12,6 +12,8 @@ use crate::{Flow, RunContext, Status};
 /// A run holds it from begin to commit. So inside `work`, use `cx.rusqlite()` and `cx.run(child)`:
 /// [`with`](Self::with), or a plain `execute` on the same connection, would wait for ever.
 ///
+/// Needs the `rusqlite` feature.
+///
 /// ```
 /// use cmdx::middleware::{SharedConnection, Transaction};
 /// use cmdx::prelude::*;
