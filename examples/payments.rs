@@ -37,7 +37,10 @@ async fn main() -> anyhow::Result<ExitCode> {
         match serde_json::from_slice(line) {
             Ok(task) => println!("line {number}: {}", charge(task, &services).await),
             Err(error) => {
-                let problem = error.to_string().replace("at line 1 column", "at column");
+                let problem = match str::from_utf8(line) {
+                    Ok(_) => error.to_string().replace("at line 1 column", "at column"),
+                    Err(_) => "it is not UTF-8; save the file in that encoding".to_owned(),
+                };
                 eprintln!("line {number} is malformed: {problem}");
                 exit = ExitCode::FAILURE;
             }

@@ -60,6 +60,22 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// | raises an error | retries it |
 /// | breaks a rule, such as a missing yield, or is deprecated | gives up |
 /// | cannot start, since the payload no longer fits the task | keeps the payload with the reason, and gives up |
+///
+/// ```
+/// use cmdx::{apalis::Job, prelude::*};
+///
+/// #[task]
+/// struct Welcome;
+///
+/// #[task]
+/// impl Welcome {
+///     async fn work(&mut self) {}
+/// }
+///
+/// let report = pollster::block_on(Job::new(Welcome).with_correlation_id("signup-7").run())?;
+/// assert_eq!(report.correlation_id(), Some("signup-7"));
+/// # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Job<T>(Result<Envelope<T>, Unreadable>);
 

@@ -7,7 +7,22 @@ use crate::Report;
 use crate::cause::Cause;
 use crate::stack::declaration::{Kind, Step};
 
-/// Why a run ended in an [`Error`](struct@Error), which has the example.
+/// Why a run ended in an [`Error`](struct@Error).
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Forgetful;
+///
+/// #[task]
+/// impl Forgetful {
+///     register!(middleware, |_task, _cx, _next| Ok(()));
+///     fn work(&mut self) {}
+/// }
+///
+/// assert_eq!(Forgetful.execute().unwrap_err().kind(), ErrorKind::MissingYield);
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {

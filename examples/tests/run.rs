@@ -117,7 +117,7 @@ fn payments_names_a_malformed_line_and_runs_the_others() {
         .map(|line| line.split_once(" is malformed: ").unwrap().0)
         .collect();
     assert_eq!(numbers, ["line 3", "line 4", "line 5"]);
-    assert!(stderr.contains("missing field `amount_cents`"));
+    assert!(stderr.contains("missing field `amount_cents`") && stderr.contains("not UTF-8"));
 }
 
 struct Server(Child);

@@ -136,6 +136,13 @@ pub trait FlagProvider: Send + Sync + 'static {
 }
 
 /// Any [`FlagProvider`], as one type to put in the context. See [`FeatureFlag`].
+///
+/// ```
+/// use cmdx::middleware::{Flags, MemoryFlags};
+///
+/// let cx = cmdx::RunContext::new().with(Flags::new(MemoryFlags::new()));
+/// assert!(cx.get::<Flags>().is_some());
+/// ```
 #[derive(Clone)]
 pub struct Flags(Arc<dyn FlagProvider>);
 
@@ -153,6 +160,14 @@ impl fmt::Debug for Flags {
 }
 
 /// Flags in memory, all off at first. Clones share them. See [`FeatureFlag`].
+///
+/// ```
+/// use cmdx::middleware::{FlagProvider, MemoryFlags};
+///
+/// let flags = MemoryFlags::new();
+/// flags.enable("beta");
+/// assert!(flags.is_enabled("beta", None).unwrap());
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct MemoryFlags(Arc<RwLock<HashSet<Grant>>>);
 

@@ -35,7 +35,7 @@ impl<Owner, L: Edit, A: Edit, H: Edit, P: Edit> Edits for Edited<Owner, L, A, H,
         Lists<L::Of<T::Layers>, A::Of<T::Arounds>, H::Of<T::Hooks>, P::Of<T::Policies>>;
 }
 
-/// Applies [`Edits`] to a parent's tables. As the parent is `Self` here, the compiler waits until
+/// Applies `Edits` to a parent's tables. As the parent is `Self` here, the compiler waits until
 /// it is known, rather than going on with half-known lists.
 pub trait Apply<E> {
     /// The result.

@@ -58,7 +58,7 @@ impl<H, T: List> List for Cons<H, T> {
 /// The four lists of a stack, in the order of [`Table`](super::declaration::Table).
 pub struct Lists<L, A, H, P>(PhantomData<fn(L, A, H, P)>);
 
-/// Names the parts of [`Lists`].
+/// Names the parts of `Lists`.
 pub trait Tables {
     /// Middleware.
     type Layers: List;

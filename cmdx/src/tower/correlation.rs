@@ -46,6 +46,13 @@ impl<S> tower_layer::Layer<S> for CorrelationLayer {
 }
 
 /// The service that [`CorrelationLayer`] makes.
+///
+/// ```
+/// use cmdx::tower::{CorrelationLayer, CorrelationService};
+/// use tower::Layer;
+///
+/// let service: CorrelationService<axum::Router> = CorrelationLayer::new().layer(axum::Router::new());
+/// ```
 #[derive(Clone, Debug)]
 pub struct CorrelationService<S>(S);
 
@@ -86,6 +93,16 @@ fn is_acceptable(id: &str) -> bool {
 
 pin_project_lite::pin_project! {
     /// The future of [`CorrelationService`].
+    ///
+    /// ```
+    /// use axum::{Router, body::Body, http::Request};
+    /// use cmdx::tower::{CorrelationFuture, CorrelationLayer};
+    /// use tower::{Layer, Service};
+    ///
+    /// let mut service = CorrelationLayer::new().layer(Router::<()>::new());
+    /// let future: CorrelationFuture<_> = service.call(Request::new(Body::empty()));
+    /// assert!(pollster::block_on(future).unwrap().headers().contains_key("x-correlation-id"));
+    /// ```
     #[derive(Debug)]
     pub struct CorrelationFuture<F> {
         header: HeaderValue,

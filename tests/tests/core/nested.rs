@@ -163,7 +163,7 @@ fn no_parent_hides_a_childs_missing_yield() {
 
     let parents: [fn(&mut RunContext) -> Flow; 5] = [
         |cx| Ok(cx.run(Forgetful).map(drop)?),
-        |cx| Ok(drop(cx.run(Forgetful))),
+        |cx| cx.run(Forgetful).map(drop).or(Ok(())),
         |cx| cx.run(Forgetful).map(drop).or_else(|_| skip!("hidden")),
         |_| Ok(Forgetful.execute().map(drop).map_err(anyhow::Error::new)?),
         |_| fail!(cause: Forgetful.execute().unwrap_err()),

@@ -57,7 +57,14 @@ impl Drop for Restore {
 }
 
 pin_project_lite::pin_project! {
-    /// The future of [`Correlator::scope_async`], which has the example.
+    /// The future of [`Correlator::scope_async`].
+    ///
+    /// ```
+    /// use cmdx::middleware::{Correlated, Correlator};
+    ///
+    /// let future: Correlated<_> = Correlator::scope_async("request-7", async { 42 });
+    /// assert_eq!(pollster::block_on(future), 42);
+    /// ```
     #[derive(Debug)]
     #[must_use = "futures do nothing unless they are awaited"]
     pub struct Correlated<F> {

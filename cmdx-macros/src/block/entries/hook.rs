@@ -1,0 +1,131 @@
+//! A plain callback.
+
+use proc_macro2::{Ident, Span, TokenStream};
+use quote::{ToTokens, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{ExprClosure, ReturnType};
+
+use crate::attribute::at;
+use crate::block::Colour;
+use crate::block::gates::call_closure;
+use crate::block::methods::{call, call_for_flow, closure_colour, result_span};
+use crate::statement::{Object, Source, Subject};
+
+use super::{ANY_COLOUR, Emitter, closure_block};
+
+impl Emitter<'_> {
+    pub(super) fn hook(&mut self) {
+        let (task, context) = (self.task.clone(), self.context.clone());
+        let parameters = [
+            ("__task", quote!(&mut #task)),
+            ("__cx", quote!(&mut #context)),
+        ];
+        let (colour, span, code) = match &self.entry.subject {
+            Subject::Object(object) => return self.object_hook(object),
+            Subject::Closure(closure) if closure_colour(closure) == Colour::Async => (
+                Colour::Async,
+                closure.span(),
+                inline_async(closure, &parameters),
+            ),
+            Subject::Closure(closure) => {
+                let call = call_closure(closure, &parameters, &quote!(_));
+                (
+                    Colour::Sync,
+                    closure.span(),
+                    quote_spanned!(at(closure.span())=> __cmdx::into_flow(#call)),
+                )
+            }
+            Subject::Method(path) => match self.block.method(path) {
+                Some(signature) if signature.asyncness.is_some() => (
+                    Colour::Async,
+                    result_span(signature),
+                    call(path, signature, &["__task", "__cx"]),
+                ),
+                Some(signature) => (
+                    Colour::Sync,
+                    path.span(),
+                    call_for_flow(path, signature, &["__task", "__cx"]),
+                ),
+                None => {
+                    let call = quote_spanned!(at(path.span())=> __cmdx::CallbackFn::<#task, _>::invoke(#path, __task, __cx));
+                    (Colour::Sync, path.span(), call)
+                }
+            },
+            _ => return,
+        };
+        let (marker, body) = match colour {
+            Colour::Sync => (any_colour(), self.hook_call(&code)),
+            Colour::Async => (
+                quote!(__cmdx::Awaiting),
+                self.hook_start(at(span), &quote!(true), &code),
+            ),
+        };
+        self.implement(
+            "Hook",
+            Some(&marker),
+            colour == Colour::Async,
+            self.bounds.clone(),
+            body,
+        );
+    }
+
+    fn object_hook(&mut self, object: &Object) {
+        let (access, task) = (self.access("callback", object), self.task.clone());
+        for colour in self.colours() {
+            let marker = match colour {
+                Colour::Sync => quote!(__cmdx::Blocking),
+                Colour::Async => quote!(__cmdx::Awaiting),
+            };
+            let (mut bounds, value) = (self.bounds.clone(), &access.value);
+            let callee = bounds.require(&access, &quote!(__cmdx::Callback<#task, #marker>));
+            let mut body = self.hook_call(&quote!(#callee::call(#value, __task, __cx)));
+            if colour == Colour::Async {
+                let arguments = quote!(#value, __task, __cx);
+                let mut start = quote_spanned!(access.ty.span()=> #callee::start(#arguments));
+                if let Source::PerRun(_) = object.source {
+                    start = quote!(async move { __cmdx::into_flow(#start.await) });
+                }
+                body.extend(self.hook_start(access.ty.span(), &quote!(#callee::AWAITS), &start));
+            }
+            self.implement("Hook", Some(&marker), colour == Colour::Async, bounds, body);
+        }
+    }
+
+    fn hook_call(&self, code: &TokenStream) -> TokenStream {
+        let (task, context, flow) = (&self.task, &self.context, &self.flow);
+        quote!(#[inline] fn call(__task: &mut #task, __cx: &mut #context) -> #flow { #code })
+    }
+
+    fn hook_start(&self, span: Span, awaits: &TokenStream, future: &TokenStream) -> TokenStream {
+        let (task, context) = (&self.task, &self.context);
+        let parameters = quote!(__task: &mut #task, __cx: &mut #context);
+        quote_spanned! {span=>
+            const AWAITS: __cmdx::bool = #awaits;
+
+            #[inline]
+            fn start(#parameters) -> impl __cmdx::Future<Output: __cmdx::IntoFlow> + __cmdx::Send {
+                #future
+            }
+        }
+    }
+}
+
+fn any_colour() -> TokenStream {
+    Ident::new(ANY_COLOUR, Span::call_site()).into_token_stream()
+}
+
+fn inline_async(closure: &ExprClosure, parameters: &[(&str, TokenStream)]) -> TokenStream {
+    let patterns = closure.inputs.iter().take(parameters.len());
+    let names = parameters
+        .iter()
+        .map(|(name, _)| Ident::new(name, Span::call_site()));
+    let bindings = patterns
+        .zip(names)
+        .map(|(pattern, name)| quote!(let #pattern = #name;));
+    let statements = closure_block(closure).stmts;
+    let body = match &closure.output {
+        ReturnType::Type(_, ty) => quote!(let __result: #ty = { #(#statements)* }; __result),
+        ReturnType::Default => quote!(#(#statements)*),
+    };
+    quote_spanned!(at(closure.span())=> async move { #(#bindings)* #body })
+}

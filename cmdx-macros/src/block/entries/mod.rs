@@ -1,0 +1,193 @@
+//! Each entry's code, as an impl on the block's own type of a trait numbered by its step.
+
+mod hook;
+mod layer;
+mod policy;
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Expr, ExprClosure, Stmt};
+
+use super::objects::{Access, alias};
+use super::{Block, Colour, Role};
+use crate::attribute::at;
+use crate::spelling::ungroup;
+use crate::statement::{Entry, Object, Place, Source, Step, Subject, Table};
+
+/// What one impl asks of the task.
+#[derive(Clone)]
+pub struct Bounds {
+    /// Whether bounds wait until a task keeps the entry, rather than being checked on its line.
+    is_lazy: bool,
+    /// Whether the impl runs the user's closures or functions, which `requires(…)` is for.
+    pub has_user_code: bool,
+    clauses: Vec<TokenStream>,
+}
+
+impl Bounds {
+    /// Requires a trait of an object, and gives the `<Type as Trait>` to call it through.
+    pub fn require(&mut self, object: &Access, trait_path: &TokenStream) -> TokenStream {
+        let ty = if self.is_lazy {
+            &object.bound
+        } else {
+            &object.ty
+        };
+        if self.is_lazy {
+            // Without the `for`, a bound that names no parameter would have to hold right away.
+            self.clauses
+                .push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: #trait_path));
+        }
+        quote_spanned!(ty.span()=> <#ty as #trait_path>)
+    }
+}
+
+/// Emits one step.
+struct Emitter<'a> {
+    block: &'a Block<'a>,
+    number: usize,
+    step: &'a Step,
+    entry: &'a Entry,
+    /// The task's type.
+    task: TokenStream,
+    context: TokenStream,
+    flow: TokenStream,
+    bounds: Bounds,
+    items: TokenStream,
+}
+
+impl Block<'_> {
+    pub(super) fn entries(&self) -> TokenStream {
+        let krate = &self.site.krate;
+        let mut all = TokenStream::new();
+        for (number, step) in self.steps.iter().enumerate() {
+            let Some(entry) = step.entry() else { continue };
+            let later = &self.steps[number + 1..];
+            let may_be_removed = later
+                .iter()
+                .any(|other| other.kind == step.kind && other.removes());
+            let is_lazy = self.role == Role::Stack || may_be_removed;
+            let mut emitter = Emitter {
+                block: self,
+                number,
+                step,
+                entry,
+                task: self.task_type(),
+                context: quote!(#krate::RunContext),
+                flow: quote!(#krate::Flow),
+                bounds: Bounds {
+                    is_lazy,
+                    has_user_code: false,
+                    clauses: Vec::new(),
+                },
+                items: TokenStream::new(),
+            };
+            emitter.emit();
+            all.extend(emitter.items);
+        }
+        all
+    }
+}
+
+impl Emitter<'_> {
+    fn emit(&mut self) {
+        if let Subject::Retry(retry) = &self.entry.subject {
+            return self.retry(retry);
+        }
+        self.condition();
+        self.bounds.has_user_code = match &self.entry.subject {
+            Subject::Object(object) => matches!(object.source, Source::PerRun(_)),
+            subject => {
+                !matches!(subject, Subject::Deprecation { .. }) && self.step.kind.0 != "telemetry"
+            }
+        };
+        match self.step.kind.table() {
+            Table::Layers | Table::Arounds => self.layer(),
+            Table::Hooks => self.hook(),
+            Table::Policies => self.policy(),
+        }
+    }
+
+    /// Emits `impl name<N, Task, colour> for Owner { body }`. With `needs_send` the task is async.
+    fn implement(
+        &mut self,
+        name: &str,
+        colour: Option<&TokenStream>,
+        needs_send: bool,
+        bounds: Bounds,
+        body: TokenStream,
+    ) {
+        let (task, number, krate) = (&self.task, self.number, &self.block.site.krate);
+        let (mut parameters, mut clauses) = (Vec::new(), bounds.clauses);
+        if self.block.role == Role::Stack {
+            let requires = self
+                .block
+                .site
+                .arguments
+                .requires
+                .iter()
+                .filter(|_| bounds.has_user_code);
+            let requires = requires.flat_map(|requires| &requires.0);
+            parameters.push(quote!(TheTask: #krate::Task #(+ #requires)*));
+        }
+        if colour.is_some_and(|colour| colour.to_string() == ANY_COLOUR) {
+            parameters.extend(colour.cloned());
+        }
+        if needs_send && (self.block.role == Role::Stack || self.block.assumes_send()) {
+            clauses.push(quote!(#task: __cmdx::Send));
+        }
+        let (name, span) = (format_ident!("{name}"), at(self.step.span));
+        let trait_path = quote_spanned!(span=> __cmdx::#name<#number, #task, #colour>);
+        let head = self.block.head(span, trait_path, &parameters, &clauses);
+        self.items.extend(quote!(#[doc(hidden)] #head { #body }));
+    }
+
+    fn condition(&mut self) {
+        let mut bounds = self.bounds.clone();
+        let condition = self.block.condition(
+            self.number,
+            self.entry,
+            "__cx",
+            &mut bounds,
+            &mut self.items,
+        );
+        let Some(condition) = condition else { return };
+        let (task, context) = (&self.task, &self.context);
+        let body = quote! {
+            #[inline]
+            fn allows(__task: &#task, __cx: &#context) -> __cmdx::bool { #condition }
+        };
+        self.implement("Condition", None, false, bounds, body);
+    }
+
+    fn access(&mut self, noun: &str, object: &Object) -> Access {
+        match self.entry.place {
+            Place::IfMissing => self.block.neighbour(self.number, object, &mut self.items),
+            _ => self
+                .block
+                .object(&alias(self.number, ""), noun, object, &mut self.items),
+        }
+    }
+
+    fn colours(&self) -> Vec<Colour> {
+        match self.block.role {
+            Role::Task(colour) => vec![colour],
+            Role::Stack => vec![Colour::Sync, Colour::Async],
+        }
+    }
+}
+
+const ANY_COLOUR: &str = "__Colour";
+
+/// A closure's body, to become a function's. A closure cannot be generic over `next`, and the
+/// future of an async one cannot be required to be `Send`.
+fn closure_block(closure: &ExprClosure) -> syn::Block {
+    match ungroup(&closure.body) {
+        Expr::Async(body) => body.block.clone(),
+        Expr::Block(body) if body.label.is_none() && body.attrs.is_empty() => body.block.clone(),
+        other => syn::Block {
+            brace_token: syn::token::Brace::default(),
+            stmts: vec![Stmt::Expr(other.clone(), None)],
+        },
+    }
+}
