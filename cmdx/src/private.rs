@@ -20,7 +20,8 @@ pub use crate::chain::callable::{
 pub use crate::chain::gate::{Condition, GateSlot, ask};
 pub use crate::chain::instance::*;
 pub use crate::chain::link::Layer;
-pub use crate::context::rules::{WORK, conclude};
+pub use crate::chain::started::Started;
+pub use crate::context::rules::conclude;
 pub use crate::flow::signal::{Literal, Signal, throw};
 pub use crate::flow::{IntoFlow, into_flow};
 pub use crate::lifecycle::checks::{Field, Output, Peek, PeekAny};

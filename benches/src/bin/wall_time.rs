@@ -2,7 +2,7 @@
 
 use cmdx_benches::{Case, cases};
 
-#[divan::bench(args = cases(), sample_count = 2000, sample_size = 500)]
+#[divan::bench(args = cases(), sample_count = 100, sample_size = 500)]
 fn run(case: &Case) {
     case.once();
 }

@@ -69,9 +69,9 @@ impl VisitMut for Fuse<'_> {
             let (krate, next, keyword) = (&self.site.krate, &call.receiver, awaited.await_token);
             *expr = parse_quote_spanned! {at(call.method.span())=>
                 ({
-                    let mut __step = #krate::__private::WORK;
-                    let __flow = #next.__start(#task, #cx, &mut __step).#keyword;
-                    #krate::__private::conclude(#cx, __flow, __step)
+                    let mut __started = #krate::__private::Started::NONE;
+                    let __flow = #next.__start(#task, #cx, &mut __started).#keyword;
+                    #krate::__private::conclude(#cx, __flow, #krate::__private::Started::step(&__started))
                 })
             };
         } else if let (Colour::Sync, Expr::MethodCall(call)) = (self.colour, &mut *expr)

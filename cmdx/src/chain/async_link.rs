@@ -10,6 +10,8 @@ use std::task::{Context, Poll};
 use super::gate::Condition;
 use super::link::{Core, Rest};
 use super::next::AsyncNext;
+use super::started::Started;
+use crate::context::rules::conclude;
 use crate::stack::declaration::{Declared, Step};
 use crate::stack::list::{Cons, Entry, Gated, Nil, Ungated};
 use crate::{Flow, RunContext};
@@ -45,15 +47,16 @@ pub(crate) type Full = FiveMore<FiveMore<()>>;
 
 #[doc(hidden)]
 impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
+    type __Started = ();
     const __HANDLE: Self = Rest(PhantomData);
 
     #[inline]
-    fn __start(
-        self,
-        task: &mut T,
-        cx: &mut RunContext,
-        _: &mut &'static Step,
-    ) -> impl Future<Output = Flow> + Send {
+    fn __start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        _: &mut (),
+    ) -> impl Future<Output = Flow> + Send + use<'a, T, E, Fuel> {
         E::run(task, cx)
     }
 }
@@ -65,16 +68,16 @@ where
     Owner: AsyncLayer<N, T> + Declared,
     Rest<Tail, E, Fuel>: AsyncNext<T>,
 {
+    type __Started = Entry<Owner, N>;
     const __HANDLE: Self = Rest(PhantomData);
 
     #[inline]
-    fn __start(
-        self,
-        task: &mut T,
-        cx: &mut RunContext,
-        step: &mut &'static Step,
-    ) -> impl Future<Output = Flow> + Send {
-        *step = Entry::<Owner, N>::STEP;
+    fn __start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        _: &mut Entry<Owner, N>,
+    ) -> impl Future<Output = Flow> + Send + use<'a, T, Owner, N, Tail, E, Fuel> {
         Owner::enter(task, cx, Rest::<Tail, E, Fuel>(PhantomData))
     }
 }
@@ -86,25 +89,27 @@ where
     Owner: AsyncLayer<N, T> + Condition<N, T> + Declared,
     Rest<Tail, E, Fuel>: AsyncNext<T>,
 {
+    type __Started = &'static Step;
     const __HANDLE: Self = Rest(PhantomData);
 
     #[inline]
-    fn __start(
-        self,
-        task: &mut T,
-        cx: &mut RunContext,
-        step: &mut &'static Step,
-    ) -> impl Future<Output = Flow> + Send {
+    fn __start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        started: &mut &'static Step,
+    ) -> impl Future<Output = Flow> + Send + use<'a, T, Owner, N, Tail, E, Fuel> {
         let next = Rest::<Tail, E, Fuel>(PhantomData);
         if Owner::allows(task, cx) {
-            *step = Entry::<Owner, N>::STEP;
+            *started = Entry::<Owner, N>::STEP;
             Either::This {
                 future: Owner::enter(task, cx, next),
             }
         } else {
-            Either::Later {
-                future: next.__start(task, cx, step),
-            }
+            let mut later = Started::NONE;
+            let future = next.__start(task, cx, &mut later);
+            *started = later.step();
+            Either::Later { future }
         }
     }
 }
@@ -114,17 +119,22 @@ impl<T: Send, Head, Tail, E: Core> AsyncNext<T> for Rest<Cons<Head, Tail>, E, ()
 where
     Rest<Cons<Head, Tail>, E, Full>: AsyncNext<T>,
 {
+    type __Started = ();
     const __HANDLE: Self = Rest(PhantomData);
 
-    fn __start(
-        self,
-        task: &mut T,
-        cx: &mut RunContext,
-        step: &mut &'static Step,
-    ) -> impl Future<Output = Flow> + Send {
+    fn __start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        _: &mut (),
+    ) -> impl Future<Output = Flow> + Send + use<'a, T, Head, Tail, E> {
         let refuelled = Rest::<Cons<Head, Tail>, E, Full>(PhantomData);
         // The block keeps the rest's type out of this one's, which has a depth limit too.
-        Box::pin(async move { refuelled.__start(task, cx, step).await })
+        Box::pin(async move {
+            let mut started = Started::NONE;
+            let flow = refuelled.__start(task, cx, &mut started).await;
+            conclude(cx, flow, started.step()).map(drop)
+        })
     }
 }
 

@@ -6,3 +6,4 @@ pub(crate) mod gate;
 pub(crate) mod instance;
 pub(crate) mod link;
 pub(crate) mod next;
+pub(crate) mod started;

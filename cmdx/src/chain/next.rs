@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use super::started::Started;
 use crate::context::deadline::{Limited, Watched};
-use crate::context::rules::{WORK, conclude};
+use crate::context::rules::conclude;
 use crate::spare::Spare;
-use crate::stack::declaration::Step;
 use crate::{Flow, RunContext, Status};
 
 pub trait Sealed {
@@ -114,31 +114,34 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
         async move {
             cx.proceed(Self::ONCE)?;
             let limited = Limited::new(cx, limit);
-            let mut step = WORK;
+            let mut started = Started::NONE;
             let flow = Watched {
                 alarm: Spare::new(limited.cx.alarm(0)),
-                future: self.__start(task, limited.cx, &mut step),
+                future: self.__start(task, limited.cx, &mut started),
             }
             .await;
-            conclude(limited.cx, flow.flatten(), step)
+            conclude(limited.cx, flow.flatten(), started.step())
         }
     }
 
     #[doc(hidden)]
+    type __Started: Started;
+
+    #[doc(hidden)]
     const __HANDLE: Self;
 
-    /// The next layer's own future, with no guard around it. `step` is set to that layer.
+    /// The next layer's own future, with no guard around it. `started` is set to that layer.
     ///
     /// A guard needs `cx` back after the future ends, which only an `async fn` can arrange.
     /// So that a layer costs one and not two, `#[middleware]` rewrites a lone
     /// `next.run(task, cx).await` into this and [`conclude`].
     #[doc(hidden)]
-    fn __start(
-        self,
-        task: &mut T,
-        cx: &mut RunContext,
-        step: &mut &'static Step,
-    ) -> impl Future<Output = Flow> + Send;
+    fn __start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        started: &mut Self::__Started,
+    ) -> impl Future<Output = Flow> + Send + use<'a, Self, T>;
 }
 
 async fn enter<T: Send, N: AsyncNext<T>>(
@@ -148,7 +151,7 @@ async fn enter<T: Send, N: AsyncNext<T>>(
     prepare: impl FnOnce(&mut RunContext, bool) -> Flow,
 ) -> Flow<Status> {
     prepare(cx, N::ONCE)?;
-    let mut step = WORK;
-    let flow = next.__start(task, cx, &mut step).await;
-    conclude(cx, flow, step)
+    let mut started = Started::NONE;
+    let flow = next.__start(task, cx, &mut started).await;
+    conclude(cx, flow, started.step())
 }

@@ -13,7 +13,7 @@ use crate::stack::declaration::{Kind, Step};
 use crate::{Error, ErrorKind, Flow, Halt, Status};
 
 /// Stands for the innermost part of a chain, whose errors are blamed before they leave it.
-pub const WORK: &Step = &Step::method("work");
+pub(crate) const WORK: &Step = &Step::method("work");
 const ROLLBACK: &Step = &Step::method("rollback");
 
 /// The guard: turns what the layer of `step` returned into what the layer outside it sees.

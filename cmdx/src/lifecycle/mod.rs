@@ -10,8 +10,9 @@ use std::marker::PhantomData;
 use crate::chain::async_link::{AsyncEnd, S};
 use crate::chain::callable::{Awaiting, Blocking};
 use crate::chain::link::{Core, End, Rest};
+use crate::chain::started::Started;
 use crate::context::deadline::Watched;
-use crate::context::rules::{WORK, conclude};
+use crate::context::rules::conclude;
 use crate::flow::IntoFlow;
 use crate::flow::signal::Signal;
 use crate::stack::list::List;
@@ -154,9 +155,9 @@ where
                 _ => hooks::fire_async::<T, H>(hooks::BEFORE.0, task, cx).await,
             },
             around: {
-                let mut step = WORK;
-                let flow = arounds.__start(task, cx, &mut step).await;
-                conclude(cx, flow, step)
+                let mut started = Started::NONE;
+                let flow = arounds.__start(task, cx, &mut started).await;
+                conclude(cx, flow, started.step())
             },
             after: match const { H::AWAITED & hooks::AFTER.1 } {
                 0 => hooks::after::<T, Awaiting, H>(task, cx),

@@ -7,7 +7,9 @@ use super::edit::Mask;
 
 /// The entry that step `N` of `Owner`'s block registers. `Owner` holds its code, in a trait impl
 /// numbered `N`, so that `Self` means there what it means in the block.
-pub struct Entry<Owner, const N: usize, Gating = Ungated>(PhantomData<fn(Owner, Gating)>);
+pub struct Entry<Owner, const N: usize, Gating = Ungated>(
+    pub(crate) PhantomData<fn(Owner, Gating)>,
+);
 
 /// An entry with no `if:` or `unless:`.
 pub struct Ungated;

@@ -8,7 +8,8 @@ use super::host::Host;
 use crate::chain::async_link::Full;
 use crate::chain::callable::{Awaiting, Blocking};
 use crate::chain::link::Rest;
-use crate::context::rules::{WORK, conclude};
+use crate::chain::started::Started;
+use crate::context::rules::conclude;
 use crate::lifecycle::Inside;
 use crate::lifecycle::hooks::{AsyncHooks, Hooks};
 use crate::lifecycle::policies::Policies;
@@ -90,12 +91,12 @@ where
     async move {
         let (task, cx) = host.parts();
         let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx);
-        let mut step = WORK;
+        let mut first = Started::NONE;
         let flow = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE
-            .__start(task, cx, &mut step)
+            .__start(task, cx, &mut first)
             .await;
         let (task, cx) = host.parts();
-        let flow = conclude(cx, flow, step);
+        let flow = conclude(cx, flow, first.step());
         let result = end::<T, <Parent::Tables as Tables>::Policies>(task, cx, flow, started);
         host.finish(result)
     }

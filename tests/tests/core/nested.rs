@@ -177,3 +177,73 @@ fn no_parent_hides_a_childs_missing_yield() {
         assert_eq!(trace(), "Forget> <Forget");
     }
 }
+
+#[test]
+fn work_does_not_start_once_a_layer_has_ignored_a_childs_missing_yield() {
+    #[task]
+    struct Child;
+
+    #[task]
+    impl Child {
+        register!(middleware, Forget);
+        fn work(&mut self) {}
+    }
+
+    #[task]
+    struct Parent(bool);
+
+    #[task]
+    impl Parent {
+        register!(middleware, |task, cx, next| {
+            let _ = cx.run(Child);
+            next.run(task, cx).map(drop)
+        });
+
+        fn work(&mut self) {
+            self.0 = true;
+        }
+    }
+
+    let mut parent = Parent(false);
+    assert_eq!(
+        parent.execute_mut(RunContext::new()).unwrap_err().kind(),
+        ErrorKind::MissingYield
+    );
+    assert!(!parent.0);
+}
+
+#[test]
+fn a_panic_keeps_typed_values_for_the_parent_and_then_drops_them() {
+    use std::sync::Arc;
+
+    #[derive(Debug, thiserror::Error)]
+    #[error("{}", "this message panics".parse::<u8>().unwrap())]
+    struct Unprintable;
+
+    #[task]
+    struct Child;
+
+    #[task]
+    impl Child {
+        fn work(&mut self) -> Flow {
+            Err(Unprintable.into())
+        }
+    }
+
+    #[task]
+    struct Parent<'a>(&'a mut bool);
+
+    #[task]
+    impl Parent<'_> {
+        fn work(&mut self, cx: &mut RunContext) {
+            let panic = catch_unwind(AssertUnwindSafe(|| cx.run(Child))).unwrap_err();
+            *self.0 = cx.get::<Arc<()>>().is_some();
+            std::panic::resume_unwind(panic)
+        }
+    }
+
+    let (value, mut was_kept) = (Arc::new(()), false);
+    let cx = RunContext::new().with(value.clone());
+    catch_unwind(AssertUnwindSafe(|| Parent(&mut was_kept).execute_in(cx))).unwrap_err();
+    assert!(was_kept && Arc::strong_count(&value) == 1);
+}

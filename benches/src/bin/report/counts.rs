@@ -34,8 +34,8 @@ const TARGETS: &[(&str, &str, f64)] = &[
 /// `docs/performance.md` says what stops each.
 const CEILINGS: &[(&str, f64)] = &[
     ("cmdx/sync/gated", 1.75),
-    ("cmdx/ready/10", 2.95),
-    ("cmdx/yield/10", 3.6),
+    ("cmdx/ready/10", 2.75),
+    ("cmdx/yield/10", 3.4),
     ("ready/pass-through", 1.06),
     ("ready/false-gate", 1.15),
 ];

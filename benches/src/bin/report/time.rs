@@ -9,8 +9,16 @@ use cmdx_benches::Case;
 use crate::{Figures, compare, heading, output, sibling};
 
 pub fn report() -> Result<()> {
-    let table = output(Command::new(sibling("wall_time")?).args(["--bench", "--color", "never"]))?;
-    let medians: Figures = table.lines().filter_map(median).collect();
+    // A shared machine has slow spells, so short rounds take turns and each case keeps its best.
+    let mut medians = Figures::new();
+    for _ in 0..40 {
+        let table =
+            output(Command::new(sibling("wall_time")?).args(["--bench", "--color", "never"]))?;
+        for (name, time) in table.lines().filter_map(median) {
+            let best = medians.entry(name).or_insert(time);
+            *best = best.min(time);
+        }
+    }
     compare("Nanoseconds", &medians, 1);
 
     let cores = std::thread::available_parallelism()?.get();

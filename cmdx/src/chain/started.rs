@@ -1,0 +1,44 @@
+//! Which layer the guard is to blame, remembered across that layer's future.
+
+use std::marker::PhantomData;
+
+use crate::context::rules::WORK;
+use crate::stack::declaration::{Declared, Step};
+use crate::stack::list::Entry;
+
+/// The layer that `next` started. It takes room in a future only if a gate decides which that is.
+pub trait Started: Send + Sized {
+    /// The value before anything has started.
+    const NONE: Self;
+
+    /// The layer's step.
+    fn step(&self) -> &'static Step;
+}
+
+/// What follows has its own guard.
+impl Started for () {
+    const NONE: Self = ();
+
+    #[inline(always)]
+    fn step(&self) -> &'static Step {
+        WORK
+    }
+}
+
+impl<Owner: Declared, const N: usize> Started for Entry<Owner, N> {
+    const NONE: Self = Self(PhantomData);
+
+    #[inline(always)]
+    fn step(&self) -> &'static Step {
+        Self::STEP
+    }
+}
+
+impl Started for &'static Step {
+    const NONE: Self = WORK;
+
+    #[inline(always)]
+    fn step(&self) -> &'static Step {
+        self
+    }
+}
