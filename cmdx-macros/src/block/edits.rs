@@ -76,8 +76,8 @@ impl Block<'_> {
             quote!(__cmdx::Insert<__cmdx::At<{ #plan.places[#number] }>, #entry>)
         }));
         if may_sort {
-            let positions = 0..MAX_ENTRIES;
-            edits.push(quote!(__cmdx::Permute<(#(__cmdx::At<{ #plan.order[#positions] }>),*)>));
+            let positions = (0..MAX_ENTRIES).map(syn::Index::from);
+            edits.push(quote!(__cmdx::Permute<(#(__cmdx::At<{ #plan.positions.#positions }>),*)>));
         }
         compose(&edits)
     }
