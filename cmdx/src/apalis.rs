@@ -144,7 +144,7 @@ impl<T: AsyncTask> Job<T> {
         let failure = error.report().filter(|_| error.kind() == ErrorKind::Failed);
         let pause = failure.and_then(|report| report.metadata().get("retry_after")?.as_u64());
         if let Some(seconds) = pause {
-            // The back ends retry at once, which would use up the attempts before the limit lifts.
+            // A queue that retries at once would use up the attempts before the limit lifts.
             clock::sleep(Duration::from_secs(seconds).min(LONGEST_PAUSE)).await;
         }
         let has_cause = failure.is_some_and(|report| report.cause().is_some());

@@ -10,6 +10,7 @@ mod in_redis;
 mod observe;
 mod queue;
 mod rate_limit;
+mod shared_queue;
 mod sync_transaction;
 mod timeout;
 mod transaction;
