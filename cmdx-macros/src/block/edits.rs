@@ -77,7 +77,7 @@ impl Block<'_> {
         }));
         if may_sort {
             let positions = (0..MAX_ENTRIES).map(syn::Index::from);
-            edits.push(quote!(__cmdx::Permute<(#(__cmdx::At<{ #plan.positions.#positions }>),*)>));
+            edits.push(quote!(__cmdx::Permute<(#(__cmdx::At<{ #plan.order.#positions }>),*)>));
         }
         compose(&edits)
     }

@@ -14,13 +14,19 @@ pub const ABSENT: u8 = u8::MAX;
 
 macro_rules! positions {
     ($($name:ident)*) => {
-        /// One position for each entry.
+        /// One position for each entry, as fields: the compiler checks those twice as fast as indexes.
         #[derive(Debug)]
         pub struct Positions($(#[doc = stringify!($name)] pub u8),*);
 
         impl Positions {
             const fn new([$($name),*]: [u8; MAX_ENTRIES]) -> Self {
                 Self($($name),*)
+            }
+
+            /// The positions, in order.
+            pub const fn to_array(&self) -> [u8; MAX_ENTRIES] {
+                let Self($($name),*) = *self;
+                [$($name),*]
             }
         }
     };
@@ -41,9 +47,7 @@ pub struct Plan<const STEPS: usize> {
     /// For each step, where its entry is inserted, when they are inserted from top to bottom.
     pub places: [u8; STEPS],
     /// For each final position, the entry's index after those insertions.
-    pub order: [u8; MAX_ENTRIES],
-    /// `order` as fields, which the compiler checks in half the time of an index.
-    pub positions: Positions,
+    pub order: Positions,
     table: Table,
     faulty: bool,
 }
@@ -55,20 +59,19 @@ impl<const STEPS: usize> Plan<STEPS> {
         let mut plan = Self {
             kept: [0; MAX_ENTRIES / 8],
             places: [ABSENT; STEPS],
-            order: [ABSENT; MAX_ENTRIES],
-            positions: Positions::new([ABSENT; MAX_ENTRIES]),
+            order: Positions::new([ABSENT; MAX_ENTRIES]),
             table,
             faulty: planner.faulty,
         };
         if planner.len <= MAX_ENTRIES {
             plan.encode(&planner);
-            plan.positions = Positions::new(plan.order);
         }
         plan
     }
 
     const fn encode(&mut self, planner: &Planner) {
         let mut kept = 0_u64;
+        let mut order = [ABSENT; MAX_ENTRIES];
         let mut inherited_slots = [0; MAX_ENTRIES];
         let mut own_steps = [0; MAX_ENTRIES];
         let (mut inherited, mut own) = (0, 0);
@@ -88,7 +91,7 @@ impl<const STEPS: usize> Plan<STEPS> {
                         other += 1;
                     }
                     self.places[step] = place as u8;
-                    self.order[position] = position as u8;
+                    order[position] = position as u8;
                     own_steps[own] = step;
                     own += 1;
                 }
@@ -100,9 +103,10 @@ impl<const STEPS: usize> Plan<STEPS> {
             let position = inherited_slots[inherited] as usize;
             if let Source::Inherited(index) = planner.items[position].source {
                 let rank = (kept & ((1 << index) - 1)).count_ones();
-                self.order[position] = inherited_slots[rank as usize];
+                order[position] = inherited_slots[rank as usize];
             }
         }
+        self.order = Positions::new(order);
     }
 
     /// Whether the entry of this step is in the final list.

@@ -194,6 +194,7 @@ fn decode(plan: &Plan<32>, parent: &[*const Step], steps: &'static [Step]) -> Ve
         list.insert(plan.places[number].into(), step);
     }
     plan.order
+        .to_array()
         .iter()
         .filter_map(|&index| list.get(usize::from(index)).copied())
         .collect()
