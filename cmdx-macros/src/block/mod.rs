@@ -99,7 +99,7 @@ impl<'a> Block<'a> {
             if mistakes.count() == before && !steps.is_empty() {
                 block.steps.extend(steps);
             } else {
-                let names = statement::named_types(tokens).into_iter();
+                let names = statement::leading_names(tokens).into_iter();
                 let names: Vec<_> = names.filter(|name| !block.is_generic(name)).collect();
                 block.refused.extend(names);
             }

@@ -93,7 +93,8 @@ impl VisitMut for Fuse<'_> {
     fn visit_expr_for_loop_mut(&mut self, _: &mut syn::ExprForLoop) {}
 }
 
-fn variable(expr: &Expr) -> Option<&Ident> {
+/// The name, if the expression is a lone one.
+pub fn variable(expr: &Expr) -> Option<&Ident> {
     match expr {
         Expr::Path(path) => path.path.get_ident(),
         _ => None,

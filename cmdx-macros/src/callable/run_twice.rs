@@ -4,7 +4,7 @@ use proc_macro2::Ident;
 use syn::visit_mut::{self, VisitMut};
 use syn::{Block, Expr, PatIdent, Signature};
 
-use super::fuse::last_parameter;
+use super::fuse::{last_parameter, variable};
 use crate::mistakes::Mistakes;
 
 /// Reports the mistake where it is certain, and makes the first call an `attempt`, which compiles.
@@ -53,7 +53,7 @@ impl VisitMut for Uses<'_> {
         visit_mut::visit_expr_mut(self, expr);
         self.is_certain = was_certain;
         if let Expr::MethodCall(call) = expr
-            && matches!(&*call.receiver, Expr::Path(path) if path.path.is_ident(self.next))
+            && variable(&call.receiver) == Some(self.next)
         {
             self.calls.push((call.method.clone(), was_certain));
             if self.repairs && call.method == "run" {

@@ -12,7 +12,7 @@ use syn::{Expr, ExprClosure, ImplItemMacro, LitStr, Path, Type};
 
 use crate::mistakes::Mistakes;
 pub use kind::{Kind, Table};
-pub use parse::named_types;
+pub use parse::leading_names;
 
 /// Which macro a statement is.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -201,7 +201,7 @@ fn items(list: TokenStream, mistakes: &mut Mistakes) -> syn::Result<Vec<Value>> 
 }
 
 /// The capitalized names that begin a statement's subjects and list items, even in a malformed one.
-pub fn named_types(tokens: TokenStream) -> Vec<Ident> {
+pub fn leading_names(tokens: TokenStream) -> Vec<Ident> {
     let tokens: Vec<_> = tokens.into_iter().collect();
     if tokens
         .first()
@@ -214,7 +214,7 @@ pub fn named_types(tokens: TokenStream) -> Vec<Ident> {
         match argument {
             [.., TokenTree::Group(list)] if list.delimiter() == Delimiter::Bracket => {
                 let items = list.stream();
-                names.extend(named_types(quote!(, #items)));
+                names.extend(leading_names(quote!(, #items)));
             }
             [_, TokenTree::Punct(colon), ..] if colon.spacing() == Spacing::Alone => {}
             [TokenTree::Ident(name), ..] if name.to_string().starts_with(char::is_uppercase) => {
