@@ -4,31 +4,25 @@
 // Lets the built-in middleware use the same macros as everyone else.
 extern crate self as cmdx;
 
-#[cfg(feature = "apalis")]
-pub mod apalis;
-mod cause;
+mod adapters;
 mod chain;
-mod clock;
+mod compose;
 mod context;
-mod error;
-mod errors;
-mod flow;
+mod ending;
+mod exports;
 mod lifecycle;
 pub mod middleware;
-mod outcome;
-pub mod prelude;
-mod report;
-mod spare;
 mod stack;
-mod status;
+mod support;
 mod task;
-mod telemetry;
-#[cfg(feature = "tower")]
-pub mod tower;
 
+#[cfg(feature = "apalis")]
+pub use adapters::apalis;
+#[cfg(feature = "tower")]
+pub use adapters::tower;
+pub use exports::prelude;
 #[doc(hidden)]
-#[path = "private.rs"]
-pub mod __private;
+pub use exports::private as __private;
 
 #[doc = include_str!("reference/callback.md")]
 pub use cmdx_macros::callback;
@@ -45,19 +39,19 @@ pub use cmdx_macros::task;
 
 pub use chain::gate::Gate;
 pub use chain::next::{AsyncNext, Next};
-pub use clock::now;
 pub use context::RunContext;
 pub use context::deadline::TimedOut;
 pub use context::values::MissingValue;
-pub use error::{Error, ErrorKind};
-pub use errors::Errors;
-pub use flow::{Flow, Halt};
+pub use ending::error::{Error, ErrorKind};
+pub use ending::field_errors::Errors;
+pub use ending::flow::{Flow, Halt};
+pub use ending::outcome::Outcome;
+pub use ending::report::Report;
+pub use ending::status::{State, Status};
 pub use lifecycle::retry::Backoff;
-pub use outcome::Outcome;
-pub use report::Report;
+pub use lifecycle::telemetry::{Event, Subscriber};
 pub use stack::explain::{Explanation, Registration};
 pub use stack::{Bare, MAX_ENTRIES};
-pub use status::{State, Status};
+pub use support::clock::now;
 pub use task::data::TaskData;
 pub use task::{AsyncTask, SyncTask, Task};
-pub use telemetry::{Event, Subscriber};

@@ -2,7 +2,7 @@
 
 use std::future::ready;
 
-use crate::flow::IntoFlow;
+use crate::ending::flow::IntoFlow;
 use crate::stack::identity::Identity;
 use crate::{AsyncNext, Flow, Next, RunContext};
 

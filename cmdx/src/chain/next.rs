@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::started::Started;
 use crate::context::deadline::{Limited, Watched};
 use crate::context::rules::conclude;
-use crate::spare::Spare;
+use crate::support::spare::Spare;
 use crate::{Flow, RunContext, Status};
 
 pub trait Sealed {

@@ -8,9 +8,10 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use super::RunContext;
-use crate::flow::signal::Signal;
-use crate::spare::Spare;
-use crate::{Flow, Halt, Status, clock};
+use crate::ending::flow::signal::Signal;
+use crate::support::clock;
+use crate::support::spare::Spare;
+use crate::{Flow, Halt, Status};
 
 /// The cause of a run that passed its deadline.
 ///

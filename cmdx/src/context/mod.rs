@@ -1,7 +1,7 @@
 //! The state of one run.
 
 pub(crate) mod deadline;
-pub(crate) mod nested;
+pub(crate) mod loan;
 pub(crate) mod registers;
 pub(crate) mod rules;
 pub(crate) mod values;
@@ -12,9 +12,9 @@ use std::fmt;
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use crate::flow::Raise;
-use crate::report::Phase;
-use crate::spare::Spare;
+use crate::ending::flow::Raise;
+use crate::ending::report::Phase;
+use crate::support::spare::Spare;
 use crate::{Errors, Report, Status};
 use deadline::{Deadline, Progress};
 use values::Values;

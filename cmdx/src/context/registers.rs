@@ -6,9 +6,9 @@
 use std::mem::{self, ManuallyDrop};
 
 use super::{RunContext, Scope};
-use crate::report::Details;
-use crate::report::ids::Ids;
-use crate::spare::Spare;
+use crate::ending::report::Details;
+use crate::ending::report::ids::Ids;
+use crate::support::spare::Spare;
 use crate::{Error, Report};
 
 /// A context that a run owns.

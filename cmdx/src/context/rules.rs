@@ -5,10 +5,10 @@
 use std::mem;
 
 use super::RunContext;
-use crate::cause::{self, Cause};
-use crate::flow::signal::Signal;
-use crate::flow::{Blame, Boxed, Raise, Repr};
-use crate::report::Phase;
+use crate::ending::cause::{self, Cause};
+use crate::ending::flow::signal::Signal;
+use crate::ending::flow::{Blame, Boxed, Raise, Repr};
+use crate::ending::report::Phase;
 use crate::stack::declaration::{Kind, Step};
 use crate::{Error, ErrorKind, Flow, Halt, Status};
 

@@ -5,7 +5,7 @@ use std::future::ready;
 use crate::chain::async_link::{Either, FiveMore, Full, S};
 use crate::chain::callable::Awaiting;
 use crate::chain::gate::Gating;
-use crate::flow::IntoFlow;
+use crate::ending::flow::IntoFlow;
 use crate::stack::declaration::{Declared, Kind, Step};
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{Flow, RunContext, Status};

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::retry::Retry;
-use crate::cause::Cause;
 use crate::chain::gate::Gating;
+use crate::ending::cause::Cause;
 use crate::stack::declaration::{Declared, Kind, Step};
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{ErrorKind, Event, Flow, Halt, RunContext};

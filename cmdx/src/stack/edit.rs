@@ -4,7 +4,7 @@
 
 use std::marker::PhantomData;
 
-use super::list::{Cons, List, Lists, Nil, Tables};
+use super::list::{Cons, List, Lists, Mask, Nil, One, Tables, Zero};
 use super::plan::ABSENT;
 
 /// A function from list to list.
@@ -101,35 +101,6 @@ macro_rules! positions {
 positions! {
     0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30 31 32 33 34
     35 36 37 38 39 40 41 42 43 44 45 46 47 48 49 50 51 52 53 54 55 56 57 58 59 60 61 62 63
-}
-
-/// A list of bits.
-pub trait Mask {
-    /// All but the first.
-    type Rest: Mask;
-    /// `L`, with `E` in front if the first bit is set.
-    type Put<E, L: List>: List;
-}
-
-/// A set bit.
-pub struct One<Rest>(PhantomData<Rest>);
-
-/// A clear bit.
-pub struct Zero<Rest>(PhantomData<Rest>);
-
-impl<R: Mask> Mask for One<R> {
-    type Rest = R;
-    type Put<E, L: List> = Cons<E, L>;
-}
-
-impl<R: Mask> Mask for Zero<R> {
-    type Rest = R;
-    type Put<E, L: List> = L;
-}
-
-impl Mask for Nil {
-    type Rest = Nil;
-    type Put<E, L: List> = L;
 }
 
 /// Eight bits of a mask.

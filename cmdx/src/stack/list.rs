@@ -3,7 +3,6 @@
 use std::marker::PhantomData;
 
 use super::declaration::{Declared, Step};
-use super::edit::Mask;
 
 /// The entry that step `N` of `Owner`'s block registers. `Owner` holds its code, in a trait impl
 /// numbered `N`, so that `Self` means there what it means in the block.
@@ -55,6 +54,35 @@ impl<H, T: List> List for Cons<H, T> {
     type Then<Rest: List> = Cons<H, T::Then<Rest>>;
     type Filter<M: Mask> = M::Put<H, T::Filter<M::Rest>>;
     type IfEmpty<Empty, Other> = Other;
+}
+
+/// A list of bits.
+pub trait Mask {
+    /// All but the first.
+    type Rest: Mask;
+    /// `L`, with `E` in front if the first bit is set.
+    type Put<E, L: List>: List;
+}
+
+/// A set bit.
+pub struct One<Rest>(PhantomData<Rest>);
+
+/// A clear bit.
+pub struct Zero<Rest>(PhantomData<Rest>);
+
+impl<R: Mask> Mask for One<R> {
+    type Rest = R;
+    type Put<E, L: List> = Cons<E, L>;
+}
+
+impl<R: Mask> Mask for Zero<R> {
+    type Rest = R;
+    type Put<E, L: List> = L;
+}
+
+impl Mask for Nil {
+    type Rest = Nil;
+    type Put<E, L: List> = L;
 }
 
 /// The four lists of a stack, in the order of [`Table`](super::declaration::Table).

@@ -1,13 +1,13 @@
 //! The traits that `#[task]` implements.
 
+pub(crate) mod checks;
 pub(crate) mod data;
-pub(crate) mod drive;
 pub(crate) mod host;
 
 use std::future::ready;
 
 use crate::context::registers::Held;
-use crate::flow::IntoFlow;
+use crate::ending::flow::IntoFlow;
 use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
 use crate::{Error, Errors, Flow, Outcome, Report, RunContext};

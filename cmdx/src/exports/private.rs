@@ -11,7 +11,6 @@ pub use std::sync::OnceLock;
 pub use serde_core::ser::SerializeMap;
 pub use serde_json::Error as JsonError;
 
-pub use crate::cause::Cause;
 pub use crate::chain::async_link::AsyncLayer;
 pub use crate::chain::callable::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
@@ -22,9 +21,10 @@ pub use crate::chain::instance::*;
 pub use crate::chain::link::Layer;
 pub use crate::chain::started::Started;
 pub use crate::context::rules::conclude;
-pub use crate::flow::signal::{Literal, Signal, throw};
-pub use crate::flow::{IntoFlow, into_flow};
-pub use crate::lifecycle::checks::{Field, Output, Peek, PeekAny};
+pub use crate::ending::cause::Cause;
+pub use crate::ending::flow::signal::{Literal, Signal, throw};
+pub use crate::ending::flow::{IntoFlow, into_flow};
+pub use crate::lifecycle::drive::{drive, drive_async};
 pub use crate::lifecycle::hooks::Hook;
 pub use crate::lifecycle::policies::Policy;
 pub use crate::lifecycle::retry::Retry;
@@ -39,8 +39,8 @@ pub use crate::stack::plan::{Plan, within_limit};
 pub use crate::stack::planner::Planner;
 pub use crate::stack::{Stack, parent};
 pub use crate::task::Fields;
+pub use crate::task::checks::{Field, Output, Peek, PeekAny};
 pub use crate::task::data::{Input, Saved, Stored};
-pub use crate::task::drive::{drive, drive_async};
 pub use crate::task::host::Host;
 
 /// Saved outputs.

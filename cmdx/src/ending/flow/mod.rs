@@ -7,7 +7,7 @@ use std::error::Error as StdError;
 use std::fmt;
 
 use crate::Status;
-use crate::cause::{Cause, DynError};
+use crate::ending::cause::{Cause, DynError};
 use crate::stack::declaration::Step;
 use signal::{Literal, Signal};
 

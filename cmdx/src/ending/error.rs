@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::Report;
-use crate::cause::Cause;
+use crate::ending::cause::Cause;
 use crate::stack::declaration::{Kind, Step};
 
 /// Why a run ended in an [`Error`](struct@Error).

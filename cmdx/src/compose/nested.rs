@@ -1,12 +1,10 @@
 //! Running one task inside another.
 
-use std::mem;
 use std::pin::Pin;
 
-use super::deadline::Progress;
-use super::{RunContext, Scope};
+use crate::context::loan::Loan;
 use crate::task::host::Host;
-use crate::{AsyncTask, Error, Outcome, SyncTask};
+use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
 
 impl RunContext {
     /// Runs a sync task that shares this run's chain id, correlation id, deadline and typed
@@ -58,56 +56,10 @@ struct Nested<'a, T> {
     loan: Loan<'a>,
 }
 
-/// Lends the parent's values to a child, and returns them on a panic or a dropped future too.
-struct Loan<'a> {
-    parent: &'a mut RunContext,
-    child: RunContext,
-    progress: u32,
-}
-
 impl<'a, T> Nested<'a, T> {
     fn new(parent: &'a mut RunContext, task: T) -> Self {
         let loan = Loan::new(parent);
         Self { task, loan }
-    }
-}
-
-impl<'a> Loan<'a> {
-    fn new(parent: &'a mut RunContext) -> Self {
-        let mut child = RunContext::new();
-        child.report.ids = parent.report.ids.child();
-        if let Some(id) = parent.correlation_id() {
-            child.set_correlation_id(id);
-        }
-        let deadline = parent.live_deadline();
-        let mut progress = 0;
-        if let Some(scope) = &mut *parent.scope {
-            progress = scope.progress.as_ref().map_or(0, Progress::get);
-            *child.scope = Some(Box::new(Scope {
-                values: mem::take(&mut scope.values),
-                depth: scope.depth + 1,
-                deadline,
-                progress: scope.progress.clone(),
-                ..Scope::default()
-            }));
-        }
-        Self {
-            parent,
-            child,
-            progress,
-        }
-    }
-}
-
-impl Drop for Loan<'_> {
-    fn drop(&mut self) {
-        if let (Some(parent), Some(child)) = (&mut *self.parent.scope, &mut *self.child.scope) {
-            parent.values = mem::take(&mut child.values);
-            parent.values.unwind_to(parent.depth);
-            if let Some(progress) = &parent.progress {
-                progress.set(self.progress);
-            }
-        }
     }
 }
 

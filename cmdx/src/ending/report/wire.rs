@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::ids::Ids;
 use super::{Details, Phase, Report};
-use crate::cause::{self, Cause};
+use crate::ending::cause::{self, Cause};
 use crate::{Errors, Status};
 
 const VERSION: u32 = 1;
@@ -90,7 +90,7 @@ impl<'de> Deserialize<'de> for Report {
             ..Details::default()
         };
         Ok(Self {
-            details: crate::spare::Spare::new(Some(Box::new(details))),
+            details: crate::support::spare::Spare::new(Some(Box::new(details))),
             ids: Ids::known(wire.task_id, wire.chain_id),
             retries: wire.retries,
             phase: Phase::Settled(wire.status),

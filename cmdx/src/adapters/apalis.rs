@@ -43,7 +43,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
 use crate::middleware::Correlator;
-use crate::{AsyncTask, ErrorKind, Report, RunContext, clock};
+use crate::support::clock;
+use crate::{AsyncTask, ErrorKind, Report, RunContext};
 
 const VERSION: u32 = 1;
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);

@@ -11,10 +11,10 @@ use std::sync::LazyLock;
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use crate::cause::Cause;
-use crate::flow::signal::Literal;
-use crate::spare::Spare;
+use crate::ending::cause::Cause;
+use crate::ending::flow::signal::Literal;
 use crate::stack::declaration::Declaration;
+use crate::support::spare::Spare;
 use crate::{Errors, State, Status};
 use ids::Ids;
 

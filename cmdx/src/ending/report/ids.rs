@@ -6,14 +6,14 @@ use std::sync::{Arc, OnceLock};
 use once_cell::race::OnceBox;
 use uuid::Uuid;
 
-/// Dropped by hand, for the same reason as [`Spare`](crate::spare::Spare).
+/// Dropped by hand, for the same reason as [`Spare`](crate::support::spare::Spare).
 pub(crate) struct Ids(ManuallyDrop<OnceBox<Lazy>>);
 
 impl Drop for Ids {
     #[inline]
     fn drop(&mut self) {
         if self.0.get().is_some() {
-            crate::spare::drop_apart(std::mem::take(&mut *self.0));
+            crate::support::spare::drop_apart(std::mem::take(&mut *self.0));
         }
     }
 }

@@ -3,20 +3,21 @@
 use std::marker::PhantomData;
 use std::time::Instant;
 
-use super::Fields;
-use super::host::Host;
+use super::hooks::{AsyncHooks, Hooks};
+use super::order::Inside;
+use super::policies::Policies;
 use crate::chain::async_link::Full;
 use crate::chain::callable::{Awaiting, Blocking};
 use crate::chain::link::Rest;
 use crate::chain::started::Started;
 use crate::context::rules::conclude;
-use crate::lifecycle::Inside;
-use crate::lifecycle::hooks::{AsyncHooks, Hooks};
-use crate::lifecycle::policies::Policies;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
-use crate::{AsyncNext, Error, Event, Flow, Next, RunContext, Status, Task, clock};
+use crate::support::clock;
+use crate::task::Fields;
+use crate::task::host::Host;
+use crate::{AsyncNext, Error, Event, Flow, Next, RunContext, Status, Task};
 
 /// A task's parent, with the task's own edits. The task's code names only those two, and never an
 /// inherited entry, which may be private to another crate.

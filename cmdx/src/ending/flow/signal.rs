@@ -6,7 +6,7 @@ use serde_core::Serialize;
 use serde_json::{Map, Value};
 
 use super::{Boxed, Flow, Halt, Repr};
-use crate::cause::{Cause, DynError};
+use crate::ending::cause::{Cause, DynError};
 use crate::{Errors, Report, Status};
 
 /// A halt known in full at compile time.

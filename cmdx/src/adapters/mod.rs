@@ -1,0 +1,6 @@
+//! Joins cmdx to other crates, each behind its feature.
+
+#[cfg(feature = "apalis")]
+pub mod apalis;
+#[cfg(feature = "tower")]
+pub mod tower;

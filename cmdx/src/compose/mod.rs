@@ -1,0 +1,3 @@
+//! Building one operation from several tasks.
+
+mod nested;

@@ -1,0 +1,9 @@
+//! How a run ends: the ways to leave it, and the records that it leaves.
+
+pub(crate) mod cause;
+pub(crate) mod error;
+pub(crate) mod field_errors;
+pub(crate) mod flow;
+pub(crate) mod outcome;
+pub(crate) mod report;
+pub(crate) mod status;

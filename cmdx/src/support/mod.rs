@@ -1,0 +1,4 @@
+//! Small parts that know nothing of tasks.
+
+pub(crate) mod clock;
+pub(crate) mod spare;
