@@ -1,98 +1,19 @@
-//! What the four attributes share: their arguments, the path to `cmdx`, and recovery.
+//! Reads an attribute's arguments, and hands its item to the module that expands it.
 
 use std::env;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use darling::FromMeta;
 use darling::ast::NestedMeta;
-use darling::util::{Flag, SpannedValue};
 use proc_macro_crate::{FoundCrate, crate_name};
-use proc_macro2::{Span, TokenStream};
+use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 use syn::{Item, Path, parse_quote};
 
-use crate::mistakes::Mistakes;
-use crate::{callable, cfg, stack, task};
-
-/// Which attribute is being expanded.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Macro {
-    Task,
-    Stack,
-    Middleware,
-    Callback,
-}
-
-impl Macro {
-    /// The attribute's name.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Task => "task",
-            Self::Stack => "stack",
-            Self::Middleware => "middleware",
-            Self::Callback => "callback",
-        }
-    }
-
-    fn options(self) -> &'static [&'static str] {
-        match self {
-            Self::Task => &["extends", "without_global", "crate"],
-            Self::Stack => &["extends", "requires", "global", "without_global", "crate"],
-            Self::Middleware => &["also_sync", "crate"],
-            Self::Callback => &["crate"],
-        }
-    }
-}
-
-/// The arguments of any of the attributes.
-#[derive(Default, FromMeta)]
-pub struct Arguments {
-    pub extends: Option<SpannedValue<Path>>,
-    pub requires: Option<Requires>,
-    pub global: Flag,
-    pub without_global: Flag,
-    pub also_sync: Flag,
-    #[darling(rename = "crate")]
-    krate: Option<Path>,
-}
-
-/// `requires(Trait, …)`. It takes any bound, such as `AsRef<str>`.
-#[derive(Default)]
-pub struct Requires(pub Vec<syn::TypeParamBound>);
-
-impl FromMeta for Requires {
-    fn from_meta(meta: &syn::Meta) -> darling::Result<Self> {
-        let parser = syn::punctuated::Punctuated::<_, syn::Token![,]>::parse_terminated;
-        Ok(Self(
-            meta.require_list()?
-                .parse_args_with(parser)?
-                .into_iter()
-                .collect(),
-        ))
-    }
-}
-
-/// What an expansion knows besides its item.
-pub struct Site {
-    pub arguments: Arguments,
-    /// The path to `cmdx`.
-    pub krate: Path,
-    /// Tells this compilation target from a like-named one in the same package, or another version.
-    pub target: u64,
-}
-
-impl Site {
-    /// Wraps generated items, which name the runtime as `__cmdx`, away from the user's names.
-    pub fn scope(&self, items: TokenStream) -> TokenStream {
-        let krate = &self.krate;
-        quote! {
-            const _: () = {
-                use #krate::__private as __cmdx;
-                #items
-            };
-        }
-    }
-}
+use crate::support::cfg;
+use crate::support::mistakes::Mistakes;
+use crate::support::site::{Arguments, Macro, Site};
+use crate::{middleware, stack, task};
 
 /// Expands an attribute. After a mistake the item is still emitted, so its users keep compiling.
 pub fn expand(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenStream {
@@ -115,7 +36,7 @@ pub fn expand(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenS
         Macro::Task => task::expand(&site, syntax, &mut mistakes),
         Macro::Stack => stack::expand(&site, syntax, &mut mistakes),
         Macro::Middleware | Macro::Callback => {
-            callable::expand(which, &site, syntax, &mut mistakes)
+            middleware::expand(which, &site, syntax, &mut mistakes)
         }
     };
     quote!(#mistakes #output)
@@ -139,7 +60,7 @@ fn parse_arguments(which: Macro, tokens: TokenStream, mistakes: &mut Mistakes) -
         };
         let name = name.unwrap_or_else(|| quote!(#argument).to_string());
         if !which.options().contains(&&*name) {
-            let hint = crate::mistakes::suggest(&name, which.options());
+            let hint = crate::support::mistakes::suggest(&name, which.options());
             let message = format!("`#[{}]` has no option `{name}`; {hint}", which.name());
             mistakes.add(argument, message);
             continue;
@@ -176,22 +97,4 @@ fn target() -> u64 {
         .is_some()
         .hash(&mut hasher);
     hasher.finish()
-}
-
-/// A span that errors point to, but that lints know to be generated.
-pub fn at(span: Span) -> Span {
-    Span::call_site().located_at(span)
-}
-
-/// Lints that would blame the user for a signature that cmdx dictates.
-pub fn allow_dictated_signature() -> syn::Attribute {
-    parse_quote! {
-        #[allow(
-            clippy::unused_self,
-            clippy::unused_async,
-            clippy::unnecessary_wraps,
-            clippy::needless_pass_by_value,
-            clippy::trivially_copy_pass_by_ref
-        )]
-    }
 }

@@ -4,19 +4,18 @@
 
 mod attribute;
 mod block;
-mod callable;
-mod cfg;
-mod mistakes;
-mod spelling;
+mod body;
+mod middleware;
 mod stack;
 mod statement;
+mod support;
 mod task;
 #[cfg(test)]
 mod tests;
 
 use proc_macro::TokenStream;
 
-use attribute::Macro;
+use support::site::Macro;
 
 ///
 /// Import it from `cmdx`, not from `cmdx-macros`.

@@ -5,14 +5,15 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::Item;
 use syn::spanned::Spanned;
 
-use crate::attribute::{Site, at};
-use crate::block::{self, Block, Role, methods};
-use crate::mistakes::Mistakes;
+use crate::block::{Block, Role};
+use crate::body::signature::{find, inherent};
+use crate::support::mistakes::Mistakes;
+use crate::support::site::{Site, at};
 
 /// Expands `#[stack]` on an item.
 pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
     let item = match item {
-        Item::Impl(item) => match block::inherent("stack", item, mistakes) {
+        Item::Impl(item) => match inherent("stack", item, mistakes) {
             Ok(item) => item,
             Err(unchanged) => return unchanged,
         },
@@ -35,7 +36,7 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
         mistakes.add(&block.item.generics, message);
         return block.item.into_token_stream();
     }
-    if let Some(work) = methods::find(&block.item, "work") {
+    if let Some(work) = find(&block.item, "work") {
         mistakes.add(
             &work.ident,
             "a stack has no `work`; to make this a task, write `#[task]` in place of `#[stack]`",

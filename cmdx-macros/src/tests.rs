@@ -3,7 +3,8 @@
 use proc_macro2::{TokenStream, TokenTree};
 use quote::quote;
 
-use crate::attribute::{Macro, expand};
+use crate::attribute::expand;
+use crate::support::site::Macro;
 
 fn pretty(which: Macro, arguments: TokenStream, item: TokenStream) -> String {
     prettyplease::unparse(&syn::parse2(expand(which, arguments, item)).unwrap())

@@ -7,8 +7,8 @@ use syn::{Path, Type};
 
 use super::objects::alias;
 use super::{Block, Role};
-use crate::spelling::{last_name, owner, type_name};
 use crate::statement::{Action, Entry, Kind, Name, Place, Step, Subject, Table};
+use crate::support::spelling::{last_name, owner, type_name};
 
 // Scopes that keep the kinds of names apart. A stack's own methods have its id as their scope.
 const TASK_METHOD: u64 = 0;

@@ -5,11 +5,12 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ExprClosure, Pat};
 
+use super::Block;
 use super::entries::Bounds;
 use super::objects::alias;
-use super::{Block, methods};
-use crate::attribute::at;
+use crate::body::signature::call;
 use crate::statement::{Entry, GateForm, Reader};
+use crate::support::site::at;
 
 impl Block<'_> {
     /// Whether the entry runs; `None` if it has no gate. A function's second argument is `extra`.
@@ -71,7 +72,7 @@ impl Block<'_> {
                 return call_closure(closure, &parameters, output);
             }
             Reader::Path(path) => match self.method(path) {
-                Some(signature) => methods::call(path, signature, &["__task", extra]),
+                Some(signature) => call(path, signature, &["__task", extra]),
                 None => {
                     let extra = Ident::new(extra, Span::call_site());
                     quote_spanned! {at(path.span())=>

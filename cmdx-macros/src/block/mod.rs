@@ -5,7 +5,7 @@ mod declaration;
 mod edits;
 mod entries;
 mod gates;
-pub mod methods;
+mod methods;
 mod objects;
 
 use proc_macro2::{Ident, Span, TokenStream};
@@ -13,25 +13,12 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, Path};
 
-use crate::attribute::{Site, allow_dictated_signature, at};
-use crate::callable::fuse;
-use crate::mistakes::Mistakes;
-use crate::spelling::{mentions, parameter_names, type_name};
+use crate::body::fuse;
 use crate::statement::{self, Step};
-
-/// Whether code blocks or awaits.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Colour {
-    Sync,
-    Async,
-}
-
-impl Colour {
-    /// The colour of a function or closure.
-    pub fn of(asyncness: Option<syn::Token![async]>) -> Self {
-        asyncness.map_or(Self::Sync, |_| Self::Async)
-    }
-}
+use crate::support::colour::Colour;
+use crate::support::mistakes::Mistakes;
+use crate::support::site::{Site, allow_dictated_signature, at};
+use crate::support::spelling::{mentions, parameter_names, type_name, verb};
 
 /// What a block declares.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,7 +53,7 @@ impl<'a> Block<'a> {
             let ImplItem::Macro(call) = member else {
                 return true;
             };
-            let Some(verb) = statement::verb(call) else {
+            let Some(verb) = verb(call) else {
                 return true;
             };
             let steps = statement::read(verb, &call.mac, &generic, mistakes);
@@ -216,21 +203,4 @@ impl<'a> Block<'a> {
     fn is_generic(&self, tokens: impl ToTokens) -> bool {
         !mentions(tokens, &self.generic).is_empty()
     }
-}
-
-/// Unwraps the inherent impl that `#[name]` needs. A trait's impl is emitted as it is.
-pub fn inherent(
-    name: &str,
-    item: ItemImpl,
-    mistakes: &mut Mistakes,
-) -> Result<ItemImpl, TokenStream> {
-    let Some((path, _)) = &item.trait_ else {
-        return Ok(item);
-    };
-    let ty = type_name(&item.self_ty);
-    mistakes.add(
-        path,
-        format!("`#[{name}]` goes on a plain `impl {ty}`, not on a trait's impl"),
-    );
-    Err(item.into_token_stream())
 }

@@ -5,8 +5,8 @@ use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 
 use super::{Block, edits};
-use crate::attribute::at;
 use crate::statement::{Object, Source, Table};
+use crate::support::site::at;
 
 /// The checked alias of step `number`'s type. `part` tells its gates from its subject.
 pub fn alias(number: usize, part: &str) -> Ident {

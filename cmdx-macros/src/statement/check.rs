@@ -8,8 +8,8 @@ use super::options::Options;
 use super::parse::{Form, Statement, Value};
 use super::values::{Values, items};
 use super::{Action, Entry, Kind, Name, Object, Place, Retry, Source, Step, Subject, Verb};
-use crate::mistakes::{Mistakes, suggest};
-use crate::spelling::{Case, last_case, last_name, mentions};
+use crate::support::mistakes::{Mistakes, suggest};
+use crate::support::spelling::{Case, last_case, last_name, mentions};
 
 /// The steps, which are incomplete if `mistakes` has grown.
 pub fn steps(

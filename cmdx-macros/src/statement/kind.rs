@@ -3,7 +3,7 @@
 use proc_macro2::Ident;
 use quote::format_ident;
 
-use crate::mistakes::{Mistakes, suggest};
+use crate::support::mistakes::{Mistakes, suggest};
 
 /// The runtime's tables.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]

@@ -8,18 +8,12 @@ mod parse;
 mod values;
 
 use proc_macro2::{Span, TokenStream};
-use syn::{Expr, ExprClosure, ImplItemMacro, LitStr, Path, Type};
+use syn::{Expr, ExprClosure, LitStr, Path, Type};
 
-use crate::mistakes::Mistakes;
+use crate::support::mistakes::Mistakes;
+use crate::support::spelling::Verb;
 pub use kind::{Kind, Table};
 pub use parse::leading_names;
-
-/// Which macro a statement is.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Verb {
-    Register,
-    Deregister,
-}
 
 /// One change to one table. A statement makes one for each callback and each neighbour.
 pub struct Step {
@@ -141,15 +135,6 @@ impl Step {
     pub fn removes(&self) -> bool {
         self.entry()
             .is_none_or(|entry| matches!(entry.place, Place::Replace(_)))
-    }
-}
-
-/// Recognises a statement by the last segment of its path.
-pub fn verb(call: &ImplItemMacro) -> Option<Verb> {
-    match &call.mac.path.segments.last()?.ident {
-        name if name == "register" => Some(Verb::Register),
-        name if name == "deregister" => Some(Verb::Deregister),
-        _ => None,
     }
 }
 

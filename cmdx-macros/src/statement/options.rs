@@ -4,7 +4,7 @@ use proc_macro2::Ident;
 
 use super::parse::Value;
 use super::{Kind, Verb};
-use crate::mistakes::{Mistakes, suggest};
+use crate::support::mistakes::{Mistakes, suggest};
 
 /// Known options, each at most once.
 pub struct Options(Vec<(Ident, Value)>);

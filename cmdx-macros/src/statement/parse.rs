@@ -9,8 +9,8 @@ use syn::punctuated::Punctuated;
 use syn::{Expr, Path, PathArguments, Token, Type, bracketed, token};
 
 use super::Kind;
-use crate::mistakes::Mistakes;
-use crate::spelling::ungroup;
+use crate::support::mistakes::Mistakes;
+use crate::support::spelling::ungroup;
 
 /// A statement whose arguments have syntax but no meaning yet.
 pub struct Statement {

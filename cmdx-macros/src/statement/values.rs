@@ -5,8 +5,8 @@ use syn::{Expr, ExprClosure, Lit, LitStr, Type, UnOp, parse_quote};
 
 use super::parse::{Form, Value};
 use super::{Gate, GateForm, Kind, Name, Object, Reader, Source, Subject};
-use crate::mistakes::Mistakes;
-use crate::spelling::{Case, head_type, last_case, mentions, owner, source_text, ungroup};
+use crate::support::mistakes::Mistakes;
+use crate::support::spelling::{Case, head_type, last_case, mentions, owner, source_text, ungroup};
 
 /// Reads arguments, and reports those that do not fit.
 pub struct Values<'a> {
@@ -191,7 +191,7 @@ impl Values<'_> {
         let Some(mention) = mentions(value, self.generic).into_iter().next() else {
             return Some(Box::new(object));
         };
-        let name = crate::spelling::type_name(&object.ty);
+        let name = crate::support::spelling::type_name(&object.ty);
         let message = format!(
             "this instance is built once and shared, so it cannot use `{mention}`; build one for \
              each run instead: `{name}, with: |task| …`"

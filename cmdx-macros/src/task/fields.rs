@@ -7,8 +7,8 @@ use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::{Attribute, Expr, Lit, Member, Meta, Type, UnOp};
 
-use crate::mistakes::{Mistakes, suggest};
-use crate::spelling::{source_text, ungroup};
+use crate::support::mistakes::{Mistakes, suggest};
+use crate::support::spelling::{source_text, ungroup};
 
 /// One field of a task.
 pub struct Field {

@@ -5,10 +5,11 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, Signature};
 
-use crate::attribute::{Site, at};
-use crate::block::methods::{self, Shape, call, call_for_flow, result_span};
-use crate::block::{Block, Colour, Role};
-use crate::mistakes::Mistakes;
+use crate::block::{Block, Role};
+use crate::body::signature::{Shape, call, call_for_flow, find, result_span};
+use crate::support::colour::Colour;
+use crate::support::mistakes::Mistakes;
+use crate::support::site::{Site, at};
 
 /// The task's own methods, if present and well formed.
 struct Methods {
@@ -19,7 +20,7 @@ struct Methods {
 
 /// Expands `#[task]` on an impl.
 pub fn expand(site: &Site, item: ItemImpl, mistakes: &mut Mistakes) -> TokenStream {
-    let colour = Colour::of(methods::find(&item, "work").and_then(|work| work.asyncness));
+    let colour = Colour::of(find(&item, "work").and_then(|work| work.asyncness));
     let methods = check(&item, colour, mistakes);
     let block = Block::read(site, item, Role::Task(colour), mistakes);
     // The compiler merges errors that share a span, so all of the call into the chain has one.
@@ -38,7 +39,7 @@ pub fn expand(site: &Site, item: ItemImpl, mistakes: &mut Mistakes) -> TokenStre
 }
 
 fn check(item: &ItemImpl, colour: Colour, mistakes: &mut Mistakes) -> Methods {
-    if methods::find(item, "work").is_none() {
+    if find(item, "work").is_none() {
         let message = "a task needs its `work` in this impl: \
                        `fn work(&mut self, cx: &mut RunContext) -> Flow`";
         match misnamed_work(item) {
@@ -50,7 +51,7 @@ fn check(item: &ItemImpl, colour: Colour, mistakes: &mut Mistakes) -> Methods {
         }
     }
     let mut method = |name: &str, usage: &str, parameters, acts| {
-        let signature = methods::find(item, name)?;
+        let signature = find(item, name)?;
         let role = &format!("`{name}`");
         if signature.receiver().is_none() {
             return mistakes.refuse(

@@ -6,8 +6,8 @@ use syn::spanned::Spanned;
 use syn::{Generics, ItemStruct};
 
 use super::fields::{self, Field};
-use crate::attribute::{Site, at};
-use crate::mistakes::Mistakes;
+use crate::support::mistakes::Mistakes;
+use crate::support::site::{Site, at};
 
 /// Expands `#[task]` on a struct.
 pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> TokenStream {

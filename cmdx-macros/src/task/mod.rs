@@ -8,15 +8,15 @@ use proc_macro2::TokenStream;
 use quote::ToTokens;
 use syn::Item;
 
-use crate::attribute::Site;
-use crate::block;
-use crate::mistakes::Mistakes;
+use crate::body::signature::inherent;
+use crate::support::mistakes::Mistakes;
+use crate::support::site::Site;
 
 /// Expands `#[task]` on an item.
 pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
     match item {
         Item::Struct(item) => item_struct::expand(site, item, mistakes),
-        Item::Impl(item) => match block::inherent("task", item, mistakes) {
+        Item::Impl(item) => match inherent("task", item, mistakes) {
             Ok(item) => item_impl::expand(site, item, mistakes),
             Err(unchanged) => unchanged,
         },

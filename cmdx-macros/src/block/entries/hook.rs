@@ -5,11 +5,11 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ExprClosure, ReturnType};
 
-use crate::attribute::at;
-use crate::block::Colour;
 use crate::block::gates::call_closure;
-use crate::block::methods::{call, call_for_flow, closure_colour, result_span};
+use crate::body::signature::{call, call_for_flow, result_span};
 use crate::statement::{Object, Source, Subject};
+use crate::support::colour::{Colour, closure_colour};
+use crate::support::site::at;
 
 use super::{ANY_COLOUR, Emitter, closure_block};
 

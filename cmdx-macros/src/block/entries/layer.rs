@@ -5,11 +5,11 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::Pat;
 use syn::spanned::Spanned;
 
-use crate::attribute::at;
-use crate::block::Colour;
-use crate::block::methods::{call, closure_colour};
-use crate::callable::fuse;
+use crate::body::fuse;
+use crate::body::signature::call;
 use crate::statement::{Source, Subject};
+use crate::support::colour::{Colour, closure_colour};
+use crate::support::site::at;
 
 use super::{Bounds, Emitter, closure_block};
 

@@ -10,10 +10,11 @@ use syn::spanned::Spanned;
 use syn::{Expr, ExprClosure, Stmt};
 
 use super::objects::{Access, alias};
-use super::{Block, Colour, Role};
-use crate::attribute::at;
-use crate::spelling::ungroup;
+use super::{Block, Role};
 use crate::statement::{Entry, Object, Place, Source, Step, Subject, Table};
+use crate::support::colour::Colour;
+use crate::support::site::at;
+use crate::support::spelling::ungroup;
 
 /// What one impl asks of the task.
 #[derive(Clone)]

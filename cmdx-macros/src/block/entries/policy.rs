@@ -3,9 +3,9 @@
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 
-use crate::attribute::at;
 use crate::block::gates::call_closure;
 use crate::statement::{Retry, Subject};
+use crate::support::site::at;
 
 use super::Emitter;
 

@@ -8,7 +8,7 @@ use quote::quote;
 use syn::punctuated::Punctuated;
 use syn::{Attribute, Fields, ImplItem, Item, Meta, Token};
 
-use crate::statement;
+use super::spelling::verb;
 
 /// The item under each value of its first predicate that matters, with the `#[cfg]` to select it.
 pub fn split(item: &Item) -> Option<[(TokenStream, Item); 2]> {
@@ -19,7 +19,7 @@ pub fn split(item: &Item) -> Option<[(TokenStream, Item); 2]> {
             .find_map(|field| first(&field.attrs, false)),
         Item::Impl(item) => item.items.iter().find_map(|member| match member {
             ImplItem::Fn(method) => first(&method.attrs, false),
-            ImplItem::Macro(call) if statement::verb(call).is_some() => first(&call.attrs, true),
+            ImplItem::Macro(call) if verb(call).is_some() => first(&call.attrs, true),
             _ => None,
         }),
         _ => None,

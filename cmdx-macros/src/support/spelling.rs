@@ -3,7 +3,7 @@
 use proc_macro2::{Delimiter, Ident, LineColumn, Span, TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::ext::IdentExt;
-use syn::{Expr, Path, Stmt, Type, parse_quote};
+use syn::{Expr, ImplItemMacro, Path, Stmt, Type, parse_quote};
 
 /// The naming convention that an identifier follows.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -183,5 +183,21 @@ impl Writer {
         self.text.push_str(text);
         self.end = Some(span.end());
         self.joint = false;
+    }
+}
+
+/// Which macro a statement is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verb {
+    Register,
+    Deregister,
+}
+
+/// Recognises a statement by the last segment of its path.
+pub fn verb(call: &ImplItemMacro) -> Option<Verb> {
+    match &call.mac.path.segments.last()?.ident {
+        name if name == "register" => Some(Verb::Register),
+        name if name == "deregister" => Some(Verb::Deregister),
+        _ => None,
     }
 }

@@ -5,7 +5,7 @@ use syn::visit_mut::{self, VisitMut};
 use syn::{Block, Expr, PatIdent, Signature};
 
 use super::fuse::{last_parameter, variable};
-use crate::mistakes::Mistakes;
+use crate::support::mistakes::Mistakes;
 
 /// Reports the mistake where it is certain, and makes the first call an `attempt`, which compiles.
 pub fn check(signature: &Signature, body: &mut Block, mistakes: &mut Mistakes) {

@@ -4,11 +4,11 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
 use syn::{FnArg, GenericParam, Generics, ItemImpl, ReturnType, Signature, Type, parse_quote};
 
-use crate::attribute::{Macro, Site, at};
-use crate::block::Colour;
-use crate::block::methods::{call, call_for_flow, mutability, result_span};
-use crate::mistakes::Mistakes;
-use crate::spelling::{mentions, parameter_names, type_name, ungroup_type};
+use crate::body::signature::{call, call_for_flow, mutability, result_span};
+use crate::support::colour::Colour;
+use crate::support::mistakes::Mistakes;
+use crate::support::site::{Macro, Site, at};
+use crate::support::spelling::{mentions, parameter_names, type_name, ungroup_type};
 
 /// A well-formed `call` or `call_async`.
 pub struct Form {
@@ -238,7 +238,7 @@ fn problem(
     {
         return blame(input, "`next.run` needs this as `&mut`");
     }
-    let says = |word| super::fuse::has_ident(next.to_token_stream(), word);
+    let says = |word| crate::body::fuse::has_ident(next.to_token_stream(), word);
     if is_async && says("Next") {
         return blame(next, "an async middleware takes `AsyncNext`");
     }

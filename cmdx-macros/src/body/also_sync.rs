@@ -6,9 +6,9 @@ use syn::visit_mut::{self, VisitMut};
 use syn::{ImplItem, ItemImpl, TypeParamBound, parse_quote};
 
 use super::fuse::last_parameter;
-use crate::attribute::Site;
-use crate::block::{Colour, methods};
-use crate::mistakes::Mistakes;
+use super::signature::find;
+use crate::support::mistakes::Mistakes;
+use crate::support::site::Site;
 
 /// Adds the sync twin of the impl's `call_async`.
 pub fn add_twin(item: &mut ItemImpl, site: &Site, mistakes: &mut Mistakes) {
@@ -16,7 +16,7 @@ pub fn add_twin(item: &mut ItemImpl, site: &Site, mistakes: &mut Mistakes) {
         ImplItem::Fn(method) if method.sig.ident == "call_async" => Some(method),
         _ => None,
     });
-    let Some(original) = original.filter(|_| methods::find(item, "call").is_none()) else {
+    let Some(original) = original.filter(|_| find(item, "call").is_none()) else {
         let message = "`also_sync` derives the sync form from an async one; remove it, or keep only the async form";
         return mistakes.add(
             Ident::new("also_sync", site.arguments.also_sync.span()),
@@ -25,7 +25,7 @@ pub fn add_twin(item: &mut ItemImpl, site: &Site, mistakes: &mut Mistakes) {
     };
     let mut twin = original.clone();
     twin.sig.asyncness = None;
-    twin.sig.ident = super::method_name(Colour::Sync, &twin.sig.ident);
+    twin.sig.ident = Ident::new("call", twin.sig.ident.span());
     Blocking { site }.visit_signature_mut(&mut twin.sig);
     let before = mistakes.count();
     let body = strip_awaits(

@@ -9,9 +9,9 @@ use quote::ToTokens;
 use syn::visit_mut::{self, VisitMut};
 use syn::{Block, Expr, FnArg, Pat, Signature, parse_quote_spanned};
 
-use crate::attribute::{Site, at};
-use crate::block::Colour;
-use crate::spelling::mentions;
+use crate::support::colour::Colour;
+use crate::support::site::{Site, at};
+use crate::support::spelling::mentions;
 
 /// Whether the identifier appears anywhere in the tokens.
 pub fn has_ident(tokens: TokenStream, name: &str) -> bool {

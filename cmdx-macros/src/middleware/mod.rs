@@ -3,19 +3,18 @@
 //! A function becomes a type with that function inside, and from there both are handled alike: the
 //! user's code stays in an inherent impl, and a trait impl forwards to it.
 
-mod also_sync;
 mod form;
-pub mod fuse;
-mod run_twice;
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 use syn::{ImplItem, ImplItemFn, Item, ItemFn, ItemImpl, Type, parse_quote};
 
-use crate::attribute::{Macro, Site, allow_dictated_signature};
-use crate::block::{self, Colour};
-use crate::mistakes::Mistakes;
-use crate::spelling::{source_text, type_name, ungroup_type};
+use crate::body::signature::inherent;
+use crate::body::{also_sync, fuse, run_twice};
+use crate::support::colour::Colour;
+use crate::support::mistakes::Mistakes;
+use crate::support::site::{Macro, Site, allow_dictated_signature};
+use crate::support::spelling::{source_text, type_name, ungroup_type};
 use form::Form;
 
 /// Expands `#[middleware]` or `#[callback]` on an item.
@@ -26,7 +25,7 @@ pub fn expand(which: Macro, site: &Site, item: Item, mistakes: &mut Mistakes) ->
             let impls = implement(which, site, item, false, mistakes);
             quote!(#ty #impls)
         }
-        Item::Impl(item) => match block::inherent(which.name(), item, mistakes) {
+        Item::Impl(item) => match inherent(which.name(), item, mistakes) {
             Ok(item) => implement(which, site, item, true, mistakes),
             Err(unchanged) => unchanged,
         },

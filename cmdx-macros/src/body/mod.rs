@@ -1,0 +1,6 @@
+//! Reading and rewriting a user's function.
+
+pub mod also_sync;
+pub mod fuse;
+pub mod run_twice;
+pub mod signature;
