@@ -1,4 +1,4 @@
-//! A block's steps as constant data, for the planner and for `explain()`.
+//! A block's changes as constant data, for the planner and for `explain()`.
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
@@ -7,7 +7,7 @@ use syn::{Path, Type};
 
 use super::objects::alias;
 use super::{Block, Role};
-use crate::statement::{Action, Entry, Kind, Name, Place, Step, Subject, Table};
+use crate::statement::{Action, Change, Entry, Kind, Name, Place, Subject, Table};
 use crate::support::spelling::{last_name, owner, type_name};
 
 // Scopes that keep the kinds of names apart. A stack's own methods have its id as their scope.
@@ -18,11 +18,11 @@ const SPELLING: u64 = 2;
 impl Block<'_> {
     pub(super) fn declaration(&self, parent: &TokenStream) -> TokenStream {
         let (name, target) = (&self.name, self.site.target);
-        let steps = self
-            .steps
+        let changes = self
+            .changes
             .iter()
             .enumerate()
-            .map(|(number, step)| self.step(number, step));
+            .map(|(number, change)| self.change(number, change));
         let (identity, krate) = match self.role {
             Role::Task(_) => (quote!(__cmdx::Identity::anonymous(#name)), quote!(0)),
             Role::Stack => (
@@ -35,33 +35,34 @@ impl Block<'_> {
                 identity: #identity,
                 krate: #krate,
                 parent: __cmdx::Some(#parent),
-                steps: &[#(#steps),*],
+                steps: &[#(#changes),*],
             };
         }
     }
 
-    fn step(&self, number: usize, step: &Step) -> TokenStream {
+    fn change(&self, number: usize, change: &Change) -> TokenStream {
         let nobody = quote!(__cmdx::Identity::anonymous(""));
-        let (subject, op) = match &step.action {
+        let (subject, op) = match &change.action {
             Action::Add(entry) => (
-                self.subject(number, step.kind, entry),
+                self.subject(number, change.kind, entry),
                 self.op(&entry.place),
             ),
-            Action::Remove(name) => (self.identity(step.kind, name), quote!(Remove)),
+            Action::Remove(name) => (self.identity(change.kind, name), quote!(Remove)),
             Action::RemoveAt(index) => (nobody, quote!(RemoveAt(#index))),
             Action::Clear => (nobody, quote!(Clear)),
         };
-        let label = step.entry().and_then(|entry| entry.label.as_ref());
+        let label = change.entry().and_then(|entry| entry.label.as_ref());
         let label = option(label.map(|label| named(&label.value(), LABEL, &label.value())));
         let [when, unless] = [0, 1].map(|which| {
             option(
-                step.entry()
+                change
+                    .entry()
                     .and_then(|entry| Some(&entry.gates[which].as_ref()?.text)),
             )
         });
-        let (kind, stack) = (step.kind.variant(), &self.name);
+        let (kind, stack) = (change.kind.variant(), &self.name);
         quote! {
-            __cmdx::Step {
+            __cmdx::Change {
                 kind: __cmdx::Kind::#kind,
                 subject: #subject,
                 op: __cmdx::Op::#op,
@@ -141,7 +142,7 @@ impl Block<'_> {
             return trait_identity(kind, ty);
         }
         let name = type_name(ty);
-        let mut types = self.steps.iter().flat_map(named_types);
+        let mut types = self.changes.iter().flat_map(named_types);
         match types.find(|other| type_name(other) == name && !self.is_generic(other)) {
             Some(other) => trait_identity(kind, other),
             None => named(&name, SPELLING, &name),
@@ -163,9 +164,9 @@ impl Block<'_> {
     }
 }
 
-/// The types that a step registers, removes or replaces.
-fn named_types(step: &Step) -> impl Iterator<Item = &Type> {
-    let (subject, name) = match &step.action {
+/// The types that a change registers, removes or replaces.
+fn named_types(change: &Change) -> impl Iterator<Item = &Type> {
+    let (subject, name) = match &change.action {
         Action::Add(entry) => match &entry.place {
             Place::Replace(old) => (Some(&entry.subject), Some(&**old)),
             _ => (Some(&entry.subject), None),

@@ -1,13 +1,13 @@
-//! A block's steps as a type, `__Edits`, that turns the parent's tables into its own.
+//! A block's changes as a type, `__Edits`, that turns the parent's tables into its own.
 //!
 //! A table that only appends needs no plan. Otherwise the planner's result comes back as const
-//! arguments, and since each costs compile time, only those are emitted that the steps can need.
+//! arguments, and since each costs compile time, only those are emitted that the changes can need.
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
 
 use super::Block;
-use crate::statement::{Entry, Name, Place, Step, Subject, Table};
+use crate::statement::{Change, Entry, Name, Place, Subject, Table};
 
 const MAX_ENTRIES: usize = 64;
 
@@ -19,7 +19,12 @@ pub fn plan(table: Table) -> Ident {
 impl Block<'_> {
     pub(super) fn edits(&self) -> TokenStream {
         let mut items = TokenStream::new();
-        let tables = [Table::Layers, Table::Arounds, Table::Hooks, Table::Policies];
+        let tables = [
+            Table::Layers,
+            Table::Arounds,
+            Table::Callbacks,
+            Table::Policies,
+        ];
         let edits = tables.map(|table| self.edit(table, &mut items));
         quote! {
             #items
@@ -28,21 +33,22 @@ impl Block<'_> {
     }
 
     fn edit(&self, table: Table, items: &mut TokenStream) -> TokenStream {
-        let numbered = self.steps.iter().enumerate();
-        let steps: Vec<_> = numbered
-            .filter(|(_, step)| step.kind.table() == table)
+        let numbered = self.changes.iter().enumerate();
+        let changes: Vec<_> = numbered
+            .filter(|(_, change)| change.kind.table() == table)
             .collect();
-        let entries = steps
+        let entries = changes
             .iter()
-            .filter_map(|(number, step)| Some((*number, step.entry()?)));
-        if steps.is_empty() {
+            .filter_map(|(number, change)| Some((*number, change.entry()?)));
+        if changes.is_empty() {
             return quote!(());
         }
-        let appends = |step: &Step| {
-            step.entry()
+        let appends = |change: &Change| {
+            change
+                .entry()
                 .is_some_and(|entry| matches!(entry.place, Place::End))
         };
-        if steps.iter().all(|(_, step)| appends(step)) {
+        if changes.iter().all(|(_, change)| appends(change)) {
             let list = entries.rfold(quote!(__cmdx::Nil), |tail, (number, entry)| {
                 let entry = entry_type(number, entry);
                 quote!(__cmdx::Cons<#entry, #tail>)
@@ -50,24 +56,24 @@ impl Block<'_> {
             return quote!(__cmdx::Append<#list>);
         }
 
-        let (plan, count, variant) = (plan(table), self.steps.len(), format_ident!("{table:?}"));
+        let (plan, count, variant) = (plan(table), self.changes.len(), format_ident!("{table:?}"));
         items.extend(quote! {
             static #plan: __cmdx::Plan<#count> = __cmdx::Plan::new(&__DECLARATION, __cmdx::Table::#variant);
         });
         let may_sort = may_sort(entries.clone().map(|(_, entry)| entry));
-        for (number, step) in &steps {
-            if step
+        for (number, change) in &changes {
+            if change
                 .entry()
                 .is_some_and(|entry| may_fail(&entry.place, may_sort))
             {
-                let plan = format_ident!("{plan}", span = step.span);
-                let verify = quote_spanned!(step.span=> #plan.verify(&__DECLARATION, #number));
+                let plan = format_ident!("{plan}", span = change.span);
+                let verify = quote_spanned!(change.span=> #plan.verify(&__DECLARATION, #number));
                 items.extend(quote!(const _: () = #verify;));
             }
         }
 
         let mut edits = Vec::new();
-        if steps.iter().any(|(_, step)| step.removes()) {
+        if changes.iter().any(|(_, change)| change.removes()) {
             let bytes = 0..MAX_ENTRIES / 8;
             edits.push(quote!(__cmdx::Keep<(#(__cmdx::At<{ #plan.kept[#bytes] }>),*)>));
         }

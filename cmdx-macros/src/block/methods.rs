@@ -6,7 +6,7 @@ use syn::{ExprClosure, Path, Signature};
 
 use super::{Block, Role};
 use crate::body::signature::{Shape, find};
-use crate::statement::{Entry, GateForm, Kind, Reader, Source, Step, Subject};
+use crate::statement::{Change, Entry, GateForm, Kind, Reader, Source, Subject};
 use crate::support::colour::{Colour, closure_colour};
 use crate::support::mistakes::Mistakes;
 use crate::support::spelling::{last_name, owner};
@@ -23,7 +23,7 @@ impl Block<'_> {
     }
 
     pub(super) fn methods_that_cmdx_calls(&self) -> Vec<Ident> {
-        let entries = self.steps.iter().filter_map(Step::entry);
+        let entries = self.changes.iter().filter_map(Change::entry);
         let paths = entries.flat_map(|entry| {
             let subject = match &entry.subject {
                 Subject::Method(path) => Some(path),
@@ -40,10 +40,10 @@ impl Block<'_> {
             .collect()
     }
 
-    pub(super) fn check_callables(&self, step: &Step, mistakes: &mut Mistakes) {
-        let Some(entry) = step.entry() else { return };
+    pub(super) fn check_functions(&self, change: &Change, mistakes: &mut Mistakes) {
+        let Some(entry) = change.entry() else { return };
         for (path, is_gate) in readers(entry) {
-            let (role, usage) = match (is_gate, step.kind.0) {
+            let (role, usage) = match (is_gate, change.kind.0) {
                 (true, "retry") => (
                     "a retry's gate",
                     "fn name(&self, error: &(dyn Error + Send + Sync + 'static)) -> bool",
@@ -61,9 +61,9 @@ impl Block<'_> {
             self.check_method(path, &shape, mistakes);
         }
         match &entry.subject {
-            Subject::Closure(closure) => self.check_closure(step.kind, closure, mistakes),
-            Subject::Method(path) if step.kind.0 != "telemetry" => {
-                self.check_callback(step.kind, path, mistakes)
+            Subject::Closure(closure) => self.check_closure(change.kind, closure, mistakes),
+            Subject::Method(path) if change.kind.0 != "telemetry" => {
+                self.check_callback(change.kind, path, mistakes)
             }
             _ => {}
         }

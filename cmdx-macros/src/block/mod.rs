@@ -14,7 +14,7 @@ use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, Path};
 
 use crate::body::fuse;
-use crate::statement::{self, Step};
+use crate::statement::{self, Change};
 use crate::support::colour::Colour;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, allow_dictated_signature, at};
@@ -36,7 +36,7 @@ pub struct Block<'a> {
     pub name: String,
     /// `Self` and the impl's generic parameters, which no constant or static can mention.
     generic: Vec<String>,
-    steps: Vec<Step>,
+    changes: Vec<Change>,
     /// The paths that the statements were called by.
     macros: Vec<Path>,
     /// The types in statements that were refused, whose imports are not to be called unused.
@@ -56,8 +56,8 @@ impl<'a> Block<'a> {
             let Some(verb) = verb(call) else {
                 return true;
             };
-            let steps = statement::read(verb, &call.mac, &generic, mistakes);
-            statements.push((steps, call.mac.tokens.clone()));
+            let changes = statement::read(verb, &call.mac, &generic, mistakes);
+            statements.push((changes, call.mac.tokens.clone()));
             let spelling = call.mac.path.to_token_stream().to_string();
             if !macros
                 .iter()
@@ -74,17 +74,17 @@ impl<'a> Block<'a> {
             role,
             name,
             generic,
-            steps: Vec::new(),
+            changes: Vec::new(),
             macros,
             refused: Vec::new(),
         };
-        for (steps, tokens) in statements {
+        for (changes, tokens) in statements {
             let before = mistakes.count();
-            steps
+            changes
                 .iter()
-                .for_each(|step| block.check_callables(step, mistakes));
-            if mistakes.count() == before && !steps.is_empty() {
-                block.steps.extend(steps);
+                .for_each(|change| block.check_functions(change, mistakes));
+            if mistakes.count() == before && !changes.is_empty() {
+                block.changes.extend(changes);
             } else {
                 let names = statement::leading_names(tokens).into_iter();
                 let names: Vec<_> = names.filter(|name| !block.is_generic(name)).collect();

@@ -8,7 +8,7 @@ use super::{Block, edits};
 use crate::statement::{Object, Source, Table};
 use crate::support::site::at;
 
-/// The checked alias of step `number`'s type. `part` tells its gates from its subject.
+/// The checked alias of change `number`'s type. `part` tells its gates from its subject.
 pub fn alias(number: usize, part: &str) -> Ident {
     format_ident!("__Type{number}{part}")
 }

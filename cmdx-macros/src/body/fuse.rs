@@ -71,7 +71,7 @@ impl VisitMut for Fuse<'_> {
                 ({
                     let mut __started = #krate::__private::Started::NONE;
                     let __flow = #next.__start(#task, #cx, &mut __started).#keyword;
-                    #krate::__private::conclude(#cx, __flow, #krate::__private::Started::step(&__started))
+                    #krate::__private::conclude(#cx, __flow, #krate::__private::Started::change(&__started))
                 })
             };
         } else if let (Colour::Sync, Expr::MethodCall(call)) = (self.colour, &mut *expr)

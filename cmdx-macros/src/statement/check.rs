@@ -1,4 +1,4 @@
-//! Checks a statement as a whole, and turns it into steps.
+//! Checks a statement as a whole, and turns it into changes.
 
 use proc_macro2::Ident;
 use syn::spanned::Spanned;
@@ -7,17 +7,17 @@ use syn::{Expr, parse_quote};
 use super::options::Options;
 use super::parse::{Form, Statement, Value};
 use super::values::{Values, items};
-use super::{Action, Entry, Kind, Name, Object, Place, Retry, Source, Step, Subject, Verb};
+use super::{Action, Change, Entry, Kind, Name, Object, Place, Retry, Source, Subject, Verb};
 use crate::support::mistakes::{Mistakes, suggest};
 use crate::support::spelling::{Case, last_case, last_name, mentions};
 
-/// The steps, which are incomplete if `mistakes` has grown.
-pub fn steps(
+/// The changes, which are incomplete if `mistakes` has grown.
+pub fn changes(
     verb: Verb,
     statement: Statement,
     generic: &[String],
     mistakes: &mut Mistakes,
-) -> Option<Vec<Step>> {
+) -> Option<Vec<Change>> {
     let (kind, given) = (statement.kind, statement.options.len());
     let options = Options::new(verb, kind, statement.options, mistakes);
     let mut checker = Checker {
@@ -30,13 +30,13 @@ pub fn steps(
             generic,
             mistakes,
         },
-        steps: Vec::new(),
+        changes: Vec::new(),
     };
     match verb {
         Verb::Register => checker.register(&statement.subjects)?,
         Verb::Deregister => checker.deregister(&statement.subjects)?,
     }
-    Some(checker.steps)
+    Some(checker.changes)
 }
 
 struct Checker<'a> {
@@ -45,13 +45,13 @@ struct Checker<'a> {
     has_options: bool,
     options: Options,
     values: Values<'a>,
-    steps: Vec<Step>,
+    changes: Vec<Change>,
 }
 
 impl Checker<'_> {
     fn push(&mut self, tokens: &impl Spanned, action: Action) {
         let (kind, span) = (self.kind, tokens.span());
-        self.steps.push(Step { kind, span, action });
+        self.changes.push(Change { kind, span, action });
     }
 
     fn register(&mut self, subjects: &[Value]) -> Option<()> {
@@ -64,7 +64,7 @@ impl Checker<'_> {
         let subjects = match self.kind.0 {
             "retry" => vec![(self.kind_token.span(), self.retry(subjects)?)],
             "deprecation" => vec![(self.kind_token.span(), self.deprecation(subjects)?)],
-            _ => self.callables(subjects)?,
+            _ => self.subjects(subjects)?,
         };
         for (span, subject) in subjects {
             let (place, label, gates) = (place.clone()?, label.clone(), gates.clone());
@@ -81,7 +81,7 @@ impl Checker<'_> {
         Some(())
     }
 
-    fn callables(&mut self, values: &[Value]) -> Option<Vec<(proc_macro2::Span, Subject)>> {
+    fn subjects(&mut self, values: &[Value]) -> Option<Vec<(proc_macro2::Span, Subject)>> {
         let kind = self.kind.0;
         match values {
             [] => {
@@ -109,12 +109,12 @@ impl Checker<'_> {
         }
         let read: Vec<_> = values
             .iter()
-            .map(|value| Some((value.span(), self.callable(value)?)))
+            .map(|value| Some((value.span(), self.subject(value)?)))
             .collect();
         read.into_iter().collect()
     }
 
-    fn callable(&mut self, value: &Value) -> Option<Subject> {
+    fn subject(&mut self, value: &Value) -> Option<Subject> {
         let Some(with) = self.options.get("with") else {
             return self.values.subject(value);
         };
@@ -129,7 +129,7 @@ impl Checker<'_> {
         })))
     }
 
-    /// Also adds a step for each neighbour, which must come before the entry's own.
+    /// Also adds a change for each neighbour, which must come before the entry's own.
     fn place(&mut self) -> Option<Place> {
         let keys = ["at", "replace", "before", "after"].map(|name| self.options.key(name));
         if let [first, second, ..] = keys.into_iter().flatten().collect::<Vec<_>>()[..]

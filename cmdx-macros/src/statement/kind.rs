@@ -10,7 +10,7 @@ use crate::support::mistakes::{Mistakes, suggest};
 pub enum Table {
     Layers,
     Arounds,
-    Hooks,
+    Callbacks,
     Policies,
 }
 
@@ -74,7 +74,7 @@ impl Kind {
             "middleware" => Table::Layers,
             "around_execution" => Table::Arounds,
             "retry" | "deprecation" | "telemetry" => Table::Policies,
-            _ => Table::Hooks,
+            _ => Table::Callbacks,
         }
     }
 
@@ -117,7 +117,7 @@ impl Kind {
     pub fn noun(self) -> &'static str {
         match self.table() {
             Table::Layers => "middleware",
-            Table::Arounds | Table::Hooks => "callback",
+            Table::Arounds | Table::Callbacks => "callback",
             Table::Policies => "subscriber",
         }
     }

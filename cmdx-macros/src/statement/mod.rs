@@ -1,5 +1,5 @@
 //! `register!` and `deregister!`: tokens are [parsed](parse) into arguments, and those are
-//! [checked](check) and read as the steps below.
+//! [checked](check) and read as the changes below.
 
 mod check;
 mod kind;
@@ -16,14 +16,14 @@ pub use kind::{Kind, Table};
 pub use parse::leading_names;
 
 /// One change to one table. A statement makes one for each callback and each neighbour.
-pub struct Step {
+pub struct Change {
     pub kind: Kind,
-    /// Where errors about the step point.
+    /// Where errors about the change point.
     pub span: Span,
     pub action: Action,
 }
 
-/// What a step does.
+/// What a change does.
 pub enum Action {
     Add(Box<Entry>),
     Remove(Name),
@@ -122,8 +122,8 @@ pub struct Retry {
     pub settings: Vec<(&'static str, Expr)>,
 }
 
-impl Step {
-    /// The entry that this step adds.
+impl Change {
+    /// The entry that this change adds.
     pub fn entry(&self) -> Option<&Entry> {
         match &self.action {
             Action::Add(entry) => Some(entry),
@@ -131,24 +131,24 @@ impl Step {
         }
     }
 
-    /// Whether this step may take an entry out.
+    /// Whether this change may take an entry out.
     pub fn removes(&self) -> bool {
         self.entry()
             .is_none_or(|entry| matches!(entry.place, Place::Replace(_)))
     }
 }
 
-/// A statement's steps; none if it has a mistake. `generic` names what an instance may not mention.
+/// A statement's changes; none if it has a mistake. `generic` names what an instance may not mention.
 pub fn read(
     verb: Verb,
     call: &syn::Macro,
     generic: &[String],
     mistakes: &mut Mistakes,
-) -> Vec<Step> {
+) -> Vec<Change> {
     let before = mistakes.count();
-    let steps = parse::statement(call, mistakes)
-        .and_then(|statement| check::steps(verb, statement, generic, mistakes));
-    steps
+    let changes = parse::statement(call, mistakes)
+        .and_then(|statement| check::changes(verb, statement, generic, mistakes));
+    changes
         .filter(|_| mistakes.count() == before)
         .unwrap_or_default()
 }

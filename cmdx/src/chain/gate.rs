@@ -66,7 +66,7 @@ pub fn ask<T, G: Gate<T> + Any + Send + Sync>(
     make().allows(task, cx)
 }
 
-/// The `if:` and `unless:` of a block's step `N`, together.
+/// The `if:` and `unless:` of a block's change `N`, together.
 pub trait Condition<const N: usize, T> {
     /// Whether the entry runs.
     fn allows(task: &T, cx: &RunContext) -> bool;

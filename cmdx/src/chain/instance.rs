@@ -5,7 +5,7 @@
 
 use std::sync::OnceLock;
 
-use super::callable::{AsyncMiddleware, IsCallback, IsMiddleware, Middleware};
+use super::traits::{AsyncMiddleware, IsCallback, IsMiddleware, Middleware};
 use crate::stack::identity::Identity;
 use crate::{AsyncNext, Flow, Next, RunContext, Subscriber};
 

@@ -1,9 +1,9 @@
 //! Running the layers. A chain is a type-level list, and `next` is a zero-sized handle on its rest.
 
-pub(crate) mod async_link;
-pub(crate) mod callable;
+pub(crate) mod async_chain;
 pub(crate) mod gate;
 pub(crate) mod instance;
-pub(crate) mod link;
 pub(crate) mod next;
 pub(crate) mod started;
+pub(crate) mod sync_chain;
+pub(crate) mod traits;

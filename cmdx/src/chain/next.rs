@@ -120,7 +120,7 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
                 future: self.__start(task, limited.cx, &mut started),
             }
             .await;
-            conclude(limited.cx, flow.flatten(), started.step())
+            conclude(limited.cx, flow.flatten(), started.change())
         }
     }
 
@@ -153,5 +153,5 @@ async fn enter<T: Send, N: AsyncNext<T>>(
     prepare(cx, N::ONCE)?;
     let mut started = Started::NONE;
     let flow = next.__start(task, cx, &mut started).await;
-    conclude(cx, flow, started.step())
+    conclude(cx, flow, started.change())
 }

@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use crate::context::rules::WORK;
-use crate::stack::declaration::{Declared, Step};
+use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::Entry;
 
 /// The layer that `next` started. It takes room in a future only if a gate decides which that is.
@@ -11,8 +11,8 @@ pub trait Started: Send + Sized {
     /// The value before anything has started.
     const NONE: Self;
 
-    /// The layer's step.
-    fn step(&self) -> &'static Step;
+    /// The layer's change.
+    fn change(&self) -> &'static Change;
 }
 
 /// What follows has its own guard.
@@ -20,7 +20,7 @@ impl Started for () {
     const NONE: Self = ();
 
     #[inline(always)]
-    fn step(&self) -> &'static Step {
+    fn change(&self) -> &'static Change {
         WORK
     }
 }
@@ -29,16 +29,16 @@ impl<Owner: Declared, const N: usize> Started for Entry<Owner, N> {
     const NONE: Self = Self(PhantomData);
 
     #[inline(always)]
-    fn step(&self) -> &'static Step {
-        Self::STEP
+    fn change(&self) -> &'static Change {
+        Self::CHANGE
     }
 }
 
-impl Started for &'static Step {
+impl Started for &'static Change {
     const NONE: Self = WORK;
 
     #[inline(always)]
-    fn step(&self) -> &'static Step {
+    fn change(&self) -> &'static Change {
         self
     }
 }

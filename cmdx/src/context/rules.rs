@@ -9,29 +9,33 @@ use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::Signal;
 use crate::ending::flow::{Blame, Boxed, Raise, Repr};
 use crate::ending::report::Phase;
-use crate::stack::declaration::{Kind, Step};
+use crate::stack::declaration::{Change, Kind};
 use crate::{Error, ErrorKind, Flow, Halt, Status};
 
 /// Stands for the innermost part of a chain, whose errors are blamed before they leave it.
-pub(crate) const WORK: &Step = &Step::method("work");
-const ROLLBACK: &Step = &Step::method("rollback");
+pub(crate) const WORK: &Change = &Change::method("work");
+const ROLLBACK: &Change = &Change::method("rollback");
 
-/// The guard: turns what the layer of `step` returned into what the layer outside it sees.
+/// The guard: turns what the layer of `change` returned into what the layer outside it sees.
 #[inline(always)]
-pub fn conclude(cx: &mut RunContext, flow: Flow, step: &'static Step) -> Flow<Status> {
+pub fn conclude(cx: &mut RunContext, flow: Flow, change: &'static Change) -> Flow<Status> {
     match (flow, cx.report.phase) {
         (Ok(()), Phase::Settled(status)) => Ok(status),
-        (Ok(()), _) => Err(cx.returned_unsettled(step)),
-        (Err(halt), _) => cx.absorb(halt, step),
+        (Ok(()), _) => Err(cx.returned_unsettled(change)),
+        (Err(halt), _) => cx.absorb(halt, change),
     }
 }
 
 /// [`conclude`], for a sync chain.
 #[inline(always)]
-pub(crate) fn conclude_sync(cx: &mut RunContext, flow: Flow, step: &'static Step) -> Flow<Status> {
+pub(crate) fn conclude_sync(
+    cx: &mut RunContext,
+    flow: Flow,
+    change: &'static Change,
+) -> Flow<Status> {
     match (flow, cx.report.phase) {
         (Ok(()), Phase::Settled(status)) => Ok(status),
-        (flow, _) => cx.apart(|cx| conclude(cx, flow, step)),
+        (flow, _) => cx.apart(|cx| conclude(cx, flow, change)),
     }
 }
 
@@ -66,10 +70,10 @@ impl RunContext {
 
     /// After a plain callback.
     #[inline(always)]
-    pub(crate) fn after_callback(&mut self, flow: Flow, step: &'static Step) -> Flow {
+    pub(crate) fn after_callback(&mut self, flow: Flow, change: &'static Change) -> Flow {
         match flow {
             Ok(()) => self.check_fatal(),
-            Err(halt) => self.absorb(halt, step).map(drop),
+            Err(halt) => self.absorb(halt, change).map(drop),
         }
     }
 
@@ -146,11 +150,17 @@ impl RunContext {
             self.reapply_halt_keys();
             return Ok(());
         };
-        let raised_in =
-            |step| Error::at(ErrorKind::Raised, self.task_name(), step, Some(raise.cause));
+        let raised_in = |change| {
+            Error::at(
+                ErrorKind::Raised,
+                self.task_name(),
+                change,
+                Some(raise.cause),
+            )
+        };
         let error = match raise.blame {
             Blame::Rule(error) => error,
-            Blame::Step(step) => raised_in(step),
+            Blame::Change(change) => raised_in(change),
             Blame::Pending => raised_in(WORK),
         };
         Err(error.with_report(self.scope_mut().unsettled.take()))
@@ -158,11 +168,11 @@ impl RunContext {
 
     /// Takes in a halt or an error from a middleware, a callback or `rollback`.
     #[cold]
-    fn absorb(&mut self, halt: Halt, step: &'static Step) -> Flow<Status> {
+    fn absorb(&mut self, halt: Halt, change: &'static Change) -> Flow<Status> {
         self.notice_fatal(&halt);
         self.check_fatal()?;
         match (halt, self.report.phase) {
-            (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, step)),
+            (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, change)),
             (Halt(Repr::Literal(literal)), Phase::Pending) if self.live_deadline().is_none() => {
                 self.report.literal = Some(literal);
                 self.report.phase = Phase::Settled(literal.status);
@@ -173,7 +183,7 @@ impl RunContext {
                 (Boxed::Signal(signal), _) => Ok(self.settle(signal)),
                 (Boxed::Raise(mut raise), _) => {
                     if let Blame::Pending = raise.blame {
-                        raise.blame = Blame::Step(step);
+                        raise.blame = Blame::Change(change);
                     }
                     Err(self.raise(raise, Phase::Raised))
                 }
@@ -183,19 +193,19 @@ impl RunContext {
 
     /// A layer returned `Ok(())`, and yet the run is not settled.
     #[cold]
-    fn returned_unsettled(&mut self, step: &'static Step) -> Halt {
-        let kind = match (self.report.phase, step.kind) {
+    fn returned_unsettled(&mut self, change: &'static Change) -> Halt {
+        let kind = match (self.report.phase, change.kind) {
             (Phase::Fatal, _) => return self.raised(),
             (Phase::Raised, _) => ErrorKind::Swallowed,
             (Phase::Repeated, _) => ErrorKind::RepeatedContinuation,
             (_, Kind::AroundExecution) => ErrorKind::MissingContinuation,
             _ => ErrorKind::MissingYield,
         };
-        self.break_rule(kind, step)
+        self.break_rule(kind, change)
     }
 
     #[cold]
-    pub(crate) fn break_rule(&mut self, kind: ErrorKind, step: &'static Step) -> Halt {
+    pub(crate) fn break_rule(&mut self, kind: ErrorKind, change: &'static Change) -> Halt {
         let swallowed = self
             .scope_mut()
             .raised
@@ -204,7 +214,7 @@ impl RunContext {
         let error = Error::at(
             kind,
             self.task_name(),
-            step,
+            change,
             swallowed.map(|raise| raise.cause),
         );
         let phase = if error.is_fatal() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::Report;
 use crate::ending::cause::Cause;
-use crate::stack::declaration::{Kind, Step};
+use crate::stack::declaration::{Change, Kind};
 
 /// Why a run ended in an [`Error`](struct@Error).
 ///
@@ -104,9 +104,9 @@ impl Error {
         self.0.source.as_ref()?.find()
     }
 
-    /// Blames a step, or for `Deprecated` the task.
-    pub(crate) fn at(kind: ErrorKind, task: &str, step: &Step, source: Option<Cause>) -> Self {
-        let layer = describe(step, task);
+    /// Blames a change, or for `Deprecated` the task.
+    pub(crate) fn at(kind: ErrorKind, task: &str, change: &Change, source: Option<Cause>) -> Self {
+        let layer = describe(change, task);
         let what = match kind {
             ErrorKind::MissingYield => {
                 "did not yield the next_link: call `next.run(task, cx)`, or halt with \
@@ -130,7 +130,7 @@ impl Error {
         Self(Arc::new(Fault {
             kind,
             task: task.to_owned(),
-            layer: (kind != ErrorKind::Deprecated).then_some(step.subject.name),
+            layer: (kind != ErrorKind::Deprecated).then_some(change.subject.name),
             message: message.into(),
             source,
             report: None,
@@ -181,19 +181,19 @@ impl fmt::Debug for Error {
     }
 }
 
-fn describe(step: &Step, task: &str) -> String {
-    let name = step.subject.name;
-    let mut text = match step.kind {
+fn describe(change: &Change, task: &str) -> String {
+    let name = change.subject.name;
+    let mut text = match change.kind {
         Kind::Method => return format!("`{name}`"),
         Kind::Deprecation => "`register!(deprecation, error)`".to_owned(),
         Kind::Middleware => format!("middleware `{name}`"),
         event => format!("{} callback `{name}`", event.name()),
     };
-    if let Some(label) = step.label {
+    if let Some(label) = change.label {
         text += &format!(" {:?}", label.name);
     }
-    if step.stack != task {
-        text += &format!(" (from {})", step.stack);
+    if change.stack != task {
+        text += &format!(" (from {})", change.stack);
     }
     text
 }

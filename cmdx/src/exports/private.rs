@@ -11,24 +11,24 @@ pub use std::sync::OnceLock;
 pub use serde_core::ser::SerializeMap;
 pub use serde_json::Error as JsonError;
 
-pub use crate::chain::async_link::AsyncLayer;
-pub use crate::chain::callable::{
+pub use crate::chain::async_chain::AsyncLayer;
+pub use crate::chain::gate::{Condition, GateSlot, ask};
+pub use crate::chain::instance::*;
+pub use crate::chain::started::Started;
+pub use crate::chain::sync_chain::Layer;
+pub use crate::chain::traits::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
-pub use crate::chain::gate::{Condition, GateSlot, ask};
-pub use crate::chain::instance::*;
-pub use crate::chain::link::Layer;
-pub use crate::chain::started::Started;
 pub use crate::context::rules::conclude;
 pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
+pub use crate::lifecycle::callbacks::CallbackEntry;
 pub use crate::lifecycle::drive::{drive, drive_async};
-pub use crate::lifecycle::hooks::Hook;
 pub use crate::lifecycle::policies::Policy;
 pub use crate::lifecycle::retry::Retry;
-pub use crate::stack::declaration::{Declaration, Declared, Kind, Op, Step, Table};
+pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Op, Table};
 pub use crate::stack::edit::{Append, Apply, At, Edited, Insert, Keep, Permute};
 pub use crate::stack::global::{
     Crate, GlobalOf, Locate, NoGlobal, crate_key, fallback, in_crate_root, is_global,
@@ -42,6 +42,9 @@ pub use crate::task::Fields;
 pub use crate::task::checks::{Field, Output, Peek, PeekAny};
 pub use crate::task::data::{Input, Saved, Stored};
 pub use crate::task::host::Host;
+
+/// The name that the first release's planner tests know [`Change`] by.
+pub type Step = Change;
 
 /// Saved outputs.
 pub type JsonMap = serde_json::Map<String, serde_json::Value>;

@@ -3,13 +3,13 @@
 use std::marker::PhantomData;
 use std::time::Instant;
 
-use super::hooks::{AsyncHooks, Hooks};
+use super::callbacks::{AsyncCallbacks, Callbacks};
 use super::order::Inside;
 use super::policies::Policies;
-use crate::chain::async_link::Full;
-use crate::chain::callable::{Awaiting, Blocking};
-use crate::chain::link::Rest;
+use crate::chain::async_chain::Full;
 use crate::chain::started::Started;
+use crate::chain::sync_chain::Rest;
+use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::rules::conclude;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
@@ -42,7 +42,7 @@ pub trait Runs<T>: Tables<Policies: Policies<T>> {
 
 impl<T, L: List, A: List, H: List, P: List + Policies<T>> Runs<T> for Lists<L, A, H, P>
 where
-    H: Hooks<T, Blocking>,
+    H: Callbacks<T, Blocking>,
     Rest<L, Inside<A, H, P>>: Next<T>,
 {
     type Chain = Rest<L, Inside<A, H, P>>;
@@ -56,7 +56,7 @@ pub trait RunsAsync<T: Send>: Tables<Policies: Policies<T>> {
 
 impl<T: Send, L: List, A: List, H: List, P: List + Policies<T>> RunsAsync<T> for Lists<L, A, H, P>
 where
-    H: Hooks<T, Awaiting> + AsyncHooks<T>,
+    H: Callbacks<T, Awaiting> + AsyncCallbacks<T>,
     Rest<L, Inside<A, H, P>, Full>: AsyncNext<T>,
 {
     type Chain = Rest<L, Inside<A, H, P>, Full>;
@@ -97,7 +97,7 @@ where
             .__start(task, cx, &mut first)
             .await;
         let (task, cx) = host.parts();
-        let flow = conclude(cx, flow, first.step());
+        let flow = conclude(cx, flow, first.change());
         let result = end::<T, <Parent::Tables as Tables>::Policies>(task, cx, flow, started);
         host.finish(result)
     }

@@ -1,7 +1,7 @@
 //! One whole run: its callbacks, checks, retries, rollback and telemetry.
 
+pub(crate) mod callbacks;
 pub(crate) mod drive;
-pub(crate) mod hooks;
 mod order;
 pub(crate) mod policies;
 pub(crate) mod retry;

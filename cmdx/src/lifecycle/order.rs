@@ -2,12 +2,12 @@
 
 use std::marker::PhantomData;
 
-use super::hooks::{self, AsyncHooks, Hooks};
+use super::callbacks::{self, AsyncCallbacks, Callbacks};
 use super::policies::{self, Policies};
-use crate::chain::async_link::{AsyncEnd, S};
-use crate::chain::callable::{Awaiting, Blocking};
-use crate::chain::link::{Core, End, Rest};
+use crate::chain::async_chain::{AsyncEnd, S};
 use crate::chain::started::Started;
+use crate::chain::sync_chain::{Core, End, Rest};
+use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::deadline::Watched;
 use crate::context::rules::conclude;
 use crate::ending::flow::IntoFlow;
@@ -122,15 +122,15 @@ fn verdict(errors: Errors) -> Flow {
 impl<T, A, H, P> End<T> for Lifecycle<A, H, P>
 where
     Rest<A, Work<P, true>>: Next<T>,
-    H: Hooks<T, Blocking>,
+    H: Callbacks<T, Blocking>,
     P: Policies<T>,
 {
     #[inline]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         Ok(lifecycle!(task, cx,
-            before: hooks::before::<T, Blocking, H>(task, cx),
+            before: callbacks::before::<T, Blocking, H>(task, cx),
             around: Rest::<A, Work<P, true>>::__enter(task, cx),
-            after: hooks::after::<T, Blocking, H>(task, cx)
+            after: callbacks::after::<T, Blocking, H>(task, cx)
         ))
     }
 }
@@ -139,25 +139,25 @@ where
 impl<T: Send, A, H, P, Fuel> AsyncEnd<T, Fuel> for Lifecycle<A, H, P>
 where
     Rest<A, Work<P, true>, S<S<Fuel>>>: AsyncNext<T>,
-    H: Hooks<T, Awaiting> + AsyncHooks<T>,
+    H: Callbacks<T, Awaiting> + AsyncCallbacks<T>,
     P: Policies<T>,
 {
     #[inline]
     async fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         let arounds = Rest::<A, Work<P, true>, S<S<Fuel>>>::__HANDLE;
         lifecycle!(task, cx,
-            before: match const { H::AWAITED & hooks::BEFORE.1 } {
-                0 => hooks::before::<T, Awaiting, H>(task, cx),
-                _ => hooks::fire_async::<T, H>(hooks::BEFORE.0, task, cx).await,
+            before: match const { H::AWAITED & callbacks::BEFORE.1 } {
+                0 => callbacks::before::<T, Awaiting, H>(task, cx),
+                _ => callbacks::fire_async::<T, H>(callbacks::BEFORE.0, task, cx).await,
             },
             around: {
                 let mut started = Started::NONE;
                 let flow = arounds.__start(task, cx, &mut started).await;
-                conclude(cx, flow, started.step())
+                conclude(cx, flow, started.change())
             },
-            after: match const { H::AWAITED & hooks::AFTER.1 } {
-                0 => hooks::after::<T, Awaiting, H>(task, cx),
-                _ => hooks::fire_async::<T, H>(hooks::AFTER.0, task, cx).await,
+            after: match const { H::AWAITED & callbacks::AFTER.1 } {
+                0 => callbacks::after::<T, Awaiting, H>(task, cx),
+                _ => callbacks::fire_async::<T, H>(callbacks::AFTER.0, task, cx).await,
             }
         );
         Ok(())

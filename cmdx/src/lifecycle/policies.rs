@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::retry::Retry;
 use crate::chain::gate::Gating;
 use crate::ending::cause::Cause;
-use crate::stack::declaration::{Declared, Kind, Step};
+use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{ErrorKind, Event, Flow, Halt, RunContext};
 
-/// The code of a block's step `N`, as a policy. It overrides the item for its kind.
+/// The code of a block's change `N`, as a policy. It overrides the item for its kind.
 pub trait Policy<const N: usize, T> {
     /// For a deprecation: `error` rather than `warn`.
     const FORBIDS: bool = false;
@@ -38,7 +38,7 @@ pub trait Policies<T> {
     }
 
     /// The deprecation that applies, and whether it forbids the run.
-    fn deprecation(_task: &T, _cx: &RunContext) -> Option<(&'static Step, bool)> {
+    fn deprecation(_task: &T, _cx: &RunContext) -> Option<(&'static Change, bool)> {
         None
     }
 
@@ -57,24 +57,24 @@ where
     G: Gating<Owner, N, T>,
     Tail: Policies<T>,
 {
-    const KINDS: u32 = Tail::KINDS | Entry::<Owner, N>::STEP.kind.bit();
+    const KINDS: u32 = Tail::KINDS | Entry::<Owner, N>::CHANGE.kind.bit();
 
     fn retry(task: &T, cx: &RunContext, error: &Cause) -> Option<Retry> {
         Tail::retry(task, cx, error).or_else(|| Owner::retry(task, cx, error))
     }
 
     #[inline]
-    fn deprecation(task: &T, cx: &RunContext) -> Option<(&'static Step, bool)> {
+    fn deprecation(task: &T, cx: &RunContext) -> Option<(&'static Change, bool)> {
         Tail::deprecation(task, cx).or_else(|| {
-            let step = Entry::<Owner, N>::STEP;
-            let applies = step.kind == Kind::Deprecation && G::allows(task, cx);
-            applies.then_some((step, Owner::FORBIDS))
+            let change = Entry::<Owner, N>::CHANGE;
+            let applies = change.kind == Kind::Deprecation && G::allows(task, cx);
+            applies.then_some((change, Owner::FORBIDS))
         })
     }
 
     #[inline]
     fn notify(task: &T, event: &Event<'_>) {
-        if Entry::<Owner, N>::STEP.kind == Kind::Telemetry && G::allows(task, event.context()) {
+        if Entry::<Owner, N>::CHANGE.kind == Kind::Telemetry && G::allows(task, event.context()) {
             Owner::notify(event);
         }
         Tail::notify(task, event);
@@ -86,12 +86,12 @@ pub(super) fn deprecate<T, P: Policies<T>>(task: &T, cx: &mut RunContext) -> Flo
     if const { P::KINDS & Kind::Deprecation.bit() == 0 } {
         return Ok(());
     }
-    let Some((step, forbids)) = P::deprecation(task, cx) else {
+    let Some((change, forbids)) = P::deprecation(task, cx) else {
         return Ok(());
     };
     P::notify(task, &Event::Deprecated { cx });
     if forbids {
-        return Err(cx.break_rule(ErrorKind::Deprecated, step));
+        return Err(cx.break_rule(ErrorKind::Deprecated, change));
     }
     warn(cx.task_name());
     Ok(())

@@ -17,8 +17,8 @@ pub struct Declaration {
     pub krate: u64,
     /// What it extends.
     pub parent: Option<&'static Declaration>,
-    /// Its statements, one step for each entry or removal.
-    pub steps: &'static [Step],
+    /// Its changes. The first release's planner tests spell this field so.
+    pub steps: &'static [Change],
 }
 
 impl Declaration {
@@ -32,7 +32,7 @@ impl Declaration {
 
 /// One change to one table.
 #[derive(Debug)]
-pub struct Step {
+pub struct Change {
     /// The statement's first argument.
     pub kind: Kind,
     /// What is added or removed.
@@ -47,7 +47,7 @@ pub struct Step {
     pub stack: &'static str,
 }
 
-impl Step {
+impl Change {
     /// Stands in for the layer when a task's own method is at fault.
     pub(crate) const fn method(name: &'static str) -> Self {
         Self {
@@ -65,7 +65,7 @@ impl Step {
     }
 }
 
-/// How a step changes its table.
+/// How a change changes its table.
 #[derive(Clone, Copy, Debug)]
 pub enum Op {
     /// Add at the end.
@@ -94,7 +94,7 @@ pub enum Table {
     /// `around_execution` callbacks.
     Arounds,
     /// All other callbacks.
-    Hooks,
+    Callbacks,
     /// Retry, deprecation and telemetry.
     Policies,
 }
@@ -126,18 +126,18 @@ macro_rules! kinds {
 kinds! {
     Middleware "middleware" Layers,
     Deprecation "deprecation" Policies,
-    BeforeExecution "before_execution" Hooks,
-    BeforeValidation "before_validation" Hooks,
+    BeforeExecution "before_execution" Callbacks,
+    BeforeValidation "before_validation" Callbacks,
     AroundExecution "around_execution" Arounds,
     Retry "retry" Policies,
-    Method "method" Hooks,
-    AfterExecution "after_execution" Hooks,
-    OnComplete "on_complete" Hooks,
-    OnInterrupted "on_interrupted" Hooks,
-    OnSuccess "on_success" Hooks,
-    OnSkipped "on_skipped" Hooks,
-    OnFailed "on_failed" Hooks,
-    OnOk "on_ok" Hooks,
-    OnKo "on_ko" Hooks,
+    Method "method" Callbacks,
+    AfterExecution "after_execution" Callbacks,
+    OnComplete "on_complete" Callbacks,
+    OnInterrupted "on_interrupted" Callbacks,
+    OnSuccess "on_success" Callbacks,
+    OnSkipped "on_skipped" Callbacks,
+    OnFailed "on_failed" Callbacks,
+    OnOk "on_ok" Callbacks,
+    OnKo "on_ko" Callbacks,
     Telemetry "telemetry" Policies,
 }

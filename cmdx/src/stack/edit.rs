@@ -32,7 +32,7 @@ pub struct Edited<Owner, L, A, H, P>(PhantomData<(Owner, L, A, H, P)>);
 
 impl<Owner, L: Edit, A: Edit, H: Edit, P: Edit> Edits for Edited<Owner, L, A, H, P> {
     type Of<T: Tables> =
-        Lists<L::Of<T::Layers>, A::Of<T::Arounds>, H::Of<T::Hooks>, P::Of<T::Policies>>;
+        Lists<L::Of<T::Layers>, A::Of<T::Arounds>, H::Of<T::Callbacks>, P::Of<T::Policies>>;
 }
 
 /// Applies `Edits` to a parent's tables. As the parent is `Self` here, the compiler waits until

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::declaration::{Declaration, Step, Table};
+use super::declaration::{Change, Declaration, Table};
 use super::planner::Planner;
 
 /// One resolved entry: a middleware, a callback or a policy.
@@ -26,7 +26,7 @@ use super::planner::Planner;
 /// assert_eq!((layer.kind(), layer.stack()), ("middleware", "Export"));
 /// ```
 #[derive(Clone, Copy)]
-pub struct Registration(&'static Step);
+pub struct Registration(&'static Change);
 
 impl Registration {
     /// The first argument of its `register!`: `middleware`, an event, `retry` and so on.
@@ -120,7 +120,7 @@ impl Explanation {
         Self {
             task: task.identity.name,
             middleware: resolve(task, &[Table::Layers]),
-            callbacks: resolve(task, &[Table::Arounds, Table::Hooks]),
+            callbacks: resolve(task, &[Table::Arounds, Table::Callbacks]),
             policies: resolve(task, &[Table::Policies]),
         }
     }

@@ -2,9 +2,9 @@
 
 use std::marker::PhantomData;
 
-use super::declaration::{Declared, Step};
+use super::declaration::{Change, Declared};
 
-/// The entry that step `N` of `Owner`'s block registers. `Owner` holds its code, in a trait impl
+/// The entry that change `N` of `Owner`'s block registers. `Owner` holds its code, in a trait impl
 /// numbered `N`, so that `Self` means there what it means in the block.
 pub struct Entry<Owner, const N: usize, Gating = Ungated>(
     pub(crate) PhantomData<fn(Owner, Gating)>,
@@ -17,7 +17,7 @@ pub struct Ungated;
 pub struct Gated;
 
 impl<Owner: Declared, const N: usize, Gating> Entry<Owner, N, Gating> {
-    pub(crate) const STEP: &'static Step = &Owner::DECLARATION.steps[N];
+    pub(crate) const CHANGE: &'static Change = &Owner::DECLARATION.steps[N];
 }
 
 /// The empty list.
@@ -95,7 +95,7 @@ pub trait Tables {
     /// `around_execution` callbacks.
     type Arounds: List;
     /// All other callbacks.
-    type Hooks: List;
+    type Callbacks: List;
     /// Retry, deprecation and telemetry.
     type Policies: List;
 }
@@ -103,6 +103,6 @@ pub trait Tables {
 impl<L: List, A: List, H: List, P: List> Tables for Lists<L, A, H, P> {
     type Layers = L;
     type Arounds = A;
-    type Hooks = H;
+    type Callbacks = H;
     type Policies = P;
 }

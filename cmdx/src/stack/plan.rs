@@ -39,26 +39,26 @@ positions! {
     p48 p49 p50 p51 p52 p53 p54 p55 p56 p57 p58 p59 p60 p61 p62 p63
 }
 
-/// The changes that turn a parent's table into that of a block of `STEPS` steps.
+/// The changes that turn a parent's table into that of a block of `CHANGES` changes.
 #[derive(Debug)]
-pub struct Plan<const STEPS: usize> {
+pub struct Plan<const CHANGES: usize> {
     /// One bit for each inherited entry that stays, lowest first.
     pub kept: [u8; MAX_ENTRIES / 8],
-    /// For each step, where its entry is inserted, when they are inserted from top to bottom.
-    pub places: [u8; STEPS],
+    /// For each change, where its entry is inserted, when they are inserted from top to bottom.
+    pub places: [u8; CHANGES],
     /// For each final position, the entry's index after those insertions.
     pub order: Positions,
     table: Table,
     faulty: bool,
 }
 
-impl<const STEPS: usize> Plan<STEPS> {
+impl<const CHANGES: usize> Plan<CHANGES> {
     /// Plans one table of a block.
     pub const fn new(block: &Declaration, table: Table) -> Self {
         let planner = Planner::resolve(block, table, None);
         let mut plan = Self {
             kept: [0; MAX_ENTRIES / 8],
-            places: [ABSENT; STEPS],
+            places: [ABSENT; CHANGES],
             order: Positions::new([ABSENT; MAX_ENTRIES]),
             table,
             faulty: planner.faulty,
@@ -73,7 +73,7 @@ impl<const STEPS: usize> Plan<STEPS> {
         let mut kept = 0_u64;
         let mut order = [ABSENT; MAX_ENTRIES];
         let mut inherited_slots = [0; MAX_ENTRIES];
-        let mut own_steps = [0; MAX_ENTRIES];
+        let mut own_changes = [0; MAX_ENTRIES];
         let (mut inherited, mut own) = (0, 0);
         while inherited + own < planner.len {
             let position = inherited + own;
@@ -84,15 +84,15 @@ impl<const STEPS: usize> Plan<STEPS> {
                     inherited_slots[inherited] = position as u8;
                     inherited += 1;
                 }
-                Source::Own(step) => {
+                Source::Own(change) => {
                     let (mut place, mut other) = (inherited, 0);
                     while other < own {
-                        place += (own_steps[other] < step) as usize;
+                        place += (own_changes[other] < change) as usize;
                         other += 1;
                     }
-                    self.places[step] = place as u8;
+                    self.places[change] = place as u8;
                     order[position] = position as u8;
-                    own_steps[own] = step;
+                    own_changes[own] = change;
                     own += 1;
                 }
             }
@@ -109,16 +109,16 @@ impl<const STEPS: usize> Plan<STEPS> {
         self.order = Positions::new(order);
     }
 
-    /// Whether the entry of this step is in the final list.
-    pub const fn uses(&self, step: usize) -> bool {
-        self.places[step] != ABSENT
+    /// Whether the entry of this change is in the final list.
+    pub const fn uses(&self, change: usize) -> bool {
+        self.places[change] != ABSENT
     }
 
-    /// Stops compilation, on the caller's tokens, if this step is a mistake.
+    /// Stops compilation, on the caller's tokens, if this change is a mistake.
     #[track_caller]
-    pub const fn verify(&self, block: &Declaration, step: usize) {
+    pub const fn verify(&self, block: &Declaration, change: usize) {
         if self.faulty {
-            let planner = Planner::resolve(block, self.table, Some(step));
+            let planner = Planner::resolve(block, self.table, Some(change));
             let message = planner.message.as_str();
             assert!(message.is_empty(), "{}", message);
         }
@@ -128,7 +128,7 @@ impl<const STEPS: usize> Plan<STEPS> {
 /// Stops compilation if this block takes a table past [`MAX_ENTRIES`].
 #[track_caller]
 pub const fn within_limit(block: &Declaration) -> bool {
-    if count_steps(block) > MAX_ENTRIES
+    if count_changes(block) > MAX_ENTRIES
         && let Some(table) = overfull_table(block)
         && !matches!(block.parent, Some(parent) if overfull_table(parent).is_some())
     {
@@ -140,9 +140,9 @@ pub const fn within_limit(block: &Declaration) -> bool {
     true
 }
 
-const fn count_steps(block: &Declaration) -> usize {
+const fn count_changes(block: &Declaration) -> usize {
     match block.parent {
-        Some(parent) => block.steps.len() + count_steps(parent),
+        Some(parent) => block.steps.len() + count_changes(parent),
         None => block.steps.len(),
     }
 }
@@ -151,7 +151,7 @@ const fn overfull_table(block: &Declaration) -> Option<&'static str> {
     let mut tables: &[(Table, &str)] = &[
         (Table::Layers, "middleware"),
         (Table::Arounds, "`around_execution` callbacks"),
-        (Table::Hooks, "callbacks"),
+        (Table::Callbacks, "callbacks"),
         (Table::Policies, "retry, deprecation and telemetry entries"),
     ];
     while let [(table, name), rest @ ..] = tables {

@@ -1,6 +1,6 @@
 //! The ordering rules. The compiler runs them to build the chain, and `explain()` to print it.
 
-use super::declaration::{Declaration, Op, Step, Table};
+use super::declaration::{Change, Declaration, Op, Table};
 use super::identity::Identity;
 use super::message::Message;
 
@@ -12,13 +12,13 @@ const CAPACITY: usize = 128;
 pub(crate) enum Source {
     /// This index in the parent's finished list.
     Inherited(usize),
-    /// This step of the block.
+    /// This change of the block.
     Own(usize),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Item {
-    pub(crate) step: &'static Step,
+    pub(crate) change: &'static Change,
     pub(crate) source: Source,
     /// One bit that stands for this entry in `waits`.
     bit: u128,
@@ -33,9 +33,9 @@ pub struct Planner {
     pub(crate) len: usize,
     /// Entries were lost for want of room.
     pub(crate) overflowed: bool,
-    /// Some step of this block is a mistake.
+    /// Some change of this block is a mistake.
     pub(crate) faulty: bool,
-    /// The step whose mistake `message` describes.
+    /// The change whose mistake `message` describes.
     watched: Option<usize>,
     pub(crate) message: Message,
     bits_in_use: u128,
@@ -45,7 +45,7 @@ impl Planner {
     /// Resolves one table. After a mistake it carries on, so that one error causes no other.
     pub const fn resolve(block: &Declaration, table: Table, watched: Option<usize>) -> Self {
         let vacant = Item {
-            step: const { &Step::method("") },
+            change: const { &Change::method("") },
             source: Source::Own(0),
             bit: 0,
             waits: 0,
@@ -64,8 +64,8 @@ impl Planner {
     }
 
     /// The entries, outermost first.
-    pub fn steps(&self) -> impl Iterator<Item = &'static Step> {
-        self.items[..self.len].iter().map(|item| item.step)
+    pub fn steps(&self) -> impl Iterator<Item = &'static Change> {
+        self.items[..self.len].iter().map(|item| item.change)
     }
 
     const fn apply_block(&mut self, block: &Declaration, table: Table, watched: Option<usize>) {
@@ -79,45 +79,45 @@ impl Planner {
             self.items[index].source = Source::Inherited(index);
             index += 1;
         }
-        // Where the current statement's steps begin, if an earlier one registered a neighbour.
+        // Where the current statement's changes begin, if an earlier one registered a neighbour.
         // Most blocks name none, and interpreted searches are slow.
         let (mut has_automatic, mut statement) = (false, None);
-        let (mut number, mut steps) = (0, block.steps);
-        while let [step, rest @ ..] = steps {
-            if step.kind.table() as u8 == table as u8 {
-                match step.op {
-                    Op::Remove | Op::Clear => self.remove_matches(step, step.subject.id, 0),
+        let (mut number, mut changes) = (0, block.steps);
+        while let [change, rest @ ..] = changes {
+            if change.kind.table() as u8 == table as u8 {
+                match change.op {
+                    Op::Remove | Op::Clear => self.remove_matches(change, change.subject.id, 0),
                     Op::RemoveAt(at) => self.remove_at(at),
                     Op::Ensure => {
-                        if self.find(step.subject.id).is_none() {
+                        if self.find(change.subject.id).is_none() {
                             has_automatic = true;
-                            self.create(step, number);
+                            self.create(change, number);
                         }
                     }
-                    _ => self.register(step, number, statement),
+                    _ => self.register(change, number, statement),
                 }
             }
-            if has_automatic && !matches!(step.op, Op::Ensure) {
+            if has_automatic && !matches!(change.op, Op::Ensure) {
                 statement = Some(number + 1);
             }
-            (number, steps) = (number + 1, rest);
+            (number, changes) = (number + 1, rest);
         }
     }
 
     /// Puts the entry at the end, or in the place of an automatic one, and then moves it.
-    const fn register(&mut self, step: &'static Step, number: usize, statement: Option<usize>) {
+    const fn register(&mut self, change: &'static Change, number: usize, statement: Option<usize>) {
         let taken_over = match statement {
-            Some(statement) => self.take_over(step, number, statement),
+            Some(statement) => self.take_over(change, number, statement),
             None => None,
         };
         let index = match taken_over {
             Some(index) => index,
-            None if self.create(step, number) => self.len - 1,
+            None if self.create(change, number) => self.len - 1,
             None => return,
         };
         let bit = self.items[index].bit;
         let mut needs_sort = taken_over.is_some();
-        match step.op {
+        match change.op {
             Op::At(at) => self.shift(index, insertion_index(at, self.len - 1)),
             Op::Replace(old) => self.replace(index, old, number),
             Op::Between(after, before) => {
@@ -135,7 +135,7 @@ impl Planner {
         }
     }
 
-    const fn create(&mut self, step: &'static Step, number: usize) -> bool {
+    const fn create(&mut self, change: &'static Change, number: usize) -> bool {
         if self.len == CAPACITY {
             self.overflowed = true;
             return false;
@@ -143,7 +143,7 @@ impl Planner {
         let bit = !self.bits_in_use & (self.bits_in_use + 1);
         self.bits_in_use |= bit;
         self.items[self.len] = Item {
-            step,
+            change,
             source: Source::Own(number),
             bit,
             waits: 0,
@@ -154,7 +154,7 @@ impl Planner {
 
     const fn take_over(
         &mut self,
-        step: &'static Step,
+        change: &'static Change,
         number: usize,
         statement: usize,
     ) -> Option<usize> {
@@ -162,10 +162,10 @@ impl Planner {
         while index < self.len {
             let item = &mut self.items[index];
             if matches!(item.source, Source::Own(earlier) if earlier < statement)
-                && matches!(item.step.op, Op::Ensure)
-                && item.step.subject.id == step.subject.id
+                && matches!(item.change.op, Op::Ensure)
+                && item.change.subject.id == change.subject.id
             {
-                item.step = step;
+                item.change = change;
                 item.source = Source::Own(number);
                 return Some(index);
             }
@@ -211,7 +211,7 @@ impl Planner {
             let mut found = false;
             let mut index = 0;
             while index < self.len {
-                if self.items[index].step.answers_to(name.id) {
+                if self.items[index].change.answers_to(name.id) {
                     found = true;
                     bits |= self.items[index].bit;
                 }
@@ -232,7 +232,8 @@ impl Planner {
     const fn replace(&mut self, own: usize, old: Identity, number: usize) {
         let new = self.items[own];
         let mut target = 0;
-        while target < self.len && (target == own || !self.items[target].step.answers_to(old.id)) {
+        while target < self.len && (target == own || !self.items[target].change.answers_to(old.id))
+        {
             target += 1;
         }
         if target == self.len {
@@ -252,16 +253,16 @@ impl Planner {
             index += 1;
         }
         self.remove(own);
-        self.remove_matches(new.step, old.id, bit);
+        self.remove_matches(new.change, old.id, bit);
     }
 
-    const fn remove_matches(&mut self, step: &Step, key: u64, spared: u128) {
+    const fn remove_matches(&mut self, change: &Change, key: u64, spared: u128) {
         let mut index = self.len;
         while index > 0 {
             index -= 1;
             let item = &self.items[index];
-            if (matches!(step.op, Op::Clear) || item.step.answers_to(key))
-                && item.step.kind as u8 == step.kind as u8
+            if (matches!(change.op, Op::Clear) || item.change.answers_to(key))
+                && item.change.kind as u8 == change.kind as u8
                 && item.bit != spared
             {
                 self.remove(index);
@@ -301,7 +302,7 @@ impl Planner {
     const fn find(&self, key: u64) -> Option<usize> {
         let mut index = 0;
         while index < self.len {
-            if self.items[index].step.subject.id == key {
+            if self.items[index].change.subject.id == key {
                 return Some(index);
             }
             index += 1;
@@ -347,12 +348,12 @@ impl Planner {
             seen |= self.items[start].bit;
             start = self.blocker(start, placed);
         }
-        let first = self.items[start].step.subject.name;
+        let first = self.items[start].change.subject.name;
         self.fault(number, &["the order has a cycle: `", first, "`"]);
         let (mut member, mut link) = (start, " must come after `");
         loop {
             member = self.blocker(member, placed);
-            self.fault(number, &[link, self.items[member].step.subject.name, "`"]);
+            self.fault(number, &[link, self.items[member].change.subject.name, "`"]);
             link = ", which must come after `";
             if member == start {
                 return self.fault(number, &["; remove one `before:` or `after:`"]);

@@ -98,7 +98,7 @@ impl Emitter<'_> {
             Colour::Sync => ("Layer", quote!(Next)),
             Colour::Async => ("AsyncLayer", quote!(AsyncNext)),
         };
-        let span = at(self.step.span);
+        let span = at(self.change.span);
         let (keyword, output) = match (colour, is_async_fn) {
             (Colour::Sync, _) => (None, flow.clone()),
             (Colour::Async, true) => (Some(quote_spanned!(span=> async)), flow.clone()),

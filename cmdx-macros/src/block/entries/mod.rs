@@ -1,6 +1,6 @@
-//! Each entry's code, as an impl on the block's own type of a trait numbered by its step.
+//! Each entry's code, as an impl on the block's own type of a trait numbered by its change.
 
-mod hook;
+mod callback;
 mod layer;
 mod policy;
 
@@ -11,7 +11,7 @@ use syn::{Expr, ExprClosure, Stmt};
 
 use super::objects::{Access, alias};
 use super::{Block, Role};
-use crate::statement::{Entry, Object, Place, Source, Step, Subject, Table};
+use crate::statement::{Change, Entry, Object, Place, Source, Subject, Table};
 use crate::support::colour::Colour;
 use crate::support::site::at;
 use crate::support::spelling::ungroup;
@@ -43,11 +43,11 @@ impl Bounds {
     }
 }
 
-/// Emits one step.
+/// Emits one change.
 struct Emitter<'a> {
     block: &'a Block<'a>,
     number: usize,
-    step: &'a Step,
+    change: &'a Change,
     entry: &'a Entry,
     /// The task's type.
     task: TokenStream,
@@ -61,17 +61,19 @@ impl Block<'_> {
     pub(super) fn entries(&self) -> TokenStream {
         let krate = &self.site.krate;
         let mut all = TokenStream::new();
-        for (number, step) in self.steps.iter().enumerate() {
-            let Some(entry) = step.entry() else { continue };
-            let later = &self.steps[number + 1..];
+        for (number, change) in self.changes.iter().enumerate() {
+            let Some(entry) = change.entry() else {
+                continue;
+            };
+            let later = &self.changes[number + 1..];
             let may_be_removed = later
                 .iter()
-                .any(|other| other.kind == step.kind && other.removes());
+                .any(|other| other.kind == change.kind && other.removes());
             let is_lazy = self.role == Role::Stack || may_be_removed;
             let mut emitter = Emitter {
                 block: self,
                 number,
-                step,
+                change,
                 entry,
                 task: self.task_type(),
                 context: quote!(#krate::RunContext),
@@ -99,12 +101,12 @@ impl Emitter<'_> {
         self.bounds.has_user_code = match &self.entry.subject {
             Subject::Object(object) => matches!(object.source, Source::PerRun(_)),
             subject => {
-                !matches!(subject, Subject::Deprecation { .. }) && self.step.kind.0 != "telemetry"
+                !matches!(subject, Subject::Deprecation { .. }) && self.change.kind.0 != "telemetry"
             }
         };
-        match self.step.kind.table() {
+        match self.change.kind.table() {
             Table::Layers | Table::Arounds => self.layer(),
-            Table::Hooks => self.hook(),
+            Table::Callbacks => self.callback(),
             Table::Policies => self.policy(),
         }
     }
@@ -137,7 +139,7 @@ impl Emitter<'_> {
         if needs_send && (self.block.role == Role::Stack || self.block.assumes_send()) {
             clauses.push(quote!(#task: __cmdx::Send));
         }
-        let (name, span) = (format_ident!("{name}"), at(self.step.span));
+        let (name, span) = (format_ident!("{name}"), at(self.change.span));
         let trait_path = quote_spanned!(span=> __cmdx::#name<#number, #task, #colour>);
         let head = self.block.head(span, trait_path, &parameters, &clauses);
         self.items.extend(quote!(#[doc(hidden)] #head { #body }));

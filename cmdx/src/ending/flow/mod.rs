@@ -8,7 +8,7 @@ use std::fmt;
 
 use crate::Status;
 use crate::ending::cause::{Cause, DynError};
-use crate::stack::declaration::Step;
+use crate::stack::declaration::Change;
 use signal::{Literal, Signal};
 
 /// What `work`, middleware and callbacks return. `?` accepts any owned error that converts to
@@ -66,7 +66,7 @@ pub(crate) struct Raise {
 pub(crate) enum Blame {
     /// It has not yet left the function that made it.
     Pending,
-    Step(&'static Step),
+    Change(&'static Change),
     /// The run's own rules raised this.
     Rule(crate::Error),
 }

@@ -2,21 +2,21 @@
 
 use std::future::ready;
 
-use crate::chain::async_link::{Either, FiveMore, Full, S};
-use crate::chain::callable::Awaiting;
+use crate::chain::async_chain::{Either, FiveMore, Full, S};
 use crate::chain::gate::Gating;
+use crate::chain::traits::Awaiting;
 use crate::ending::flow::IntoFlow;
-use crate::stack::declaration::{Declared, Kind, Step};
+use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{Flow, RunContext, Status};
 
-/// The code of a block's step `N`, as a callback. It overrides the method that `AWAITS` picks.
+/// The code of a block's change `N`, as a callback. It overrides the method that `AWAITS` picks.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` registers an async callback, but `{T}` is a sync task",
     label = "this task inherits it",
     note = "make `work` an `async fn`, or `deregister!` the callback"
 )]
-pub trait Hook<const N: usize, T, Colour> {
+pub trait CallbackEntry<const N: usize, T, Colour> {
     /// Whether it is async.
     const AWAITS: bool = false;
 
@@ -31,11 +31,11 @@ pub trait Hook<const N: usize, T, Colour> {
     }
 }
 
-/// An async callback that is due: how many entries follow it, and its step.
-type Due = (usize, &'static Step);
+/// An async callback that is due: how many entries follow it, and its change.
+type Due = (usize, &'static Change);
 
 /// A list of callbacks.
-pub trait Hooks<T, Colour> {
+pub trait Callbacks<T, Colour> {
     /// Its length.
     const LEN: usize;
     /// One bit for each event that has a callback.
@@ -47,7 +47,7 @@ pub trait Hooks<T, Colour> {
     fn fire(event: Kind, last: usize, task: &mut T, cx: &mut RunContext) -> Flow<Option<Due>>;
 }
 
-impl<T, Colour> Hooks<T, Colour> for Nil {
+impl<T, Colour> Callbacks<T, Colour> for Nil {
     const LEN: usize = 0;
     const EVENTS: u32 = 0;
     const AWAITED: u32 = 0;
@@ -58,30 +58,31 @@ impl<T, Colour> Hooks<T, Colour> for Nil {
     }
 }
 
-impl<T, Colour, Owner, const N: usize, G, Tail> Hooks<T, Colour> for Cons<Entry<Owner, N, G>, Tail>
+impl<T, Colour, Owner, const N: usize, G, Tail> Callbacks<T, Colour>
+    for Cons<Entry<Owner, N, G>, Tail>
 where
-    Owner: Hook<N, T, Colour> + Declared,
+    Owner: CallbackEntry<N, T, Colour> + Declared,
     G: Gating<Owner, N, T>,
-    Tail: Hooks<T, Colour>,
+    Tail: Callbacks<T, Colour>,
 {
     const LEN: usize = Tail::LEN + 1;
-    const EVENTS: u32 = Tail::EVENTS | Entry::<Owner, N>::STEP.kind.bit();
+    const EVENTS: u32 = Tail::EVENTS | Entry::<Owner, N>::CHANGE.kind.bit();
     const AWAITED: u32 =
-        Tail::AWAITED | (Owner::AWAITS as u32 * Entry::<Owner, N>::STEP.kind.bit());
+        Tail::AWAITED | (Owner::AWAITS as u32 * Entry::<Owner, N>::CHANGE.kind.bit());
 
     // Inlined with a constant event, this folds to that event's callbacks alone.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn fire(event: Kind, last: usize, task: &mut T, cx: &mut RunContext) -> Flow<Option<Due>> {
-        let step = Entry::<Owner, N>::STEP;
-        if const { Entry::<Owner, N>::STEP.kind } == event
+        let change = Entry::<Owner, N>::CHANGE;
+        if const { Entry::<Owner, N>::CHANGE.kind } == event
             && Tail::LEN < last
             && G::allows(task, cx)
         {
             if Owner::AWAITS {
-                return Ok(Some((Tail::LEN, step)));
+                return Ok(Some((Tail::LEN, change)));
             }
             let flow = Owner::call(task, cx);
-            cx.after_callback(flow, step)?;
+            cx.after_callback(flow, change)?;
             if !is_due(event, cx) {
                 return Ok(None);
             }
@@ -91,7 +92,7 @@ where
 }
 
 /// A list of callbacks of an async task. Like a chain, it boxes when its fuel runs out.
-pub trait AsyncHooks<T, Fuel = FiveMore<FiveMore<Full>>> {
+pub trait AsyncCallbacks<T, Fuel = FiveMore<FiveMore<Full>>> {
     /// Starts the callback that has `following` entries after it.
     fn start(
         following: usize,
@@ -100,17 +101,17 @@ pub trait AsyncHooks<T, Fuel = FiveMore<FiveMore<Full>>> {
     ) -> impl Future<Output = Flow> + Send;
 }
 
-impl<T, Fuel> AsyncHooks<T, Fuel> for Nil {
+impl<T, Fuel> AsyncCallbacks<T, Fuel> for Nil {
     fn start(_: usize, _: &mut T, _: &mut RunContext) -> impl Future<Output = Flow> + Send {
         ready(Ok(()))
     }
 }
 
-impl<T: Send, Owner, const N: usize, G, Tail, Fuel> AsyncHooks<T, S<Fuel>>
+impl<T: Send, Owner, const N: usize, G, Tail, Fuel> AsyncCallbacks<T, S<Fuel>>
     for Cons<Entry<Owner, N, G>, Tail>
 where
-    Owner: Hook<N, T, Awaiting>,
-    Tail: AsyncHooks<T, Fuel> + Hooks<T, Awaiting>,
+    Owner: CallbackEntry<N, T, Awaiting>,
+    Tail: AsyncCallbacks<T, Fuel> + Callbacks<T, Awaiting>,
 {
     #[inline]
     fn start(
@@ -130,16 +131,16 @@ where
     }
 }
 
-impl<T: Send, Head, Tail> AsyncHooks<T, ()> for Cons<Head, Tail>
+impl<T: Send, Head, Tail> AsyncCallbacks<T, ()> for Cons<Head, Tail>
 where
-    Self: AsyncHooks<T, Full>,
+    Self: AsyncCallbacks<T, Full>,
 {
     fn start(
         following: usize,
         task: &mut T,
         cx: &mut RunContext,
     ) -> impl Future<Output = Flow> + Send {
-        Box::pin(async move { <Self as AsyncHooks<T, Full>>::start(following, task, cx).await })
+        Box::pin(async move { <Self as AsyncCallbacks<T, Full>>::start(following, task, cx).await })
     }
 }
 
@@ -164,7 +165,7 @@ macro_rules! events {
         pub(super) const $name: (&[Kind], u32) = (&[$(Kind::$event),*], 0 $(| Kind::$event.bit())*);
 
         #[inline]
-        pub(super) fn $function<T, C, H: Hooks<T, C>>(task: &mut T, cx: &mut RunContext) -> Flow {
+        pub(super) fn $function<T, C, H: Callbacks<T, C>>(task: &mut T, cx: &mut RunContext) -> Flow {
             $(if const { H::EVENTS & Kind::$event.bit() != 0 } {
                 if is_due(Kind::$event, cx) {
                     H::fire(Kind::$event, usize::MAX, task, cx)?;
@@ -178,7 +179,7 @@ macro_rules! events {
 events!(BEFORE, before: BeforeExecution BeforeValidation);
 events!(AFTER, after: AfterExecution OnComplete OnInterrupted OnSuccess OnSkipped OnFailed OnOk OnKo);
 
-pub(super) async fn fire_async<T, H: Hooks<T, Awaiting> + AsyncHooks<T>>(
+pub(super) async fn fire_async<T, H: Callbacks<T, Awaiting> + AsyncCallbacks<T>>(
     events: &[Kind],
     task: &mut T,
     cx: &mut RunContext,
@@ -186,11 +187,11 @@ pub(super) async fn fire_async<T, H: Hooks<T, Awaiting> + AsyncHooks<T>>(
     for &event in events {
         let mut last = usize::MAX;
         while H::EVENTS & event.bit() != 0 && is_due(event, cx) {
-            let Some((following, step)) = H::fire(event, last, task, cx)? else {
+            let Some((following, change)) = H::fire(event, last, task, cx)? else {
                 break;
             };
             let flow = H::start(following, task, cx).await;
-            cx.after_callback(flow, step)?;
+            cx.after_callback(flow, change)?;
             last = following;
         }
     }

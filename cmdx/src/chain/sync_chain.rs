@@ -9,7 +9,7 @@ use crate::stack::declaration::Declared;
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{Flow, RunContext, Status};
 
-/// The code of a block's step `N`, as a layer of the sync task `T`.
+/// The code of a block's change `N`, as a layer of the sync task `T`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` registers an async closure or method as a layer, but `{T}` is a sync task",
     label = "this task inherits it",
@@ -32,7 +32,7 @@ pub trait End<T>: Core {
     fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 }
 
-/// The layers `L` around `E`, with `Fuel` as in [`async_link`](super::async_link).
+/// The layers `L` around `E`, with `Fuel` as in [`async_chain`](super::async_chain).
 pub struct Rest<L, E, Fuel = ()>(pub(super) PhantomData<fn(L, E, Fuel)>);
 
 impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
@@ -61,6 +61,6 @@ where
             return Rest::<Tail, E>::__enter(task, cx);
         }
         let flow = Owner::enter(task, cx, Rest::<Tail, E>(PhantomData));
-        conclude_sync(cx, flow, Entry::<Owner, N>::STEP)
+        conclude_sync(cx, flow, Entry::<Owner, N>::CHANGE)
     }
 }

@@ -8,15 +8,15 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use super::gate::Condition;
-use super::link::{Core, Rest};
 use super::next::AsyncNext;
 use super::started::Started;
+use super::sync_chain::{Core, Rest};
 use crate::context::rules::conclude;
-use crate::stack::declaration::{Declared, Step};
+use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::{Cons, Entry, Gated, Nil, Ungated};
 use crate::{Flow, RunContext};
 
-/// The code of a block's step `N`, as a layer of the async task `T`.
+/// The code of a block's change `N`, as a layer of the async task `T`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` registers a sync closure or method as a layer, but `{T}` is an async task",
     label = "this task inherits it",
@@ -89,7 +89,7 @@ where
     Owner: AsyncLayer<N, T> + Condition<N, T> + Declared,
     Rest<Tail, E, Fuel>: AsyncNext<T>,
 {
-    type __Started = &'static Step;
+    type __Started = &'static Change;
     const __HANDLE: Self = Rest(PhantomData);
 
     #[inline]
@@ -97,18 +97,18 @@ where
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-        started: &mut &'static Step,
+        started: &mut &'static Change,
     ) -> impl Future<Output = Flow> + Send + use<'a, T, Owner, N, Tail, E, Fuel> {
         let next = Rest::<Tail, E, Fuel>(PhantomData);
         if Owner::allows(task, cx) {
-            *started = Entry::<Owner, N>::STEP;
+            *started = Entry::<Owner, N>::CHANGE;
             Either::This {
                 future: Owner::enter(task, cx, next),
             }
         } else {
             let mut later = Started::NONE;
             let future = next.__start(task, cx, &mut later);
-            *started = later.step();
+            *started = later.change();
             Either::Later { future }
         }
     }
@@ -133,7 +133,7 @@ where
         Box::pin(async move {
             let mut started = Started::NONE;
             let flow = refuelled.__start(task, cx, &mut started).await;
-            conclude(cx, flow, started.step()).map(drop)
+            conclude(cx, flow, started.change()).map(drop)
         })
     }
 }

@@ -14,14 +14,14 @@ use crate::support::site::at;
 use super::{ANY_COLOUR, Emitter, closure_block};
 
 impl Emitter<'_> {
-    pub(super) fn hook(&mut self) {
+    pub(super) fn callback(&mut self) {
         let (task, context) = (self.task.clone(), self.context.clone());
         let parameters = [
             ("__task", quote!(&mut #task)),
             ("__cx", quote!(&mut #context)),
         ];
         let (colour, span, code) = match &self.entry.subject {
-            Subject::Object(object) => return self.object_hook(object),
+            Subject::Object(object) => return self.object_callback(object),
             Subject::Closure(closure) if closure_colour(closure) == Colour::Async => (
                 Colour::Async,
                 closure.span(),
@@ -54,14 +54,14 @@ impl Emitter<'_> {
             _ => return,
         };
         let (marker, body) = match colour {
-            Colour::Sync => (any_colour(), self.hook_call(&code)),
+            Colour::Sync => (any_colour(), self.callback_call(&code)),
             Colour::Async => (
                 quote!(__cmdx::Awaiting),
-                self.hook_start(at(span), &quote!(true), &code),
+                self.callback_start(at(span), &quote!(true), &code),
             ),
         };
         self.implement(
-            "Hook",
+            "CallbackEntry",
             Some(&marker),
             colour == Colour::Async,
             self.bounds.clone(),
@@ -69,7 +69,7 @@ impl Emitter<'_> {
         );
     }
 
-    fn object_hook(&mut self, object: &Object) {
+    fn object_callback(&mut self, object: &Object) {
         let (access, task) = (self.access("callback", object), self.task.clone());
         for colour in self.colours() {
             let marker = match colour {
@@ -78,25 +78,40 @@ impl Emitter<'_> {
             };
             let (mut bounds, value) = (self.bounds.clone(), &access.value);
             let callee = bounds.require(&access, &quote!(__cmdx::Callback<#task, #marker>));
-            let mut body = self.hook_call(&quote!(#callee::call(#value, __task, __cx)));
+            let mut body = self.callback_call(&quote!(#callee::call(#value, __task, __cx)));
             if colour == Colour::Async {
                 let arguments = quote!(#value, __task, __cx);
                 let mut start = quote_spanned!(access.ty.span()=> #callee::start(#arguments));
                 if let Source::PerRun(_) = object.source {
                     start = quote!(async move { __cmdx::into_flow(#start.await) });
                 }
-                body.extend(self.hook_start(access.ty.span(), &quote!(#callee::AWAITS), &start));
+                body.extend(self.callback_start(
+                    access.ty.span(),
+                    &quote!(#callee::AWAITS),
+                    &start,
+                ));
             }
-            self.implement("Hook", Some(&marker), colour == Colour::Async, bounds, body);
+            self.implement(
+                "CallbackEntry",
+                Some(&marker),
+                colour == Colour::Async,
+                bounds,
+                body,
+            );
         }
     }
 
-    fn hook_call(&self, code: &TokenStream) -> TokenStream {
+    fn callback_call(&self, code: &TokenStream) -> TokenStream {
         let (task, context, flow) = (&self.task, &self.context, &self.flow);
         quote!(#[inline] fn call(__task: &mut #task, __cx: &mut #context) -> #flow { #code })
     }
 
-    fn hook_start(&self, span: Span, awaits: &TokenStream, future: &TokenStream) -> TokenStream {
+    fn callback_start(
+        &self,
+        span: Span,
+        awaits: &TokenStream,
+        future: &TokenStream,
+    ) -> TokenStream {
         let (task, context) = (&self.task, &self.context);
         let parameters = quote!(__task: &mut #task, __cx: &mut #context);
         quote_spanned! {span=>
