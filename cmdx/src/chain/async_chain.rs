@@ -11,7 +11,7 @@ use super::gate::Condition;
 use super::next::AsyncNext;
 use super::started::Started;
 use super::sync_chain::{Core, Rest};
-use crate::context::rules::conclude;
+use crate::context::phases::conclude;
 use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::{Cons, Entry, Gated, Nil, Ungated};
 use crate::{Flow, RunContext};

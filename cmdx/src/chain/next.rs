@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::started::Started;
 use crate::context::deadline::{Limited, Watched};
-use crate::context::rules::conclude;
+use crate::context::phases::conclude;
 use crate::support::spare::Spare;
 use crate::{Flow, RunContext, Status};
 

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use crate::context::rules::WORK;
+use crate::context::phases::WORK;
 use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::Entry;
 

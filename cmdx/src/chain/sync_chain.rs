@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use super::gate::Gating;
 use super::next::{Next, Sealed};
-use crate::context::rules::conclude_sync;
+use crate::context::phases::conclude_sync;
 use crate::stack::declaration::Declared;
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{Flow, RunContext, Status};

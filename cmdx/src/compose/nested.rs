@@ -72,7 +72,7 @@ impl<T> Host<T> for Nested<'_, T> {
 
     fn finish(mut self, result: Result<(), Error>) -> Self::Output {
         result.inspect_err(|error| self.loan.parent.inherit_fatal(error))?;
-        let report = self.loan.child.report.take();
+        let report = self.loan.take_report();
         let task = self.task;
         Ok(Outcome { task, report })
     }

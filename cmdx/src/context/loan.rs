@@ -15,10 +15,7 @@ pub(crate) struct Loan<'a> {
 impl<'a> Loan<'a> {
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
         let mut child = RunContext::new();
-        child.report.ids = parent.report.ids.child();
-        if let Some(id) = parent.correlation_id() {
-            child.set_correlation_id(id);
-        }
+        child.report = parent.report.child();
         let deadline = parent.live_deadline();
         let mut progress = 0;
         if let Some(scope) = &mut *parent.scope {
@@ -36,6 +33,12 @@ impl<'a> Loan<'a> {
             child,
             progress,
         }
+    }
+}
+
+impl Loan<'_> {
+    pub(crate) fn take_report(&mut self) -> crate::Report {
+        self.child.report.take()
     }
 }
 

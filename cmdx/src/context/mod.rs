@@ -2,8 +2,8 @@
 
 pub(crate) mod deadline;
 pub(crate) mod loan;
+pub(crate) mod phases;
 pub(crate) mod registers;
-pub(crate) mod rules;
 pub(crate) mod values;
 
 use std::error::Error as StdError;
@@ -13,10 +13,10 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use crate::ending::flow::Raise;
-use crate::ending::report::Phase;
 use crate::support::spare::Spare;
-use crate::{Errors, Report, Status};
+use crate::{Errors, Report};
 use deadline::{Deadline, Progress};
+use phases::Standing;
 use values::Values;
 
 /// One run: its ids, metadata, deadline and typed values, and its result once it is settled.
@@ -44,7 +44,8 @@ use values::Values;
 /// # Ok::<(), cmdx::Error>(())
 /// ```
 pub struct RunContext {
-    pub(crate) report: Report,
+    report: Report,
+    standing: Standing,
     scope: Spare<Scope>,
 }
 
@@ -67,7 +68,8 @@ impl RunContext {
     #[inline]
     pub const fn new() -> Self {
         Self {
-            report: Report::pending(),
+            report: Report::blank(),
+            standing: Standing::NEW,
             scope: Spare::new(None),
         }
     }
@@ -75,7 +77,7 @@ impl RunContext {
     /// The task's own name, without its path; empty before a run starts.
     #[inline]
     pub fn task_name(&self) -> &'static str {
-        self.report.task.identity.name
+        self.report.declaration().identity.name
     }
 
     /// This run's UUIDv7, made on first use.
@@ -95,7 +97,7 @@ impl RunContext {
 
     /// Sets the correlation id, for this run and the runs nested in it from now on.
     pub fn set_correlation_id(&mut self, id: impl Into<String>) {
-        self.report.details_mut().correlation_id = Some(id.into());
+        self.report.set_correlation_id(id.into());
     }
 
     /// The metadata so far, with the halt's keys once the run is settled.
@@ -105,21 +107,12 @@ impl RunContext {
 
     /// The metadata that the outcome will carry. A halt's keys win over what is written here.
     pub fn metadata_mut(&mut self) -> &mut Map<String, Value> {
-        &mut self.report.details_mut().metadata
+        self.report.metadata_mut()
     }
 
     /// The invalid inputs or missing outputs, once the run is settled.
     pub fn errors(&self) -> &Errors {
         self.report.errors()
-    }
-
-    /// The status, once the run is settled.
-    #[inline]
-    pub fn status(&self) -> Option<Status> {
-        match self.report.phase {
-            Phase::Settled(status) => Some(status),
-            _ => None,
-        }
     }
 
     /// The reason, once the run is settled.
@@ -134,7 +127,7 @@ impl RunContext {
 
     /// How many times `work` has been retried so far.
     pub fn retries(&self) -> u32 {
-        self.report.retries
+        self.report.retries()
     }
 
     /// The whole result, once the run is settled.
@@ -149,6 +142,11 @@ impl RunContext {
             .unsettled
             .as_ref()
             .filter(|_| self.status().is_none())
+    }
+
+    /// The report as it stands, settled or not.
+    pub(crate) fn record(&self) -> &Report {
+        &self.report
     }
 
     fn scope_mut(&mut self) -> &mut Scope {

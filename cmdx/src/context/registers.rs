@@ -6,8 +6,7 @@
 use std::mem::{self, ManuallyDrop};
 
 use super::{RunContext, Scope};
-use crate::ending::report::Details;
-use crate::ending::report::ids::Ids;
+use crate::ending::report::Owned;
 use crate::support::spare::Spare;
 use crate::{Error, Report};
 
@@ -41,18 +40,13 @@ impl Drop for Held {
     /// Small enough to be inlined even where the optimizer saves space.
     #[inline(always)]
     fn drop(&mut self) {
-        let report = &mut self.0.report;
-        let (details, ids) = (
-            report.details.take(),
-            mem::replace(&mut report.ids, Ids::new()),
-        );
-        release(self.0.scope.take(), details, ids);
+        release(self.0.scope.take(), self.0.report.take_owned());
     }
 }
 
 #[cold]
 #[inline(never)]
-fn release(_scope: Option<Box<Scope>>, _details: Option<Box<Details>>, _ids: Ids) {}
+fn release(_scope: Option<Box<Scope>>, _report: Owned) {}
 
 /// A context that has been moved, and goes home again even after a panic.
 struct Moved<'a> {

@@ -143,7 +143,7 @@ impl Error {
             task: report.task_name().to_owned(),
             layer: None,
             message: report.to_string().into(),
-            source: report.details().cause.clone(),
+            source: report.shared_cause().cloned(),
             report: Some(report),
         }))
     }

@@ -20,7 +20,7 @@ pub use crate::chain::traits::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
-pub use crate::context::rules::conclude;
+pub use crate::context::phases::conclude;
 pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};

@@ -10,7 +10,7 @@ use crate::chain::async_chain::Full;
 use crate::chain::started::Started;
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::rules::conclude;
+use crate::context::phases::conclude;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
@@ -105,7 +105,7 @@ where
 
 #[inline]
 fn begin<T: Task, P: Policies<T>>(task: &T, cx: &mut RunContext) -> Option<Instant> {
-    cx.report.task = T::DECLARATION;
+    cx.begin(T::DECLARATION);
     if !P::OBSERVED {
         return None;
     }
@@ -125,7 +125,7 @@ fn end<T, P: Policies<T>>(
         && let Some(started) = started
     {
         let duration = clock::now().saturating_duration_since(started);
-        let (cx, report) = (&*cx, &cx.report);
+        let (cx, report) = (&*cx, cx.record());
         let event = match &result {
             Ok(()) => Event::Executed {
                 cx,

@@ -9,7 +9,7 @@ use crate::chain::started::Started;
 use crate::chain::sync_chain::{Core, End, Rest};
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::deadline::Watched;
-use crate::context::rules::conclude;
+use crate::context::phases::conclude;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
 use crate::stack::list::List;
@@ -46,7 +46,7 @@ macro_rules! lifecycle {
             Some(halted) => halted,
             None => {
                 let status = $around?;
-                if $cx.report.reached_work {
+                if $cx.has_reached_work() {
                     $after?;
                 }
                 status
@@ -81,7 +81,7 @@ macro_rules! work {
                 if let Err(late) = $cx.check_deadline() {
                     break Err(late);
                 }
-                $cx.report.retries += 1;
+                $cx.count_retry();
             }
         };
         let status = $cx.settle_work(flow)?;

@@ -127,15 +127,5 @@ pub fn throw(report: &Report) -> Flow {
     if !report.is_failed() {
         return Ok(());
     }
-    let details = report.details();
-    let signal = Signal {
-        status: Status::Failed,
-        reason: report.reason().map(str::to_owned),
-        metadata: details.halt_keys.clone(),
-        inherited: report.metadata().clone(),
-        cause: details.cause.clone(),
-        errors: details.errors.clone(),
-        origin: report.origin().map(str::to_owned),
-    };
-    Err(signal.halt())
+    Err(report.to_signal().halt())
 }

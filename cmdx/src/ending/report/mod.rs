@@ -1,7 +1,8 @@
 //! The record of a run.
 
 mod display;
-pub(crate) mod ids;
+mod ids;
+mod record;
 #[cfg(feature = "serde")]
 mod wire;
 
@@ -17,6 +18,7 @@ use crate::stack::declaration::Declaration;
 use crate::support::spare::Spare;
 use crate::{Errors, State, Status};
 use ids::Ids;
+pub(crate) use record::Owned;
 
 /// All of an [`Outcome`](crate::Outcome) but the task.
 ///
@@ -42,79 +44,39 @@ use ids::Ids;
 /// ```
 #[derive(Clone)]
 pub struct Report {
-    pub(crate) task: &'static Declaration,
-    pub(crate) literal: Option<&'static Literal>,
-    pub(crate) details: Spare<Details>,
-    pub(crate) ids: Ids,
-    pub(crate) retries: u32,
-    pub(crate) phase: Phase,
-    pub(crate) rolled_back: bool,
-    /// Every around callback continued, so the callbacks after them are due.
-    pub(crate) reached_work: bool,
-}
-
-/// Where a run stands. A report that has left its context is always settled.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Phase {
-    Settled(Status),
-    Pending,
-    /// An error is on its way out, and a layer may answer it.
-    Raised,
-    /// An around callback has just continued for a second time.
-    Repeated,
-    /// One of the guard's errors is on its way out, and nothing may stop it.
-    Fatal,
+    task: &'static Declaration,
+    literal: Option<&'static Literal>,
+    details: Spare<Details>,
+    ids: Ids,
+    retries: u32,
+    status: Status,
+    rolled_back: bool,
 }
 
 /// What a plain run never needs, and so never allocates.
 #[derive(Clone, Default)]
-pub(crate) struct Details {
+struct Details {
     /// The name of a deserialized report's task.
-    pub(crate) task: Option<String>,
-    pub(crate) reason: Option<String>,
-    pub(crate) metadata: Map<String, Value>,
+    task: Option<String>,
+    reason: Option<String>,
+    metadata: Map<String, Value>,
     /// The settling halt's keys, which win over later writes too.
-    pub(crate) halt_keys: Map<String, Value>,
+    halt_keys: Map<String, Value>,
     /// What the settling halt overwrote, to put back if the run is unsettled.
-    pub(crate) overwritten: Vec<(String, Option<Value>)>,
-    pub(crate) cause: Option<Cause>,
-    pub(crate) errors: Errors,
-    pub(crate) origin: Option<String>,
-    pub(crate) correlation_id: Option<String>,
+    overwritten: Vec<(String, Option<Value>)>,
+    cause: Option<Cause>,
+    errors: Errors,
+    origin: Option<String>,
+    correlation_id: Option<String>,
 }
 
 impl Report {
-    #[inline]
-    pub(crate) const fn pending() -> Self {
-        Self {
-            task: &Declaration::EMPTY,
-            literal: None,
-            details: Spare::new(None),
-            ids: Ids::new(),
-            retries: 0,
-            phase: Phase::Pending,
-            rolled_back: false,
-            reached_work: false,
-        }
-    }
-
-    /// Moves the report out a field at a time. Copied as a block, its wide loads would each wait
-    /// for the narrow stores that have just settled it.
-    #[inline(always)]
-    pub(crate) fn take(&mut self) -> Self {
-        Self {
-            details: Spare::new(self.details.take()),
-            ids: std::mem::replace(&mut self.ids, Ids::new()),
-            ..*self
-        }
-    }
-
-    pub(crate) fn details(&self) -> &Details {
+    fn details(&self) -> &Details {
         static EMPTY: LazyLock<Details> = LazyLock::new(Details::default);
         self.details.as_deref().unwrap_or_else(|| &EMPTY)
     }
 
-    pub(crate) fn details_mut(&mut self) -> &mut Details {
+    fn details_mut(&mut self) -> &mut Details {
         self.details.get_or_insert_default()
     }
 
@@ -142,10 +104,7 @@ impl Report {
     /// How the run ended.
     #[inline]
     pub fn status(&self) -> Status {
-        match self.phase {
-            Phase::Settled(status) => status,
-            _ => Status::Failed,
-        }
+        self.status
     }
 
     /// Complete for a success, else interrupted.

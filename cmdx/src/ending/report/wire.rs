@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::ids::Ids;
-use super::{Details, Phase, Report};
+use super::{Details, Report};
 use crate::ending::cause::{self, Cause};
 use crate::{Errors, Status};
 
@@ -93,9 +93,9 @@ impl<'de> Deserialize<'de> for Report {
             details: crate::support::spare::Spare::new(Some(Box::new(details))),
             ids: Ids::known(wire.task_id, wire.chain_id),
             retries: wire.retries,
-            phase: Phase::Settled(wire.status),
+            status: wire.status,
             rolled_back: wire.rolled_back,
-            ..Self::pending()
+            ..Self::blank()
         })
     }
 }

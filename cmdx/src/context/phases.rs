@@ -1,16 +1,40 @@
-//! The rules of a run: settling, raising and the guard. Sync and async chains both call these.
+//! Every change of a run's phase: settling, raising and the guard. Both colours call these.
 //!
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
-
-use std::mem;
 
 use super::RunContext;
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::Signal;
 use crate::ending::flow::{Blame, Boxed, Raise, Repr};
-use crate::ending::report::Phase;
-use crate::stack::declaration::{Change, Kind};
+use crate::stack::declaration::{Change, Declaration, Kind};
 use crate::{Error, ErrorKind, Flow, Halt, Status};
+
+/// Where a run stands. Only this file can change it.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    phase: Phase,
+    /// Every around callback continued, so the callbacks after them are due.
+    reached_work: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Settled(Status),
+    Pending,
+    /// An error is on its way out, and a layer may answer it.
+    Raised,
+    /// An around callback has just continued for a second time.
+    Repeated,
+    /// One of the guard's errors is on its way out, and nothing may stop it.
+    Fatal,
+}
+
+impl Standing {
+    pub(super) const NEW: Self = Self {
+        phase: Phase::Pending,
+        reached_work: false,
+    };
+}
 
 /// Stands for the innermost part of a chain, whose errors are blamed before they leave it.
 pub(crate) const WORK: &Change = &Change::method("work");
@@ -19,7 +43,7 @@ const ROLLBACK: &Change = &Change::method("rollback");
 /// The guard: turns what the layer of `change` returned into what the layer outside it sees.
 #[inline(always)]
 pub fn conclude(cx: &mut RunContext, flow: Flow, change: &'static Change) -> Flow<Status> {
-    match (flow, cx.report.phase) {
+    match (flow, cx.standing.phase) {
         (Ok(()), Phase::Settled(status)) => Ok(status),
         (Ok(()), _) => Err(cx.returned_unsettled(change)),
         (Err(halt), _) => cx.absorb(halt, change),
@@ -33,17 +57,43 @@ pub(crate) fn conclude_sync(
     flow: Flow,
     change: &'static Change,
 ) -> Flow<Status> {
-    match (flow, cx.report.phase) {
+    match (flow, cx.standing.phase) {
         (Ok(()), Phase::Settled(status)) => Ok(status),
         (flow, _) => cx.apart(|cx| conclude(cx, flow, change)),
     }
 }
 
 impl RunContext {
+    /// The status, once the run is settled.
+    #[inline]
+    pub fn status(&self) -> Option<Status> {
+        match self.standing.phase {
+            Phase::Settled(status) => Some(status),
+            _ => None,
+        }
+    }
+
+    /// Before the first layer.
+    #[inline(always)]
+    pub(crate) fn begin(&mut self, task: &'static Declaration) {
+        self.report.set_declaration(task);
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_reached_work(&self) -> bool {
+        self.standing.reached_work
+    }
+
+    /// Before `work` runs again.
+    #[inline]
+    pub(crate) fn count_retry(&mut self) {
+        self.report.set_retries(self.retries() + 1);
+    }
+
     /// Before a layer runs the rest of the chain. `once` is set for around callbacks.
     #[inline(always)]
     pub(crate) fn proceed(&mut self, once: bool) -> Flow {
-        match self.report.phase {
+        match self.standing.phase {
             Phase::Pending => Ok(()),
             _ => self.apart(|cx| cx.restart(once)),
         }
@@ -53,14 +103,14 @@ impl RunContext {
     #[cold]
     pub(crate) fn restart(&mut self, once: bool) -> Flow {
         self.check_fatal()?;
-        if once && (self.report.phase != Phase::Pending || self.report.reached_work) {
+        if once && (self.standing.phase != Phase::Pending || self.standing.reached_work) {
             self.unsettle(Phase::Repeated);
             return Err("an around callback may continue only once".into());
         }
         self.clear_result(Phase::Pending);
-        self.report.retries = 0;
-        self.report.rolled_back = false;
-        self.report.reached_work = false;
+        self.report.set_retries(0);
+        self.report.set_rolled_back(false);
+        self.standing.reached_work = false;
         self.mark_progress(false);
         if let Some(scope) = &mut *self.scope {
             (scope.raised, scope.unsettled) = (None, None);
@@ -80,7 +130,7 @@ impl RunContext {
     /// Before the inputs are checked.
     #[inline(always)]
     pub(crate) fn reach_work(&mut self) -> Flow {
-        self.report.reached_work = true;
+        self.standing.reached_work = true;
         match *self.scope {
             None => Ok(()),
             Some(_) => self.apart(Self::reach_work_in_scope),
@@ -98,14 +148,17 @@ impl RunContext {
     pub(crate) fn settle_work(&mut self, flow: Flow) -> Flow<Status> {
         // With no scope there is neither a deadline nor a fatal error to honour.
         let status = match (flow, &*self.scope) {
-            (Ok(()), None) => Status::Success,
+            (Ok(()), None) => {
+                self.report.record_status(Status::Success);
+                Status::Success
+            }
             (Err(Halt(Repr::Literal(literal))), None) => {
-                self.report.literal = Some(literal);
+                self.report.record_literal(literal);
                 literal.status
             }
             (flow, _) => return self.apart(|cx| cx.settle_work_in_full(flow)),
         };
-        self.report.phase = Phase::Settled(status);
+        self.standing.phase = Phase::Settled(status);
         Ok(status)
     }
 
@@ -132,7 +185,7 @@ impl RunContext {
             Boxed::Raise(raise) => Halt::raise(raise),
         });
         self.after_callback(flow, ROLLBACK)?;
-        self.report.rolled_back = true;
+        self.report.set_rolled_back(true);
         Ok(())
     }
 
@@ -140,14 +193,14 @@ impl RunContext {
     #[inline(always)]
     pub(crate) fn end(&mut self, flow: Flow<Status>) -> Result<(), Error> {
         match flow {
-            Ok(_) if self.report.details.is_none() => Ok(()),
+            Ok(_) if !self.report.has_details() => Ok(()),
             flow => self.apart(|cx| cx.end_in_full(flow)),
         }
     }
 
     fn end_in_full(&mut self, flow: Flow<Status>) -> Result<(), Error> {
         let Err(Boxed::Raise(raise)) = flow.map_err(Halt::open) else {
-            self.reapply_halt_keys();
+            self.report.reapply_halt_keys();
             return Ok(());
         };
         let raised_in = |change| {
@@ -171,11 +224,11 @@ impl RunContext {
     fn absorb(&mut self, halt: Halt, change: &'static Change) -> Flow<Status> {
         self.notice_fatal(&halt);
         self.check_fatal()?;
-        match (halt, self.report.phase) {
+        match (halt, self.standing.phase) {
             (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, change)),
             (Halt(Repr::Literal(literal)), Phase::Pending) if self.live_deadline().is_none() => {
-                self.report.literal = Some(literal);
-                self.report.phase = Phase::Settled(literal.status);
+                self.report.record_literal(literal);
+                self.standing.phase = Phase::Settled(literal.status);
                 Ok(literal.status)
             }
             (halt, phase) => match (halt.open(), phase) {
@@ -194,7 +247,7 @@ impl RunContext {
     /// A layer returned `Ok(())`, and yet the run is not settled.
     #[cold]
     fn returned_unsettled(&mut self, change: &'static Change) -> Halt {
-        let kind = match (self.report.phase, change.kind) {
+        let kind = match (self.standing.phase, change.kind) {
             (Phase::Fatal, _) => return self.raised(),
             (Phase::Raised, _) => ErrorKind::Swallowed,
             (Phase::Repeated, _) => ErrorKind::RepeatedContinuation,
@@ -227,7 +280,7 @@ impl RunContext {
 
     /// Makes another run's missing yield or continuation this run's too.
     pub(crate) fn inherit_fatal(&mut self, error: &Error) {
-        if error.is_fatal() && self.report.phase != Phase::Fatal {
+        if error.is_fatal() && self.standing.phase != Phase::Fatal {
             self.raise(Raise::by_rule(error.clone()), Phase::Fatal);
         }
     }
@@ -250,7 +303,7 @@ impl RunContext {
 
     #[inline(always)]
     pub(crate) fn check_fatal(&mut self) -> Flow {
-        match self.report.phase {
+        match self.standing.phase {
             Phase::Fatal => Err(self.raised()),
             _ => Ok(()),
         }
@@ -270,7 +323,7 @@ impl RunContext {
 
     fn unsettle(&mut self, phase: Phase) {
         if self.status().is_some() {
-            self.reapply_halt_keys();
+            self.report.reapply_halt_keys();
             let report = self.report.clone();
             self.scope_mut().unsettled = Some(report);
         }
@@ -278,19 +331,8 @@ impl RunContext {
     }
 
     fn clear_result(&mut self, phase: Phase) {
-        self.report.phase = phase;
-        self.report.literal = None;
-        if let Some(details) = &mut *self.report.details {
-            (details.reason, details.cause, details.origin) = (None, None, None);
-            details.errors = crate::Errors::new();
-            details.halt_keys.clear();
-            for (key, value) in mem::take(&mut details.overwritten).into_iter().rev() {
-                match value {
-                    Some(value) => details.metadata.insert(key, value),
-                    None => details.metadata.remove(&key),
-                };
-            }
-        }
+        self.standing.phase = phase;
+        self.report.erase();
     }
 
     fn settle(&mut self, mut signal: Signal) -> Status {
@@ -302,31 +344,10 @@ impl RunContext {
         if let Some(answered) = self.scope.as_mut().and_then(|scope| scope.raised.take()) {
             signal.cause.get_or_insert(answered.cause);
         }
-        self.report.phase = Phase::Settled(signal.status);
-        let is_bare = signal.reason.is_none() && signal.cause.is_none() && signal.origin.is_none();
-        if is_bare && signal.metadata.is_empty() {
-            return signal.status;
-        }
-        let details = self.report.details_mut();
-        signal
-            .inherited
-            .retain(|key, _| !details.metadata.contains_key(key));
-        for (key, value) in signal.inherited.into_iter().chain(signal.metadata.clone()) {
-            let before = details.metadata.insert(key.clone(), value);
-            details.overwritten.push((key, before));
-        }
-        details.halt_keys = signal.metadata;
-        details.reason = signal.reason;
-        details.cause = signal.cause;
-        details.errors = signal.errors;
-        details.origin = signal.origin;
-        signal.status
-    }
-
-    fn reapply_halt_keys(&mut self) {
-        if let Some(details) = &mut *self.report.details {
-            details.metadata.extend(details.halt_keys.clone());
-        }
+        let status = signal.status;
+        self.standing.phase = Phase::Settled(status);
+        self.report.record(signal);
+        status
     }
 }
 

@@ -1,0 +1,163 @@
+//! Writing a report. The context decides when; nothing here knows where a run stands.
+
+use std::mem;
+
+use serde_json::{Map, Value};
+
+use super::ids::Ids;
+use super::{Details, Report};
+use crate::ending::cause::Cause;
+use crate::ending::flow::signal::{Literal, Signal};
+use crate::stack::declaration::Declaration;
+use crate::support::spare::Spare;
+use crate::{Errors, Status};
+
+/// What a report owns, moved out so that it can be dropped without the report's address.
+pub(crate) struct Owned(#[expect(dead_code)] (Option<Box<Details>>, Ids));
+
+impl Report {
+    #[inline]
+    pub(crate) const fn blank() -> Self {
+        Self {
+            task: &Declaration::EMPTY,
+            literal: None,
+            details: Spare::new(None),
+            ids: Ids::new(),
+            retries: 0,
+            status: Status::Failed,
+            rolled_back: false,
+        }
+    }
+
+    /// A blank report in this one's chain, with its correlation id.
+    pub(crate) fn child(&self) -> Self {
+        let mut child = Self::blank();
+        child.ids = self.ids.child();
+        if let Some(id) = self.correlation_id() {
+            child.set_correlation_id(id.to_owned());
+        }
+        child
+    }
+
+    /// Moves the report out a field at a time. Copied as a block, its wide loads would each wait
+    /// for the narrow stores that have just settled it.
+    #[inline(always)]
+    pub(crate) fn take(&mut self) -> Self {
+        Self {
+            details: Spare::new(self.details.take()),
+            ids: mem::replace(&mut self.ids, Ids::new()),
+            ..*self
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn take_owned(&mut self) -> Owned {
+        Owned((self.details.take(), mem::replace(&mut self.ids, Ids::new())))
+    }
+
+    #[inline(always)]
+    pub(crate) fn declaration(&self) -> &'static Declaration {
+        self.task
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_declaration(&mut self, task: &'static Declaration) {
+        self.task = task;
+    }
+
+    pub(crate) fn set_correlation_id(&mut self, id: String) {
+        self.details_mut().correlation_id = Some(id);
+    }
+
+    pub(crate) fn metadata_mut(&mut self) -> &mut Map<String, Value> {
+        &mut self.details_mut().metadata
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_details(&self) -> bool {
+        self.details.is_some()
+    }
+
+    pub(crate) fn shared_cause(&self) -> Option<&Cause> {
+        self.details.as_ref()?.cause.as_ref()
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_retries(&mut self, retries: u32) {
+        self.retries = retries;
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_rolled_back(&mut self, rolled_back: bool) {
+        self.rolled_back = rolled_back;
+    }
+
+    #[inline(always)]
+    pub(crate) fn record_status(&mut self, status: Status) {
+        self.status = status;
+    }
+
+    #[inline(always)]
+    pub(crate) fn record_literal(&mut self, literal: &'static Literal) {
+        self.literal = Some(literal);
+        self.status = literal.status;
+    }
+
+    pub(crate) fn record(&mut self, mut signal: Signal) {
+        self.status = signal.status;
+        let is_bare = signal.reason.is_none() && signal.cause.is_none() && signal.origin.is_none();
+        if is_bare && signal.metadata.is_empty() {
+            return;
+        }
+        let details = self.details_mut();
+        signal
+            .inherited
+            .retain(|key, _| !details.metadata.contains_key(key));
+        for (key, value) in signal.inherited.into_iter().chain(signal.metadata.clone()) {
+            let before = details.metadata.insert(key.clone(), value);
+            details.overwritten.push((key, before));
+        }
+        details.halt_keys = signal.metadata;
+        details.reason = signal.reason;
+        details.cause = signal.cause;
+        details.errors = signal.errors;
+        details.origin = signal.origin;
+    }
+
+    /// Takes back what a halt recorded.
+    pub(crate) fn erase(&mut self) {
+        (self.status, self.literal) = (Status::Failed, None);
+        if let Some(details) = &mut *self.details {
+            (details.reason, details.cause, details.origin) = (None, None, None);
+            details.errors = Errors::new();
+            details.halt_keys.clear();
+            for (key, value) in mem::take(&mut details.overwritten).into_iter().rev() {
+                match value {
+                    Some(value) => details.metadata.insert(key, value),
+                    None => details.metadata.remove(&key),
+                };
+            }
+        }
+    }
+
+    /// Puts the halt's keys back over whatever was written after it.
+    pub(crate) fn reapply_halt_keys(&mut self) {
+        if let Some(details) = &mut *self.details {
+            details.metadata.extend(details.halt_keys.clone());
+        }
+    }
+
+    /// This failure, as another run's halt.
+    pub(crate) fn to_signal(&self) -> Signal {
+        let details = self.details();
+        Signal {
+            status: Status::Failed,
+            reason: self.reason().map(str::to_owned),
+            metadata: details.halt_keys.clone(),
+            inherited: self.metadata().clone(),
+            cause: details.cause.clone(),
+            errors: details.errors.clone(),
+            origin: self.origin().map(str::to_owned),
+        }
+    }
+}
