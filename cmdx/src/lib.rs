@@ -48,6 +48,7 @@ pub use ending::flow::{Flow, Halt};
 pub use ending::outcome::Outcome;
 pub use ending::report::Report;
 pub use ending::status::{State, Status};
+pub use ending::value::Returns;
 pub use lifecycle::retry::Backoff;
 pub use lifecycle::telemetry::{Event, Subscriber};
 pub use stack::explain::{Explanation, Registration};

@@ -2,13 +2,14 @@
 
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
+use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Path, Type};
 
 use super::objects::alias;
 use super::{Block, Role};
 use crate::statement::{Action, Change, Entry, Kind, Name, Place, Subject, Table};
-use crate::support::spelling::{last_name, owner, type_name};
+use crate::support::spelling::{last_name, owner, source_text, type_name};
 
 // Scopes that keep the kinds of names apart. A stack's own methods have its id as their scope.
 const TASK_METHOD: u64 = 0;
@@ -23,6 +24,14 @@ impl Block<'_> {
             .iter()
             .enumerate()
             .map(|(number, change)| self.change(number, change));
+        let dependencies = self.dependencies().into_iter().map(|(method, ty)| {
+            let (method, ty) = (
+                method.unraw().to_string(),
+                source_text(ty.to_token_stream()),
+            );
+            quote!(__cmdx::Change::dependency(#ty, #method, #name))
+        });
+        let changes = changes.chain(dependencies);
         let (identity, krate) = match self.role {
             Role::Task(_) => (quote!(__cmdx::Identity::anonymous(#name)), quote!(0)),
             Role::Stack => (

@@ -5,8 +5,9 @@ use quote::ToTokens;
 use syn::{ExprClosure, Path, Signature};
 
 use super::{Block, Role};
+use crate::body::parameters::{admits, dependencies};
 use crate::body::signature::{Shape, find};
-use crate::statement::{Change, Entry, GateForm, Kind, Reader, Source, Subject};
+use crate::statement::{Change, Entry, GateForm, Kind, Reader, Source, Subject, Table};
 use crate::support::colour::{Colour, closure_colour};
 use crate::support::mistakes::Mistakes;
 use crate::support::spelling::{last_name, owner};
@@ -40,6 +41,29 @@ impl Block<'_> {
             .collect()
     }
 
+    /// Each dependency's type, with the method that takes it.
+    pub(super) fn dependencies(&self) -> Vec<(&Ident, &syn::Type)> {
+        let callbacks = self
+            .changes
+            .iter()
+            .filter(|change| change.kind.table() == Table::Callbacks);
+        let callbacks = callbacks.map(|change| match &change.entry()?.subject {
+            Subject::Method(path) => self.method(path),
+            _ => None,
+        });
+        let own = ["work", "rollback"]
+            .map(|name| find(&self.item, name).filter(|_| self.role != Role::Stack));
+        let mut methods: Vec<&Signature> = Vec::new();
+        for method in own.into_iter().chain(callbacks).flatten() {
+            if methods.iter().all(|known| known.ident != method.ident) {
+                methods.push(method);
+            }
+        }
+        let each = methods.into_iter();
+        each.flat_map(|method| dependencies(method, 1).map(|ty| (&method.ident, ty)))
+            .collect()
+    }
+
     pub(super) fn check_functions(&self, change: &Change, mistakes: &mut Mistakes) {
         let Some(entry) = change.entry() else { return };
         for (path, is_gate) in readers(entry) {
@@ -56,6 +80,7 @@ impl Block<'_> {
                 usage,
                 parameters: 0..=2,
                 acts: false,
+                injects: false,
                 answers: true,
             };
             self.check_method(path, &shape, mistakes);
@@ -84,7 +109,7 @@ impl Block<'_> {
             );
             return mistakes.refuse(receiver, message);
         }
-        shape.admits(signature, mistakes).then_some(signature)
+        admits(shape, signature, mistakes).then_some(signature)
     }
 
     fn check_callback(&self, kind: Kind, path: &Path, mistakes: &mut Mistakes) {
@@ -94,6 +119,7 @@ impl Block<'_> {
                 role: "a method that wraps the run",
                 usage,
                 parameters: 3..=3,
+                injects: false,
                 acts: true,
                 answers: true,
             }
@@ -104,6 +130,7 @@ impl Block<'_> {
                 usage,
                 parameters: 0..=2,
                 acts: true,
+                injects: true,
                 answers: false,
             }
         };

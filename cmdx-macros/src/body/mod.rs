@@ -2,5 +2,6 @@
 
 pub mod also_sync;
 pub mod fuse;
+pub mod parameters;
 pub mod run_twice;
 pub mod signature;

@@ -19,6 +19,8 @@ pub struct Shape<'a> {
     pub parameters: std::ops::RangeInclusive<usize>,
     /// Whether it may take the task mutably, and be async.
     pub acts: bool,
+    /// Whether the parameters after the task are the context and dependencies, in any number.
+    pub injects: bool,
     /// Whether it must declare a return type.
     pub answers: bool,
 }
@@ -41,13 +43,17 @@ impl Shape<'_> {
             return Some((keyword.to_token_stream(), "cannot be async"));
         }
         let inputs = &signature.inputs;
-        if let Some(extra) = inputs.iter().nth(*self.parameters.end()) {
+        if let Some(extra) = inputs
+            .iter()
+            .nth(*self.parameters.end())
+            .filter(|_| !self.injects)
+        {
             return Some((extra.to_token_stream(), "is not given this argument"));
         }
         if inputs.len() < *self.parameters.start() {
             return Some((signature.ident.to_token_stream(), "is missing a parameter"));
         }
-        for input in inputs.iter().take(2) {
+        for input in inputs.iter().take(if self.injects { 1 } else { 2 }) {
             match mutability(input) {
                 None => return Some((input.to_token_stream(), "only borrows this")),
                 Some(true) if !self.acts && matches!(input, FnArg::Receiver(_)) => {
@@ -91,29 +97,33 @@ pub fn find<'a>(item: &'a ItemImpl, name: &str) -> Option<&'a Signature> {
 /// Calls a function with as many of `arguments` as it takes. A type error then points at the
 /// parameter or the return type that causes it.
 pub fn call(path: impl ToTokens, signature: &Signature, arguments: &[&str]) -> TokenStream {
-    let arguments = signature.inputs.iter().zip(arguments).map(|(input, name)| {
-        let span = match input {
-            FnArg::Typed(typed) => typed.ty.span(),
-            FnArg::Receiver(receiver) => receiver.span(),
-        };
-        Ident::new(name, at(span))
-    });
+    let named = signature.inputs.iter().zip(arguments);
+    let arguments: Vec<_> = named
+        .map(|(input, name)| Ident::new(name, at(parameter_span(input))))
+        .collect();
+    call_with(path, signature, &arguments)
+}
+
+/// The type of a parameter.
+pub fn parameter_span(input: &FnArg) -> proc_macro2::Span {
+    match input {
+        FnArg::Typed(typed) => typed.ty.span(),
+        FnArg::Receiver(receiver) => receiver.span(),
+    }
+}
+
+/// [`call`], with one expression for each parameter.
+pub fn call_with(
+    path: impl ToTokens,
+    signature: &Signature,
+    arguments: &[impl ToTokens],
+) -> TokenStream {
     let span = at(result_span(signature));
     let path = path.into_token_stream().into_iter().map(|mut token| {
         token.set_span(token.span().located_at(span));
         token
     });
     quote_spanned!(span=> #(#path)*(#(#arguments),*))
-}
-
-/// [`call`], for a function that returns `Flow` or nothing.
-pub fn call_for_flow(
-    path: impl ToTokens,
-    signature: &Signature,
-    arguments: &[&str],
-) -> TokenStream {
-    let call = call(path, signature, arguments);
-    quote_spanned!(at(result_span(signature))=> __cmdx::into_flow(#call))
 }
 
 /// The return type, or the name if there is none.

@@ -4,7 +4,8 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
 use syn::{FnArg, GenericParam, Generics, ItemImpl, ReturnType, Signature, Type, parse_quote};
 
-use crate::body::signature::{call, call_for_flow, mutability, result_span};
+use crate::body::parameters::{forward_flow, misfit};
+use crate::body::signature::{call, mutability, result_span};
 use crate::support::colour::Colour;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Macro, Site, at};
@@ -67,7 +68,10 @@ impl Form {
             }
             named => named,
         };
-        let next = types.get(2).map(|next| type_name(next));
+        let next = types
+            .get(2)
+            .filter(|_| which == Macro::Middleware)
+            .map(|next| type_name(next));
         let lifetimes = generics.lifetimes().map(|param| param.lifetime.to_string());
         let unrelated =
             lifetimes.filter(|name| mentions(&task, std::slice::from_ref(name)).is_empty());
@@ -105,10 +109,15 @@ impl Form {
         } = self;
         let (krate, name, ty) = (&site.krate, &signature.ident, &item.self_ty);
         let arguments = &["__self", "__task", "__cx", "__next"][usize::from(!self.has_self)..];
-        let (forward, span) = (
-            call(quote!(Self::#name), signature, arguments),
-            at(result_span(signature)),
-        );
+        let span = at(result_span(signature));
+        let forward = match self.which {
+            Macro::Middleware => call(quote!(Self::#name), signature, arguments),
+            _ => forward_flow(
+                quote!(Self::#name),
+                signature,
+                &arguments[..arguments.len() - 2],
+            ),
+        };
         let mut generics = item.generics.clone();
         generics.params.extend(self.generics.params.clone());
         let own = self
@@ -135,11 +144,10 @@ impl Form {
                     generics.params.push(parse_quote!(__Colour));
                     colour = quote!(__Colour);
                 }
-                let body = call_for_flow(quote!(Self::#name), signature, arguments);
                 (
                     quote!(Callback<#task, #colour>),
                     quote!(#[inline] fn call(#common) -> #krate::Flow),
-                    body,
+                    forward,
                 )
             }
             (_, Colour::Async) => {
@@ -220,14 +228,11 @@ fn problem(
         .skip(usize::from(has_self))
         .collect();
     if which == Macro::Callback {
-        return match inputs
-            .iter()
-            .find(|input| mutability(input).is_none())
-            .or(inputs.get(2))
-        {
-            Some(input) => blame(input, "a callback only borrows the task and the context"),
-            None => None,
-        };
+        if let Some(task) = inputs.first().filter(|task| mutability(task).is_none()) {
+            return blame(task, "a callback only borrows the task");
+        }
+        return misfit(signature, usize::from(has_self) + 1)
+            .and_then(|(ty, problem)| blame(ty, problem));
     }
     let [task, cx, next] = inputs[..] else {
         return blame(name, "a middleware takes the task, the context and `next`");

@@ -104,3 +104,29 @@ pub fn allow_dictated_signature() -> syn::Attribute {
         )]
     }
 }
+
+/// The lint levels among these attributes, to repeat on generated code. An `expect` may be met
+/// elsewhere, so it becomes an `allow`.
+pub fn lint_levels(attributes: &[syn::Attribute]) -> impl Iterator<Item = TokenStream> {
+    attributes.iter().filter_map(|attribute| {
+        let level = lint_level(&attribute.meta)?;
+        Some(quote!(#[#level]))
+    })
+}
+
+fn lint_level(meta: &syn::Meta) -> Option<TokenStream> {
+    let list = meta.require_list().ok()?;
+    let lints = &list.tokens;
+    match &*list.path.get_ident()?.to_string() {
+        "expect" => Some(quote!(allow(#lints))),
+        "allow" | "warn" | "deny" => Some(quote!(#list)),
+        "cfg_attr" => {
+            let parser = syn::punctuated::Punctuated::<syn::Meta, syn::Token![,]>::parse_terminated;
+            let mut metas = list.parse_args_with(parser).ok()?.into_iter();
+            let predicate = metas.next()?;
+            let levels: Vec<_> = metas.filter_map(|meta| lint_level(&meta)).collect();
+            (!levels.is_empty()).then(|| quote!(cfg_attr(#predicate, #(#levels),*)))
+        }
+        _ => None,
+    }
+}

@@ -1,15 +1,18 @@
 //! `#[task]` on the impl: `work`, `rollback` and `validate`, and the call into the chain.
 
 use proc_macro2::TokenStream;
-use quote::{format_ident, quote, quote_spanned};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{ImplItem, ItemImpl, Signature};
+use syn::{ImplItem, ItemImpl, ReturnType, Signature};
 
 use crate::block::{Block, Role};
-use crate::body::signature::{Shape, call, call_for_flow, find, result_span};
+use crate::body::fuse::has_ident;
+use crate::body::parameters::{self, admits};
+use crate::body::signature::{Shape, call, find, result_span};
 use crate::support::colour::Colour;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
+use crate::support::spelling::source_text;
 
 /// The task's own methods, if present and well formed.
 struct Methods {
@@ -73,9 +76,10 @@ fn check(item: &ItemImpl, colour: Colour, mistakes: &mut Mistakes) -> Methods {
             usage,
             parameters,
             acts,
+            injects: acts,
             answers: false,
         };
-        shape.admits(signature, mistakes).then(|| signature.clone())
+        admits(&shape, signature, mistakes).then(|| signature.clone())
     };
     Methods {
         work: method(
@@ -163,9 +167,44 @@ fn implement(
             )
         }
     };
+    let value = value(block, methods.work.as_ref());
     quote! {
+        #value
         #task { #rolls_back #validate }
         #coloured { #[inline] #drive #work #rollback }
+    }
+}
+
+/// The impls that say what `work` returns. Their bounds are under `for`, so that a return type
+/// that does not fit gives no error here.
+fn value(block: &Block<'_>, work: Option<&Signature>) -> TokenStream {
+    let (krate, span) = (&block.site.krate, at(block.item.self_ty.span()));
+    let ty = match work.map(|work| &work.output) {
+        Some(ReturnType::Type(_, ty)) if source_text(ty.to_token_stream()) != "Flow" => ty,
+        _ => {
+            let returns = block.implement(quote!(#krate::Returns<()>));
+            let stored = block.implement(quote!(__cmdx::StoredValue));
+            return quote!(#returns {} #stored {});
+        }
+    };
+    if has_ident(ty.to_token_stream(), "impl") {
+        return TokenStream::new();
+    }
+    let returns = block.head(
+        span,
+        quote!(#krate::Returns<__Value>),
+        &[quote!(__Value)],
+        &[quote!(for<'__lazy> #ty: __cmdx::WorkResult<Value = __Value>)],
+    );
+    let bound = quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::SavedResult);
+    let stored = block.head(span, quote!(__cmdx::StoredValue), &[], &[bound]);
+    quote! {
+        #[doc(hidden)]
+        #returns {}
+        #[doc(hidden)]
+        #stored {
+            const CODEC: __cmdx::Codec = <#ty as __cmdx::SavedResult>::CODEC;
+        }
     }
 }
 
@@ -181,23 +220,29 @@ fn forward(
         format_ident!("{name}"),
         format_ident!("__{name}"),
     );
-    let arguments = ["__task", "__cx"];
-    let mut code = match signature {
-        Some(signature) if signature.asyncness.is_some() => {
-            call(quote!(Self::#own), signature, &arguments)
-        }
-        Some(signature) => call_for_flow(quote!(Self::#own), signature, &arguments),
-        None => quote!(#krate::Flow::Ok(())),
-    };
     let span = signature.map_or_else(proc_macro2::Span::call_site, |signature| {
         at(result_span(signature))
     });
+    let path = quote!(Self::#own);
+    let (mut code, result) = match (signature, name) {
+        (None, _) => (quote!(#krate::Flow::Ok(())), quote!(WorkResult)),
+        (Some(signature), "work") => {
+            let deliver = |call| quote_spanned!(span=> __cmdx::deliver(#call, __cx));
+            (
+                parameters::forward(path, signature, &["__task"], deliver),
+                quote_spanned!(span=> WorkResult),
+            )
+        }
+        (Some(signature), _) => (
+            parameters::forward_flow(path, signature, &["__task"]),
+            quote_spanned!(span=> IntoFlow),
+        ),
+    };
     let mut output = quote!(#krate::Flow);
     if colour == Colour::Async {
-        output =
-            quote_spanned!(span=> impl __cmdx::Future<Output: __cmdx::IntoFlow> + __cmdx::Send);
+        output = quote_spanned!(span=> impl __cmdx::Future<Output: __cmdx::#result> + __cmdx::Send);
         if signature.is_none_or(|signature| signature.asyncness.is_none()) {
-            code = quote!(__cmdx::ready(#code));
+            code = quote!(async move { #code });
         }
     }
     quote! {

@@ -24,12 +24,19 @@ pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> Tok
     let fields: Vec<_> = numbered
         .map(|(index, field)| fields::read(index, field, mistakes))
         .collect();
-    let impls = implement(site, &name, &item.generics, &fields);
+    let warnings = super::serde::warn_of_exposed_outputs(&item, &fields);
+    let impls = implement(site, &name, &item.generics, &fields, warnings);
     quote!(#item #impls)
 }
 
 /// The impls of `Fields` and `Stored`.
-pub fn implement(site: &Site, name: &Ident, generics: &Generics, fields: &[Field]) -> TokenStream {
+pub fn implement(
+    site: &Site,
+    name: &Ident,
+    generics: &Generics,
+    fields: &[Field],
+    warnings: TokenStream,
+) -> TokenStream {
     let krate = &site.krate;
     let (parameters, arguments, clause) = generics.split_for_impl();
     let method = |name: TokenStream, checks: TokenStream| {
@@ -48,7 +55,10 @@ pub fn implement(site: &Site, name: &Ident, generics: &Generics, fields: &[Field
         fields.iter().map(input_checks).collect(),
     );
     let outputs = fields.iter().filter(|field| field.is_output);
-    let outputs = method(quote!(check_outputs), outputs.map(output_check).collect());
+    let outputs = method(
+        quote!(check_outputs),
+        outputs.map(output_check).chain([warnings]).collect(),
+    );
     let checked = if generics.params.is_empty() {
         quote!(#name)
     } else {

@@ -3,6 +3,7 @@
 mod fields;
 mod item_impl;
 mod item_struct;
+mod serde;
 
 use proc_macro2::TokenStream;
 use quote::ToTokens;
@@ -28,7 +29,13 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
             );
             mistakes.add(item.enum_token, message);
             let mut output = item.to_token_stream();
-            output.extend(item_struct::implement(site, name, &item.generics, &[]));
+            output.extend(item_struct::implement(
+                site,
+                name,
+                &item.generics,
+                &[],
+                TokenStream::new(),
+            ));
             output
         }
         other => {

@@ -72,8 +72,6 @@ impl<T> Host<T> for Nested<'_, T> {
 
     fn finish(mut self, result: Result<(), Error>) -> Self::Output {
         result.inspect_err(|error| self.loan.parent.inherit_fatal(error))?;
-        let report = self.loan.take_report();
-        let task = self.task;
-        Ok(Outcome { task, report })
+        Ok(self.loan.child.take_outcome(self.task))
     }
 }

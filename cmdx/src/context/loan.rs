@@ -36,12 +36,6 @@ impl<'a> Loan<'a> {
     }
 }
 
-impl Loan<'_> {
-    pub(crate) fn take_report(&mut self) -> crate::Report {
-        self.child.report.take()
-    }
-}
-
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
         if let (Some(parent), Some(child)) = (&mut *self.parent.scope, &mut *self.child.scope) {

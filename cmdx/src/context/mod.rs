@@ -6,6 +6,7 @@ pub(crate) mod phases;
 pub(crate) mod registers;
 pub(crate) mod values;
 
+use std::any::Any;
 use std::error::Error as StdError;
 use std::fmt;
 
@@ -13,8 +14,9 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use crate::ending::flow::Raise;
+use crate::ending::value::Returned;
 use crate::support::spare::Spare;
-use crate::{Errors, Report};
+use crate::{Errors, Outcome, Report};
 use deadline::{Deadline, Progress};
 use phases::Standing;
 use values::Values;
@@ -46,6 +48,7 @@ use values::Values;
 pub struct RunContext {
     report: Report,
     standing: Standing,
+    value: Returned,
     scope: Spare<Scope>,
 }
 
@@ -70,6 +73,7 @@ impl RunContext {
         Self {
             report: Report::blank(),
             standing: Standing::NEW,
+            value: Returned::NONE,
             scope: Spare::new(None),
         }
     }
@@ -125,6 +129,48 @@ impl RunContext {
         self.report.cause()
     }
 
+    /// What `work` returned, or a layer set, if that is a `V` and the run has not failed.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Answer;
+    ///
+    /// #[task]
+    /// impl Answer {
+    ///     register!(before_execution, Self::recall);
+    ///     fn work(&mut self) -> Flow<u32> { Ok(0) }
+    ///
+    ///     fn recall(&self, cx: &mut RunContext) -> Flow {
+    ///         cx.set_value(42_u32);
+    ///         assert_eq!(cx.value(), Some(&42_u32));
+    ///         success!()
+    ///     }
+    /// }
+    ///
+    /// assert_eq!(Answer.execute()?.into_value()?, 42);
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
+    pub fn value<V: Any>(&self) -> Option<&V> {
+        let has_failed = self.status() == Some(crate::Status::Failed);
+        self.value.get().filter(|_| !has_failed)
+    }
+
+    /// Sets the run's [`value`](Self::value), for a layer that answers in place of `work`. It
+    /// must have the very type that `work` returns.
+    #[inline]
+    pub fn set_value<V: Any + Send + Sync>(&mut self, value: V) {
+        self.keep_value(Returned::new(value));
+    }
+
+    #[inline(always)]
+    pub(crate) fn keep_value(&mut self, value: Returned) {
+        if value.is_some() {
+            self.value = value;
+        }
+    }
+
     /// How many times `work` has been retried so far.
     pub fn retries(&self) -> u32 {
         self.report.retries()
@@ -147,6 +193,21 @@ impl RunContext {
     /// The report as it stands, settled or not.
     pub(crate) fn record(&self) -> &Report {
         &self.report
+    }
+
+    pub(crate) fn clear_value(&mut self) {
+        self.value = Returned::NONE;
+    }
+
+    /// Moves the result out, once the run has ended.
+    #[inline(always)]
+    pub(crate) fn take_outcome<T>(&mut self, task: T) -> Outcome<T> {
+        let (report, value) = (self.report.take(), self.value.take());
+        Outcome {
+            task,
+            report,
+            value,
+        }
     }
 
     fn scope_mut(&mut self) -> &mut Scope {

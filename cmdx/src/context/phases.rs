@@ -178,7 +178,7 @@ impl RunContext {
     pub(crate) fn after_rollback(&mut self, flow: Flow) -> Flow {
         let flow = flow.map_err(|halt| match halt.open() {
             Boxed::Signal(signal) if signal.status == Status::Failed => {
-                let (reason, cause) = (signal.reason, signal.cause);
+                let (reason, cause) = (signal.reason, signal.cause.or(signal.rejection));
                 RollbackFailed { reason, cause }.into()
             }
             Boxed::Signal(signal) => signal.halt(),
@@ -291,7 +291,7 @@ impl RunContext {
             Repr::Literal(_) => None,
             Repr::Boxed(boxed) => match &**boxed {
                 Boxed::Raise(raise) => Some(&raise.cause),
-                Boxed::Signal(signal) => signal.cause.as_ref(),
+                Boxed::Signal(signal) => signal.cause.as_ref().or(signal.rejection.as_ref()),
             },
         };
         for error in cause.into_iter().flat_map(|cause| cause::chain(&**cause)) {
@@ -333,6 +333,7 @@ impl RunContext {
     fn clear_result(&mut self, phase: Phase) {
         self.standing.phase = phase;
         self.report.erase();
+        self.clear_value();
     }
 
     fn settle(&mut self, mut signal: Signal) -> Status {
@@ -341,7 +342,9 @@ impl RunContext {
         {
             signal = timeout;
         }
-        if let Some(answered) = self.scope.as_mut().and_then(|scope| scope.raised.take()) {
+        if let Some(answered) = self.scope.as_mut().and_then(|scope| scope.raised.take())
+            && signal.rejection.is_none()
+        {
             signal.cause.get_or_insert(answered.cause);
         }
         let status = signal.status;
@@ -354,8 +357,7 @@ impl RunContext {
 /// The failure for an error in `work`. If that is another run's, the origin is that run's too.
 fn failure(cause: Cause) -> Signal {
     let origin = cause.find::<Error>().map(|error| {
-        let failed = error.report().filter(|_| error.kind() == ErrorKind::Failed);
-        let origin = failed.and_then(|report| report.origin());
+        let origin = error.failure().and_then(|report| report.origin());
         origin.unwrap_or(error.task_name()).to_owned()
     });
     let signal = Signal::new(Status::Failed).caused_by(cause);

@@ -7,8 +7,9 @@ use std::mem::{self, ManuallyDrop};
 
 use super::{RunContext, Scope};
 use crate::ending::report::Owned;
+use crate::ending::value::Returned;
 use crate::support::spare::Spare;
-use crate::{Error, Report};
+use crate::{Error, Outcome};
 
 /// A context that a run owns.
 pub(crate) struct Held(ManuallyDrop<RunContext>);
@@ -24,15 +25,19 @@ impl Held {
         &mut self.0
     }
 
-    /// The report of a run that ended in `result`.
+    /// The outcome of a run that ended in `result`.
     #[inline(always)]
-    pub(crate) fn finish(mut self, result: Result<(), Error>) -> Result<Report, Error> {
+    pub(crate) fn finish<T>(
+        mut self,
+        task: T,
+        result: Result<(), Error>,
+    ) -> Result<Outcome<T>, Error> {
         result?;
         drop(Spare::new(self.0.scope.take()));
-        let report = self.0.report.take();
+        let outcome = self.0.take_outcome(task);
         // It owns nothing now.
         mem::forget(self);
-        Ok(report)
+        Ok(outcome)
     }
 }
 
@@ -40,13 +45,17 @@ impl Drop for Held {
     /// Small enough to be inlined even where the optimizer saves space.
     #[inline(always)]
     fn drop(&mut self) {
-        release(self.0.scope.take(), self.0.report.take_owned());
+        release(
+            self.0.scope.take(),
+            self.0.report.take_owned(),
+            self.0.value.take(),
+        );
     }
 }
 
 #[cold]
 #[inline(never)]
-fn release(_scope: Option<Box<Scope>>, _report: Owned) {}
+fn release(_scope: Option<Box<Scope>>, _report: Owned, _value: Returned) {}
 
 /// A context that has been moved, and goes home again even after a panic.
 struct Moved<'a> {

@@ -8,41 +8,117 @@ use std::{fmt, io, iter};
 
 pub(crate) type DynError = dyn Error + Send + Sync + 'static;
 
-/// The error behind a failure or a raise.
+/// The error behind a failure, a rejection or a raise.
 #[derive(Clone)]
-pub struct Cause(Repr);
+pub struct Cause(Arc<Shared>);
 
-#[derive(Clone)]
-enum Repr {
-    Std(Arc<DynError>),
+struct Shared {
+    error: Held,
+}
+
+enum Held {
+    Std(Box<DynError>),
     /// Kept whole: once boxed, an `anyhow::Error` no longer downcasts to what it wraps.
-    Anyhow(Arc<anyhow::Error>),
+    Anyhow(anyhow::Error),
 }
 
 impl Cause {
     pub(crate) fn new<E: Into<Box<DynError>> + 'static>(error: E) -> Self {
         let mut slot = Some(error);
         let anyhow = (&mut slot as &mut dyn Any).downcast_mut::<Option<anyhow::Error>>();
-        Self(match (anyhow.and_then(Option::take), slot) {
-            (Some(error), _) => Repr::Anyhow(Arc::new(error)),
-            (None, Some(error)) => Repr::Std(error.into().into()),
+        Self::holding(match (anyhow.and_then(Option::take), slot) {
+            (Some(error), _) => Held::Anyhow(error),
+            (None, Some(error)) => Held::Std(error.into()),
             (None, None) => unreachable!("the slot is emptied only by taking the error"),
         })
     }
 
-    /// The first `E` in the source chain.
-    pub fn find<E: Error + Send + Sync + 'static>(&self) -> Option<&E> {
-        if let Repr::Anyhow(error) = &self.0
-            && let Some(found) = error.downcast_ref()
-        {
-            return Some(found);
-        }
-        chain(&**self).find_map(|error| {
-            // `io::Error::source` skips the error that it wraps.
-            let wrapped = || error.downcast_ref::<io::Error>()?.get_ref()?.downcast_ref();
-            error.downcast_ref().or_else(wrapped)
-        })
+    fn holding(error: Held) -> Self {
+        Self(Arc::new(Shared { error }))
     }
+
+    /// A chain of errors that has only these messages, outermost first.
+    pub(crate) fn of_messages(messages: Vec<String>) -> Option<Self> {
+        let link = |source: Option<Text>, message| {
+            let source = source.map(Box::new);
+            Some(Text { message, source })
+        };
+        messages.into_iter().rfold(None, link).map(Self::new)
+    }
+
+    pub(crate) fn messages(&self) -> Vec<String> {
+        chain(&**self).map(ToString::to_string).collect()
+    }
+
+    /// Lets go of the error, and keeps what it says.
+    pub(crate) fn keep_only_text(&mut self) {
+        if let Some(text) = Self::of_messages(self.messages()) {
+            *self = text;
+        }
+    }
+
+    /// The first `E` in the source chain, in a `Box` or an `Arc` too.
+    pub fn find<E: Error + Send + Sync + 'static>(&self) -> Option<&E> {
+        self.outermost()
+            .or_else(|| chain(&**self).find_map(look_inside))
+    }
+
+    /// The error itself, or one of `anyhow`'s contexts, if that is an `E`.
+    fn outermost<E: Error + Send + Sync + 'static>(&self) -> Option<&E> {
+        match &self.0.error {
+            Held::Std(error) => error.downcast_ref(),
+            Held::Anyhow(error) => error.downcast_ref(),
+        }
+    }
+
+    /// Whether [`take`](Self::take) can give an `E` once nothing shares it.
+    pub(crate) fn holds<E: Error + Send + Sync + 'static>(&self) -> bool {
+        let is_alone = |shared: &Arc<E>| Arc::strong_count(shared) == 1;
+        self.outermost::<E>().is_some()
+            || self.outermost::<Box<E>>().is_some()
+            || self.outermost().is_some_and(is_alone)
+    }
+
+    pub(crate) fn take<E: Error + Send + Sync + 'static>(self) -> Result<E, Self> {
+        let held = Arc::try_unwrap(self.0).map_err(Self)?.error;
+        let unshare = |shared| Arc::try_unwrap(shared).map_err(|error| Held::Std(Box::new(error)));
+        held.take()
+            .or_else(|held| held.take::<Box<E>>().map(|boxed| *boxed))
+            .or_else(|held| held.take::<Arc<E>>().and_then(unshare))
+            .map_err(Self::holding)
+    }
+}
+
+impl Held {
+    fn take<E: Error + Send + Sync + 'static>(self) -> Result<E, Self> {
+        match self {
+            Self::Std(error) => error.downcast().map(|error| *error).map_err(Self::Std),
+            Self::Anyhow(error) => error.downcast().map_err(Self::Anyhow),
+        }
+    }
+}
+
+/// The `source` of a pointer, and of an `io::Error`, skips the error that it wraps.
+fn look_inside<'a, E: Error + 'static>(error: &'a (dyn Error + 'static)) -> Option<&'a E> {
+    through_pointers(error).or_else(|| {
+        let erased = error
+            .downcast_ref::<Arc<DynError>>()
+            .map(|shared| &**shared);
+        let wrapped = erased.or_else(|| through_pointers::<io::Error>(error)?.get_ref());
+        look_inside(wrapped?)
+    })
+}
+
+fn through_pointers<'a, E: Error + 'static>(error: &'a (dyn Error + 'static)) -> Option<&'a E> {
+    fn once<'a, E: Error + 'static>(error: &'a (dyn Error + 'static)) -> Option<&'a E> {
+        let boxed = error.downcast_ref::<Box<E>>().map(|boxed| &**boxed);
+        boxed.or_else(|| error.downcast_ref::<Arc<E>>().map(|shared| &**shared))
+    }
+    error
+        .downcast_ref()
+        .or_else(|| once(error))
+        .or_else(|| once::<Box<E>>(error).map(|boxed| &**boxed))
+        .or_else(|| once::<Arc<E>>(error).map(|shared| &**shared))
 }
 
 /// An error and its sources.
@@ -50,13 +126,21 @@ pub(crate) fn chain<'a>(error: &'a DynError) -> impl Iterator<Item = &'a (dyn Er
     iter::successors(Some(error as &dyn Error), |&error| error.source())
 }
 
+/// One link of a chain that has lost its types.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct Text {
+    message: String,
+    source: Option<Box<Text>>,
+}
+
 impl Deref for Cause {
     type Target = DynError;
 
     fn deref(&self) -> &DynError {
-        match &self.0 {
-            Repr::Std(error) => &**error,
-            Repr::Anyhow(error) => &***error,
+        match &self.0.error {
+            Held::Std(error) => &**error,
+            Held::Anyhow(error) => &**error,
         }
     }
 }

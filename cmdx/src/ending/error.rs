@@ -40,6 +40,8 @@ pub enum ErrorKind {
     Deprecated,
     /// The run failed, and the caller asked for failures as errors.
     Failed,
+    /// [`Outcome::into_value`](crate::Outcome::into_value) has no value to give.
+    NoValue,
 }
 
 /// A run that broke, as opposed to one that failed. The message names the task and the layer.
@@ -99,9 +101,53 @@ impl Error {
         self.0.report.as_ref()
     }
 
-    /// The first `E` among this error's sources.
+    /// The first `E` among this error's sources, found as by [`Report::downcast_ref`].
     pub fn downcast_ref<E: std::error::Error + Send + Sync + 'static>(&self) -> Option<&E> {
         self.0.source.as_ref()?.find()
+    }
+
+    /// Takes out the error that a run was rejected with, failed with or raised, however deep the
+    /// task that gave it. [`reject!`](crate::reject) has an example.
+    ///
+    /// # Errors
+    /// This error again, if there is no `E`, if the `E` is only another error's source, or if a
+    /// clone of this error or of its report still shares it.
+    pub fn downcast<E: std::error::Error + Send + Sync + 'static>(mut self) -> Result<E, Self> {
+        let Some(holder) = self.holder_of::<E>().cloned() else {
+            return Err(self);
+        };
+        let is_reported = self.failure().is_some();
+        let fault = Arc::make_mut(&mut self.0);
+        fault.source = None;
+        if let Some(report) = &mut fault.report {
+            report.for_each_error(&mut Cause::keep_only_text);
+        }
+        holder.take().map_err(|holder| {
+            let fault = Arc::make_mut(&mut self.0);
+            if let Some(report) = fault.report.as_mut().filter(|_| is_reported) {
+                report.restore_error(holder.clone());
+            }
+            fault.source = Some(holder);
+            self
+        })
+    }
+
+    fn holder_of<E: std::error::Error + Send + Sync + 'static>(&self) -> Option<&Cause> {
+        let source = self.0.source.as_ref()?;
+        if source.holds::<E>() {
+            return Some(source);
+        }
+        source.find::<Self>()?.holder_of::<E>()
+    }
+
+    /// The [`code`](Report::code) of the run, if it failed.
+    pub fn code(&self) -> Option<&str> {
+        self.failure()?.code()
+    }
+
+    /// The report, if this error stands for a failed run.
+    pub(crate) fn failure(&self) -> Option<&Report> {
+        self.report().filter(|_| self.kind() == ErrorKind::Failed)
     }
 
     /// Blames a change, or for `Deprecated` the task.
@@ -121,7 +167,7 @@ impl Error {
             }
             ErrorKind::Swallowed => "swallowed an error that it must return or answer with a halt",
             ErrorKind::Deprecated => "forbids running this deprecated task",
-            ErrorKind::Raised | ErrorKind::Failed => "raised",
+            ErrorKind::Raised | ErrorKind::Failed | ErrorKind::NoValue => "raised",
         };
         let message = match &source {
             Some(source) => format!("{task}: {layer} {what}: {}", &**source),
@@ -143,7 +189,18 @@ impl Error {
             task: report.task_name().to_owned(),
             layer: None,
             message: report.to_string().into(),
-            source: report.shared_cause().cloned(),
+            source: report.shared_error().cloned(),
+            report: Some(report),
+        }))
+    }
+
+    pub(crate) fn no_value(report: Report, why: &str) -> Self {
+        Self(Arc::new(Fault {
+            kind: ErrorKind::NoValue,
+            task: report.task_name().to_owned(),
+            layer: None,
+            message: format!("{report}; {why}").into(),
+            source: None,
             report: Some(report),
         }))
     }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+pub(crate) const UNSET_OUTPUT: &str = "is an output that work did not set";
+
 /// What is wrong with a task's inputs or outputs, by field, in the order found.
 ///
 /// ```
@@ -20,6 +22,23 @@ impl Errors {
     #[inline]
     pub const fn new() -> Self {
         Self(Vec::new())
+    }
+
+    /// One field's error, to [`reject!`](crate::reject) with.
+    ///
+    /// ```
+    /// assert_eq!(cmdx::Errors::of("email", "is taken").to_string(), "email is taken");
+    /// ```
+    pub fn of(field: impl Into<String>, message: impl Into<String>) -> Self {
+        let mut errors = Self::new();
+        errors.add(field, message);
+        errors
+    }
+
+    /// Whether these blame the caller, and not a `work` that left an output unset.
+    pub(crate) fn are_about_input(&self) -> bool {
+        let mut messages = self.iter().flat_map(|(_, messages)| messages);
+        messages.any(|message| message != UNSET_OUTPUT)
     }
 
     /// Records a message that reads on from the field's name, such as `must be present`.
@@ -66,6 +85,8 @@ impl fmt::Display for Errors {
         Ok(())
     }
 }
+
+impl std::error::Error for Errors {}
 
 impl fmt::Debug for Errors {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -7,3 +7,4 @@ pub(crate) mod flow;
 pub(crate) mod outcome;
 pub(crate) mod report;
 pub(crate) mod status;
+pub(crate) mod value;

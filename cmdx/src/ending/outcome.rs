@@ -1,8 +1,10 @@
 //! A settled run, with its task.
 
+use std::any::Any;
 use std::fmt;
 use std::ops::Deref;
 
+use super::value::{Returned, Returns};
 use crate::{Error, Report};
 
 /// A run that succeeded, was skipped or failed. It dereferences to its [`Report`], which has
@@ -12,16 +14,17 @@ use crate::{Error, Report};
 /// use cmdx::prelude::*;
 ///
 /// #[task]
-/// struct Double { n: u32, #[output] result: Option<u32> }
+/// struct Double(u32);
 ///
 /// #[task]
 /// impl Double {
-///     fn work(&mut self) { self.result = Some(self.n * 2) }
+///     fn work(&mut self) -> Flow<u32> { Ok(self.0 * 2) }
 /// }
 ///
-/// let outcome = Double { n: 21, result: None }.execute()?;
+/// let outcome = Double(21).execute()?;
 /// assert!(outcome.is_success());
-/// assert_eq!(outcome.into_task().result, Some(42));
+/// assert_eq!(outcome.value(), Some(&42));
+/// assert_eq!(outcome.into_value()?, 42);
 /// # Ok::<(), cmdx::Error>(())
 /// ```
 #[must_use = "the task may have failed: check the outcome, or call `execute_strict`"]
@@ -29,9 +32,36 @@ use crate::{Error, Report};
 pub struct Outcome<T> {
     pub(crate) task: T,
     pub(crate) report: Report,
+    pub(crate) value: Returned,
 }
 
 impl<T> Outcome<T> {
+    /// What `work` returned, or a layer set. A run that failed has none, and nor has one that a
+    /// halt ended, unless it is `()`. Clones of the outcome share it.
+    #[inline]
+    pub fn value<V: Any>(&self) -> Option<&V>
+    where
+        T: Returns<V>,
+    {
+        self.value.get().filter(|_| self.is_ok())
+    }
+
+    /// Takes the [`value`](Self::value).
+    ///
+    /// # Errors
+    /// [`Failed`](crate::ErrorKind::Failed) if the run failed, and
+    /// [`NoValue`](crate::ErrorKind::NoValue) if it has no value or a clone still shares it.
+    #[inline]
+    pub fn into_value<V: Any + Send + Sync>(self) -> Result<V, Error>
+    where
+        T: Returns<V>,
+    {
+        let Self { report, value, .. } = self.strict()?;
+        value
+            .into_inner()
+            .map_err(|why| Error::no_value(report, why))
+    }
+
     /// The task, with its outputs.
     pub fn task(&self) -> &T {
         &self.task

@@ -11,5 +11,6 @@ pub use cmdx_macros::{callback, deregister, middleware, register, stack, task};
 #[doc(no_inline)]
 pub use crate::{
     AsyncNext, AsyncTask, Backoff, ErrorKind, Errors, Event, Flow, Gate, Halt, Next, Outcome,
-    Report, RunContext, State, Status, Subscriber, SyncTask, Task, fail, skip, success, throw,
+    Report, RunContext, State, Status, Subscriber, SyncTask, Task, fail, reject, skip, success,
+    throw,
 };

@@ -15,6 +15,7 @@ use crate::ending::flow::signal::Signal;
 use crate::stack::list::List;
 use crate::support::clock;
 use crate::task::Fields;
+use crate::task::result::WorkResult;
 use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask};
 
 /// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
@@ -185,7 +186,7 @@ where
         work!(task, cx,
             work: Watched { alarm: cx.work_alarm(), future: task.__work(cx) }
                 .await
-                .and_then(IntoFlow::into_flow),
+                .and_then(WorkResult::erase).map(|value| cx.keep_value(value)),
             sleep: |delay| clock::sleep(delay).await,
             rollback: task.__rollback(cx).await.into_flow()
         );

@@ -32,6 +32,8 @@ mod metrics;
 mod rate_limit;
 #[cfg(feature = "redis")]
 mod redis_store;
+#[cfg(feature = "cache")]
+mod saved;
 mod setting;
 mod timeout;
 mod timing;

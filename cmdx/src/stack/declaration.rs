@@ -60,6 +60,16 @@ impl Change {
         }
     }
 
+    /// A parameter of type `ty` that a block's method takes by value.
+    pub const fn dependency(ty: &'static str, method: &'static str, stack: &'static str) -> Self {
+        Self {
+            kind: Kind::Dependency,
+            label: Some(Identity::anonymous(method)),
+            stack,
+            ..Self::method(ty)
+        }
+    }
+
     pub(crate) const fn answers_to(&self, key: u64) -> bool {
         self.subject.id == key || matches!(self.label, Some(label) if label.id == key)
     }
@@ -97,6 +107,8 @@ pub enum Table {
     Callbacks,
     /// Retry, deprecation and telemetry.
     Policies,
+    /// Parameters taken by value, which only `explain()` reads.
+    Dependencies,
 }
 
 macro_rules! kinds {
@@ -140,4 +152,5 @@ kinds! {
     OnOk "on_ok" Callbacks,
     OnKo "on_ko" Callbacks,
     Telemetry "telemetry" Policies,
+    Dependency "dependency" Dependencies,
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::declaration::{Change, Declaration, Table};
+use super::declaration::{Change, Declaration, Kind, Table};
 use super::planner::Planner;
 
 /// One resolved entry: a middleware, a callback or a policy.
@@ -113,14 +113,17 @@ pub struct Explanation {
     middleware: Vec<Registration>,
     callbacks: Vec<Registration>,
     policies: Vec<Registration>,
+    dependencies: Vec<Registration>,
 }
 
 impl Explanation {
     pub(crate) fn new(task: &'static Declaration) -> Self {
+        let callbacks = resolve(task, &[Table::Arounds, Table::Callbacks]);
         Self {
             task: task.identity.name,
+            dependencies: dependencies(task, &callbacks),
             middleware: resolve(task, &[Table::Layers]),
-            callbacks: resolve(task, &[Table::Arounds, Table::Callbacks]),
+            callbacks,
             policies: resolve(task, &[Table::Policies]),
         }
     }
@@ -139,6 +142,28 @@ impl Explanation {
     pub fn policies(&self) -> &[Registration] {
         &self.policies
     }
+
+    /// The parameters that are cloned out of the context. Each one's [`name`](Registration::name)
+    /// is its type, and its [`label`](Registration::label) the method that takes it.
+    pub fn dependencies(&self) -> &[Registration] {
+        &self.dependencies
+    }
+}
+
+/// Those of the task's own methods, and of the callbacks that it keeps.
+fn dependencies(task: &'static Declaration, callbacks: &[Registration]) -> Vec<Registration> {
+    let blocks = std::iter::successors(Some(task), |block| block.parent);
+    let changes = blocks.flat_map(|block| block.steps);
+    let all = changes
+        .filter(|change| change.kind == Kind::Dependency)
+        .map(Registration);
+    all.filter(|dependency| {
+        let takes_it = |callback: &Registration| {
+            Some(callback.name()) == dependency.label() && callback.stack() == dependency.stack()
+        };
+        matches!(dependency.label(), Some("work" | "rollback")) || callbacks.iter().any(takes_it)
+    })
+    .collect()
 }
 
 pub(crate) fn resolve(task: &Declaration, tables: &[Table]) -> Vec<Registration> {
@@ -170,6 +195,18 @@ impl fmt::Display for Explanation {
             write!(f, "\n{title}")?;
             for entry in entries {
                 write!(f, "\n  {:width$}  {entry}", entry.kind())?;
+            }
+        }
+        let methods = self.dependencies.iter().filter_map(Registration::label);
+        if let Some(width) = methods.clone().map(str::len).max() {
+            f.write_str("\ndependencies")?;
+            for (method, entry) in methods.zip(&self.dependencies) {
+                write!(
+                    f,
+                    "\n  {method:width$}  {}  [{}]",
+                    entry.name(),
+                    entry.stack()
+                )?;
             }
         }
         Ok(())

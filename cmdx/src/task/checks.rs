@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::Errors;
+use crate::ending::field_errors::UNSET_OUTPUT;
 
 /// A field, whose inherent methods hide the trait's where its type allows. That tells an `Option`
 /// by its type, not by its spelling.
@@ -209,7 +210,7 @@ impl Field<'_> {
 
     /// `#[output]`.
     pub fn output(self, is_set: bool) {
-        self.require(is_set, format_args!("is an output that work did not set"));
+        self.require(is_set, format_args!("{UNSET_OUTPUT}"));
     }
 
     fn length<V: Length>(self, holds: bool, side: &str, limit: usize) {

@@ -1,11 +1,16 @@
-//! A task's inputs and outputs, for caches.
+//! A task's inputs, outputs and value, for caches and idempotency keys.
 
-use serde_core::de::DeserializeOwned;
+use std::any::Any;
+
+use serde_core::de::{DeserializeOwned, Error as _};
 use serde_core::ser::SerializeMap;
 use serde_core::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
 use super::{Fields, Task};
+use crate::RunContext;
+use crate::ending::value::is_unit;
+use crate::support::canonical;
 
 /// Serializes a task's inputs, and saves and restores its outputs: what a cache needs.
 ///
@@ -45,7 +50,7 @@ pub trait TaskData: Task + Stored {
     /// The outputs by field name. One that is `None` is left out.
     ///
     /// # Errors
-    /// If JSON cannot hold an output.
+    /// If JSON cannot bring an output back as it is, such as an infinite float.
     fn save_outputs(&self) -> Result<Map<String, Value>, serde_json::Error> {
         let mut saved = Map::new();
         self.__save(&mut saved)?;
@@ -125,7 +130,9 @@ pub trait Saved<const N: usize>: Sized {
 impl<V: Serialize + DeserializeOwned, const N: usize> Saved<N> for Option<V> {
     fn save(&self, name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<()> {
         if let Some(value) = self {
-            saved.insert(name.to_owned(), serde_json::to_value(value)?);
+            let json = serde_json::to_value(value)?;
+            require_same(value, &V::deserialize(&json)?)?;
+            saved.insert(name.to_owned(), json);
         }
         Ok(())
     }
@@ -133,4 +140,62 @@ impl<V: Serialize + DeserializeOwned, const N: usize> Saved<N> for Option<V> {
     fn load(name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<Self> {
         saved.remove(name).map(serde_json::from_value).transpose()
     }
+}
+
+/// JSON writes infinity and `Some(None)` as `null`, and may read that as another value.
+fn require_same<V: Serialize>(value: &V, restored: &V) -> serde_json::Result<()> {
+    if canonical::bytes(value)? == canonical::bytes(restored)? {
+        return Ok(());
+    }
+    Err(serde_json::Error::custom(
+        "JSON cannot bring this value back as it is",
+    ))
+}
+
+/// Implemented by `#[task]` on the impl, if what `work` returns allows.
+pub trait StoredValue {
+    /// How to keep the value.
+    const CODEC: Codec = <Result<(), ()>>::CODEC;
+}
+
+/// Writes a run's value as JSON text, and sets it from that. A `()` has no text.
+pub struct Codec {
+    /// Fails if JSON cannot bring the value back.
+    pub save: fn(&RunContext) -> serde_json::Result<Option<String>>,
+    /// Fails if the text is missing or does not fit.
+    pub restore: fn(&mut RunContext, Option<&str>) -> serde_json::Result<()>,
+}
+
+/// A return type whose value can be kept.
+#[diagnostic::on_unimplemented(
+    message = "the value in `{Self}` cannot be saved and restored",
+    note = "derive `Serialize` and `Deserialize` for what `work` returns"
+)]
+pub trait SavedResult {
+    /// How to keep it.
+    const CODEC: Codec;
+}
+
+#[diagnostic::do_not_recommend]
+impl SavedResult for () {
+    const CODEC: Codec = <Result<(), ()>>::CODEC;
+}
+
+#[diagnostic::do_not_recommend]
+impl<V: Serialize + DeserializeOwned + Any + Send + Sync, E> SavedResult for Result<V, E> {
+    const CODEC: Codec = Codec {
+        save: |cx| {
+            let Some(value) = cx.value::<V>().filter(|_| !is_unit::<V>()) else {
+                return Ok(None);
+            };
+            let text = serde_json::to_string(value)?;
+            require_same(value, &serde_json::from_str(&text)?)?;
+            Ok(Some(text))
+        },
+        restore: |cx, text| match text {
+            _ if is_unit::<V>() => Ok(()),
+            Some(text) => serde_json::from_str::<V>(text).map(|value| cx.set_value(value)),
+            None => Err(serde_json::Error::missing_field("value")),
+        },
+    };
 }

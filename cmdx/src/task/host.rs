@@ -27,8 +27,7 @@ impl<T, const STRICT: bool> Host<T> for Owned<T, STRICT> {
 
     #[inline]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
-        let (task, report) = (self.0, self.1.finish(result)?);
-        let outcome = Outcome { task, report };
+        let outcome = self.1.finish(self.0, result)?;
         if STRICT {
             outcome.strict()
         } else {
@@ -49,6 +48,6 @@ impl<T> Host<T> for Borrowed<'_, T> {
 
     #[inline]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
-        self.1.finish(result)
+        self.1.finish((), result).map(Outcome::into_report)
     }
 }

@@ -2,7 +2,10 @@
 
 pub(crate) mod checks;
 pub(crate) mod data;
+pub(crate) mod dependency;
+pub(crate) mod exposed;
 pub(crate) mod host;
+pub(crate) mod result;
 
 use std::future::ready;
 
@@ -12,6 +15,7 @@ use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
 use crate::{Error, Errors, Flow, Outcome, Report, RunContext};
 use host::{Borrowed, Host, Owned};
+use result::WorkResult;
 
 /// Any task, sync or async: the bound for a middleware's `T`. Only
 /// [`#[task]`](macro@crate::task) implements it.
@@ -127,11 +131,12 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_in(mut self, cx: RunContext) -> Result<Outcome<Self>, Error> {
-        let report = self.execute_mut(cx)?;
-        Ok(Outcome { task: self, report })
+        let mut held = Held::new(cx);
+        let result = self.__drive(held.context());
+        held.finish(self, result)
     }
 
-    /// Runs the task and leaves it with the caller, even after an error.
+    /// Runs the task and leaves it with the caller, even after an error. Its value is dropped.
     ///
     /// # Errors
     /// As for [`execute`](Self::execute).
@@ -139,7 +144,7 @@ pub trait SyncTask: Task {
     fn execute_mut(&mut self, cx: RunContext) -> Result<Report, Error> {
         let mut held = Held::new(cx);
         let result = self.__drive(held.context());
-        held.finish(result)
+        held.finish((), result).map(Outcome::into_report)
     }
 
     #[doc(hidden)]
@@ -206,7 +211,7 @@ pub trait AsyncTask: Task + Send {
         Self::__drive(Owned::<Self, false>(self, Held::new(cx)))
     }
 
-    /// Runs the task and leaves it with the caller, even after an error.
+    /// Runs the task and leaves it with the caller, even after an error. Its value is dropped.
     ///
     /// # Errors
     /// As for [`execute`](Self::execute).
@@ -222,7 +227,7 @@ pub trait AsyncTask: Task + Send {
     fn __drive<H: Host<Self> + Send>(host: H) -> impl Future<Output = H::Output> + Send;
 
     #[doc(hidden)]
-    fn __work(&mut self, cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send;
+    fn __work(&mut self, cx: &mut RunContext) -> impl Future<Output: WorkResult> + Send;
 
     #[doc(hidden)]
     fn __rollback(&mut self, _cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send {

@@ -5,7 +5,7 @@ struct Charge;
 
 #[task]
 impl Charge {
-    fn work(&mut self) -> Result<u64, String> {
+    fn work(&mut self) -> Result<u64, u8> {
         Ok(1)
     }
 }

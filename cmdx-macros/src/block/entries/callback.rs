@@ -6,7 +6,8 @@ use syn::spanned::Spanned;
 use syn::{ExprClosure, ReturnType};
 
 use crate::block::gates::call_closure;
-use crate::body::signature::{call, call_for_flow, result_span};
+use crate::body::parameters::forward_flow;
+use crate::body::signature::result_span;
 use crate::statement::{Object, Source, Subject};
 use crate::support::colour::{Colour, closure_colour};
 use crate::support::site::at;
@@ -36,15 +37,10 @@ impl Emitter<'_> {
                 )
             }
             Subject::Method(path) => match self.block.method(path) {
-                Some(signature) if signature.asyncness.is_some() => (
-                    Colour::Async,
-                    result_span(signature),
-                    call(path, signature, &["__task", "__cx"]),
-                ),
                 Some(signature) => (
-                    Colour::Sync,
-                    path.span(),
-                    call_for_flow(path, signature, &["__task", "__cx"]),
+                    Colour::of(signature.asyncness),
+                    result_span(signature),
+                    forward_flow(path, signature, &["__task"]),
                 ),
                 None => {
                     let call = quote_spanned!(at(path.span())=> __cmdx::CallbackFn::<#task, _>::invoke(#path, __task, __cx));

@@ -1,4 +1,4 @@
-//! `success!`, `skip!`, `fail!` and `throw!`.
+//! `success!`, `skip!`, `fail!`, `reject!` and `throw!`.
 
 /// Returns from the function and settles the run as a success, with no check of the outputs.
 ///
@@ -64,7 +64,8 @@ macro_rules! skip {
 /// It takes an optional reason, as a format string with its arguments, and then `key: value`
 /// metadata. A key is a name or a string, and a value is anything `Serialize`. `cause: error`
 /// sets the cause instead, and gives the reason if there is none. A literal reason alone
-/// allocates nothing.
+/// allocates nothing. `fail!(error)` keeps only the error's text: to keep the error, use
+/// [`reject!`](crate::reject), `cause:` or `?`.
 ///
 /// ```
 /// use cmdx::prelude::*;
@@ -93,6 +94,42 @@ macro_rules! fail {
     ($($arguments:tt)*) => {
         return $crate::__private::Err($crate::__halt!(Failed $($arguments)*))
     };
+}
+
+/// Returns from the function and fails the run with the business's own answer.
+///
+/// It takes an error, whose message is the reason, and then `key: value` metadata. A rejection is
+/// no fault: it has no [`cause`](crate::Report::cause), so retries, circuit breakers, Sentry and
+/// the job queue leave it alone, and in a middleware it settles the run. It stays one through
+/// [`throw!`](crate::throw), steps and `strict()?`. An [`Errors`](crate::Errors) fills
+/// [`errors`](crate::Report::errors).
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[derive(Debug, PartialEq, thiserror::Error)]
+/// #[error("only {0} left")]
+/// struct OutOfStock(u32);
+///
+/// #[task]
+/// struct Reserve;
+///
+/// #[task]
+/// impl Reserve {
+///     fn work(&mut self) -> Flow { reject!(OutOfStock(2), code: "stock") }
+/// }
+///
+/// let error = Reserve.execute_strict().unwrap_err();
+/// assert_eq!(error.code(), Some("stock"));
+/// assert_eq!(error.downcast(), Ok(OutOfStock(2)));
+/// ```
+#[macro_export]
+macro_rules! reject {
+    ($error:expr $(, $key:tt : $value:expr)* $(,)?) => {{
+        let signal = $crate::__private::Signal::rejected($error);
+        $(let signal = $crate::__halt!(@key signal $key $value);)*
+        return $crate::__private::Err(signal.halt())
+    }};
 }
 
 /// Passes a nested task's failure on, with its reason, metadata, cause, errors and origin, and

@@ -9,7 +9,7 @@ use std::fmt;
 use crate::Status;
 use crate::ending::cause::{Cause, DynError};
 use crate::stack::declaration::Change;
-use signal::{Literal, Signal};
+use signal::{Literal, Rejection, Signal};
 
 /// What `work`, middleware and callbacks return. `?` accepts any owned error that converts to
 /// `Box<dyn Error + Send + Sync>`.
@@ -81,14 +81,30 @@ impl Raise {
 }
 
 impl Halt {
+    /// A rejection, as [`reject!`](crate::reject) makes, for `.map_err(Halt::rejected)?`.
+    ///
+    /// ```
+    /// let flow = "x".parse::<u8>().map_err(cmdx::Halt::rejected);
+    /// assert_eq!(flow.unwrap_err().status(), Some(cmdx::Status::Failed));
+    /// ```
+    pub fn rejected(error: impl Rejection) -> Self {
+        Signal::rejected(error).halt()
+    }
+
     /// The error, if this is one and not a halt.
     pub fn error(&self) -> Option<&(dyn StdError + Send + Sync + 'static)> {
         self.cause().map(|cause| &**cause)
     }
 
-    /// The first `E` in the error's source chain, inside `anyhow` too.
+    /// The first `E` in the source chain of the error or the rejection, found as by
+    /// [`Report::downcast_ref`](crate::Report::downcast_ref).
     pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
-        self.cause()?.find()
+        match &self.0 {
+            Repr::Boxed(boxed) if let Boxed::Signal(signal) = &**boxed => {
+                signal.rejection.as_ref()?.find()
+            }
+            _ => self.cause()?.find(),
+        }
     }
 
     /// The status that this halt settles a run with; `None` for an error.
@@ -124,10 +140,17 @@ impl Halt {
 impl<E: Into<Box<DynError>> + 'static> From<E> for Halt {
     #[cold]
     fn from(error: E) -> Self {
-        Self::raise(Raise {
-            cause: Cause::new(error),
-            blame: Blame::Pending,
-        })
+        let cause = Cause::new(error);
+        // A nested run's refusal is no more a fault for having come through `?`.
+        let nested = cause.find::<crate::Error>().and_then(crate::Error::failure);
+        match nested.filter(|report| report.is_rejected()) {
+            Some(report) if cause.is::<crate::Error>() => report.to_signal().halt(),
+            None if !cause.is::<crate::Errors>() => Self::raise(Raise {
+                cause,
+                blame: Blame::Pending,
+            }),
+            _ => Signal::of_rejection(cause).halt(),
+        }
     }
 }
 
@@ -156,7 +179,7 @@ impl fmt::Debug for Halt {
 #[diagnostic::on_unimplemented(
     message = "this must return `Flow` or nothing, not `{Self}`",
     label = "expected `Flow` or `()`",
-    note = "with `-> Flow`, end in `Ok(())` and use `?` on any error; results belong in `#[output]` fields"
+    note = "with `-> Flow`, end in `Ok(())` and use `?` on any error; only `work` can return a value"
 )]
 pub trait IntoFlow {
     /// Reads nothing as `Ok(())`.

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::{Boxed, Flow, Halt, Repr};
 use crate::ending::cause::{Cause, DynError};
-use crate::{Errors, Report, Status};
+use crate::{Error, Errors, Report, Status};
 
 /// A halt known in full at compile time.
 #[derive(Debug)]
@@ -57,6 +57,8 @@ pub struct Signal {
     /// A thrown run's own context keys, such as its duration, which yield to this context's.
     pub(crate) inherited: Map<String, Value>,
     pub(crate) cause: Option<Cause>,
+    /// The business's own answer, which is no fault.
+    pub(crate) rejection: Option<Cause>,
     pub(crate) errors: Errors,
     pub(crate) origin: Option<String>,
 }
@@ -70,8 +72,26 @@ impl Signal {
             metadata: Map::new(),
             inherited: Map::new(),
             cause: None,
+            rejection: None,
             errors: Errors::new(),
             origin: None,
+        }
+    }
+
+    /// A failure with the business's own answer.
+    pub fn rejected(error: impl Rejection) -> Self {
+        Self::of_rejection(error.into_cause())
+    }
+
+    pub(super) fn of_rejection(error: Cause) -> Self {
+        let nested = error.find::<Error>().and_then(Error::failure);
+        let inner = nested.map_or_else(|| Self::new(Status::Failed), Report::to_signal);
+        Self {
+            reason: Some(error.to_string()),
+            errors: error.find().cloned().unwrap_or(inner.errors),
+            rejection: Some(error),
+            cause: None,
+            ..inner
         }
     }
 
@@ -119,6 +139,24 @@ impl From<&Literal> for Signal {
             reason: literal.reason.map(str::to_owned),
             ..Self::new(literal.status)
         }
+    }
+}
+
+/// What a run can be rejected with.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not an error, so a run cannot be rejected with it",
+    label = "expected an owned error that is `Send + Sync`",
+    note = "implement `std::error::Error` for it, say with `#[derive(Debug, thiserror::Error)]`, or use `fail!` with a reason"
+)]
+pub trait Rejection {
+    /// The error, to share.
+    fn into_cause(self) -> Cause;
+}
+
+#[diagnostic::do_not_recommend]
+impl<E: Into<Box<DynError>> + 'static> Rejection for E {
+    fn into_cause(self) -> Cause {
+        Cause::new(self)
     }
 }
 

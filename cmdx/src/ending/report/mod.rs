@@ -65,6 +65,7 @@ struct Details {
     /// What the settling halt overwrote, to put back if the run is unsettled.
     overwritten: Vec<(String, Option<Value>)>,
     cause: Option<Cause>,
+    rejection: Option<Cause>,
     errors: Errors,
     origin: Option<String>,
     correlation_id: Option<String>,
@@ -160,6 +161,41 @@ impl Report {
     /// The error behind the outcome. After deserializing, only its chain of messages remains.
     pub fn cause(&self) -> Option<&(dyn StdError + Send + Sync + 'static)> {
         self.details.as_ref()?.cause.as_deref()
+    }
+
+    /// The first `E` in the source chain of the rejection or the cause.
+    ///
+    /// It sees through `Box<E>`, `Arc<E>`, `io::Error` and `anyhow`. It cannot see the error
+    /// inside an `#[error(transparent)]` variant, which is no part of the chain: ask for the enum.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Parse;
+    ///
+    /// #[task]
+    /// impl Parse {
+    ///     fn work(&mut self) -> Flow<u8> { Ok("x".parse()?) }
+    /// }
+    ///
+    /// assert!(Parse.execute()?.downcast_ref::<std::num::ParseIntError>().is_some());
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
+    pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
+        self.shared_error()?.find()
+    }
+
+    /// The metadata's `code`, or `"invalid"` for invalid input. [`reject!`](crate::reject) has an
+    /// example.
+    pub fn code(&self) -> Option<&str> {
+        let code = self.metadata().get("code").and_then(Value::as_str);
+        code.or_else(|| self.errors().are_about_input().then_some("invalid"))
+    }
+
+    /// Whether it failed by a rejection or by invalid input.
+    pub(crate) fn is_rejected(&self) -> bool {
+        self.details().rejection.is_some() || self.errors().are_about_input()
     }
 
     /// The invalid inputs, or the missing outputs.

@@ -82,6 +82,31 @@ impl Report {
         self.details.as_ref()?.cause.as_ref()
     }
 
+    /// The rejection, or else the cause.
+    pub(crate) fn shared_error(&self) -> Option<&Cause> {
+        let details = self.details.as_ref()?;
+        details.rejection.as_ref().or(details.cause.as_ref())
+    }
+
+    /// Visits every error that this report shares.
+    pub(crate) fn for_each_error(&mut self, visit: &mut dyn FnMut(&mut Cause)) {
+        if let Some(details) = &mut *self.details {
+            details
+                .rejection
+                .iter_mut()
+                .chain(&mut details.cause)
+                .for_each(&mut *visit);
+        }
+    }
+
+    /// Puts back the error that [`shared_error`](Self::shared_error) gave.
+    pub(crate) fn restore_error(&mut self, error: Cause) {
+        let details = self.details_mut();
+        if let Some(slot) = details.rejection.as_mut().or(details.cause.as_mut()) {
+            *slot = error;
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn set_retries(&mut self, retries: u32) {
         self.retries = retries;
@@ -120,6 +145,7 @@ impl Report {
         details.halt_keys = signal.metadata;
         details.reason = signal.reason;
         details.cause = signal.cause;
+        details.rejection = signal.rejection;
         details.errors = signal.errors;
         details.origin = signal.origin;
     }
@@ -129,7 +155,7 @@ impl Report {
         (self.status, self.literal) = (Status::Failed, None);
         if let Some(details) = &mut *self.details {
             (details.reason, details.cause, details.origin) = (None, None, None);
-            details.errors = Errors::new();
+            (details.rejection, details.errors) = (None, Errors::new());
             details.halt_keys.clear();
             for (key, value) in mem::take(&mut details.overwritten).into_iter().rev() {
                 match value {
@@ -156,6 +182,7 @@ impl Report {
             metadata: details.halt_keys.clone(),
             inherited: self.metadata().clone(),
             cause: details.cause.clone(),
+            rejection: details.rejection.clone(),
             errors: details.errors.clone(),
             origin: self.origin().map(str::to_owned),
         }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::ids::Ids;
 use super::{Details, Report};
-use crate::ending::cause::{self, Cause};
+use crate::ending::cause::Cause;
 use crate::{Errors, Status};
 
 const VERSION: u32 = 1;
@@ -42,17 +42,8 @@ fn known_version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::E
     }
 }
 
-/// One link of a deserialized cause.
-#[derive(Debug, thiserror::Error)]
-#[error("{message}")]
-struct StoredCause {
-    message: String,
-    source: Option<Box<StoredCause>>,
-}
-
 impl Serialize for Report {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let causes = self.cause().into_iter().flat_map(cause::chain);
         let wire = Wire {
             version: VERSION,
             task: self.task_name().to_owned(),
@@ -62,7 +53,7 @@ impl Serialize for Report {
             status: self.status(),
             reason: self.reason().map(str::to_owned),
             metadata: self.metadata().clone(),
-            cause: causes.map(ToString::to_string).collect(),
+            cause: self.shared_cause().map(Cause::messages).unwrap_or_default(),
             errors: self.errors().clone(),
             origin: self.origin().map(str::to_owned),
             retries: self.retries,
@@ -75,15 +66,11 @@ impl Serialize for Report {
 impl<'de> Deserialize<'de> for Report {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let wire = Wire::deserialize(deserializer)?;
-        let cause = wire.cause.into_iter().rfold(None, |source, message| {
-            let source = Option::map(source, Box::new);
-            Some(StoredCause { message, source })
-        });
         let details = Details {
             task: Some(wire.task),
             reason: wire.reason,
             metadata: wire.metadata,
-            cause: cause.map(Cause::new),
+            cause: Cause::of_messages(wire.cause),
             errors: wire.errors,
             origin: wire.origin,
             correlation_id: wire.correlation_id,

@@ -1,18 +1,15 @@
 //! [`Cache`]. The shapes of its keys and entries are in `docs/formats.md`.
 
-mod canonical;
 mod store;
 
 use std::any::type_name;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
-use sha2::{Digest, Sha256};
-
+use super::saved;
 use super::setting::require_period;
 use crate::TaskData;
 use crate::prelude::*;
+use crate::task::data::StoredValue;
 use store::Store;
 
 const VERSION: u32 = 1;
@@ -58,14 +55,6 @@ pub struct Cache {
     location: super::redis_store::Location,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Entry {
-    version: u32,
-    /// The task's outputs when this was written. If it has gained one since, this is a miss.
-    fields: Vec<String>,
-    outputs: Map<String, Value>,
-}
-
 impl Default for Cache {
     fn default() -> Self {
         Self::secs(300)
@@ -99,66 +88,53 @@ impl Cache {
 
     fn key<T: TaskData>(&self, task: &T) -> Flow<String> {
         require_period(self.ttl, "time to live")?;
-        let mut inputs = Vec::new();
-        task.serialize_inputs(canonical::Writer(&mut inputs))?;
-        Ok(format!(
-            "cmdx:cache:{VERSION}:{}:{}:{:x}",
-            self.prefix,
-            type_name::<T>(),
-            Sha256::digest(inputs)
-        ))
+        let (prefix, name, digest) = (&self.prefix, type_name::<T>(), saved::digest(task)?);
+        Ok(format!("cmdx:cache:{VERSION}:{prefix}:{name}:{digest}"))
     }
 
-    fn call<T: TaskData>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+    fn call<T: TaskData + StoredValue>(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl Next<T>,
+    ) -> Flow {
         let (key, store) = (self.key(task)?, Store::of(self, cx)?);
-        halt_on_hit(task, store.get(&key))?;
-        if let Some(entry) = entry(next.run(task, cx)?, task) {
+        halt_on_hit(task, cx, store.get(&key))?;
+        if let Some(entry) = entry(next.run(task, cx)?, task, cx) {
             store.set(key, entry, self.ttl);
         }
         Ok(())
     }
 
-    async fn call_async<T: TaskData + Send>(
+    async fn call_async<T: TaskData + StoredValue + Send>(
         &self,
         task: &mut T,
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
         let (key, store) = (self.key(task)?, Store::of(self, cx)?);
-        halt_on_hit(task, store.get_async(&key).await)?;
+        halt_on_hit(task, cx, store.get_async(&key).await)?;
         let status = next.run(task, cx).await?;
-        if let Some(entry) = entry(status, task) {
+        if let Some(entry) = entry(status, task, cx) {
             store.set_async(key, entry, self.ttl).await;
         }
         Ok(())
     }
 }
 
-fn halt_on_hit<T: TaskData>(task: &mut T, stored: Option<Vec<u8>>) -> Flow {
-    if let Some(entry) = stored.and_then(|bytes| serde_json::from_slice::<Entry>(&bytes).ok())
-        && entry.version == VERSION
-        && T::output_names()
-            .iter()
-            .all(|name| entry.fields.iter().any(|field| field == name))
-        && task.restore_outputs(entry.outputs).is_ok()
-    {
+fn halt_on_hit<T: TaskData + StoredValue>(
+    task: &mut T,
+    cx: &mut RunContext,
+    stored: Option<Vec<u8>>,
+) -> Flow {
+    if stored.is_some_and(|text| saved::restore(task, cx, &text, true).is_ok()) {
         success!(cache_hit: true);
     }
     Ok(())
 }
 
-fn entry<T: TaskData>(status: Status, task: &T) -> Option<Vec<u8>> {
-    if status != Status::Success {
-        return None;
-    }
-    let fields = T::output_names()
-        .iter()
-        .map(|&name| name.to_owned())
-        .collect();
-    serde_json::to_vec(&Entry {
-        version: VERSION,
-        fields,
-        outputs: task.save_outputs().ok()?,
-    })
-    .ok()
+fn entry<T: TaskData + StoredValue>(status: Status, task: &T, cx: &RunContext) -> Option<Vec<u8>> {
+    (status == Status::Success)
+        .then(|| saved::save(task, cx).ok())?
+        .map(String::into_bytes)
 }

@@ -5,15 +5,22 @@
 
 use std::any::type_name;
 
-use serde::ser::{self, Serialize, Serializer};
+use serde_core::ser::{self, Serialize, Serializer};
 
 type Error = serde_json::Error;
 type Result<T = ()> = std::result::Result<T, Error>;
 
-pub(super) struct Writer<'a>(pub(super) &'a mut Vec<u8>);
+pub(crate) struct Writer<'a>(pub(crate) &'a mut Vec<u8>);
+
+/// The bytes of one value.
+pub(crate) fn bytes(value: &impl Serialize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    value.serialize(Writer(&mut bytes))?;
+    Ok(bytes)
+}
 
 /// A value with parts, gathered so that they can be sorted.
-pub(super) struct Compound<'a> {
+pub(crate) struct Compound<'a> {
     writer: Writer<'a>,
     tag: u8,
     items: Vec<Vec<u8>>,

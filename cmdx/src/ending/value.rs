@@ -1,0 +1,80 @@
+//! The value that `work` returns.
+
+use std::any::{Any, TypeId};
+use std::mem::ManuallyDrop;
+use std::sync::Arc;
+
+use crate::support::spare::drop_apart;
+
+/// A task whose `work` returns a `V`. Only [`#[task]`](macro@crate::task) implements it.
+///
+/// It is a parameter and no associated type, so that a public task can return a private type.
+///
+/// ```
+/// use cmdx::{Returns, prelude::*};
+///
+/// fn run<T: SyncTask + Returns<V>, V: Send + Sync + 'static>(task: T) -> Result<V, cmdx::Error> {
+///     task.execute()?.into_value()
+/// }
+/// ```
+#[diagnostic::on_unimplemented(message = "`{Self}` is not a task that returns `{V}`")]
+pub trait Returns<V> {}
+
+/// A run's value, if it has one. `()` is never stored. It is dropped by hand, for the same reason
+/// as a [`Spare`](crate::support::spare::Spare).
+#[derive(Clone)]
+pub struct Returned(ManuallyDrop<Option<Arc<dyn Any + Send + Sync>>>);
+
+impl Returned {
+    pub(crate) const NONE: Self = Self(ManuallyDrop::new(None));
+
+    #[inline(always)]
+    pub(crate) fn new<V: Any + Send + Sync>(value: V) -> Self {
+        Self(ManuallyDrop::new(
+            (!is_unit::<V>()).then(|| Arc::new(value) as _),
+        ))
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_some(&self) -> bool {
+        self.0.is_some()
+    }
+
+    #[inline(always)]
+    pub(crate) fn take(&mut self) -> Self {
+        Self(ManuallyDrop::new(self.0.take()))
+    }
+
+    #[inline]
+    pub(crate) fn get<V: Any>(&self) -> Option<&V> {
+        let stored = || self.0.as_ref()?.downcast_ref();
+        (&() as &dyn Any).downcast_ref().or_else(stored)
+    }
+
+    /// The value, or why there is none.
+    #[inline]
+    pub(crate) fn into_inner<V: Any + Send + Sync>(mut self) -> Result<V, &'static str> {
+        if let Some(unit) = (&mut Some(()) as &mut dyn Any).downcast_mut::<Option<V>>() {
+            return unit.take().ok_or("");
+        }
+        let value = self.0.take().ok_or("a halt ended it without a value")?;
+        let value = value
+            .downcast()
+            .or(Err("a layer set a value of another type"))?;
+        Arc::into_inner(value).ok_or("a clone of its outcome still shares the value")
+    }
+}
+
+impl Drop for Returned {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.is_some() {
+            drop_apart(self.0.take());
+        }
+    }
+}
+
+#[inline(always)]
+pub(crate) fn is_unit<V: Any>() -> bool {
+    TypeId::of::<V>() == TypeId::of::<()>()
+}

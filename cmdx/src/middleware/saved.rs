@@ -1,0 +1,77 @@
+//! A success, as [`Cache`](super::Cache) and `Idempotent` keep it. `docs/formats.md` has its shape.
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+use sha2::{Digest, Sha256};
+
+use crate::support::canonical::Writer;
+use crate::task::data::StoredValue;
+use crate::{RunContext, TaskData};
+
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    version: u32,
+    /// The task's outputs when this was written. If it has gained one since, this does not fit.
+    fields: Vec<String>,
+    outputs: Map<String, Value>,
+    #[serde(
+        default,
+        deserialize_with = "even_null",
+        skip_serializing_if = "Option::is_none"
+    )]
+    value: Option<Box<RawValue>>,
+}
+
+fn even_null<'de, D: Deserializer<'de>>(json: D) -> Result<Option<Box<RawValue>>, D::Error> {
+    Box::deserialize(json).map(Some)
+}
+
+/// The SHA-256 of the task's inputs, in hex.
+pub(super) fn digest(task: &impl TaskData) -> serde_json::Result<String> {
+    let mut inputs = Vec::new();
+    task.serialize_inputs(Writer(&mut inputs))?;
+    Ok(format!("{:x}", Sha256::digest(inputs)))
+}
+
+pub(super) fn save<T: TaskData + StoredValue>(
+    task: &T,
+    cx: &RunContext,
+) -> serde_json::Result<String> {
+    let text = serde_json::to_string(&Saved {
+        version: VERSION,
+        fields: T::output_names()
+            .iter()
+            .map(|&name| name.to_owned())
+            .collect(),
+        outputs: task.save_outputs()?,
+        value: (T::CODEC.save)(cx)?
+            .map(RawValue::from_string)
+            .transpose()?,
+    })?;
+    // An output may be nested deeper than the parser goes.
+    serde_json::from_str::<Saved>(&text)?;
+    Ok(text)
+}
+
+/// Sets the outputs and the value. With `is_exact`, each that the task has today must be there.
+pub(super) fn restore<T: TaskData + StoredValue>(
+    task: &mut T,
+    cx: &mut RunContext,
+    text: &[u8],
+    is_exact: bool,
+) -> serde_json::Result<()> {
+    let saved: Saved = serde_json::from_slice(text)?;
+    let is_saved = |name: &&str| saved.fields.iter().any(|field| field == name);
+    if saved.version != VERSION || is_exact && !T::output_names().iter().all(is_saved) {
+        return Err(serde_json::Error::custom("it was saved in another shape"));
+    }
+    if is_exact || saved.value.is_some() {
+        (T::CODEC.restore)(cx, saved.value.as_deref().map(RawValue::get))?;
+    }
+    task.restore_outputs(saved.outputs)
+        .inspect_err(|_| cx.clear_value())
+}

@@ -1,0 +1,74 @@
+//! What `work` may return.
+
+use std::any::Any;
+
+use crate::ending::value::Returned;
+use crate::{Flow, Halt, RunContext};
+
+/// The return type of `work`.
+#[diagnostic::on_unimplemented(
+    message = "`work` must return a `Flow`, a `Result` or nothing, not `{Self}`",
+    label = "expected `Flow<{Self}>`",
+    note = "return `Flow<{Self}>`, and end in `Ok(value)`"
+)]
+pub trait WorkResult {
+    /// The value in it.
+    type Value;
+
+    /// The value, without its type.
+    fn erase(self) -> Flow<Returned>;
+}
+
+#[diagnostic::do_not_recommend]
+impl WorkResult for () {
+    type Value = ();
+
+    #[inline(always)]
+    fn erase(self) -> Flow<Returned> {
+        Ok(Returned::NONE)
+    }
+}
+
+impl<V: Returnable, E: WorkError> WorkResult for Result<V, E> {
+    type Value = V;
+
+    #[inline(always)]
+    fn erase(self) -> Flow<Returned> {
+        self.map(Returned::new).map_err(E::into_halt)
+    }
+}
+
+/// A value that an outcome can hold.
+#[diagnostic::on_unimplemented(
+    message = "`work` cannot return `{Self}`, since a task's value must be `Send + Sync + 'static`",
+    label = "the outcome that holds this may go to another thread",
+    note = "use `Arc` in place of `Rc`, and `Mutex` in place of `RefCell`"
+)]
+pub trait Returnable: Any + Send + Sync {}
+
+#[diagnostic::do_not_recommend]
+impl<V: Any + Send + Sync> Returnable for V {}
+
+/// Any error that `?` takes.
+#[diagnostic::on_unimplemented(
+    message = "`work` cannot fail with `{Self}`, since that is not an error",
+    note = "implement `std::error::Error` for it; it must be `Send + Sync` too"
+)]
+pub trait WorkError {
+    /// What `?` would give.
+    fn into_halt(self) -> Halt;
+}
+
+#[diagnostic::do_not_recommend]
+impl<E: Into<Halt>> WorkError for E {
+    #[inline(always)]
+    fn into_halt(self) -> Halt {
+        self.into()
+    }
+}
+
+/// Leaves the value in the context.
+#[inline(always)]
+pub fn deliver(result: impl WorkResult, cx: &mut RunContext) -> Flow {
+    result.erase().map(|value| cx.keep_value(value))
+}

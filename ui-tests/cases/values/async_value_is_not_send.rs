@@ -1,0 +1,13 @@
+use cmdx::prelude::*;
+
+#[task]
+struct Charge;
+
+#[task]
+impl Charge {
+    async fn work(&mut self) -> Flow<std::rc::Rc<u8>> {
+        Ok(1.into())
+    }
+}
+
+fn main() {}
