@@ -1,10 +1,9 @@
 //! The value that `work` returns.
 
 use std::any::{Any, TypeId};
-use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
-use crate::support::spare::drop_apart;
+use crate::support::spare::Seldom;
 
 /// A task whose `work` returns a `V`. Only [`#[task]`](macro@crate::task) implements it.
 ///
@@ -20,19 +19,16 @@ use crate::support::spare::drop_apart;
 #[diagnostic::on_unimplemented(message = "`{Self}` is not a task that returns `{V}`")]
 pub trait Returns<V> {}
 
-/// A run's value, if it has one. `()` is never stored. It is dropped by hand, for the same reason
-/// as a [`Spare`](crate::support::spare::Spare).
+/// A run's value, if it has one. `()` is never stored.
 #[derive(Clone)]
-pub struct Returned(ManuallyDrop<Option<Arc<dyn Any + Send + Sync>>>);
+pub struct Returned(Seldom<Arc<dyn Any + Send + Sync>>);
 
 impl Returned {
-    pub(crate) const NONE: Self = Self(ManuallyDrop::new(None));
+    pub(crate) const NONE: Self = Self(Seldom::new(None));
 
     #[inline(always)]
     pub(crate) fn new<V: Any + Send + Sync>(value: V) -> Self {
-        Self(ManuallyDrop::new(
-            (!is_unit::<V>()).then(|| Arc::new(value) as _),
-        ))
+        Self(Seldom::new((!is_unit::<V>()).then(|| Arc::new(value) as _)))
     }
 
     #[inline(always)]
@@ -42,7 +38,7 @@ impl Returned {
 
     #[inline(always)]
     pub(crate) fn take(&mut self) -> Self {
-        Self(ManuallyDrop::new(self.0.take()))
+        Self(Seldom::new(self.0.take()))
     }
 
     #[inline]
@@ -62,15 +58,6 @@ impl Returned {
             .downcast()
             .or(Err("a layer set a value of another type"))?;
         Arc::into_inner(value).ok_or("a clone of its outcome still shares the value")
-    }
-}
-
-impl Drop for Returned {
-    #[inline]
-    fn drop(&mut self) {
-        if self.0.is_some() {
-            drop_apart(self.0.take());
-        }
     }
 }
 

@@ -42,11 +42,11 @@ mod trace;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 mod transaction;
 
+pub use crate::support::ambient::{Correlated, Correlator};
 #[cfg(feature = "cache")]
 pub use cache::Cache;
 pub use circuit_breaker::CircuitBreaker;
 pub use correlate::Correlate;
-pub use correlate::ambient::{Correlated, Correlator};
 #[cfg(feature = "sentry")]
 pub use error_tracking::ErrorTracking;
 pub use feature_flag::{FeatureFlag, FlagProvider, Flags, MemoryFlags};

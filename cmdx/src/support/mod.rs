@@ -1,5 +1,8 @@
 //! Small parts that know nothing of tasks.
 
+pub(crate) mod ambient;
 pub(crate) mod canonical;
 pub(crate) mod clock;
+pub(crate) mod executor;
+pub(crate) mod log;
 pub(crate) mod spare;

@@ -5,16 +5,19 @@ use std::ops::{Deref, DerefMut};
 
 /// An `Option<Box<V>>` that costs one inlined test to drop while empty. The plain type's drop is a
 /// call, which also keeps its owner out of registers.
-pub(crate) struct Spare<V>(ManuallyDrop<Option<Box<V>>>);
+pub(crate) type Spare<V> = Seldom<Box<V>>;
 
-impl<V> Spare<V> {
+/// [`Spare`], for any pointer.
+pub(crate) struct Seldom<P>(ManuallyDrop<Option<P>>);
+
+impl<P> Seldom<P> {
     #[inline]
-    pub(crate) const fn new(value: Option<Box<V>>) -> Self {
+    pub(crate) const fn new(value: Option<P>) -> Self {
         Self(ManuallyDrop::new(value))
     }
 }
 
-impl<V> Drop for Spare<V> {
+impl<P> Drop for Seldom<P> {
     #[inline]
     fn drop(&mut self) {
         if self.0.is_some() {
@@ -29,14 +32,14 @@ pub(crate) fn drop_apart<V>(value: V) {
     drop(value);
 }
 
-impl<V: Clone> Clone for Spare<V> {
+impl<P: Clone> Clone for Seldom<P> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
-impl<V> Deref for Spare<V> {
-    type Target = Option<Box<V>>;
+impl<P> Deref for Seldom<P> {
+    type Target = Option<P>;
 
     #[inline]
     fn deref(&self) -> &Self::Target {
@@ -44,7 +47,7 @@ impl<V> Deref for Spare<V> {
     }
 }
 
-impl<V> DerefMut for Spare<V> {
+impl<P> DerefMut for Seldom<P> {
     #[inline]
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.0

@@ -1,9 +1,7 @@
 //! [`Correlate`].
 
-pub(super) mod ambient;
-
 use crate::prelude::*;
-use ambient::Correlator;
+use crate::support::ambient::Correlator;
 
 /// Gives a run its correlation id, and puts it in the metadata as `correlation_id`.
 ///

@@ -35,6 +35,12 @@ impl Correlator {
         run()
     }
 
+    /// [`scope`](Self::scope), if there is an id.
+    pub(crate) fn scope_if<R>(id: Option<String>, run: impl FnOnce() -> R) -> R {
+        let _restore = id.map(|id| Restore::after_setting(id.into()));
+        run()
+    }
+
     /// Wraps `future` so that `id` is the ambient id whenever it runs.
     pub fn scope_async<F: Future>(id: impl Into<String>, future: F) -> Correlated<F> {
         let id = id.into().into();
