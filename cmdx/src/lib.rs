@@ -47,6 +47,7 @@ pub use ending::field_errors::Errors;
 pub use ending::flow::{Flow, Halt};
 pub use ending::outcome::Outcome;
 pub use ending::report::Report;
+pub use ending::report::trail::Unfinished;
 pub use ending::status::{State, Status};
 pub use ending::value::Returns;
 pub use lifecycle::retry::Backoff;

@@ -3,6 +3,7 @@
 mod display;
 mod ids;
 mod record;
+pub(crate) mod trail;
 #[cfg(feature = "serde")]
 mod wire;
 
@@ -69,6 +70,7 @@ struct Details {
     errors: Errors,
     origin: Option<String>,
     correlation_id: Option<String>,
+    trail: Option<Box<trail::Trail>>,
 }
 
 impl Report {
@@ -209,10 +211,10 @@ impl Report {
         self.retries
     }
 
-    /// Whether the task's `rollback` ran to its end.
+    /// Whether the task's `rollback` ran to its end, in its own run or, for a step, later.
     #[inline]
     pub fn rolled_back(&self) -> bool {
-        self.rolled_back
+        self.rolled_back || self.was_rolled_back_later()
     }
 
     /// For a failure, the task whose failure it is: this one, or a nested one.

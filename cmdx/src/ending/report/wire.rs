@@ -8,6 +8,7 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::ids::Ids;
+use super::trail::{Trail, Unfinished};
 use super::{Details, Report};
 use crate::ending::cause::Cause;
 use crate::{Errors, Status};
@@ -31,7 +32,23 @@ struct Wire {
     origin: Option<String>,
     retries: u32,
     rolled_back: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    steps: Vec<Wire>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    undone: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    unfinished: Vec<WireAction>,
 }
+
+#[derive(Serialize, Deserialize)]
+struct WireAction {
+    name: String,
+    error: Vec<String>,
+    is_undo: bool,
+}
+
+/// How many levels of steps are written. JSON parsers refuse to go much deeper.
+const LEVELS: usize = 32;
 
 fn known_version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
     match u32::deserialize(deserializer)? {
@@ -44,7 +61,19 @@ fn known_version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::E
 
 impl Serialize for Report {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let wire = Wire {
+        self.to_wire(LEVELS).serialize(serializer)
+    }
+}
+
+impl Report {
+    fn to_wire(&self, levels: usize) -> Wire {
+        let steps = if levels == 0 { &[] } else { self.steps() };
+        let action = |action: &Unfinished| WireAction {
+            name: action.name.clone(),
+            error: action.error.messages(),
+            is_undo: action.is_undo,
+        };
+        Wire {
             version: VERSION,
             task: self.task_name().to_owned(),
             task_id: self.task_id(),
@@ -57,15 +86,33 @@ impl Serialize for Report {
             errors: self.errors().clone(),
             origin: self.origin().map(str::to_owned),
             retries: self.retries,
-            rolled_back: self.rolled_back,
-        };
-        wire.serialize(serializer)
+            rolled_back: self.rolled_back(),
+            steps: steps.iter().map(|step| step.to_wire(levels - 1)).collect(),
+            undone: self.undone().to_vec(),
+            unfinished: self.unfinished().iter().map(action).collect(),
+        }
     }
 }
 
 impl<'de> Deserialize<'de> for Report {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let wire = Wire::deserialize(deserializer)?;
+        Wire::deserialize(deserializer).map(Self::from_wire)
+    }
+}
+
+impl Report {
+    fn from_wire(wire: Wire) -> Self {
+        let action = |action: WireAction| Unfinished {
+            name: action.name,
+            error: Cause::of_messages(action.error).unwrap_or_else(|| Cause::new("")),
+            is_undo: action.is_undo,
+        };
+        let trail = Trail {
+            steps: wire.steps.into_iter().map(Self::from_wire).collect(),
+            undone: wire.undone,
+            unfinished: wire.unfinished.into_iter().map(action).collect(),
+            ..Trail::default()
+        };
         let details = Details {
             task: Some(wire.task),
             reason: wire.reason,
@@ -74,16 +121,17 @@ impl<'de> Deserialize<'de> for Report {
             errors: wire.errors,
             origin: wire.origin,
             correlation_id: wire.correlation_id,
+            trail: Some(Box::new(trail)),
             ..Details::default()
         };
-        Ok(Self {
+        Self {
             details: crate::support::spare::Spare::new(Some(Box::new(details))),
             ids: Ids::known(wire.task_id, wire.chain_id),
             retries: wire.retries,
             status: wire.status,
             rolled_back: wire.rolled_back,
             ..Self::blank()
-        })
+        }
     }
 }
 

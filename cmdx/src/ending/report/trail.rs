@@ -1,0 +1,137 @@
+//! What a run's steps and actions leave in its report.
+
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::Report;
+use crate::ending::cause::Cause;
+
+/// How many steps a report keeps, and how many failed ones, and how many names of undone actions.
+pub(crate) const KEPT: usize = 1000;
+
+/// An action, or other clean-up, that did not run to its end.
+///
+/// ```
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Notify;
+///
+/// #[task]
+/// impl Notify {
+///     fn work(&mut self, cx: &mut RunContext) { cx.on_commit(|| Err::<(), _>("mail is down")) }
+/// }
+///
+/// let outcome = Notify.execute()?;
+/// assert!(outcome.is_success());
+/// assert_eq!(outcome.unfinished()[0].error().to_string(), "mail is down");
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Unfinished {
+    pub(crate) name: String,
+    pub(crate) error: Cause,
+    pub(crate) is_undo: bool,
+}
+
+impl Unfinished {
+    /// A task's name, or where a closure or a future was filed.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Why it did not finish.
+    pub fn error(&self) -> &(dyn StdError + Send + Sync + 'static) {
+        &*self.error
+    }
+
+    /// Whether it was to take something back, so that an effect may remain.
+    pub fn is_undo(&self) -> bool {
+        self.is_undo
+    }
+}
+
+impl fmt::Display for Unfinished {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.name, self.error())
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Trail {
+    pub(super) steps: Vec<Report>,
+    pub(super) failed_steps: usize,
+    pub(super) undone: Vec<String>,
+    pub(super) unfinished: Vec<Unfinished>,
+    /// Set by a step's `rollback`, which may run long after this report was made.
+    pub(super) rolled_back_later: Option<Arc<AtomicBool>>,
+}
+
+impl Report {
+    /// The reports of its [steps](crate::RunContext::step), in declared order: the first 1,000,
+    /// and the first 1,000 that failed. `{:#}` prints them as a tree.
+    pub fn steps(&self) -> &[Report] {
+        self.trail().map_or(&[], |trail| &trail.steps)
+    }
+
+    /// The actions that failed, panicked, were cut short or could not safely start, nested runs'
+    /// included.
+    pub fn unfinished(&self) -> &[Unfinished] {
+        self.trail().map_or(&[], |trail| &trail.unfinished)
+    }
+
+    /// The names of the first 1,000 undo actions that this run ran to their end.
+    pub(crate) fn undone(&self) -> &[String] {
+        self.trail().map_or(&[], |trail| &trail.undone)
+    }
+
+    pub(super) fn trail(&self) -> Option<&Trail> {
+        self.details.as_ref()?.trail.as_deref()
+    }
+
+    fn trail_mut(&mut self) -> &mut Trail {
+        self.details_mut().trail.get_or_insert_default()
+    }
+
+    pub(super) fn was_rolled_back_later(&self) -> bool {
+        let flag = self
+            .trail()
+            .and_then(|trail| trail.rolled_back_later.as_ref());
+        flag.is_some_and(|flag| flag.load(Relaxed))
+    }
+
+    pub(crate) fn rolled_back_later(&mut self) -> Arc<AtomicBool> {
+        Arc::clone(self.trail_mut().rolled_back_later.get_or_insert_default())
+    }
+
+    pub(crate) fn add_step(&mut self, step: Report) {
+        let trail = self.trail_mut();
+        trail.failed_steps += usize::from(step.is_failed());
+        if trail.steps.len() < KEPT || step.is_failed() && trail.failed_steps <= KEPT {
+            trail.steps.push(step);
+        }
+    }
+
+    pub(crate) fn add_undone(&mut self, name: impl fmt::Display) {
+        if self.undone().len() < KEPT {
+            self.trail_mut().undone.push(name.to_string());
+        }
+    }
+
+    pub(crate) fn set_unfinished(&mut self, unfinished: &[Unfinished]) {
+        if !unfinished.is_empty() {
+            self.trail_mut().unfinished = unfinished.to_vec();
+        }
+    }
+
+    pub(crate) fn has_trail(&self) -> bool {
+        self.trail().is_some()
+    }
+
+    /// Takes over the trail of the same run's later report.
+    pub(crate) fn take_trail(&mut self, later: &mut Self) {
+        self.details_mut().trail = later.details_mut().trail.take();
+    }
+}
