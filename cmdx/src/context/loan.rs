@@ -40,7 +40,7 @@ impl Drop for Loan<'_> {
     fn drop(&mut self) {
         if let (Some(parent), Some(child)) = (&mut *self.parent.scope, &mut *self.child.scope) {
             parent.values = mem::take(&mut child.values);
-            parent.values.unwind_to(parent.depth);
+            parent.values.split_deeper(parent.depth);
             if let Some(progress) = &parent.progress {
                 progress.set(self.progress);
             }

@@ -1,35 +1,61 @@
 //! Typed values: pools, clients, and what layers hand to each other.
 
 use std::any::{Any, type_name};
+use std::fmt;
+use std::sync::Arc;
 
 use super::RunContext;
 
-/// Innermost last, so that a nested run's value hides its parent's.
-#[derive(Default)]
+/// Innermost last, so that a nested run's value hides its parent's. A clone shares them, and
+/// while it lives neither can change them.
+#[derive(Clone, Default)]
 pub(super) struct Values(Vec<Slot>);
 
+#[derive(Clone)]
 struct Slot {
     depth: u32,
-    value: Box<dyn Any + Send + Sync>,
+    /// An `Option<V>`, which can be emptied without knowing that `V` is `Send`.
+    value: Arc<dyn Any + Send + Sync>,
 }
 
 impl Values {
-    /// Drops what runs nested deeper than `depth` inserted.
-    pub(super) fn unwind_to(&mut self, depth: u32) {
-        self.0.retain(|slot| slot.depth <= depth);
+    /// Takes out what runs nested deeper than `depth` inserted.
+    pub(super) fn split_deeper(&mut self, depth: u32) -> Self {
+        let own = self.0.iter().rposition(|slot| slot.depth <= depth);
+        match own.map_or(0, |index| index + 1) {
+            end if end == self.0.len() => Self::default(),
+            end => Self(self.0.split_off(end)),
+        }
+    }
+
+    /// Adds these as the innermost, as if the run at `depth` had inserted them.
+    pub(super) fn extend(&mut self, inner: &Self, depth: u32) {
+        self.0
+            .extend(inner.0.iter().cloned().map(|slot| Slot { depth, ..slot }));
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     fn position<V: Any>(&self) -> Option<usize> {
-        self.0.iter().rposition(|slot| slot.value.is::<V>())
+        self.0
+            .iter()
+            .rposition(|slot| (*slot.value).is::<Option<V>>())
+    }
+
+    fn get_mut<V: Any>(&mut self) -> Option<&mut V> {
+        let index = self.position::<V>()?;
+        Arc::get_mut(&mut self.0[index].value)?
+            .downcast_mut::<Option<V>>()?
+            .as_mut()
     }
 
     fn take<V: Any>(&mut self, index: usize) -> Option<V> {
-        self.0
-            .remove(index)
-            .value
-            .downcast()
-            .ok()
-            .map(|value| *value)
+        let mut slot = self.0.remove(index);
+        Arc::get_mut(&mut slot.value)?
+            .downcast_mut::<Option<V>>()?
+            .take()
     }
 }
 
@@ -40,16 +66,32 @@ impl Values {
 /// assert_eq!(error.type_name(), "u32");
 /// ```
 #[derive(Clone, Debug, thiserror::Error)]
-#[error(
-    "the context has no `{0}`: supply one with `execute_in(RunContext::new().with(value))`, or \
-     with `cx.insert(value)` in an outer layer"
-)]
-pub struct MissingValue(&'static str);
+pub struct MissingValue {
+    name: &'static str,
+    is_shared: bool,
+}
+
+impl fmt::Display for MissingValue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = self.name;
+        if self.is_shared {
+            return write!(
+                f,
+                "the context's `{name}` is shared with a concurrent step or an action, so it can be read but not changed"
+            );
+        }
+        write!(
+            f,
+            "the context has no `{name}`: supply one with `execute_in(RunContext::new().with(value))`, \
+             or with `cx.insert(value)` in an outer layer"
+        )
+    }
+}
 
 impl MissingValue {
     /// The type that was asked for.
     pub fn type_name(&self) -> &'static str {
-        self.0
+        self.name
     }
 }
 
@@ -80,7 +122,7 @@ impl RunContext {
             .position::<V>()
             .filter(|&index| values.0[index].depth == depth);
         let previous = own.and_then(|index| values.take(index));
-        let value = Box::new(value);
+        let value = Arc::new(Some(value));
         values.0.push(Slot { depth, value });
         previous
     }
@@ -91,21 +133,19 @@ impl RunContext {
         slots
             .iter()
             .rev()
-            .find_map(|slot| slot.value.downcast_ref())
+            .find_map(|slot| slot.value.downcast_ref::<Option<V>>()?.as_ref())
     }
 
-    /// The value of this type. A parent run sees changes to its own.
+    /// The value of this type. A parent run sees changes to its own. Concurrent steps, and the
+    /// actions of an async run that has not ended, only share what they are given, and get `None`.
     pub fn get_mut<V: Any>(&mut self) -> Option<&mut V> {
-        let slots = &mut self.scope.as_mut()?.values.0;
-        slots
-            .iter_mut()
-            .rev()
-            .find_map(|slot| slot.value.downcast_mut())
+        self.scope.as_mut()?.values.get_mut()
     }
 
-    /// Takes the value that [`get`](Self::get) would give, even from a parent run.
+    /// Takes the value that [`get_mut`](Self::get_mut) would give, even from a parent run.
     pub fn remove<V: Any>(&mut self) -> Option<V> {
         let values = &mut self.scope.as_mut()?.values;
+        values.get_mut::<V>()?;
         values.take(values.position::<V>()?)
     }
 
@@ -114,7 +154,10 @@ impl RunContext {
     /// # Errors
     /// If there is none. The message names the type and says how to supply it.
     pub fn require<V: Any>(&self) -> Result<&V, MissingValue> {
-        self.get().ok_or(MissingValue(type_name::<V>()))
+        self.get().ok_or(MissingValue {
+            name: type_name::<V>(),
+            is_shared: false,
+        })
     }
 
     /// The value of this type, mutably.
@@ -122,6 +165,7 @@ impl RunContext {
     /// # Errors
     /// As for [`require`](Self::require).
     pub fn require_mut<V: Any>(&mut self) -> Result<&mut V, MissingValue> {
-        self.get_mut().ok_or(MissingValue(type_name::<V>()))
+        let (name, is_shared) = (type_name::<V>(), self.get::<V>().is_some());
+        self.get_mut().ok_or(MissingValue { name, is_shared })
     }
 }
