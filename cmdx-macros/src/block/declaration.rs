@@ -119,7 +119,11 @@ impl Block<'_> {
                 &retry
                     .on
                     .iter()
-                    .map(type_name)
+                    .map(|on| {
+                        on.pattern
+                            .clone()
+                            .map_or_else(|| type_name(&on.ty), source_text)
+                    })
                     .collect::<Vec<_>>()
                     .join(", "),
             ),

@@ -22,6 +22,23 @@ impl Block<'_> {
         bounds: &mut Bounds,
         items: &mut TokenStream,
     ) -> Option<TokenStream> {
+        let parts: Vec<_> = self
+            .gates(number, entry, extra, bounds, items)
+            .into_iter()
+            .map(|(_, part)| part)
+            .collect();
+        (!parts.is_empty()).then(|| quote!(#(#parts)&&*))
+    }
+
+    /// The parts of [`condition`](Self::condition), each with whether it may read `extra`.
+    pub(super) fn gates(
+        &self,
+        number: usize,
+        entry: &Entry,
+        extra: &str,
+        bounds: &mut Bounds,
+        items: &mut TokenStream,
+    ) -> Vec<(bool, TokenStream)> {
         let (task, krate) = (self.task_type(), &self.site.krate);
         let mut parts = Vec::new();
         for (gate, (part, sign)) in entry
@@ -49,9 +66,16 @@ impl Block<'_> {
                     quote!(#callee::allows(#value, __task, __cx))
                 }
             };
-            parts.push(quote!(#sign #answer));
+            let reads_extra = match &gate.form {
+                GateForm::Reader(Reader::Closure(closure)) => closure.inputs.len() > 1,
+                GateForm::Reader(Reader::Path(path)) => {
+                    self.method(path).is_none_or(|own| own.inputs.len() > 1)
+                }
+                _ => false,
+            };
+            parts.push((reads_extra, quote!(#sign #answer)));
         }
-        (!parts.is_empty()).then(|| quote!(#(#parts)&&*))
+        parts
     }
 
     /// Calls a function of the task that returns `output`.

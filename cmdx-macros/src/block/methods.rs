@@ -72,6 +72,10 @@ impl Block<'_> {
                     "a retry's gate",
                     "fn name(&self, error: &(dyn Error + Send + Sync + 'static)) -> bool",
                 ),
+                (false, "retry") => (
+                    "a `retry_after:` method",
+                    "fn name(&self, error: &(dyn Error + Send + Sync + 'static)) -> Option<Duration>",
+                ),
                 (true, _) => ("a gate", "fn name(&self) -> bool"),
                 (false, _) => ("a `with:` method", "fn name(&self) -> TheMiddleware"),
             };
@@ -203,6 +207,9 @@ fn readers(entry: &Entry) -> impl Iterator<Item = (&Path, bool)> {
         });
     gates.chain(match &entry.subject {
         Subject::Object(object) if let Source::PerRun(Reader::Path(path)) = &object.source => {
+            Some((path, false))
+        }
+        Subject::Retry(retry) if let Some(Reader::Path(path)) = &retry.retry_after => {
             Some((path, false))
         }
         _ => None,

@@ -70,8 +70,9 @@ impl VisitMut for Fuse<'_> {
             *expr = parse_quote_spanned! {at(call.method.span())=>
                 ({
                     let mut __started = #krate::__private::Started::NONE;
+                    let __mark = #krate::__private::mark(#cx);
                     let __flow = #next.__start(#task, #cx, &mut __started).#keyword;
-                    #krate::__private::conclude(#cx, __flow, #krate::__private::Started::change(&__started))
+                    #krate::__private::conclude(#cx, __flow, #krate::__private::Started::change(&__started), __mark)
                 })
             };
         } else if let (Colour::Sync, Expr::MethodCall(call)) = (self.colour, &mut *expr)

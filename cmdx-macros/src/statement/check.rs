@@ -118,7 +118,7 @@ impl Checker<'_> {
         let Some(with) = self.options.get("with") else {
             return self.values.subject(value);
         };
-        let source = self.values.reader(with).map(Source::PerRun);
+        let source = self.values.reader("with", with).map(Source::PerRun);
         let ty = self.values.ty(
             value,
             "`with:` builds the instance, so give only its type here",
@@ -189,11 +189,11 @@ impl Checker<'_> {
             on.extend(
                 items(list)
                     .iter()
-                    .filter_map(|item| self.values.ty(item, "expected an error type")),
+                    .filter_map(|item| self.values.error_match(item)),
             );
         }
         let mut settings = Vec::new();
-        for key in ["limit", "delay", "max_delay", "backoff"] {
+        for key in ["limit", "delay", "max_delay", "backoff", "timeout"] {
             let Some(value) = self.options.get(key) else {
                 continue;
             };
@@ -204,7 +204,7 @@ impl Checker<'_> {
                 (Form::Path(path), "backoff") if last_case(path) == Case::Lower => {
                     Some(("backoff_with", parse_quote!(#path)))
                 }
-                (Form::Expr(Expr::Lit(_)), "delay" | "max_delay") => {
+                (Form::Expr(Expr::Lit(_)), "delay" | "max_delay" | "timeout") => {
                     let message =
                         format!("`{key}:` takes a `Duration`: `Duration::from_millis(…)`");
                     self.values.refuse(value, message)
@@ -216,7 +216,17 @@ impl Checker<'_> {
                     .refuse(value, format!("`{key}:` takes one value")),
             });
         }
-        Some(Subject::Retry(Box::new(Retry { on, settings })))
+        let timeout = settings
+            .pop_if(|(key, _)| *key == "timeout")
+            .map(|(_, limit)| limit);
+        let retry_after = self.options.get("retry_after");
+        let retry_after = retry_after.and_then(|value| self.values.reader("retry_after", value));
+        Some(Subject::Retry(Box::new(Retry {
+            on,
+            timeout,
+            retry_after,
+            settings,
+        })))
     }
 
     fn deprecation(&mut self, subjects: &[Value]) -> Option<Subject> {

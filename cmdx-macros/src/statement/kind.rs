@@ -104,6 +104,8 @@ impl Kind {
                 "delay",
                 "max_delay",
                 "backoff",
+                "timeout",
+                "retry_after",
                 "if",
                 "unless",
                 "name",

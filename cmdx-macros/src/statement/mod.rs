@@ -117,9 +117,18 @@ pub enum GateForm {
 
 /// The options of `register!(retry)`.
 pub struct Retry {
-    pub on: Vec<Type>,
+    pub on: Vec<Match>,
+    pub timeout: Option<Expr>,
+    pub retry_after: Option<Reader>,
     /// Builder methods of the runtime's `Retry`, with their arguments.
     pub settings: Vec<(&'static str, Expr)>,
+}
+
+/// One item of `on:`: an error type, or a pattern of one.
+pub struct Match {
+    pub ty: Type,
+    /// With its guard, if it has one.
+    pub pattern: Option<TokenStream>,
 }
 
 impl Change {

@@ -6,7 +6,7 @@ use syn::ext::IdentExt;
 use syn::parse::discouraged::Speculative;
 use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
-use syn::{Expr, Path, PathArguments, Token, Type, bracketed, token};
+use syn::{Expr, Pat, Path, PathArguments, Token, Type, bracketed, token};
 
 use super::Kind;
 use crate::support::mistakes::Mistakes;
@@ -34,6 +34,8 @@ pub enum Form {
     Path(Path),
     List(Vec<Value>),
     Expr(Expr),
+    /// In `on:`, a pattern of this variant or struct.
+    Pattern(Path),
     /// Already reported.
     Malformed,
 }
@@ -85,8 +87,11 @@ fn arguments(
         }
         match key(input, mistakes) {
             Some(key) if at_end(input) => mistakes.add(&key, format!("`{key}:` needs a value")),
-            Some(key) => statement.options.push((key, value(input, mistakes))),
-            None => statement.subjects.push(value(input, mistakes)),
+            Some(key) => {
+                let value = value(input, key == "on", mistakes);
+                statement.options.push((key, value));
+            }
+            None => statement.subjects.push(value(input, false, mistakes)),
         }
     }
     Some(statement)
@@ -114,10 +119,10 @@ fn at_end(input: ParseStream<'_>) -> bool {
     input.is_empty() || input.peek(Token![,])
 }
 
-fn value(input: ParseStream<'_>, mistakes: &mut Mistakes) -> Value {
+fn value(input: ParseStream<'_>, takes_patterns: bool, mistakes: &mut Mistakes) -> Value {
     let start = input.cursor();
     let is_symbol = input.peek(Token![:]) && !input.peek(Token![::]);
-    let result = form(input, mistakes);
+    let result = form(input, takes_patterns, mistakes);
     if result.is_err() {
         while !at_end(input) && input.parse::<TokenTree>().is_ok() {}
     }
@@ -141,7 +146,14 @@ fn value(input: ParseStream<'_>, mistakes: &mut Mistakes) -> Value {
     Value { form, tokens }
 }
 
-fn form(input: ParseStream<'_>, mistakes: &mut Mistakes) -> syn::Result<Form> {
+fn form(
+    input: ParseStream<'_>,
+    takes_patterns: bool,
+    mistakes: &mut Mistakes,
+) -> syn::Result<Form> {
+    if takes_patterns && let Some(path) = whole(input, pattern) {
+        return Ok(Form::Pattern(path));
+    }
     if let Some(ty) = whole(input, angled_type) {
         return Ok(Form::Type(ty));
     }
@@ -157,7 +169,7 @@ fn form(input: ParseStream<'_>, mistakes: &mut Mistakes) -> syn::Result<Form> {
     if input.peek(token::Bracket)
         && let Some(list) = whole(input, bracketed_tokens)
     {
-        return Ok(Form::List(items(list, mistakes)?));
+        return Ok(Form::List(items(list, takes_patterns, mistakes)?));
     }
     let fork = input.fork();
     let expr = fork.parse::<Expr>()?;
@@ -173,6 +185,24 @@ fn whole<T>(input: ParseStream<'_>, parser: fn(ParseStream<'_>) -> syn::Result<T
     Some(parsed)
 }
 
+/// The path of a pattern with parentheses or braces, which may have alternatives and a guard.
+fn pattern(input: ParseStream<'_>) -> syn::Result<Path> {
+    let mut pattern = Pat::parse_multi(input)?;
+    if input.parse::<Option<Token![if]>>()?.is_some() {
+        input.parse::<Expr>()?;
+    }
+    if let Pat::Or(alternatives) = &pattern
+        && let Some(first) = alternatives.cases.first()
+    {
+        pattern = first.clone();
+    }
+    match pattern {
+        Pat::TupleStruct(pattern) => Ok(pattern.path),
+        Pat::Struct(pattern) => Ok(pattern.path),
+        _ => Err(input.error("expected a pattern")),
+    }
+}
+
 fn angled_type(input: ParseStream<'_>) -> syn::Result<Type> {
     input.parse::<Token![<]>()?;
     let ty = input.parse()?;
@@ -186,11 +216,15 @@ fn bracketed_tokens(input: ParseStream<'_>) -> syn::Result<TokenStream> {
     content.parse()
 }
 
-fn items(list: TokenStream, mistakes: &mut Mistakes) -> syn::Result<Vec<Value>> {
+fn items(
+    list: TokenStream,
+    takes_patterns: bool,
+    mistakes: &mut Mistakes,
+) -> syn::Result<Vec<Value>> {
     let parser = |input: ParseStream<'_>| {
         let mut items = Punctuated::<Value, Token![,]>::new();
         while !input.is_empty() {
-            items.push_value(value(input, mistakes));
+            items.push_value(value(input, takes_patterns, mistakes));
             if !input.is_empty() {
                 items.push_punct(input.parse()?);
             }

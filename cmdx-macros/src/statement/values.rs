@@ -4,7 +4,7 @@ use quote::ToTokens;
 use syn::{Expr, ExprClosure, Lit, LitStr, Type, UnOp, parse_quote};
 
 use super::parse::{Form, Value};
-use super::{Gate, GateForm, Kind, Name, Object, Reader, Source, Subject};
+use super::{Gate, GateForm, Kind, Match, Name, Object, Reader, Source, Subject};
 use crate::support::mistakes::Mistakes;
 use crate::support::spelling::{Case, head_type, last_case, mentions, owner, source_text, ungroup};
 
@@ -65,6 +65,22 @@ impl Values<'_> {
         }
     }
 
+    /// One item of `on:`.
+    pub fn error_match(&mut self, value: &Value) -> Option<Match> {
+        let Form::Pattern(path) = &value.form else {
+            let ty = self.ty(
+                value,
+                "expected an error type, or a pattern such as `Gateway::Busy(_)`",
+            )?;
+            return Some(Match { ty, pattern: None });
+        };
+        let path = owner(path).unwrap_or_else(|| path.clone());
+        Some(Match {
+            ty: parse_quote!(#path),
+            pattern: Some(value.to_token_stream()),
+        })
+    }
+
     /// What `deregister!`, `before:`, `after:` and `replace:` refer to.
     pub fn name(&mut self, value: &Value) -> Option<Name> {
         if let Some(label) = string(value) {
@@ -102,14 +118,14 @@ impl Values<'_> {
         self.shared(value, object).map(Subject::Object)
     }
 
-    /// `with:`.
-    pub fn reader(&mut self, value: &Value) -> Option<Reader> {
+    /// `with:` or `retry_after:`.
+    pub fn reader(&mut self, key: &str, value: &Value) -> Option<Reader> {
         match &value.form {
             Form::Expr(Expr::Closure(closure)) => self.reading_closure(closure),
             Form::Path(path) => Some(Reader::Path(path.clone())),
             _ => self.refuse(
                 value,
-                "`with:` takes a closure, `|task| …`, or a method, `Self::name`",
+                format!("`{key}:` takes a closure, `|task| …`, or a method, `Self::name`"),
             ),
         }
     }

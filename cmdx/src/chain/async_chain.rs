@@ -6,12 +6,14 @@
 use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use super::gate::Condition;
 use super::next::AsyncNext;
 use super::started::Started;
 use super::sync_chain::{Core, Rest};
-use crate::context::phases::conclude;
+use crate::context::phases::{conclude, mark};
+use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::{Cons, Entry, Gated, Nil, Ungated};
 use crate::{Flow, RunContext};
@@ -35,6 +37,14 @@ pub trait AsyncLayer<const N: usize, T: Send> {
 pub trait AsyncEnd<T, Fuel>: Core {
     /// Runs it. The run is settled if it gives `Ok`.
     fn run(task: &mut T, cx: &mut RunContext) -> impl Future<Output = Flow> + Send;
+
+    /// See [`AsyncNext::__rerun`].
+    fn rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration>;
 }
 
 /// One more unit of fuel; `()` is none.
@@ -49,6 +59,15 @@ pub(crate) type Full = FiveMore<FiveMore<()>>;
 impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
     type __Started = ();
     const __HANDLE: Self = Rest(PhantomData);
+
+    fn __rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        E::rerun(task, cx, error, requested)
+    }
 
     #[inline]
     fn __start<'a>(
@@ -71,6 +90,15 @@ where
     type __Started = Entry<Owner, N>;
     const __HANDLE: Self = Rest(PhantomData);
 
+    fn __rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        Rest::<Tail, E, Fuel>::__rerun(task, cx, error, requested)
+    }
+
     #[inline]
     fn __start<'a>(
         &self,
@@ -91,6 +119,15 @@ where
 {
     type __Started = &'static Change;
     const __HANDLE: Self = Rest(PhantomData);
+
+    fn __rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        Rest::<Tail, E, Fuel>::__rerun(task, cx, error, requested)
+    }
 
     #[inline]
     fn __start<'a>(
@@ -122,6 +159,15 @@ where
     type __Started = ();
     const __HANDLE: Self = Rest(PhantomData);
 
+    fn __rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        Rest::<Cons<Head, Tail>, E, Full>::__rerun(task, cx, error, requested)
+    }
+
     fn __start<'a>(
         &self,
         task: &'a mut T,
@@ -131,9 +177,9 @@ where
         let refuelled = Rest::<Cons<Head, Tail>, E, Full>(PhantomData);
         // The block keeps the rest's type out of this one's, which has a depth limit too.
         Box::pin(async move {
-            let mut started = Started::NONE;
+            let (mut started, mark) = (Started::NONE, mark(cx));
             let flow = refuelled.__start(task, cx, &mut started).await;
-            conclude(cx, flow, started.change()).map(drop)
+            conclude(cx, flow, started.change(), mark).map(drop)
         })
     }
 }

@@ -3,14 +3,19 @@
 use std::time::Duration;
 
 use super::started::Started;
-use crate::context::deadline::{Limited, Watched};
-use crate::context::phases::conclude;
-use crate::support::spare::Spare;
+use crate::context::attempt::Attempting;
+use crate::context::deadline::Limited;
+use crate::context::phases::{WORK, conclude, mark};
+use crate::context::watch::Bounded;
+use crate::ending::cause::Cause;
+use crate::support::executor::poll_once;
 use crate::{Flow, RunContext, Status};
 
 pub trait Sealed {
     /// Set inside around callbacks, which may continue only once.
     const ONCE: bool;
+    /// Whether callbacks may follow `work` before the rest returns.
+    const HAS_CALLBACKS: bool;
 }
 
 /// The rest of a sync task's chain. It cannot be implemented outside this crate.
@@ -34,17 +39,21 @@ pub trait Next<T>: Sealed + Sized {
     /// The error that was raised inside. Return it, answer it with a halt, or try again.
     #[inline]
     fn run(self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
+        if cx.has_attempt() {
+            return attempt::<T, Self>(task, cx, Self::ONCE);
+        }
         cx.proceed(Self::ONCE)?;
         Self::__enter(task, cx)
     }
 
-    /// Like [`run`](Self::run), but it can be repeated: each call discards the earlier result.
+    /// Like [`run`](Self::run), but it can be repeated: each call discards the earlier result,
+    /// runs its undo actions and, in a transaction, takes back its writes. If an undo fails there is
+    /// no further attempt, and the earlier failure stands.
     ///
     /// # Errors
     /// As for [`run`](Self::run).
     fn attempt(&self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        cx.restart(Self::ONCE)?;
-        Self::__enter(task, cx)
+        attempt::<T, Self>(task, cx, Self::ONCE)
     }
 
     /// Like [`run`](Self::run), under a deadline `limit` from now. Nothing is interrupted: see
@@ -53,7 +62,7 @@ pub trait Next<T>: Sealed + Sized {
     /// # Errors
     /// As for [`run`](Self::run).
     fn run_within(self, task: &mut T, cx: &mut RunContext, limit: Duration) -> Flow<Status> {
-        self.run(task, Limited::new(cx, limit).cx)
+        self.run(task, Limited::new(cx, limit, None).cx)
     }
 
     /// [`run`](Self::run) where the macro sees no other use of `next`, and so nothing to discard.
@@ -65,6 +74,22 @@ pub trait Next<T>: Sealed + Sized {
 
     #[doc(hidden)]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
+}
+
+fn attempt<T, N: Next<T>>(task: &mut T, cx: &mut RunContext, once: bool) -> Flow<Status> {
+    if cx.has_attempt() {
+        cx.discard_attempt(false);
+        cx.run_actions_blocking();
+        if cx.is_undo_outstanding() {
+            return cx.refuse_attempt();
+        }
+    }
+    cx.restart(once)?;
+    let mut attempt = Attempting::new(cx, true, false);
+    if let Some(Err(error)) = attempt.open().and_then(poll_once) {
+        return conclude(attempt.cx, Err(error), WORK, mark(attempt.cx));
+    }
+    N::__enter(task, attempt.cx)
 }
 
 /// The rest of an async task's chain. It cannot be implemented outside this crate.
@@ -85,10 +110,12 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     /// # Errors
     /// The error that was raised inside. Return it, answer it with a halt, or try again.
     fn run(self, task: &mut T, cx: &mut RunContext) -> impl Future<Output = Flow<Status>> + Send {
-        enter(self, task, cx, RunContext::proceed)
+        enter(self, task, cx, false)
     }
 
-    /// Like [`run`](Self::run), but it can be repeated: each call discards the earlier result.
+    /// Like [`run`](Self::run), but it can be repeated: each call discards the earlier result,
+    /// runs its undo actions and, in a transaction, takes back its writes. If an undo fails there is
+    /// no further attempt, and the earlier failure stands.
     ///
     /// # Errors
     /// As for [`run`](Self::run).
@@ -97,7 +124,7 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
         task: &mut T,
         cx: &mut RunContext,
     ) -> impl Future<Output = Flow<Status>> + Send {
-        enter(Self::__HANDLE, task, cx, RunContext::restart)
+        enter(Self::__HANDLE, task, cx, true)
     }
 
     /// Like [`run`](Self::run), under a deadline `limit` from now. At the deadline, whatever is
@@ -112,15 +139,11 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
         limit: Duration,
     ) -> impl Future<Output = Flow<Status>> + Send {
         async move {
-            cx.proceed(Self::ONCE)?;
-            let limited = Limited::new(cx, limit);
-            let mut started = Started::NONE;
-            let flow = Watched {
-                alarm: Spare::new(limited.cx.alarm(0)),
-                future: self.__start(task, limited.cx, &mut started),
+            if cx.has_attempt() && !undo_last_attempt(cx).await {
+                return cx.refuse_attempt();
             }
-            .await;
-            conclude(limited.cx, flow.flatten(), started.change())
+            cx.proceed(Self::ONCE)?;
+            within(self, task, cx, limit, None).await
         }
     }
 
@@ -129,6 +152,15 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
 
     #[doc(hidden)]
     const __HANDLE: Self;
+
+    /// The delay that the task's retry policy allows before its transaction runs again.
+    #[doc(hidden)]
+    fn __rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration>;
 
     /// The next layer's own future, with no guard around it. `started` is set to that layer.
     ///
@@ -144,14 +176,61 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     ) -> impl Future<Output = Flow> + Send + use<'a, Self, T>;
 }
 
+/// [`AsyncNext::run_within`] for a first attempt, with a bound on the clean-up too.
+pub(crate) async fn within<T: Send>(
+    next: impl AsyncNext<T>,
+    task: &mut T,
+    cx: &mut RunContext,
+    limit: Duration,
+    grace: Option<Duration>,
+) -> Flow<Status> {
+    let limited = Limited::new(cx, limit, grace);
+    let (mut started, mark) = (Started::NONE, mark(limited.cx));
+    let (watcher, cutoff) = (limited.cx.watcher(true), grace.and(limited.cx.cutoff()));
+    let flow = match Bounded::new(
+        cutoff,
+        watcher.on_layers(next.__start(task, limited.cx, &mut started)),
+    )
+    .await
+    {
+        Ok(Some(flow)) => flow,
+        Ok(None) => Err(limited.cx.timed_out()),
+        Err(cutoff) => limited.cx.cut_short(cutoff),
+    };
+    conclude(limited.cx, flow, started.change(), mark)
+}
+
+/// Says whether another attempt may follow.
+pub(crate) async fn undo_last_attempt(cx: &mut RunContext) -> bool {
+    cx.discard_attempt(false);
+    cx.run_actions().await;
+    !cx.is_undo_outstanding()
+}
+
 async fn enter<T: Send, N: AsyncNext<T>>(
     next: N,
     task: &mut T,
     cx: &mut RunContext,
-    prepare: impl FnOnce(&mut RunContext, bool) -> Flow,
+    is_repeatable: bool,
 ) -> Flow<Status> {
-    prepare(cx, N::ONCE)?;
-    let mut started = Started::NONE;
-    let flow = next.__start(task, cx, &mut started).await;
-    conclude(cx, flow, started.change())
+    let is_repeated = cx.has_attempt();
+    if is_repeated && !undo_last_attempt(cx).await {
+        return cx.refuse_attempt();
+    }
+    if is_repeatable || is_repeated {
+        cx.restart(N::ONCE)?;
+    } else {
+        cx.proceed(N::ONCE)?;
+    }
+    let (mut started, mark) = (Started::NONE, mark(cx));
+    let mut attempt = Attempting::new(cx, is_repeatable, true);
+    let opened = match attempt.open() {
+        Some(savepoints) => savepoints.await,
+        None => Ok(()),
+    };
+    let flow = match opened {
+        Ok(()) => next.__start(task, attempt.cx, &mut started).await,
+        Err(error) => return conclude(attempt.cx, Err(error), WORK, mark),
+    };
+    conclude(attempt.cx, flow, started.change(), mark)
 }

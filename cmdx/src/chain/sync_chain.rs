@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use super::gate::Gating;
 use super::next::{Next, Sealed};
-use crate::context::phases::conclude_sync;
+use crate::context::phases::{conclude_sync, mark};
 use crate::stack::declaration::Declared;
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{Flow, RunContext, Status};
@@ -24,6 +24,8 @@ pub trait Layer<const N: usize, T> {
 pub trait Core {
     /// Whether the layers are around callbacks.
     const AROUND: bool;
+    /// Whether it may have callbacks.
+    const HAS_CALLBACKS: bool = false;
 }
 
 /// A [`Core`] of a sync task.
@@ -37,13 +39,16 @@ pub struct Rest<L, E, Fuel = ()>(pub(super) PhantomData<fn(L, E, Fuel)>);
 
 impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
     const ONCE: bool = E::AROUND;
+    const HAS_CALLBACKS: bool = E::HAS_CALLBACKS;
 }
 
 #[doc(hidden)]
 impl<T, E: End<T>> Next<T> for Rest<Nil, E> {
     #[inline]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        E::run(task, cx)
+        let mark = mark(cx);
+        let flow = E::run(task, cx);
+        cx.conclude_core(flow, mark)
     }
 }
 
@@ -60,7 +65,8 @@ where
         if G::GATED && !G::allows(task, cx) {
             return Rest::<Tail, E>::__enter(task, cx);
         }
+        let mark = mark(cx);
         let flow = Owner::enter(task, cx, Rest::<Tail, E>(PhantomData));
-        conclude_sync(cx, flow, Entry::<Owner, N>::CHANGE)
+        conclude_sync(cx, flow, Entry::<Owner, N>::CHANGE, mark)
     }
 }

@@ -1,6 +1,8 @@
 //! Running one task inside another.
 
+use std::borrow::BorrowMut;
 use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use crate::context::loan::Loan;
 use crate::task::host::Host;
@@ -14,9 +16,7 @@ impl RunContext {
     /// As for [`SyncTask::execute`]. A missing yield or continuation also ends this run,
     /// whatever is done with the error.
     pub fn run<T: SyncTask>(&mut self, task: T) -> Result<Outcome<T>, Error> {
-        let mut nested = Nested::new(self, task);
-        let result = nested.task.__drive(&mut nested.loan.child);
-        nested.finish(result)
+        Nested::new(self, task).run::<T>()
     }
 
     /// [`run`](Self::run) for an async task. The future is boxed, so a task can run itself.
@@ -51,26 +51,47 @@ impl RunContext {
     }
 }
 
-struct Nested<'a, T> {
-    task: T,
+/// A nested run of a task that is owned or borrowed.
+pub(super) struct Nested<'a, Holder> {
+    task: Holder,
     loan: Loan<'a>,
 }
 
-impl<'a, T> Nested<'a, T> {
-    fn new(parent: &'a mut RunContext, task: T) -> Self {
+impl<'a, Holder> Nested<'a, Holder> {
+    #[inline]
+    pub(super) fn new(parent: &'a mut RunContext, task: Holder) -> Self {
         let loan = Loan::new(parent);
         Self { task, loan }
     }
+
+    #[inline]
+    pub(super) fn run<T: SyncTask>(mut self) -> Result<Outcome<Holder>, Error>
+    where
+        Holder: BorrowMut<T>,
+    {
+        self.loan.start();
+        let result = self.task.borrow_mut().__drive(&mut self.loan.child);
+        Host::<T>::finish(self, result)
+    }
 }
 
-impl<T> Host<T> for Nested<'_, T> {
-    type Output = Result<Outcome<T>, Error>;
+impl<T, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
+    type Output = Result<Outcome<Holder>, Error>;
+    const IS_NESTED: bool = true;
 
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
-        (&mut self.task, &mut self.loan.child)
+    #[inline]
+    fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
+        self.loan.poll_start(waker)
     }
 
+    #[inline]
+    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+        (self.task.borrow_mut(), &mut self.loan.child)
+    }
+
+    #[inline]
     fn finish(mut self, result: Result<(), Error>) -> Self::Output {
+        self.loan.end();
         result.inspect_err(|error| self.loan.parent.inherit_fatal(error))?;
         Ok(self.loan.child.take_outcome(self.task))
     }

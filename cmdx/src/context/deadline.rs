@@ -1,16 +1,11 @@
-//! Deadlines, and cancelling async code that passes one.
+//! Deadlines. [`watch`](super::watch) cancels the async code that passes one.
 
 use std::fmt;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use super::RunContext;
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
-use crate::support::spare::Spare;
 use crate::{Flow, Halt, Status};
 
 /// The cause of a run that passed its deadline.
@@ -52,50 +47,71 @@ impl fmt::Display for TimedOut {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Deadline {
+struct Deadline {
     at: Instant,
     limit: Duration,
 }
 
-impl Deadline {
-    fn signal(self) -> Signal {
-        let failure = Signal::new(Status::Failed).with("code", "timeout");
-        failure.cause(TimedOut(self.limit))
+/// A moment after which clean-up is cut short, with the time that it was given from the start.
+#[derive(Clone, Copy)]
+pub(crate) struct Cutoff(Deadline);
+
+impl Cutoff {
+    pub(super) fn at(self) -> Instant {
+        self.0.at
+    }
+
+    pub(crate) fn error(self) -> TimedOut {
+        TimedOut(self.0.limit)
     }
 }
 
-/// How many runs, from the root inwards, have reached their `work`.
-///
-/// From there on a run ends itself at the deadline and then cleans up, so nothing outside may
-/// cancel it. This lives outside the context because the code to cancel has that borrowed.
-#[derive(Clone, Default)]
-pub(super) struct Progress(Arc<AtomicU32>);
+/// The times that bind a run.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Limits {
+    deadline: Option<Deadline>,
+    cutoff: Option<Cutoff>,
+}
 
-impl Progress {
-    pub(super) fn get(&self) -> u32 {
-        self.0.load(Relaxed)
+impl Limits {
+    fn tighten(&mut self, deadline: Deadline) {
+        self.deadline = Some(earlier(self.deadline, deadline));
     }
 
-    pub(super) fn set(&self, runs: u32) {
-        self.0.store(runs, Relaxed);
+    /// What binds a run that starts during clean-up.
+    pub(super) fn of_clean_up(cutoff: Option<Cutoff>) -> Self {
+        let deadline = cutoff.map(|cutoff| cutoff.0);
+        Self { deadline, cutoff }
     }
+}
+
+fn earlier(current: Option<Deadline>, new: Deadline) -> Deadline {
+    current
+        .filter(|current| current.at <= new.at)
+        .unwrap_or(new)
+}
+
+fn timeout(limit: Duration) -> Signal {
+    let failure = Signal::new(Status::Failed).with("code", "timeout");
+    failure.cause(TimedOut(limit))
 }
 
 impl RunContext {
     /// When this run must be settled, on the clock of [`now`](crate::now).
     pub fn deadline(&self) -> Option<Instant> {
-        Some(self.scope.as_ref()?.deadline?.at)
+        Some(self.scope.as_ref()?.limits.deadline?.at)
     }
 
     /// Sets a deadline for this run and those nested in it, unless there is an earlier one.
     ///
-    /// Past it, `work` does not start, an async `work` is cancelled, and a run that would have
-    /// succeeded or been skipped fails. It ends once the run is settled, so `rollback` and
-    /// callbacks have all the time that they need.
+    /// Past it, `work` does not start, whatever an async run is waiting for is cancelled, and a
+    /// run that would have succeeded or been skipped fails. It ends once the run is settled, so
+    /// `rollback` and callbacks have all the time that they need.
     pub fn set_deadline(&mut self, at: Instant) {
         let millis = clock::until(at).as_secs_f64() * 1e3;
         let limit = Duration::from_millis(millis.round() as u64);
-        self.tighten(Deadline { at, limit });
+        self.scope_mut().limits.tighten(Deadline { at, limit });
+        self.announce_deadline();
     }
 
     /// Lets a long `work` stop at the deadline: `cx.check_deadline()?`.
@@ -110,124 +126,90 @@ impl RunContext {
         }
     }
 
-    pub(super) fn live_deadline(&self) -> Option<Deadline> {
-        let deadline = self.scope.as_ref()?.deadline;
-        deadline.filter(|_| self.status().is_none())
+    pub(super) fn has_live_deadline(&self) -> bool {
+        self.deadline().is_some() && self.status().is_none()
+    }
+
+    pub(crate) fn is_late(&self) -> bool {
+        self.status().is_none() && self.deadline().is_some_and(|at| clock::now() >= at)
     }
 
     pub(super) fn lateness(&self) -> Option<Signal> {
-        let deadline = self.live_deadline()?;
-        (clock::now() >= deadline.at).then(|| deadline.signal())
+        self.is_late().then(|| timeout(self.time_given()))
     }
 
-    /// Cuts a retry's delay short at the deadline.
-    pub(crate) fn cap_delay(&self, delay: Duration) -> Duration {
-        self.deadline()
-            .map_or(delay, |at| delay.min(clock::until(at)))
+    /// The failure of a run that was cancelled.
+    #[cold]
+    pub(crate) fn timed_out(&self) -> Halt {
+        timeout(self.time_given()).halt()
     }
 
-    fn tighten(&mut self, deadline: Deadline) {
-        let scope = self.scope_mut();
-        if scope
-            .deadline
-            .is_none_or(|current| deadline.at < current.at)
-        {
-            scope.deadline = Some(deadline);
-        }
-        scope.progress.get_or_insert_default();
+    fn time_given(&self) -> Duration {
+        let deadline = self.scope.as_ref().and_then(|scope| scope.limits.deadline);
+        deadline.map_or(Duration::ZERO, |deadline| deadline.limit)
     }
 
-    /// Records whether this run has reached its `work`.
-    pub(super) fn mark_progress(&self, reached: bool) {
-        if let Some(scope) = &*self.scope
-            && let Some(progress) = &scope.progress
-        {
-            progress.set(scope.depth + u32::from(reached));
-        }
-    }
-
-    /// An alarm for this run's `work`, if it has a deadline.
     #[inline]
-    pub(crate) fn work_alarm(&self) -> Spare<Alarm> {
-        Spare::new(self.scope.as_ref().and_then(|_| self.alarm(1)))
+    pub(crate) fn cutoff(&self) -> Option<Cutoff> {
+        self.scope.as_ref()?.limits.cutoff
     }
 
-    /// An alarm that holds off while more than `own` runs, from this one inwards, are at work.
-    pub(crate) fn alarm(&self, own: u32) -> Option<Box<Alarm>> {
-        let scope = self.scope.as_ref()?;
-        Some(Box::new(Alarm {
-            deadline: scope.deadline?,
-            progress: scope.progress.clone()?,
-            tolerated: scope.depth + own,
-            timer: None,
-            rung: false,
-        }))
+    /// The cutoff for undo actions, which outlives the layer that set it.
+    pub(super) fn undo_cutoff(&self) -> Option<Cutoff> {
+        let outlived = self.scope.as_ref()?.undo_cutoff;
+        let current = self.cutoff();
+        outlived
+            .map(|own| Cutoff(earlier(current.map(|cutoff| cutoff.0), own.0)))
+            .or(current)
+    }
+
+    /// What binds a nested run.
+    pub(super) fn inherited_limits(&self) -> Limits {
+        match &*self.scope {
+            Some(scope) if self.has_live_deadline() => scope.limits,
+            _ => Limits::of_clean_up(self.cutoff()),
+        }
+    }
+
+    /// Sets a deadline `limit` from now, and gives what to [restore](Self::restore_limits).
+    pub(crate) fn limit_to(&mut self, limit: Duration, grace: Option<Duration>) -> Limits {
+        let scope = self.scope_mut();
+        let outer = scope.limits;
+        let at = clock::later(clock::now(), limit);
+        let deadline = earlier(outer.deadline, Deadline { at, limit });
+        scope.limits.deadline = Some(deadline);
+        if let Some(grace) = grace {
+            let end = Deadline {
+                at: clock::later(deadline.at, grace),
+                limit: deadline.limit.saturating_add(grace),
+            };
+            scope.limits.cutoff = Some(Cutoff(earlier(outer.cutoff.map(|cutoff| cutoff.0), end)));
+            scope.undo_cutoff = scope.limits.cutoff;
+        }
+        outer
+    }
+
+    pub(crate) fn restore_limits(&mut self, outer: Limits) {
+        self.scope_mut().limits = outer;
+        self.forget_lateness();
     }
 }
 
 /// A context under a time limit, which ends when this is dropped.
 pub(crate) struct Limited<'a> {
     pub(crate) cx: &'a mut RunContext,
-    outer: Option<Deadline>,
+    outer: Limits,
 }
 
 impl<'a> Limited<'a> {
-    pub(crate) fn new(cx: &'a mut RunContext, limit: Duration) -> Self {
-        let outer = cx.scope_mut().deadline;
-        let at = clock::after(limit);
-        cx.tighten(Deadline { at, limit });
+    pub(crate) fn new(cx: &'a mut RunContext, limit: Duration, grace: Option<Duration>) -> Self {
+        let outer = cx.limit_to(limit, grace);
         Self { cx, outer }
     }
 }
 
 impl Drop for Limited<'_> {
     fn drop(&mut self) {
-        self.cx.scope_mut().deadline = self.outer;
-    }
-}
-
-pub(crate) struct Alarm {
-    deadline: Deadline,
-    progress: Progress,
-    tolerated: u32,
-    /// Started on the first wait, since most futures finish well before it.
-    timer: Option<clock::Sleep>,
-    rung: bool,
-}
-
-impl Alarm {
-    fn poll(&mut self, waker: &mut Context<'_>) -> Poll<Halt> {
-        if !self.rung {
-            let start = || clock::sleep(clock::until(self.deadline.at));
-            ready!(self.timer.get_or_insert_with(start).as_mut().poll(waker));
-            self.rung = true;
-        }
-        if self.progress.get() > self.tolerated {
-            return Poll::Pending;
-        }
-        Poll::Ready(self.deadline.signal().halt())
-    }
-}
-
-pin_project_lite::pin_project! {
-    /// A future that an alarm may cut short.
-    pub(crate) struct Watched<F> {
-        pub(crate) alarm: Spare<Alarm>,
-        #[pin]
-        pub(crate) future: F,
-    }
-}
-
-impl<F: Future> Future for Watched<F> {
-    type Output = Flow<F::Output>;
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        match (this.future.poll(waker), &mut **this.alarm) {
-            (Poll::Ready(output), _) => Poll::Ready(Ok(output)),
-            (Poll::Pending, Some(alarm)) => alarm.poll(waker).map(Err),
-            (Poll::Pending, None) => Poll::Pending,
-        }
+        self.cx.restore_limits(self.outer);
     }
 }

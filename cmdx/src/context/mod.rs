@@ -1,14 +1,21 @@
 //! The state of one run.
 
+pub(crate) mod actions;
+pub(crate) mod attempt;
 pub(crate) mod deadline;
+pub(crate) mod injection;
 pub(crate) mod loan;
 pub(crate) mod phases;
 pub(crate) mod registers;
+pub(crate) mod rollback;
+pub(crate) mod transactions;
 pub(crate) mod values;
+pub(crate) mod watch;
 
 use std::any::Any;
 use std::error::Error as StdError;
 use std::fmt;
+use std::sync::Arc;
 
 use serde_json::{Map, Value};
 use uuid::Uuid;
@@ -17,7 +24,7 @@ use crate::ending::flow::Raise;
 use crate::ending::value::Returned;
 use crate::support::spare::Spare;
 use crate::{Errors, Outcome, Report};
-use deadline::{Deadline, Progress};
+use deadline::{Cutoff, Limits};
 use phases::Standing;
 use values::Values;
 
@@ -48,8 +55,19 @@ use values::Values;
 pub struct RunContext {
     report: Report,
     standing: Standing,
+    place: Place,
+    /// How many actions have been filed.
+    filed: u32,
     value: Returned,
     scope: Spare<Scope>,
+}
+
+/// A run's place among others.
+#[derive(Clone, Copy)]
+struct Place {
+    is_nested: bool,
+    /// It is async, or nested in an async run.
+    is_awaited: bool,
 }
 
 /// The parts of a run that end with it.
@@ -58,12 +76,20 @@ struct Scope {
     values: Values,
     /// How many runs this one is nested in.
     depth: u32,
-    deadline: Option<Deadline>,
-    progress: Option<Progress>,
+    /// In an action's context: the values are to go back to the run.
+    has_borrowed_values: bool,
+    limits: Limits,
+    undo_cutoff: Option<Cutoff>,
+    progress: Option<Arc<watch::Progress>>,
+    actions: Option<actions::ActionsCell>,
+    attempt: Option<Box<attempt::Attempt>>,
+    transactions: transactions::Transactions,
+    rollback: rollback::Rollback,
+    injector: Option<Arc<injection::Injector>>,
     /// The error that is on its way out.
     raised: Option<Raise>,
     /// What that error unsettled.
-    unsettled: Option<Report>,
+    unsettled: Option<Box<Report>>,
 }
 
 impl RunContext {
@@ -73,6 +99,11 @@ impl RunContext {
         Self {
             report: Report::blank(),
             standing: Standing::NEW,
+            place: Place {
+                is_nested: false,
+                is_awaited: false,
+            },
+            filed: 0,
             value: Returned::NONE,
             scope: Spare::new(None),
         }
@@ -186,7 +217,7 @@ impl RunContext {
         self.scope
             .as_ref()?
             .unsettled
-            .as_ref()
+            .as_deref()
             .filter(|_| self.status().is_none())
     }
 
@@ -208,6 +239,14 @@ impl RunContext {
             report,
             value,
         }
+    }
+
+    pub(crate) fn is_nested(&self) -> bool {
+        self.place.is_nested
+    }
+
+    pub(crate) fn add_step(&mut self, step: Report) {
+        self.report.add_step(step);
     }
 
     fn scope_mut(&mut self) -> &mut Scope {

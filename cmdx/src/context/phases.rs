@@ -3,6 +3,11 @@
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
 
 use super::RunContext;
+use super::actions::Name;
+use super::deadline::Cutoff;
+use super::rollback::Rollback;
+use super::transactions::Levels;
+use super::watch::Stage;
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::Signal;
 use crate::ending::flow::{Blame, Boxed, Raise, Repr};
@@ -40,13 +45,27 @@ impl Standing {
 pub(crate) const WORK: &Change = &Change::method("work");
 const ROLLBACK: &Change = &Change::method("rollback");
 
+/// How many actions had been filed when a layer called `next`.
+#[derive(Clone, Copy)]
+pub struct Mark(u32);
+
+/// Before a layer calls `next`.
+#[inline(always)]
+pub fn mark(cx: &RunContext) -> Mark {
+    Mark(cx.mark())
+}
+
 /// The guard: turns what the layer of `change` returned into what the layer outside it sees.
 #[inline(always)]
-pub fn conclude(cx: &mut RunContext, flow: Flow, change: &'static Change) -> Flow<Status> {
+pub fn conclude(
+    cx: &mut RunContext,
+    flow: Flow,
+    change: &'static Change,
+    mark: Mark,
+) -> Flow<Status> {
     match (flow, cx.standing.phase) {
         (Ok(()), Phase::Settled(status)) => Ok(status),
-        (Ok(()), _) => Err(cx.returned_unsettled(change)),
-        (Err(halt), _) => cx.absorb(halt, change),
+        (flow, _) => cx.conclude_in_full(flow, change, mark),
     }
 }
 
@@ -56,11 +75,17 @@ pub(crate) fn conclude_sync(
     cx: &mut RunContext,
     flow: Flow,
     change: &'static Change,
+    mark: Mark,
 ) -> Flow<Status> {
     match (flow, cx.standing.phase) {
         (Ok(()), Phase::Settled(status)) => Ok(status),
-        (flow, _) => cx.apart(|cx| conclude(cx, flow, change)),
+        (flow, _) => cx.apart(|cx| cx.conclude_in_full(flow, change, mark)),
     }
+}
+
+/// Whether the run's actions and writes are to stand.
+pub(crate) fn ends_well(flow: &Flow<Status>) -> bool {
+    matches!(flow, Ok(Status::Success | Status::Skipped))
 }
 
 impl RunContext {
@@ -75,8 +100,84 @@ impl RunContext {
 
     /// Before the first layer.
     #[inline(always)]
-    pub(crate) fn begin(&mut self, task: &'static Declaration) {
+    pub(crate) fn begin(&mut self, task: &'static Declaration, is_async: bool) {
         self.report.set_declaration(task);
+        if is_async {
+            self.place.is_awaited = true;
+        }
+    }
+
+    pub(super) fn stage(&self) -> Stage {
+        match (self.standing.phase, self.standing.reached_work) {
+            (Phase::Pending, false) => Stage::BeforeWork,
+            (Phase::Pending, true) => Stage::AtWork,
+            _ => Stage::CleaningUp,
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn conclude_in_full(
+        &mut self,
+        flow: Flow,
+        change: &'static Change,
+        Mark(mark): Mark,
+    ) -> Flow<Status> {
+        let flow = match flow {
+            Ok(()) => Err(self.returned_unsettled(change)),
+            Err(halt) => self.absorb(halt, change),
+        };
+        if flow.is_err() {
+            self.record_attempt(mark, Levels::default());
+        }
+        flow
+    }
+
+    /// What a sync layer sees of the innermost part of a chain, which has its own guard.
+    #[inline(always)]
+    pub(crate) fn conclude_core(&mut self, flow: Flow<Status>, Mark(mark): Mark) -> Flow<Status> {
+        if flow.is_err() {
+            self.apart(|cx| cx.record_attempt(mark, Levels::default()));
+        }
+        flow
+    }
+
+    /// What a layer gets in place of another attempt, when the last could not be undone.
+    #[cold]
+    pub(crate) fn refuse_attempt(&mut self) -> Flow<Status> {
+        match self.standing.phase {
+            Phase::Settled(Status::Failed) => Ok(Status::Failed),
+            Phase::Raised | Phase::Fatal => Err(self.raised()),
+            _ => {
+                let error =
+                    "an attempt was discarded and could not be undone, so there is no other";
+                self.absorb(error.into(), WORK)
+            }
+        }
+    }
+
+    /// What the layers that a cutoff has cancelled are taken to have returned.
+    #[cold]
+    pub(crate) fn cut_short(&mut self, cutoff: Cutoff) -> Flow {
+        self.leave_unfinished("clean-up", Cause::new(cutoff.error()), false);
+        match self.standing.phase {
+            // What was cancelled may have been the commit.
+            Phase::Settled(Status::Success | Status::Skipped) => Err(cutoff.error().into()),
+            _ => Err(self.timed_out()),
+        }
+    }
+
+    /// Leaves `work` without settling the run, so that its transaction can run again.
+    pub(crate) fn unwind_for_rerun(&mut self, error: Cause) -> Halt {
+        let raise = Raise {
+            cause: error,
+            blame: Blame::Change(WORK),
+        };
+        self.raise(raise, Phase::Raised)
+    }
+
+    pub(crate) fn set_retries(&mut self, retries: u32) {
+        self.report.set_retries(retries);
     }
 
     #[inline(always)]
@@ -111,7 +212,8 @@ impl RunContext {
         self.report.set_retries(0);
         self.report.set_rolled_back(false);
         self.standing.reached_work = false;
-        self.mark_progress(false);
+        self.show_stage();
+        self.forget_lateness();
         if let Some(scope) = &mut *self.scope {
             (scope.raised, scope.unsettled) = (None, None);
         }
@@ -139,7 +241,7 @@ impl RunContext {
 
     fn reach_work_in_scope(&mut self) -> Flow {
         self.check_fatal()?;
-        self.mark_progress(true);
+        self.show_stage();
         self.check_deadline()
     }
 
@@ -163,6 +265,8 @@ impl RunContext {
     }
 
     fn settle_work_in_full(&mut self, flow: Flow) -> Flow<Status> {
+        let flow = flow
+            .and_then(|()| self.pass_point(format_args!("after the work of {}", self.task_name())));
         if let Err(halt) = &flow {
             self.notice_fatal(halt);
         }
@@ -184,21 +288,62 @@ impl RunContext {
             Boxed::Signal(signal) => signal.halt(),
             Boxed::Raise(raise) => Halt::raise(raise),
         });
+        let error = flow.as_ref().err().and_then(Halt::cause).cloned();
+        if !self.disarm_rollback(error.is_some())
+            && let Some(error) = error.filter(|_| self.place.is_nested)
+        {
+            self.leave_unfinished(Name::Rollback(self.task_name()), error, true);
+        }
         self.after_callback(flow, ROLLBACK)?;
         self.report.set_rolled_back(true);
         Ok(())
+    }
+
+    /// In place of [`after_rollback`](Self::after_rollback), if a cutoff cancelled it.
+    #[cold]
+    pub(crate) fn cut_rollback(&mut self, cutoff: Cutoff) {
+        self.disarm_rollback(false);
+        self.leave_unfinished(
+            Name::Rollback(self.task_name()),
+            Cause::new(cutoff.error()),
+            true,
+        );
+    }
+
+    /// Makes due what the end of the run calls for. It says whether to run the actions now: a step
+    /// that raised leaves that to its parent, since its `rollback` has yet to join them.
+    pub(crate) fn end_with_actions(&mut self, flow: &Flow<Status>) -> bool {
+        let is_left = flow.is_err() && matches!(self.rollback_state(), Rollback::Armed(_));
+        self.end_actions(ends_well(flow));
+        !(is_left && self.place.is_nested)
+    }
+
+    /// [`end`](Self::end) for a sync run, with its actions.
+    #[inline(always)]
+    pub(crate) fn end_blocking(&mut self, flow: Flow<Status>) -> Result<(), Error> {
+        match flow {
+            Ok(_) if !self.report.has_details() && self.scope.is_none() => Ok(()),
+            flow => self.apart(|cx| {
+                if cx.has_actions() && cx.end_with_actions(&flow) {
+                    cx.run_actions_blocking();
+                }
+                cx.end_in_full(flow)
+            }),
+        }
     }
 
     /// Ends the run with the result of its outermost layer.
     #[inline(always)]
     pub(crate) fn end(&mut self, flow: Flow<Status>) -> Result<(), Error> {
         match flow {
-            Ok(_) if !self.report.has_details() => Ok(()),
-            flow => self.apart(|cx| cx.end_in_full(flow)),
+            Ok(_) if !self.report.has_details() && !self.has_actions() => Ok(()),
+            flow => self.end_in_full(flow),
         }
     }
 
+    #[inline(never)]
     fn end_in_full(&mut self, flow: Flow<Status>) -> Result<(), Error> {
+        self.report_actions();
         let Err(Boxed::Raise(raise)) = flow.map_err(Halt::open) else {
             self.report.reapply_halt_keys();
             return Ok(());
@@ -216,7 +361,13 @@ impl RunContext {
             Blame::Change(change) => raised_in(change),
             Blame::Pending => raised_in(WORK),
         };
-        Err(error.with_report(self.scope_mut().unsettled.take()))
+        let mut report = self.scope_mut().unsettled.take().map(|report| *report);
+        if self.report.has_trail() {
+            report
+                .get_or_insert_with(|| self.report.failed_with(&error))
+                .take_trail(&mut self.report);
+        }
+        Err(error.with_report(report))
     }
 
     /// Takes in a halt or an error from a middleware, a callback or `rollback`.
@@ -226,7 +377,7 @@ impl RunContext {
         self.check_fatal()?;
         match (halt, self.standing.phase) {
             (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, change)),
-            (Halt(Repr::Literal(literal)), Phase::Pending) if self.live_deadline().is_none() => {
+            (Halt(Repr::Literal(literal)), Phase::Pending) if self.scope.is_none() => {
                 self.report.record_literal(literal);
                 self.standing.phase = Phase::Settled(literal.status);
                 Ok(literal.status)
@@ -325,7 +476,7 @@ impl RunContext {
         if self.status().is_some() {
             self.report.reapply_halt_keys();
             let report = self.report.clone();
-            self.scope_mut().unsettled = Some(report);
+            self.scope_mut().unsettled = Some(Box::new(report));
         }
         self.clear_result(phase);
     }
@@ -334,6 +485,7 @@ impl RunContext {
         self.standing.phase = phase;
         self.report.erase();
         self.clear_value();
+        self.show_stage();
     }
 
     fn settle(&mut self, mut signal: Signal) -> Status {
@@ -342,14 +494,16 @@ impl RunContext {
         {
             signal = timeout;
         }
-        if let Some(answered) = self.scope.as_mut().and_then(|scope| scope.raised.take())
-            && signal.rejection.is_none()
-        {
-            signal.cause.get_or_insert(answered.cause);
+        if let Some(answered) = self.scope.as_mut().and_then(|scope| scope.raised.take()) {
+            self.discard_attempt(signal.status != Status::Failed);
+            if signal.rejection.is_none() {
+                signal.cause.get_or_insert(answered.cause);
+            }
         }
         let status = signal.status;
         self.standing.phase = Phase::Settled(status);
         self.report.record(signal);
+        self.show_stage();
         status
     }
 }

@@ -5,7 +5,7 @@
 
 use std::mem::{self, ManuallyDrop};
 
-use super::{RunContext, Scope};
+use super::{Place, RunContext, Scope};
 use crate::ending::report::Owned;
 use crate::ending::value::Returned;
 use crate::support::spare::Spare;
@@ -49,13 +49,24 @@ impl Drop for Held {
             self.0.scope.take(),
             self.0.report.take_owned(),
             self.0.value.take(),
+            self.0.place,
         );
     }
 }
 
 #[cold]
 #[inline(never)]
-fn release(_scope: Option<Box<Scope>>, _report: Owned, _value: Returned) {}
+fn release(scope: Option<Box<Scope>>, report: Owned, _value: Returned, place: Place) {
+    let cx = RunContext {
+        report: report.into(),
+        scope: Spare::new(scope),
+        place,
+        ..RunContext::new()
+    };
+    if cx.has_actions() {
+        cx.abandon();
+    }
+}
 
 /// A context that has been moved, and goes home again even after a panic.
 struct Moved<'a> {

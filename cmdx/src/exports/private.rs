@@ -7,6 +7,7 @@ pub use core::primitive::{bool, str, u64, usize};
 pub use core::result::Result::{self, Err, Ok};
 pub use core::{column, concat, format_args, line, module_path, stringify};
 pub use std::sync::OnceLock;
+pub use std::time::Duration;
 
 pub use serde_core::ser::SerializeMap;
 pub use serde_json::Error as JsonError;
@@ -20,7 +21,7 @@ pub use crate::chain::traits::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
-pub use crate::context::phases::conclude;
+pub use crate::context::phases::{conclude, mark};
 pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};

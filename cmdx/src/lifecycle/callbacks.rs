@@ -5,6 +5,8 @@ use std::future::ready;
 use crate::chain::async_chain::{Either, FiveMore, Full, S};
 use crate::chain::gate::Gating;
 use crate::chain::traits::Awaiting;
+use crate::context::watch::Bounded;
+use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
@@ -179,6 +181,10 @@ macro_rules! events {
 events!(BEFORE, before: BeforeExecution BeforeValidation);
 events!(AFTER, after: AfterExecution OnComplete OnInterrupted OnSuccess OnSkipped OnFailed OnOk OnKo);
 
+fn name(change: &Change) -> String {
+    format!("{} callback {}", change.kind.name(), change.subject.name)
+}
+
 pub(super) async fn fire_async<T, H: Callbacks<T, Awaiting> + AsyncCallbacks<T>>(
     events: &[Kind],
     task: &mut T,
@@ -190,8 +196,10 @@ pub(super) async fn fire_async<T, H: Callbacks<T, Awaiting> + AsyncCallbacks<T>>
             let Some((following, change)) = H::fire(event, last, task, cx)? else {
                 break;
             };
-            let flow = H::start(following, task, cx).await;
-            cx.after_callback(flow, change)?;
+            match Bounded::new(cx.cutoff(), H::start(following, task, cx)).await {
+                Ok(flow) => cx.after_callback(flow, change)?,
+                Err(cutoff) => cx.leave_unfinished(name(change), Cause::new(cutoff.error()), false),
+            }
             last = following;
         }
     }

@@ -10,14 +10,14 @@ use crate::chain::async_chain::Full;
 use crate::chain::started::Started;
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::phases::conclude;
+use crate::context::phases::{conclude, mark};
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
 use crate::support::clock;
 use crate::task::Fields;
 use crate::task::host::Host;
-use crate::{AsyncNext, Error, Event, Flow, Next, RunContext, Status, Task};
+use crate::{AsyncNext, Error, Event, Next, RunContext, Task};
 
 /// A task's parent, with the task's own edits. The task's code names only those two, and never an
 /// inherited entry, which may be private to another crate.
@@ -69,9 +69,12 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     task: &mut T,
     cx: &mut RunContext,
 ) -> Result<(), Error> {
-    let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx);
-    let flow = <Parent::Tables as Runs<T>>::Chain::__enter(task, cx);
-    end::<T, <Parent::Tables as Tables>::Policies>(task, cx, flow, started)
+    let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx, false);
+    let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
+    let flow = <Parent::Tables as Runs<T>>::Chain::__enter(run.0, run.1);
+    drop(run);
+    let result = cx.end_blocking(flow);
+    end::<T, <Parent::Tables as Tables>::Policies>(task, cx, result, started)
 }
 
 /// Runs an async task.
@@ -90,22 +93,52 @@ where
     H: Host<T> + Send,
 {
     async move {
+        if H::IS_NESTED {
+            std::future::poll_fn(|waker| host.poll_start(waker)).await;
+        }
         let (task, cx) = host.parts();
-        let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx);
+        let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx, true);
         let mut first = Started::NONE;
-        let flow = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE
-            .__start(task, cx, &mut first)
-            .await;
+        let flow = {
+            let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
+            let chain = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE;
+            run.1
+                .watcher(true)
+                .on_layers(chain.__start(run.0, run.1, &mut first))
+                .await
+        };
+        let cx = host.parts().1;
+        let flow = flow.unwrap_or_else(|| Err(cx.timed_out()));
+        let flow = conclude(cx, flow, first.change(), mark(cx));
+        if cx.has_actions() && cx.end_with_actions(&flow) {
+            cx.run_actions().await;
+        }
         let (task, cx) = host.parts();
-        let flow = conclude(cx, flow, first.change());
-        let result = end::<T, <Parent::Tables as Tables>::Policies>(task, cx, flow, started);
+        let result = cx.end(flow);
+        let result = end::<T, <Parent::Tables as Tables>::Policies>(task, cx, result, started);
         host.finish(result)
     }
 }
 
+/// A run in its chain. However it leaves that, its subscribers will hear of unfinished actions.
+struct Enlisting<'a, T, P: Policies<T>>(&'a mut T, &'a mut RunContext, PhantomData<fn(P)>);
+
+impl<T, P: Policies<T>> Drop for Enlisting<'_, T, P> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if P::OBSERVED && self.1.has_actions() {
+            P::enlist(self.0, self.1);
+        }
+    }
+}
+
 #[inline]
-fn begin<T: Task, P: Policies<T>>(task: &T, cx: &mut RunContext) -> Option<Instant> {
-    cx.begin(T::DECLARATION);
+fn begin<T: Task, P: Policies<T>>(
+    task: &T,
+    cx: &mut RunContext,
+    is_async: bool,
+) -> Option<Instant> {
+    cx.begin(T::DECLARATION, is_async);
     if !P::OBSERVED {
         return None;
     }
@@ -117,10 +150,9 @@ fn begin<T: Task, P: Policies<T>>(task: &T, cx: &mut RunContext) -> Option<Insta
 fn end<T, P: Policies<T>>(
     task: &T,
     cx: &mut RunContext,
-    flow: Flow<Status>,
+    result: Result<(), Error>,
     started: Option<Instant>,
 ) -> Result<(), Error> {
-    let result = cx.end(flow);
     if P::OBSERVED
         && let Some(started) = started
     {

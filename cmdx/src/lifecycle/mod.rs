@@ -5,4 +5,5 @@ pub(crate) mod drive;
 mod order;
 pub(crate) mod policies;
 pub(crate) mod retry;
+mod retrying;
 pub(crate) mod telemetry;

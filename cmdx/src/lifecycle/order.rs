@@ -1,19 +1,23 @@
 //! Inside the middleware: deprecation, callbacks, checks, `work`, retries and rollback.
 
 use std::marker::PhantomData;
+use std::time::Duration;
 
 use super::callbacks::{self, AsyncCallbacks, Callbacks};
 use super::policies::{self, Policies};
+use super::retrying::{self, Decision, Try};
 use crate::chain::async_chain::{AsyncEnd, S};
 use crate::chain::started::Started;
 use crate::chain::sync_chain::{Core, End, Rest};
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::deadline::Watched;
-use crate::context::phases::conclude;
+use crate::context::phases::{conclude, mark};
+use crate::context::watch::Bounded;
+use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
 use crate::stack::list::List;
 use crate::support::clock;
+use crate::support::executor::poll_once;
 use crate::task::Fields;
 use crate::task::result::WorkResult;
 use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask};
@@ -30,6 +34,7 @@ pub struct Work<P, const AROUND: bool>(PhantomData<fn(P)>);
 
 impl<A, H, P> Core for Lifecycle<A, H, P> {
     const AROUND: bool = false;
+    const HAS_CALLBACKS: bool = true;
 }
 
 impl<P, const AROUND: bool> Core for Work<P, AROUND> {
@@ -58,38 +63,66 @@ macro_rules! lifecycle {
 
 macro_rules! work {
     (
-        $task:ident, $cx:ident,
-        work: $work:expr, sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
+        $task:ident, $cx:ident, may_await: $may_await:literal,
+        open: |$try:ident| $open:expr, work: |$is_timed:pat_param| $work:expr, undo: $undo:expr,
+        sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
     ) => {{
         let flow = 'work: {
             if let Err(halt) = $cx.reach_work().and_then(|()| inputs($task, T::__validate)) {
                 break 'work Err(halt);
             }
+            if T::__ROLLS_BACK {
+                $cx.arm_rollback();
+            }
             let mut last_delay = None;
             loop {
-                let $delay = match $work {
-                    Ok(()) => break outputs($task),
-                    Err(halt) if !P::RETRIES => break Err(halt),
-                    Err(halt) => match policies::retry::<T, P>($task, $cx, &halt, last_delay) {
-                        Some(delay) => delay,
-                        None => break Err(halt),
-                    },
+                let $try = Try::begin::<T, P>($task, $cx, $may_await);
+                let flow = 'attempt: {
+                    if P::RETRIES
+                        && $try.has_savepoints()
+                        && let Err(halt) = $open
+                    {
+                        break 'attempt Err(halt);
+                    }
+                    let $is_timed = P::RETRIES && $try.is_timed();
+                    $work
                 };
+                if !P::RETRIES {
+                    std::mem::forget($try);
+                    break flow.and_then(|()| outputs($task));
+                }
+                let ($delay, halt) =
+                    match $try.decide::<T, P>($task, $cx, flow, last_delay, T::__ROLLS_BACK) {
+                        Decision::Stop(flow) => break flow.and_then(|()| outputs($task)),
+                        Decision::Again(delay, halt) => (delay, halt),
+                        Decision::Rerun(halt) => return Err(halt),
+                    };
+                if $cx.has_actions() {
+                    $undo;
+                    if $cx.is_undo_outstanding() {
+                        break Err(halt);
+                    }
+                }
+                retrying::announce::<T, P>($task, $cx, $delay, halt.fault());
                 last_delay = Some($delay);
                 if !$delay.is_zero() {
                     $sleep;
                 }
-                if let Err(late) = $cx.check_deadline() {
-                    break Err(late);
+                if $cx.is_late() {
+                    break Err(halt);
                 }
                 $cx.count_retry();
             }
         };
         let status = $cx.settle_work(flow)?;
         if T::__ROLLS_BACK && status == Status::Failed {
-            let flow = $rollback;
-            $cx.after_rollback(flow)?;
-            P::notify($task, &Event::RolledBack { cx: $cx });
+            match $rollback {
+                Ok(flow) => {
+                    $cx.after_rollback(flow)?;
+                    P::notify($task, &Event::RolledBack { cx: $cx });
+                }
+                Err(cutoff) => $cx.cut_rollback(cutoff),
+            }
         }
         status
     }};
@@ -152,9 +185,9 @@ where
                 _ => callbacks::fire_async::<T, H>(callbacks::BEFORE.0, task, cx).await,
             },
             around: {
-                let mut started = Started::NONE;
+                let (mut started, mark) = (Started::NONE, mark(cx));
                 let flow = arounds.__start(task, cx, &mut started).await;
-                conclude(cx, flow, started.change())
+                conclude(cx, flow, started.change(), mark)
             },
             after: match const { H::AWAITED & callbacks::AFTER.1 } {
                 0 => callbacks::after::<T, Awaiting, H>(task, cx),
@@ -163,15 +196,26 @@ where
         );
         Ok(())
     }
+
+    fn rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        retrying::rerun::<T, P>(task, cx, error, requested)
+    }
 }
 
 impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> End<T> for Work<P, AROUND> {
     #[inline]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        Ok(work!(task, cx,
-            work: task.__work(cx),
+        Ok(work!(task, cx, may_await: false,
+            open: |this_try| poll_once(this_try.open_savepoints(cx)).unwrap_or(Ok(())),
+            work: |_| task.__work(cx),
+            undo: cx.run_actions_blocking(),
             sleep: |delay| std::thread::sleep(delay),
-            rollback: task.__rollback(cx)
+            rollback: Ok(task.__rollback(cx))
         ))
     }
 }
@@ -183,13 +227,35 @@ where
 {
     #[inline]
     async fn run(task: &mut T, cx: &mut RunContext) -> Flow {
-        work!(task, cx,
-            work: Watched { alarm: cx.work_alarm(), future: task.__work(cx) }
-                .await
-                .and_then(WorkResult::erase).map(|value| cx.keep_value(value)),
+        work!(task, cx, may_await: true,
+            open: |this_try| {
+                let watcher = cx.watcher(this_try.is_timed());
+                let opened = watcher.on_work(this_try.open_savepoints(cx)).await;
+                opened.unwrap_or_else(|| Err(cx.timed_out()))
+            },
+            work: |is_timed| {
+                let result = cx.watcher(is_timed).on_work(task.__work(cx)).await.map(WorkResult::erase);
+                match result {
+                    Some(result) => result.map(|value| cx.keep_value(value)),
+                    None => Err(cx.timed_out()),
+                }
+            },
+            undo: cx.run_actions().await,
             sleep: |delay| clock::sleep(delay).await,
-            rollback: task.__rollback(cx).await.into_flow()
+            rollback: {
+                let result = Bounded::new(cx.cutoff(), task.__rollback(cx)).await;
+                result.map(IntoFlow::into_flow)
+            }
         );
         Ok(())
+    }
+
+    fn rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        retrying::rerun::<T, P>(task, cx, error, requested)
     }
 }

@@ -1,13 +1,15 @@
 //! Retry, deprecation and telemetry entries, which are the same for both colours.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::retry::Retry;
 use crate::chain::gate::Gating;
+use crate::context::actions::Listener;
 use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
-use crate::{ErrorKind, Event, Flow, Halt, RunContext};
+use crate::{ErrorKind, Event, Flow, RunContext};
 
 /// The code of a block's change `N`, as a policy. It overrides the item for its kind.
 pub trait Policy<const N: usize, T> {
@@ -15,7 +17,13 @@ pub trait Policy<const N: usize, T> {
     const FORBIDS: bool = false;
 
     /// The retry settings, if they apply to this error.
-    fn retry(_task: &T, _cx: &RunContext, _error: &Cause) -> Option<Retry> {
+    fn retry(_task: &T, _cx: &RunContext, _error: &Cause, _timed_out: bool) -> Option<Retry> {
+        None
+    }
+
+    /// The time that each attempt has.
+    #[inline]
+    fn attempt_limit(_task: &T, _cx: &RunContext) -> Option<Duration> {
         None
     }
 
@@ -33,7 +41,13 @@ pub trait Policies<T> {
     const OBSERVED: bool = Self::KINDS & Kind::Telemetry.bit() != 0;
 
     /// The settings for this error.
-    fn retry(_task: &T, _cx: &RunContext, _error: &Cause) -> Option<Retry> {
+    fn retry(_task: &T, _cx: &RunContext, _error: &Cause, _timed_out: bool) -> Option<Retry> {
+        None
+    }
+
+    /// The time that each attempt has.
+    #[inline]
+    fn attempt_limit(_task: &T, _cx: &RunContext) -> Option<Duration> {
         None
     }
 
@@ -41,6 +55,9 @@ pub trait Policies<T> {
     fn deprecation(_task: &T, _cx: &RunContext) -> Option<(&'static Change, bool)> {
         None
     }
+
+    /// Lets every subscriber hear of unfinished actions, which may come once the task is gone.
+    fn enlist(_task: &T, _cx: &mut RunContext) {}
 
     /// Tells every subscriber.
     #[inline]
@@ -59,8 +76,25 @@ where
 {
     const KINDS: u32 = Tail::KINDS | Entry::<Owner, N>::CHANGE.kind.bit();
 
-    fn retry(task: &T, cx: &RunContext, error: &Cause) -> Option<Retry> {
-        Tail::retry(task, cx, error).or_else(|| Owner::retry(task, cx, error))
+    fn retry(task: &T, cx: &RunContext, error: &Cause, timed_out: bool) -> Option<Retry> {
+        Tail::retry(task, cx, error, timed_out).or_else(|| Owner::retry(task, cx, error, timed_out))
+    }
+
+    #[inline]
+    fn attempt_limit(task: &T, cx: &RunContext) -> Option<Duration> {
+        Tail::attempt_limit(task, cx).or_else(|| Owner::attempt_limit(task, cx))
+    }
+
+    fn enlist(task: &T, cx: &mut RunContext) {
+        let change = Entry::<Owner, N>::CHANGE;
+        if change.kind == Kind::Telemetry && G::allows(task, cx) {
+            let notify: fn(&Event<'_>) = Owner::notify;
+            cx.listen(Listener {
+                key: std::ptr::from_ref(change).addr(),
+                hear: Arc::new(move |cx, action| notify(&Event::Unfinished { cx, action })),
+            });
+        }
+        Tail::enlist(task, cx);
     }
 
     #[inline]
@@ -103,33 +137,4 @@ fn warn(task: &str) {
         return tracing::warn!(task, "task is deprecated");
     }
     eprintln!("warning: the task {task} is deprecated");
-}
-
-/// The delay before the next retry, if there is to be one.
-pub(super) fn retry<T, P: Policies<T>>(
-    task: &T,
-    cx: &mut RunContext,
-    halt: &Halt,
-    last_delay: Option<Duration>,
-) -> Option<Duration> {
-    let cause = halt.cause()?;
-    cx.notice_fatal(halt);
-    cx.check_fatal().ok()?;
-    let attempt = cx.retries().checked_add(1)?;
-    let delay = P::retry(task, cx, cause)?.delay_before(attempt, last_delay)?;
-    // If the deadline comes first, the run only waits for that, and no retry is announced.
-    let capped = cx.cap_delay(delay);
-    if capped == delay {
-        let error = &**cause;
-        P::notify(
-            task,
-            &Event::Retried {
-                cx,
-                attempt,
-                delay,
-                error,
-            },
-        );
-    }
-    Some(capped)
 }

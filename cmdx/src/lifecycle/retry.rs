@@ -60,6 +60,8 @@ pub struct Retry {
     delay: Duration,
     max_delay: Duration,
     series: Series,
+    /// What the other side asked for, which stands in for the series.
+    named_delay: Option<Duration>,
 }
 
 impl Retry {
@@ -69,6 +71,7 @@ impl Retry {
         delay: Duration::from_millis(500),
         max_delay: Duration::MAX,
         series: Series::Named(Backoff::Constant),
+        named_delay: None,
     };
 
     /// `limit:`.
@@ -98,9 +101,20 @@ impl Retry {
         Self { series, ..self }
     }
 
+    /// What `retry_after:` gave.
+    pub const fn retry_after(self, named_delay: Option<Duration>) -> Self {
+        Self {
+            named_delay,
+            ..self
+        }
+    }
+
     pub(super) fn delay_before(&self, attempt: u32, last: Option<Duration>) -> Option<Duration> {
         if attempt > self.limit {
             return None;
+        }
+        if let Some(delay) = self.named_delay {
+            return Some(delay.min(self.max_delay));
         }
         let (base, cap) = (self.delay.as_nanos(), self.max_delay.as_nanos());
         let exponential = base.saturating_mul(2_u128.saturating_pow(attempt - 1));

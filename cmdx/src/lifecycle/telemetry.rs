@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::time::Duration;
 
-use crate::{Error, Report, RunContext};
+use crate::{Error, Report, RunContext, Unfinished};
 
 /// Something that happened in a run. Match variants with `{ .. }`, since they may gain fields.
 ///
@@ -59,6 +59,15 @@ pub enum Event<'a> {
         /// The run.
         cx: &'a RunContext,
     },
+    /// An action did not run to its end. After a panic or a dropped future, this comes from the
+    /// background.
+    #[non_exhaustive]
+    Unfinished {
+        /// The outermost run.
+        cx: &'a RunContext,
+        /// The action.
+        action: &'a Unfinished,
+    },
     /// The run left its last middleware, settled.
     #[non_exhaustive]
     Executed {
@@ -89,6 +98,7 @@ impl<'a> Event<'a> {
             | Self::Deprecated { cx }
             | Self::Retried { cx, .. }
             | Self::RolledBack { cx }
+            | Self::Unfinished { cx, .. }
             | Self::Executed { cx, .. }
             | Self::Raised { cx, .. } => cx,
         }
@@ -101,6 +111,7 @@ impl<'a> Event<'a> {
             Self::Deprecated { .. } => "deprecated",
             Self::Retried { .. } => "retried",
             Self::RolledBack { .. } => "rolled_back",
+            Self::Unfinished { .. } => "unfinished",
             Self::Executed { .. } => "executed",
             Self::Raised { .. } => "raised",
         }

@@ -3,18 +3,22 @@
 use std::time::Duration;
 
 use super::setting::require;
+use crate::chain::next::within;
+use crate::context::deadline::Limited;
 use crate::prelude::*;
 
 /// Fails a run that takes too long, with a reason such as "Task timed out after 5 seconds",
 /// `code: "timeout"` and the cause [`TimedOut`](crate::TimedOut). The default is 3 seconds.
 ///
 /// In an **async** task it cancels whatever is pending inside it, until `work` has ended.
-/// `rollback` and the callbacks after `work` still run to their end.
+/// `rollback` and the callbacks after `work` still run to their end, unless a
+/// [`grace`](Self::grace) bounds them.
 ///
 /// In a **sync** task it **cannot interrupt** anything. It sets a deadline, which `work` can poll
 /// with [`cx.check_deadline()?`](RunContext::check_deadline), and fails a run that ends late.
 ///
-/// Retry delays stop at the deadline. Nested tasks inherit it, and the tightest one wins.
+/// A retry whose delay would pass the deadline is not waited for: the run fails at once, with
+/// `code: "timeout"` and the last error as its cause. Nested tasks inherit the deadline, and the tightest one wins.
 ///
 /// ```
 /// use std::time::Duration;
@@ -35,23 +39,64 @@ use crate::prelude::*;
 /// # Ok::<(), cmdx::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug)]
-pub struct Timeout(Duration);
+pub struct Timeout {
+    limit: Duration,
+    grace: Option<Duration>,
+}
 
-#[middleware(also_sync)]
+#[middleware]
 impl Timeout {
     /// A limit, or the default for `None`.
     pub fn new(limit: impl Into<Option<Duration>>) -> Self {
-        limit.into().map_or_else(Self::default, Self)
+        limit.into().map_or_else(Self::default, Self::of)
     }
 
     /// A limit in seconds.
     pub const fn secs(seconds: u64) -> Self {
-        Self(Duration::from_secs(seconds))
+        Self::of(Duration::from_secs(seconds))
     }
 
     /// A limit in milliseconds.
     pub const fn millis(milliseconds: u64) -> Self {
-        Self(Duration::from_millis(milliseconds))
+        Self::of(Duration::from_millis(milliseconds))
+    }
+
+    const fn of(limit: Duration) -> Self {
+        Self { limit, grace: None }
+    }
+
+    /// Bounds all that follows the deadline: `rollback`, callbacks, a nested run's too, and undo
+    /// actions. What it cuts short is in [`Report::unfinished`]. It cannot interrupt sync code.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use cmdx::{middleware::Timeout, prelude::*};
+    ///
+    /// #[task]
+    /// struct Hang;
+    ///
+    /// #[task]
+    /// impl Hang {
+    ///     register!(middleware, Timeout::millis(10).grace(Duration::from_millis(10)));
+    ///     async fn work(&mut self) { std::future::pending().await }
+    ///     async fn rollback(&mut self) { std::future::pending().await }
+    /// }
+    ///
+    /// assert_eq!(pollster::block_on(Hang.execute())?.unfinished()[0].name(), "Hang::rollback");
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
+    #[must_use]
+    pub const fn grace(self, grace: Duration) -> Self {
+        Self {
+            grace: Some(grace),
+            ..self
+        }
+    }
+
+    fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+        require(!self.limit.is_zero(), "limit", "above zero")?;
+        next.run(task, Limited::new(cx, self.limit, self.grace).cx)
+            .map(drop)
     }
 
     async fn call_async<T: Task + Send>(
@@ -60,9 +105,10 @@ impl Timeout {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        require(!self.0.is_zero(), "limit", "above zero")?;
-        next.run_within(task, cx, self.0).await?;
-        Ok(())
+        require(!self.limit.is_zero(), "limit", "above zero")?;
+        within(next, task, cx, self.limit, self.grace)
+            .await
+            .map(drop)
     }
 }
 

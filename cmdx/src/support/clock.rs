@@ -1,15 +1,17 @@
 //! Time: tokio's inside a tokio runtime when that feature is on, else the system's.
 
 use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 /// Longer waits are cut to this, since adding them to an `Instant` could overflow.
 const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 
-pub(crate) type Sleep = Pin<Box<dyn Future<Output = ()> + Send>>;
-
 /// The clock that deadlines and durations are read from: tokio's, which tests can pause, with
 /// the `tokio` feature, and the system's otherwise.
+///
+/// With that feature, a run inside a tokio runtime waits on tokio's timer, so the runtime must have
+/// one: `#[tokio::main]` does, and a `Builder` needs `enable_time()`, or tokio panics.
 ///
 /// ```
 /// use std::time::Duration;
@@ -25,20 +27,52 @@ pub fn now() -> Instant {
     Instant::now()
 }
 
-pub(crate) fn after(delay: Duration) -> Instant {
-    now() + delay.min(FOREVER)
+pub(crate) fn later(instant: Instant, delay: Duration) -> Instant {
+    instant + delay.min(FOREVER)
 }
 
 pub(crate) fn until(instant: Instant) -> Duration {
     instant.saturating_duration_since(now())
 }
 
-/// Sleeps on any executor.
-pub(crate) fn sleep(delay: Duration) -> Sleep {
-    let delay = delay.min(FOREVER);
-    #[cfg(feature = "tokio")]
-    if tokio::runtime::Handle::try_current().is_ok() {
-        return Box::pin(tokio::time::sleep(delay));
+#[cfg(feature = "tokio")]
+type TokioSleep = tokio::time::Sleep;
+#[cfg(not(feature = "tokio"))]
+type TokioSleep = std::future::Pending<()>;
+
+pin_project_lite::pin_project! {
+    /// A wait on any executor.
+    #[project = TimerPinned]
+    pub(crate) enum Timer {
+        Tokio { #[pin] sleep: TokioSleep },
+        Thread { #[pin] delay: futures_timer::Delay },
     }
-    Box::pin(futures_timer::Delay::new(delay))
+}
+
+impl Timer {
+    pub(crate) fn at(instant: Instant) -> Self {
+        #[cfg(feature = "tokio")]
+        if tokio::runtime::Handle::try_current().is_ok() {
+            let sleep = tokio::time::sleep_until(instant.into());
+            return Self::Tokio { sleep };
+        }
+        let delay = futures_timer::Delay::new(until(instant).min(FOREVER));
+        Self::Thread { delay }
+    }
+}
+
+impl Future for Timer {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<()> {
+        match self.project() {
+            TimerPinned::Tokio { sleep } => sleep.poll(waker),
+            TimerPinned::Thread { delay } => delay.poll(waker),
+        }
+    }
+}
+
+/// Boxed, so that it takes no room in a future that may never wait.
+pub(crate) fn sleep(delay: Duration) -> Pin<Box<Timer>> {
+    Box::pin(Timer::at(later(now(), delay)))
 }

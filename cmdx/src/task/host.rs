@@ -1,5 +1,7 @@
 //! Who owns the task and the context during a run, and what the caller gets back.
 
+use std::task::{Context, Poll};
+
 use crate::context::registers::Held;
 use crate::{Error, Outcome, Report, RunContext};
 
@@ -7,6 +9,14 @@ use crate::{Error, Outcome, Report, RunContext};
 pub trait Host<T> {
     /// What the caller gets.
     type Output;
+
+    /// Whether the run has to wait its turn in a parent.
+    const IS_NESTED: bool = false;
+
+    /// Waits for that turn.
+    fn poll_start(&mut self, _waker: &mut Context<'_>) -> Poll<()> {
+        Poll::Ready(())
+    }
 
     /// The task and its context.
     fn parts(&mut self) -> (&mut T, &mut RunContext);

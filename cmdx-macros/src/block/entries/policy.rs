@@ -4,7 +4,7 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 
 use crate::block::gates::call_closure;
-use crate::statement::{Retry, Subject};
+use crate::statement::{Match, Retry, Subject};
 use crate::support::site::at;
 
 use super::Emitter;
@@ -32,29 +32,55 @@ impl Emitter<'_> {
 
     pub(super) fn retry(&mut self, retry: &Retry) {
         let mut bounds = self.bounds.clone();
-        let gates = self.block.condition(
+        let gates = self.block.gates(
             self.number,
             self.entry,
             "__error",
             &mut bounds,
             &mut self.items,
         );
-        let finds = retry
-            .on
-            .iter()
-            .map(|ty| quote_spanned!(at(ty.span())=> __cause.find::<#ty>().is_some()));
-        let matches = (!retry.on.is_empty()).then(|| quote!((#(#finds)||*)));
-        let conditions = matches.into_iter().chain(gates);
+        let finds = retry.on.iter().map(|Match { ty, pattern }| {
+            let found = quote_spanned!(at(ty.span())=> __cause.find::<#ty>());
+            match pattern {
+                Some(pattern) => {
+                    quote!(#found.is_some_and(|__found| ::core::matches!(__found, #pattern)))
+                }
+                None => quote!(#found.is_some()),
+            }
+        });
+        let timed_out = retry.timeout.as_ref().map(|_| quote!(__timed_out ||));
+        let matches = (!retry.on.is_empty()).then(|| quote!((#timed_out #(#finds)||*)));
+        let conditions = matches.iter().chain(gates.iter().map(|(_, gate)| gate));
         let settings = retry.settings.iter().map(|(name, value)| {
             let name = format_ident!("{name}", span = at(value.span()));
             quote!(.#name(#value))
         });
+        let duration = quote!(__cmdx::Option<__cmdx::Duration>);
+        let retry_after = retry.retry_after.as_ref().map(|reader| {
+            bounds.has_user_code = true;
+            let delay = self.block.call_reader(reader, &duration, "__error");
+            quote!(.retry_after(#delay))
+        });
         let (task, context) = (&self.task, &self.context);
-        let body = quote! {
-            fn retry(__task: &#task, __cx: &#context, __cause: &__cmdx::Cause) -> __cmdx::Option<__cmdx::Retry> {
-                let __error: &__cmdx::DynError = &**__cause;
-                (true #(&& #conditions)*).then(|| __cmdx::Retry::DEFAULT #(#settings)*)
+        // Before an attempt there is no error, so only the gates that take none can be asked.
+        let limit = retry.timeout.as_ref().map(|limit| {
+            let gates = gates
+                .iter()
+                .filter(|(reads_error, _)| !reads_error)
+                .map(|(_, gate)| gate);
+            quote! {
+                #[inline]
+                fn attempt_limit(__task: &#task, __cx: &#context) -> #duration {
+                    (true #(&& #gates)*).then(|| #limit)
+                }
             }
+        });
+        let body = quote! {
+            fn retry(__task: &#task, __cx: &#context, __cause: &__cmdx::Cause, __timed_out: __cmdx::bool) -> __cmdx::Option<__cmdx::Retry> {
+                let __error: &__cmdx::DynError = &**__cause;
+                (true #(&& #conditions)*).then(|| __cmdx::Retry::DEFAULT #(#settings)* #retry_after)
+            }
+            #limit
         };
         self.implement("Policy", None, false, bounds, body);
     }

@@ -125,6 +125,30 @@ impl Halt {
         }
     }
 
+    /// What went wrong, if this is an error or a failure.
+    pub(crate) fn into_error(self) -> Option<Cause> {
+        match self.open() {
+            Boxed::Raise(raise) => Some(raise.cause),
+            Boxed::Signal(signal) if signal.status == Status::Failed => {
+                let reason = || Cause::new(signal.reason.unwrap_or_else(|| "failed".to_owned()));
+                Some(signal.cause.or(signal.rejection).unwrap_or_else(reason))
+            }
+            Boxed::Signal(_) => None,
+        }
+    }
+
+    pub(crate) fn code_is(&self, code: &str) -> bool {
+        matches!(&self.0, Repr::Boxed(boxed) if matches!(&**boxed, Boxed::Signal(signal) if signal.has_code(code)))
+    }
+
+    /// The error, or the cause of a failure.
+    pub(crate) fn fault(&self) -> Option<&Cause> {
+        match &self.0 {
+            Repr::Boxed(boxed) if let Boxed::Signal(signal) = &**boxed => signal.cause.as_ref(),
+            _ => self.cause(),
+        }
+    }
+
     pub(crate) fn raise(raise: Raise) -> Self {
         Self(Repr::Boxed(Box::new(Boxed::Raise(raise))))
     }

@@ -121,6 +121,10 @@ impl Signal {
         self
     }
 
+    pub(super) fn has_code(&self, code: &str) -> bool {
+        self.metadata.get("code").is_some_and(|own| own == code)
+    }
+
     /// The finished halt.
     pub fn halt(self) -> Halt {
         Halt(Repr::Boxed(Box::new(Boxed::Signal(self))))

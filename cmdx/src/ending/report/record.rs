@@ -13,7 +13,19 @@ use crate::support::spare::Spare;
 use crate::{Errors, Status};
 
 /// What a report owns, moved out so that it can be dropped without the report's address.
-pub(crate) struct Owned(#[expect(dead_code)] (Option<Box<Details>>, Ids));
+pub(crate) struct Owned(Option<Box<Details>>, Ids, &'static Declaration);
+
+impl From<Owned> for Report {
+    fn from(Owned(details, ids, task): Owned) -> Self {
+        let details = Spare::new(details);
+        Self {
+            task,
+            details,
+            ids,
+            ..Self::blank()
+        }
+    }
+}
 
 impl Report {
     #[inline]
@@ -52,7 +64,11 @@ impl Report {
 
     #[inline(always)]
     pub(crate) fn take_owned(&mut self) -> Owned {
-        Owned((self.details.take(), mem::replace(&mut self.ids, Ids::new())))
+        Owned(
+            self.details.take(),
+            mem::replace(&mut self.ids, Ids::new()),
+            self.task,
+        )
     }
 
     #[inline(always)]
@@ -96,6 +112,8 @@ impl Report {
                 .iter_mut()
                 .chain(&mut details.cause)
                 .for_each(&mut *visit);
+            let steps = details.trail.iter_mut().flat_map(|trail| &mut trail.steps);
+            steps.for_each(|step| step.for_each_error(visit));
         }
     }
 
@@ -171,6 +189,14 @@ impl Report {
         if let Some(details) = &mut *self.details {
             details.metadata.extend(details.halt_keys.clone());
         }
+    }
+
+    /// A report for a run that ended in this error before it was settled.
+    pub(crate) fn failed_with(&self, error: &crate::Error) -> Self {
+        let mut report = self.clone();
+        report.erase();
+        report.details_mut().reason = Some(error.to_string());
+        report
     }
 
     /// This failure, as another run's halt.

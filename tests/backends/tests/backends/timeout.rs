@@ -116,7 +116,7 @@ async fn retry_delays_stop_at_the_deadline() {
 
     let started = Instant::now();
     let outcome = Retrying.execute().await.unwrap();
-    assert_eq!((outcome.retries(), started.elapsed().as_secs()), (2, 5));
+    assert_eq!((outcome.retries(), started.elapsed().as_secs()), (2, 4));
     assert_eq!(outcome.metadata()["code"], "timeout");
 }
 

@@ -1,0 +1,57 @@
+//! Whether a step's `rollback` is still to come.
+
+use super::RunContext;
+
+/// Where a step's `rollback` stands.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Rollback {
+    /// The run is no step, or its task has no `rollback`.
+    #[default]
+    Untracked,
+    /// `work` has not started, or `rollback` has run.
+    NotDue,
+    /// `work` started at this [`mark`](RunContext::mark).
+    Armed(u32),
+    Failed,
+}
+
+impl RunContext {
+    #[inline]
+    pub(crate) fn rollback_state(&self) -> Rollback {
+        self.scope
+            .as_ref()
+            .map_or(Rollback::Untracked, |scope| scope.rollback)
+    }
+
+    pub(crate) fn was_skipped(&self) -> bool {
+        let settled = self.status();
+        settled == Some(crate::Status::Skipped)
+    }
+
+    pub(crate) fn track_rollback(&mut self) {
+        self.scope_mut().rollback = Rollback::NotDue;
+    }
+
+    /// As `work` starts.
+    #[inline(always)]
+    pub(crate) fn arm_rollback(&mut self) {
+        if let Some(scope) = &mut *self.scope
+            && scope.rollback == Rollback::NotDue
+        {
+            scope.rollback = Rollback::Armed(self.filed);
+        }
+    }
+
+    /// After the task's own `rollback`. It says whether that will be tried again if it failed.
+    pub(super) fn disarm_rollback(&mut self, has_failed: bool) -> bool {
+        let is_tracked = self.rollback_state() != Rollback::Untracked;
+        if is_tracked {
+            self.scope_mut().rollback = if has_failed {
+                Rollback::Failed
+            } else {
+                Rollback::NotDue
+            };
+        }
+        is_tracked
+    }
+}

@@ -1,0 +1,226 @@
+//! Open transactions, as the core sees them: things that give each attempt a savepoint.
+
+#![cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
+
+use std::any::{Any, TypeId};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
+
+use super::RunContext;
+use crate::Flow;
+use crate::ending::cause::Cause;
+use crate::support::executor::BoxFuture;
+
+/// A driver's open transaction. Dropped, it rolls back. A level is a count of open savepoints.
+pub(crate) trait Connection: Any + Send + Sync {
+    /// Whether its futures are always ready, so that a sync run can use it.
+    fn is_blocking(&self) -> bool;
+
+    fn level(&self) -> usize;
+
+    /// Opens a savepoint. One that is not writable refuses writes until it is closed.
+    fn open_savepoint(&mut self, is_writable: bool) -> BoxFuture<'_, Flow>;
+
+    /// Closes the savepoints above `level`, and keeps their writes. If it fails they stay open.
+    fn release_to(&mut self, level: usize) -> BoxFuture<'_, Flow>;
+
+    /// [`release_to`](Self::release_to) with no wait. If that fails, the transaction is doomed.
+    fn keep_to(&mut self, level: usize);
+
+    /// Takes back the writes of the savepoints above `level`, before any later statement.
+    fn roll_back_to(&mut self, level: usize);
+}
+
+/// What all who hold a transaction, or stand in for it, know of it.
+pub(crate) struct State {
+    /// The type of the [`Connection`].
+    pub(crate) driver: TypeId,
+    /// The address of what its pool's clones share.
+    pub(crate) source: usize,
+    /// Whether an error can only be cured by running the whole transaction again.
+    pub(crate) is_conflict: fn(&Cause) -> bool,
+    pub(crate) isolation: u8,
+    pub(crate) doom: OnceLock<&'static str>,
+    /// A statement may have been left running, so a rollback could take long.
+    pub(crate) may_be_busy: AtomicBool,
+    /// The delay before running it again, if a retry policy has asked for that.
+    pub(crate) rerun: Mutex<Option<Duration>>,
+    /// How many times it has been run again.
+    pub(crate) reruns: u32,
+}
+
+impl State {
+    /// From now on it cannot commit, and its accessors refuse.
+    pub(crate) fn doom(&self, why: &'static str) {
+        let _ = self.doom.set(why);
+    }
+
+    pub(crate) fn check(&self) -> Flow {
+        match self.doom.get() {
+            Some(why) => Err(format!("the transaction cannot go on: {why}").into()),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn set_rerun(&self, rerun: Option<Duration>) -> Option<Duration> {
+        std::mem::replace(
+            &mut self.rerun.lock().unwrap_or_else(PoisonError::into_inner),
+            rerun,
+        )
+    }
+
+    pub(crate) fn note_busy(&self) {
+        self.may_be_busy.store(true, Relaxed);
+    }
+}
+
+pub(crate) struct Slot {
+    pub(crate) state: Arc<State>,
+    /// `None` in a concurrent step, and while an action has it.
+    pub(crate) connection: Option<Box<dyn Connection>>,
+    pub(crate) entry: Entry,
+    /// The depth of the run that began it.
+    pub(crate) owner: u32,
+}
+
+/// The innermost layer that entered a transaction.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry {
+    /// Higher for a later layer.
+    pub(crate) rank: u32,
+    /// The depth of its run.
+    pub(crate) depth: u32,
+}
+
+/// The open transactions, in the order begun.
+#[derive(Default)]
+pub(crate) struct Transactions(pub(crate) Vec<Slot>);
+
+/// The level of each open transaction that was within reach, at some moment.
+#[derive(Default)]
+pub(crate) struct Levels(Vec<Option<usize>>);
+
+impl Levels {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.iter().all(Option::is_none)
+    }
+}
+
+impl Transactions {
+    /// The same transactions, out of reach.
+    pub(super) fn stand_ins(&self) -> Self {
+        let stand_in = |slot: &Slot| Slot {
+            state: Arc::clone(&slot.state),
+            connection: None,
+            ..*slot
+        };
+        Self(self.0.iter().map(stand_in).collect())
+    }
+
+    /// Takes back what was lent. One that has meanwhile lost its stand-in rolls back.
+    pub(super) fn reclaim(&mut self, lent: Self) {
+        for slot in lent.0.into_iter().filter(|slot| slot.connection.is_some()) {
+            if let Some(own) = self
+                .0
+                .iter_mut()
+                .find(|own| Arc::ptr_eq(&own.state, &slot.state))
+            {
+                own.connection = slot.connection;
+            }
+        }
+    }
+
+    pub(crate) fn levels(&self, may_await: bool) -> Levels {
+        let level = |slot: &Slot| {
+            let connection = slot.connection.as_ref();
+            Some(
+                connection
+                    .filter(|own| may_await || own.is_blocking())?
+                    .level(),
+            )
+        };
+        Levels(self.0.iter().map(level).collect())
+    }
+
+    fn each(&mut self, levels: &Levels) -> impl Iterator<Item = (&mut Slot, usize)> {
+        let pairs = self.0.iter_mut().zip(&levels.0);
+        pairs.filter_map(|(slot, level)| Some((slot, (*level)?)))
+    }
+
+    /// Opens a savepoint on each. `read_only` names the one, if any, that is to refuse writes.
+    pub(crate) fn open_savepoints<'a>(
+        &'a mut self,
+        levels: &'a Levels,
+        read_only: Option<usize>,
+    ) -> BoxFuture<'a, Flow> {
+        Box::pin(async move {
+            for (slot, _) in self.each(levels) {
+                slot.state.check()?;
+                if let Some(connection) = &mut slot.connection {
+                    connection
+                        .open_savepoint(read_only != Some(slot.state.source))
+                        .await?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    pub(crate) async fn release(&mut self, levels: &Levels) -> Flow {
+        for (slot, level) in self.each(levels) {
+            slot.state.check()?;
+            if let Some(connection) = &mut slot.connection {
+                connection.release_to(level).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn keep(&mut self, levels: &Levels) {
+        for (slot, level) in self.each(levels) {
+            slot.connection
+                .iter_mut()
+                .for_each(|connection| connection.keep_to(level));
+        }
+    }
+
+    pub(crate) fn roll_back(&mut self, levels: &Levels) {
+        for (slot, level) in self.each(levels) {
+            match &mut slot.connection {
+                Some(connection) => connection.roll_back_to(level),
+                None => slot
+                    .state
+                    .doom("a run was abandoned while an action had the connection"),
+            }
+        }
+    }
+
+    pub(crate) fn note_busy(&self) {
+        self.0.iter().for_each(|slot| slot.state.note_busy());
+    }
+
+    /// The transaction in which this error is a conflict.
+    pub(crate) fn in_conflict(&self, error: &Cause) -> Option<&Slot> {
+        let conflicts = self.0.iter().filter(|slot| (slot.state.is_conflict)(error));
+        conflicts.max_by_key(|slot| slot.entry.rank)
+    }
+}
+
+impl RunContext {
+    #[inline]
+    pub(crate) fn has_transactions(&self) -> bool {
+        self.scope
+            .as_ref()
+            .is_some_and(|scope| !scope.transactions.0.is_empty())
+    }
+
+    pub(crate) fn transactions(&mut self) -> &mut Transactions {
+        &mut self.scope_mut().transactions
+    }
+
+    /// How many runs this one is nested in.
+    pub(crate) fn depth(&self) -> u32 {
+        self.scope.as_ref().map_or(0, |scope| scope.depth)
+    }
+}

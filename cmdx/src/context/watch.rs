@@ -1,0 +1,316 @@
+//! Cancelling async code at a deadline.
+//!
+//! A run is cancelled as far inside as it can be, so that it still cleans up: a nested run cancels
+//! itself, then its parent's `work` is cancelled, and layers only before `work` is reached.
+
+use std::cell::{Cell, RefCell};
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use super::RunContext;
+use super::deadline::Cutoff;
+use crate::support::clock::{self, Timer};
+use crate::support::spare::Seldom;
+
+/// How far a run has come.
+#[derive(Clone, Copy)]
+pub(crate) enum Stage {
+    BeforeWork,
+    AtWork,
+    CleaningUp,
+}
+
+/// What a run shows to its watchers, which cannot see the context: their future has it borrowed.
+#[derive(Default)]
+pub(super) struct Progress {
+    stage: AtomicU8,
+    /// How many things are under way that end by themselves, and must not be cancelled.
+    shields: AtomicU32,
+    is_late: AtomicBool,
+}
+
+/// Holds off a run's watchers while it lives.
+pub(crate) struct Shield(Seldom<Arc<Progress>>);
+
+impl Shield {
+    pub(crate) const NONE: Self = Self(Seldom::new(None));
+}
+
+impl Drop for Shield {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(progress) = &*self.0 {
+            progress.shields.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+/// A deadline that was set under a watcher's poll, for it to pick up on its way out.
+struct Announcement {
+    context: usize,
+    at: Instant,
+    progress: Weak<Progress>,
+}
+
+thread_local! {
+    static IS_ANNOUNCED: Cell<bool> = const { Cell::new(false) };
+    static ANNOUNCEMENTS: RefCell<Vec<Announcement>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Takes out this context's announcement, and those of runs that have ended.
+fn take_announcement(context: usize) -> Option<Announcement> {
+    ANNOUNCEMENTS.with_borrow_mut(|all| {
+        all.retain(|one| one.progress.strong_count() > 0);
+        let own = all.iter().position(|one| one.context == context);
+        let own = own.map(|index| all.swap_remove(index));
+        IS_ANNOUNCED.set(!all.is_empty());
+        own
+    })
+}
+
+impl RunContext {
+    fn progress(&self) -> Option<&Arc<Progress>> {
+        self.scope.as_ref()?.progress.as_ref()
+    }
+
+    fn watched_progress(&mut self) -> Arc<Progress> {
+        if self.progress().is_none() {
+            self.scope_mut().progress = Some(Arc::default());
+            self.show_stage();
+        }
+        Arc::clone(self.scope_mut().progress.get_or_insert_default())
+    }
+
+    /// After any change of phase.
+    pub(super) fn show_stage(&self) {
+        if let Some(progress) = self.progress() {
+            progress.stage.store(self.stage() as u8, Relaxed);
+        }
+    }
+
+    pub(super) fn forget_lateness(&self) {
+        if let Some(progress) = self.progress() {
+            progress.is_late.store(false, Relaxed);
+        }
+    }
+
+    /// Tells the watchers if the deadline has passed, so that the next wait is cancelled.
+    pub(crate) fn show_lateness(&self) -> bool {
+        let late = self.progress().filter(|_| self.is_late());
+        late.map(|progress| progress.is_late.store(true, Relaxed))
+            .is_some()
+    }
+
+    #[inline]
+    pub(crate) fn shield(&self) -> Shield {
+        let progress = self.progress().cloned();
+        Shield(Seldom::new(progress.inspect(|progress| {
+            progress.shields.fetch_add(1, Relaxed);
+        })))
+    }
+
+    pub(super) fn announce_deadline(&mut self) {
+        let Some(at) = self.deadline().filter(|_| self.place.is_awaited) else {
+            return;
+        };
+        let (context, progress) = (self.address(), Arc::downgrade(&self.watched_progress()));
+        take_announcement(context);
+        ANNOUNCEMENTS.with_borrow_mut(|all| {
+            all.push(Announcement {
+                context,
+                at,
+                progress,
+            })
+        });
+        IS_ANNOUNCED.set(true);
+    }
+
+    #[inline(always)]
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    /// A watcher for layers or for `work`. One with no timer relies on one further out.
+    #[inline(always)]
+    pub(crate) fn watcher(&mut self, has_timer: bool) -> Watcher {
+        let mut watcher = Watcher {
+            context: self.address(),
+            progress: Seldom::new(None),
+            alarm: Seldom::new(None),
+        };
+        if let Some(at) = self.deadline() {
+            *watcher.progress = Some(self.watched_progress());
+            *watcher.alarm = has_timer.then(|| Alarm::new(at));
+        }
+        watcher
+    }
+}
+
+pin_project_lite::pin_project! {
+    struct Alarm {
+        at: Instant,
+        has_rung: bool,
+        // Started on the first wait, since many futures finish without one.
+        #[pin]
+        timer: Option<Timer>,
+    }
+}
+
+impl Alarm {
+    fn new(at: Instant) -> Pin<Box<Self>> {
+        Box::pin(Self {
+            at,
+            has_rung: false,
+            timer: None,
+        })
+    }
+
+    fn has_rung(self: Pin<&mut Self>, waker: &mut Context<'_>) -> bool {
+        let mut this = self.project();
+        if this.timer.is_none() {
+            this.timer.set(Some(Timer::at(*this.at)));
+        } else {
+            // tokio's timer stays pending for a task that has spent its budget.
+            *this.has_rung = *this.has_rung || clock::now() >= *this.at;
+        }
+        let mut rings = |timer: Pin<&mut Timer>| timer.poll(waker).is_ready();
+        *this.has_rung = *this.has_rung || this.timer.as_pin_mut().is_some_and(&mut rings);
+        *this.has_rung
+    }
+}
+
+/// The part of a run that a watcher cancels.
+pub(crate) trait Watches {
+    const STAGE: Stage;
+}
+
+pub(crate) struct Layers;
+
+impl Watches for Layers {
+    const STAGE: Stage = Stage::BeforeWork;
+}
+
+pub(crate) struct Work;
+
+impl Watches for Work {
+    const STAGE: Stage = Stage::AtWork;
+}
+
+pub(crate) struct Watcher {
+    context: usize,
+    progress: Seldom<Arc<Progress>>,
+    alarm: Seldom<Pin<Box<Alarm>>>,
+}
+
+impl Watcher {
+    #[inline(always)]
+    pub(crate) fn on_layers<F>(self, future: F) -> Watched<F, Layers> {
+        Watched {
+            watcher: self,
+            future,
+            part: PhantomData,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn on_work<F>(self, future: F) -> Watched<F, Work> {
+        Watched {
+            watcher: self,
+            future,
+            part: PhantomData,
+        }
+    }
+
+    #[inline(never)]
+    fn cancels(&mut self, own: Stage, waker: &mut Context<'_>) -> bool {
+        if IS_ANNOUNCED.get()
+            && let Some(announcement) = take_announcement(self.context)
+        {
+            *self.progress = announcement.progress.upgrade();
+            *self.alarm = Some(Alarm::new(announcement.at));
+        }
+        let Some(progress) = &*self.progress else {
+            return false;
+        };
+        let has_rung = self
+            .alarm
+            .as_mut()
+            .is_some_and(|alarm| alarm.as_mut().has_rung(waker));
+        if has_rung && !progress.is_late.swap(true, Relaxed) {
+            // For the watcher of `work`, further in.
+            waker.waker().wake_by_ref();
+        }
+        progress.is_late.load(Relaxed)
+            && progress.shields.load(Relaxed) == 0
+            && progress.stage.load(Relaxed) == own as u8
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// A future that gives `None` if it is cancelled at the deadline.
+    pub(crate) struct Watched<F, Part> {
+        part: PhantomData<Part>,
+        watcher: Watcher,
+        #[pin]
+        future: F,
+    }
+}
+
+impl<F: Future, Part: Watches> Future for Watched<F, Part> {
+    type Output = Option<F::Output>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        if let Poll::Ready(output) = this.future.poll(waker) {
+            return Poll::Ready(Some(output));
+        }
+        let is_armed = this.watcher.progress.is_some() || IS_ANNOUNCED.get();
+        if is_armed && this.watcher.cancels(Part::STAGE, waker) {
+            return Poll::Ready(None);
+        }
+        Poll::Pending
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// Clean-up, which gives the cutoff if that cuts it short.
+    pub(crate) struct Bounded<F> {
+        limit: Seldom<Box<(Cutoff, Pin<Box<Alarm>>)>>,
+        #[pin]
+        future: F,
+    }
+}
+
+impl<F> Bounded<F> {
+    #[inline]
+    pub(crate) fn new(cutoff: Option<Cutoff>, future: F) -> Self {
+        let limit = Seldom::new(cutoff.map(|cutoff| Box::new((cutoff, Alarm::new(cutoff.at())))));
+        Self { limit, future }
+    }
+}
+
+impl<F: Future> Future for Bounded<F> {
+    type Output = Result<F::Output, Cutoff>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        if let Poll::Ready(output) = this.future.poll(waker) {
+            return Poll::Ready(Ok(output));
+        }
+        match this.limit.as_deref_mut() {
+            Some((cutoff, alarm)) => {
+                match clock::now() >= cutoff.at() || alarm.as_mut().has_rung(waker) {
+                    true => Poll::Ready(Err(*cutoff)),
+                    false => Poll::Pending,
+                }
+            }
+            None => Poll::Pending,
+        }
+    }
+}
