@@ -1,3 +1,4 @@
 //! Building one operation from several tasks.
 
+pub(crate) mod action;
 mod nested;
