@@ -40,6 +40,7 @@ pub use cmdx_macros::task;
 pub use chain::gate::Gate;
 pub use chain::next::{AsyncNext, Next};
 pub use compose::action::Action;
+pub use compose::step::Step;
 pub use context::RunContext;
 pub use context::deadline::TimedOut;
 pub use context::values::MissingValue;

@@ -136,6 +136,11 @@ fn implement(
             const __ROLLS_BACK: __cmdx::bool = true;
         )
     });
+    let marker = match (&methods.rollback, colour) {
+        (None, _) => quote!(__cmdx::NoRollback),
+        (Some(_), Colour::Sync) => quote!(__cmdx::WithRollback<__cmdx::Blocking>),
+        (Some(_), Colour::Async) => quote!(__cmdx::WithRollback<__cmdx::Awaiting>),
+    };
     let work = forward(block, colour, "work", methods.work.as_ref());
     let rollback = methods
         .rollback
@@ -170,7 +175,7 @@ fn implement(
     let value = value(block, methods.work.as_ref());
     quote! {
         #value
-        #task { #rolls_back #validate }
+        #task { type __Rollback = #marker; #rolls_back #validate }
         #coloured { #[inline] #drive #work #rollback }
     }
 }

@@ -2,3 +2,4 @@
 
 pub(crate) mod action;
 mod nested;
+pub(crate) mod step;

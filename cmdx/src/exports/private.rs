@@ -21,6 +21,7 @@ pub use crate::chain::traits::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
+pub use crate::compose::step::{NoRollback, WithRollback};
 pub use crate::context::phases::{conclude, mark};
 pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Literal, Signal, throw};

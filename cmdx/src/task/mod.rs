@@ -46,6 +46,9 @@ pub trait Task: Declared + Sized {
     const __ROLLS_BACK: bool = false;
 
     #[doc(hidden)]
+    type __Rollback;
+
+    #[doc(hidden)]
     #[inline]
     fn __validate(&self, _errors: &mut Errors) {}
 }

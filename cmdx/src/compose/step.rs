@@ -1,0 +1,357 @@
+//! Steps: nested runs that give their value, and whose `rollback` is an undo action.
+
+use std::any::Any;
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll};
+
+use crate::chain::traits::{Awaiting, Blocking};
+use crate::context::actions::{Body, BoxedAction, Name, Perform};
+use crate::context::loan::Loan;
+use crate::context::rollback::Rollback;
+use crate::ending::flow::IntoFlow;
+use crate::ending::value::Returned;
+use crate::support::executor::BoxFuture;
+use crate::task::host::Host;
+use crate::{
+    AsyncTask, Error, Flow, Halt, Outcome, Report, Returns, RunContext, Status, SyncTask, Task,
+};
+
+/// A task that can be a [step](RunContext::step) with the value `V`: any, as long as one that has a
+/// `rollback` is `Send + 'static`.
+///
+/// ```
+/// use cmdx::{Step, prelude::*};
+///
+/// fn twice<T: SyncTask + Step<u32> + Clone>(cx: &mut RunContext, task: T) -> Flow<u32> {
+///     Ok(cx.step(task.clone())? + cx.step(task)?)
+/// }
+/// ```
+pub trait Step<V>: Task + Returns<V> {
+    #[doc(hidden)]
+    fn __into_rollback(self, has_run: Arc<AtomicBool>) -> Option<BoxedAction>;
+
+    #[doc(hidden)]
+    fn __has_value(value: &Returned) -> bool;
+
+    #[doc(hidden)]
+    fn __value(value: Returned) -> Flow<V>;
+}
+
+impl<T: Task<__Rollback: Outlives<T>> + Returns<V>, V: Any + Send + Sync> Step<V> for T {
+    fn __into_rollback(self, has_run: Arc<AtomicBool>) -> Option<BoxedAction> {
+        let name = Name::Rollback(T::DECLARATION.identity.name);
+        T::__Rollback::body(self, has_run).map(|body| BoxedAction::new(name, body.0))
+    }
+
+    #[inline]
+    fn __has_value(value: &Returned) -> bool {
+        value.get::<V>().is_some()
+    }
+
+    #[inline]
+    fn __value(value: Returned) -> Flow<V> {
+        Ok(value.into_inner()?)
+    }
+}
+
+/// Marks a task with no `rollback`.
+pub struct NoRollback;
+
+/// Marks a task of this colour with a `rollback`.
+pub struct WithRollback<Colour>(PhantomData<Colour>);
+
+pub struct RollbackBody(Body);
+
+/// Keeps a step until its parent has ended, if it has a `rollback`.
+#[diagnostic::on_unimplemented(
+    message = "the step `{T}` has a `rollback`, so it must be `Send + 'static`",
+    note = "its `rollback` may run after its parent's `work` has ended"
+)]
+pub trait Outlives<T> {
+    fn body(task: T, has_run: Arc<AtomicBool>) -> Option<RollbackBody>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T> Outlives<T> for NoRollback {
+    fn body(_: T, _: Arc<AtomicBool>) -> Option<RollbackBody> {
+        None
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: SyncTask + Send + 'static> Outlives<T> for WithRollback<Blocking> {
+    fn body(mut task: T, has_run: Arc<AtomicBool>) -> Option<RollbackBody> {
+        Some(RollbackBody(Body::Blocking(Box::new(move |cx| {
+            cx.begin(T::DECLARATION, false);
+            note(task.__rollback(cx), &has_run)
+        }))))
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: AsyncTask + 'static> Outlives<T> for WithRollback<Awaiting> {
+    fn body(task: T, has_run: Arc<AtomicBool>) -> Option<RollbackBody> {
+        Some(RollbackBody(Body::Awaiting(Box::new(BareRollback(
+            task, has_run,
+        )))))
+    }
+}
+
+struct BareRollback<T>(T, Arc<AtomicBool>);
+
+impl<T: AsyncTask> Perform for BareRollback<T> {
+    fn perform<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
+        cx.begin(T::DECLARATION, true);
+        Box::pin(async move { note(self.0.__rollback(cx).await.into_flow(), &self.1) })
+    }
+}
+
+fn note(flow: Flow, has_run: &AtomicBool) -> Flow {
+    has_run.store(
+        flow.clone().err().and_then(Halt::into_error).is_none(),
+        Relaxed,
+    );
+    flow
+}
+
+/// How a step ended.
+pub struct StepEnd {
+    pub(super) value: Flow<Returned>,
+    pub(super) report: Report,
+}
+
+/// Holds a step's context, and passes its actions on when it is dropped.
+pub(super) trait Seat {
+    fn context(&mut self) -> &mut RunContext;
+
+    fn poll_start(&mut self, _waker: &mut Context<'_>) -> Poll<()> {
+        Poll::Ready(())
+    }
+
+    fn end(&mut self) {}
+}
+
+impl Seat for Loan<'_> {
+    #[inline]
+    fn context(&mut self) -> &mut RunContext {
+        &mut self.child
+    }
+
+    #[inline]
+    fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
+        Loan::poll_start(self, waker)
+    }
+
+    #[inline]
+    fn end(&mut self) {
+        Loan::end(self);
+    }
+}
+
+/// A step under way.
+pub(super) struct Stepping<T: Step<V>, V, S: Seat> {
+    task: Option<T>,
+    seat: S,
+    value: PhantomData<fn() -> V>,
+}
+
+impl<T: Step<V>, V, S: Seat> Stepping<T, V, S> {
+    #[inline]
+    pub(super) fn new(task: T, mut seat: S) -> Self {
+        if T::__ROLLS_BACK {
+            seat.context().track_rollback();
+        }
+        Self {
+            task: Some(task),
+            seat,
+            value: PhantomData,
+        }
+    }
+
+    #[inline]
+    pub(super) fn run(mut self) -> StepEnd
+    where
+        T: SyncTask,
+    {
+        let (task, cx) = self.parts();
+        let result = task.__drive(cx);
+        self.finish(result)
+    }
+
+    /// Files the task's `rollback`, if that is still to come.
+    fn file_rollback(&mut self, has_run: impl FnOnce() -> Arc<AtomicBool>) {
+        let cx = self.seat.context();
+        let state = cx.rollback_state();
+        let is_due = matches!(state, Rollback::Armed(_) | Rollback::Failed) && !cx.was_skipped();
+        let task = self.task.take().filter(|_| is_due);
+        match (task.and_then(|task| task.__into_rollback(has_run())), state) {
+            (Some(action), Rollback::Armed(mark)) => cx.file_undo_at(mark, action),
+            (Some(action), _) => cx.file_second_try(action),
+            (None, _) => {}
+        }
+    }
+
+    fn end_of(outcome: Outcome<()>) -> StepEnd {
+        let Outcome { report, value, .. } = outcome;
+        let value = match report.status() {
+            Status::Failed => Err(report.to_signal().halt()),
+            _ if T::__has_value(&value) => Ok(value),
+            _ => Err(Error::no_value(report.clone(), "a halt ended it without a value").into()),
+        };
+        StepEnd { value, report }
+    }
+}
+
+impl<T: Step<V>, V, S: Seat> Host<T> for Stepping<T, V, S> {
+    type Output = StepEnd;
+    const IS_NESTED: bool = true;
+
+    #[inline]
+    fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
+        self.seat.poll_start(waker)
+    }
+
+    #[inline]
+    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+        let task = self
+            .task
+            .as_mut()
+            .expect("the task is taken only after its run");
+        (task, self.seat.context())
+    }
+
+    fn finish(mut self, result: Result<(), Error>) -> StepEnd {
+        self.seat.end();
+        let cx = self.seat.context();
+        let mut end = match result {
+            Ok(()) => Self::end_of(cx.take_outcome(())),
+            Err(error) => end_of_error(error, cx),
+        };
+        if T::__ROLLS_BACK {
+            self.file_rollback(|| end.report.rolled_back_later());
+            self.seat.context().end_actions(end.report.is_ok());
+        }
+        let after = format_args!("after the step {}", T::DECLARATION.identity.name);
+        end.value = end
+            .value
+            .and_then(|value| self.seat.context().pass_point(after).map(|()| value));
+        end
+    }
+}
+
+impl<T: Step<V>, V, S: Seat> Drop for Stepping<T, V, S> {
+    #[inline]
+    fn drop(&mut self) {
+        if T::__ROLLS_BACK {
+            self.file_rollback(Arc::default);
+        }
+    }
+}
+
+#[cold]
+fn end_of_error(error: Error, cx: &RunContext) -> StepEnd {
+    // A failed `rollback` must not hide the failure that called for it.
+    if let Some(report) = error
+        .report()
+        .filter(|_| cx.rollback_state() == Rollback::Failed)
+    {
+        let value = Err(report.to_signal().halt());
+        return StepEnd {
+            value,
+            report: report.clone(),
+        };
+    }
+    let report = error.report().unwrap_or(cx.record()).failed_with(&error);
+    StepEnd {
+        value: Err(error.into()),
+        report,
+    }
+}
+
+#[inline]
+pub(super) fn before_step<T: Task>(cx: &RunContext) -> Flow {
+    cx.pass_point(format_args!(
+        "before the step {}",
+        T::DECLARATION.identity.name
+    ))
+}
+
+impl RunContext {
+    /// Runs a sync task as a step of this one, and gives its value.
+    ///
+    /// Its report joins [`Report::steps`]. From the moment that its `work` starts, its `rollback`
+    /// is an [undo action](Self::on_undo), unless it has already run or the step is skipped. It
+    /// then runs bare, with no layers.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Reserve;
+    ///
+    /// #[task]
+    /// impl Reserve {
+    ///     fn work(&mut self) -> Flow<u32> { Ok(12) }
+    ///     fn rollback(&mut self) { println!("released") }
+    /// }
+    ///
+    /// #[task]
+    /// struct Book;
+    ///
+    /// #[task]
+    /// impl Book {
+    ///     fn work(&mut self, cx: &mut RunContext) -> Flow {
+    ///         let seat = cx.step(Reserve)?;
+    ///         fail!("seat {seat} is broken")
+    ///     }
+    /// }
+    ///
+    /// assert_eq!(format!("{:#}", Book.execute()?), "\
+    /// Book failed: seat 12 is broken
+    /// ├─ Reserve success (rolled back)
+    /// └─ undone: Reserve::rollback");
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// The step's failure, passed on as by [`throw!`](crate::throw); the error that it raised; or
+    /// [`NoValue`](crate::ErrorKind::NoValue), if a halt ended it without its value.
+    pub fn step<T: SyncTask + Step<V>, V>(&mut self, task: T) -> Flow<V> {
+        before_step::<T>(self)?;
+        let mut loan = Loan::new(self);
+        loan.start();
+        let end = Stepping::new(task, loan).run();
+        let value = self.record_step(end);
+        if value.is_err() && self.has_actions() {
+            self.run_actions_blocking();
+        }
+        T::__value(value?)
+    }
+
+    /// [`step`](Self::step) for an async task. The future is boxed, so a step can run itself.
+    /// [`join_async`](Self::join_async) has an example.
+    ///
+    /// # Errors
+    /// As for [`step`](Self::step).
+    pub fn step_async<'a, T: AsyncTask + Step<V> + 'a, V>(
+        &'a mut self,
+        task: T,
+    ) -> BoxFuture<'a, Flow<V>> {
+        Box::pin(async move {
+            before_step::<T>(self)?;
+            let end = T::__drive(Stepping::new(task, Loan::new(self))).await;
+            let value = self.record_step(end);
+            if value.is_err() && self.has_actions() {
+                self.run_actions().await;
+            }
+            T::__value(value?)
+        })
+    }
+
+    pub(super) fn record_step(&mut self, end: StepEnd) -> Flow<Returned> {
+        self.add_step(end.report);
+        end.value.inspect_err(|halt| self.notice_fatal(halt))
+    }
+}
