@@ -1,5 +1,8 @@
 //! Building one operation from several tasks.
 
 pub(crate) mod action;
+mod join;
 mod nested;
 pub(crate) mod step;
+mod threads;
+pub(crate) mod tuples;

@@ -1,0 +1,60 @@
+//! Tuples of steps.
+
+use super::join::{Branch, start_async};
+use super::step::StepEnd;
+use super::threads::{Seated, start_sync};
+use crate::chain::traits::{Awaiting, Blocking};
+use crate::ending::value::Returned;
+use crate::support::executor::BoxFuture;
+use crate::{AsyncTask, Flow, Step, SyncTask};
+
+/// What a step of this colour is once it has its seat.
+pub trait Starts<'a> {
+    type Started;
+}
+
+impl<'a> Starts<'a> for Awaiting {
+    type Started = BoxFuture<'a, StepEnd>;
+}
+
+impl<'a> Starts<'a> for Blocking {
+    type Started = Seated<'a>;
+}
+
+type Start<'a, Colour> =
+    Box<dyn FnOnce(Branch) -> Flow<<Colour as Starts<'a>>::Started> + Send + 'a>;
+type Gather<V> = fn(Vec<Returned>) -> Flow<V>;
+
+/// A tuple of up to 12 steps of one colour, with the tuple of values `V`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a tuple of steps for this join",
+    note = "`join_async` takes up to 12 async tasks, and `join` up to 12 sync ones that are `Send`"
+)]
+pub trait Steps<'a, V, Colour: Starts<'a>> {
+    /// How to start each, and how to make the tuple of their values.
+    fn __split(self) -> (Vec<Start<'a, Colour>>, Gather<V>);
+}
+
+macro_rules! tuples {
+    () => {};
+    (@colour $colour:ident $bound:ident $start:ident $($task:ident $value:ident $name:ident)+) => {
+        #[diagnostic::do_not_recommend]
+        impl<'a, $($task: $bound + Step<$value> + Send + 'a, $value: 'a),+> Steps<'a, ($($value,)+), $colour> for ($($task,)+) {
+            fn __split(self) -> (Vec<Start<'a, $colour>>, Gather<($($value,)+)>) {
+                let ($($name,)+) = self;
+                let gather: Gather<($($value,)+)> = |values| {
+                    let mut values = values.into_iter();
+                    Ok(($($task::__value(values.next().unwrap_or(Returned::NONE))?,)+))
+                };
+                (vec![$(Box::new(|branch| $start($name, branch))),+], gather)
+            }
+        }
+    };
+    ($task:ident $value:ident $name:ident $($rest:ident)*) => {
+        tuples!(@colour Awaiting AsyncTask start_async $task $value $name $($rest)*);
+        tuples!(@colour Blocking SyncTask start_sync $task $value $name $($rest)*);
+        tuples!($($rest)*);
+    };
+}
+
+tuples!(A VA a B VB b C VC c D VD d E VE e F VF f G VG g H VH h I VI i J VJ j K VK k L VL l);
