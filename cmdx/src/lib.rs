@@ -20,6 +20,7 @@ mod task;
 pub use adapters::apalis;
 #[cfg(feature = "tower")]
 pub use adapters::tower;
+pub use compose::testing;
 pub use exports::prelude;
 #[doc(hidden)]
 pub use exports::private as __private;

@@ -1,6 +1,9 @@
 //! Parts that the tests share.
 
+mod log;
 pub mod parts;
+
+pub use log::{Log, drop_after};
 
 use std::cell::RefCell;
 use std::task::Poll;

@@ -4,5 +4,6 @@ pub(crate) mod action;
 mod join;
 mod nested;
 pub(crate) mod step;
+pub mod testing;
 mod threads;
 pub(crate) mod tuples;
