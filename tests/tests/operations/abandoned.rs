@@ -1,0 +1,155 @@
+//! Dropped futures, and actions of the other colour.
+
+use std::future::pending;
+use std::time::Duration;
+
+use cmdx::prelude::*;
+use cmdx_tests::{Log, drop_after};
+use tokio::time::sleep;
+
+use crate::context;
+
+/// Needs a tokio runtime with a timer.
+async fn slowly(log: Log, mark: &'static str) {
+    log.push(format!("{mark}>"));
+    sleep(Duration::from_millis(5)).await;
+    log.push(format!("<{mark}"));
+}
+
+#[task]
+struct Charge {
+    hangs: bool,
+}
+
+#[task]
+impl Charge {
+    async fn work(&mut self, cx: &mut RunContext, log: Log) -> Flow {
+        cx.on_undo(slowly(log.clone(), "release"));
+        cx.on_undo(slowly(log, "refund"));
+        if self.hangs { pending().await } else { fail!() }
+    }
+}
+
+const BOTH: &str = "refund> <refund release> <release";
+
+#[tokio::test]
+async fn an_action_under_way_at_a_drop_goes_on_and_is_not_restarted() {
+    let log = Log::default();
+    assert!(
+        drop_after(1, Charge { hangs: false }.execute_in(context(&log)))
+            .await
+            .is_none()
+    );
+    assert_eq!(log.marks(), ["refund>"]);
+    log.idle().await;
+    assert_eq!(log.take(), BOTH);
+}
+
+#[test]
+fn with_no_runtime_or_one_that_shuts_down_a_thread_takes_over() {
+    let log = Log::default();
+    let dropped = || drop_after(1, Charge { hangs: true }.execute_in(context(&log)));
+    pollster::block_on(dropped());
+    pollster::block_on(log.idle());
+    assert_eq!(log.take(), BOTH);
+
+    tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap()
+        .block_on(dropped());
+    pollster::block_on(log.idle());
+    assert_eq!(log.take(), BOTH);
+}
+
+#[tokio::test]
+async fn a_child_that_its_parent_abandons_is_undone_before_the_next() {
+    #[task]
+    struct Next;
+
+    #[task]
+    impl Next {
+        async fn work(&mut self, log: Log) {
+            log.push("next");
+        }
+    }
+
+    #[task]
+    struct Parent(bool);
+
+    #[task]
+    impl Parent {
+        async fn work(&mut self, cx: &mut RunContext) -> Flow {
+            drop_after(1, cx.step_async(Charge { hangs: self.0 })).await;
+            cx.require::<Log>()?;
+            cx.step_async(Next).await
+        }
+    }
+
+    for hangs in [true, false] {
+        let log = Log::default();
+        assert!(
+            Parent(hangs)
+                .execute_in(context(&log))
+                .await
+                .unwrap()
+                .is_success()
+        );
+        assert_eq!(log.take(), format!("{BOTH} next"));
+    }
+}
+
+#[task]
+struct Blocking;
+
+#[task]
+impl Blocking {
+    fn work(&mut self, cx: &mut RunContext, log: Log) -> Flow {
+        cx.on_undo(log.later("first-filed"));
+        cx.on_undo(slowly(log, "refund"));
+        fail!()
+    }
+}
+
+#[tokio::test]
+async fn a_sync_run_hands_async_actions_to_the_async_run_around_it() {
+    #[task]
+    struct Parent;
+
+    #[task]
+    impl Parent {
+        async fn work(&mut self, cx: &mut RunContext, log: Log) {
+            let _ = cx.step(Blocking);
+            log.push("end");
+        }
+    }
+
+    let log = Log::default();
+    assert!(Parent.execute_in(context(&log)).await.unwrap().is_success());
+    assert_eq!(log.take(), "end refund> <refund first-filed");
+}
+
+#[test]
+fn with_none_around_it_blocks_on_them_even_inside_a_runtime() {
+    let run = || {
+        let log = Log::default();
+        assert!(
+            Blocking
+                .execute_in(context(&log))
+                .unwrap()
+                .unfinished()
+                .is_empty()
+        );
+        assert_eq!(log.take(), "refund> <refund first-filed");
+    };
+    run();
+    for mut builder in [
+        tokio::runtime::Builder::new_current_thread(),
+        tokio::runtime::Builder::new_multi_thread(),
+    ] {
+        builder
+            .enable_time()
+            .build()
+            .unwrap()
+            .block_on(async { run() });
+    }
+}
