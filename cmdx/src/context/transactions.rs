@@ -41,16 +41,38 @@ pub(crate) struct State {
     /// Whether an error can only be cured by running the whole transaction again.
     pub(crate) is_conflict: fn(&Cause) -> bool,
     pub(crate) isolation: u8,
-    pub(crate) doom: OnceLock<&'static str>,
+    doom: OnceLock<&'static str>,
     /// A statement may have been left running, so a rollback could take long.
-    pub(crate) may_be_busy: AtomicBool,
+    may_be_busy: AtomicBool,
     /// The delay before running it again, if a retry policy has asked for that.
-    pub(crate) rerun: Mutex<Option<Duration>>,
+    rerun: Mutex<Option<Duration>>,
     /// How many times it has been run again.
     pub(crate) reruns: u32,
 }
 
 impl State {
+    pub(crate) fn new<C: Connection>(
+        source: usize,
+        isolation: u8,
+        is_conflict: fn(&Cause) -> bool,
+        reruns: u32,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            driver: TypeId::of::<C>(),
+            source,
+            is_conflict,
+            isolation,
+            doom: OnceLock::new(),
+            may_be_busy: AtomicBool::new(false),
+            rerun: Mutex::new(None),
+            reruns,
+        })
+    }
+
+    pub(crate) fn may_be_busy(&self) -> bool {
+        self.may_be_busy.load(Relaxed)
+    }
+
     /// From now on it cannot commit, and its accessors refuse.
     pub(crate) fn doom(&self, why: &'static str) {
         let _ = self.doom.set(why);

@@ -61,7 +61,7 @@ pub use timeout::Timeout;
 pub use timing::Timing;
 #[cfg(feature = "tracing")]
 pub use trace::Trace;
-#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
-pub use transaction::Transaction;
 #[cfg(feature = "rusqlite")]
 pub use transaction::blocking::SharedConnection;
+#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+pub use transaction::{Isolation, Transaction};

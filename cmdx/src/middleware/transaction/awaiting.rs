@@ -3,34 +3,55 @@
 //! The futures here are boxed: that hides the database from the chain's type, and keeps sqlx's deep
 //! futures from counting against its depth limit.
 
-use std::pin::Pin;
 use std::sync::Arc;
+use std::time::Duration;
 
-use sqlx::{Database, Pool};
-use sqlx_core::transaction::TransactionManager;
+use sqlx::Pool;
 
-use super::{IN_DOUBT, Source, Transaction, commits, not_open};
-use crate::{Flow, RunContext, Status, TimedOut};
+use super::Transaction;
+use super::dialect::Dialect;
+pub(crate) use super::lease::Lease;
+use super::level::{self, Level};
+use crate::context::actions::Verdict;
+use crate::context::phases::ends_well;
+use crate::context::transactions::{Connection, State};
+use crate::context::watch::Bounded;
+use crate::ending::cause::Cause;
+use crate::support::clock;
+use crate::support::executor::{BoxFuture, Runtime};
+use crate::{Flow, RunContext, Status};
 
-type Boxed<'a, V> = Pin<Box<dyn Future<Output = V> + Send + 'a>>;
+type End =
+    for<'l, 'a> fn(&'l mut Begun<'a>, Option<Box<dyn Connection>>, bool) -> BoxFuture<'l, Flow>;
 
 /// A transaction or savepoint, which rolls back if it is dropped unfinished.
-pub(super) trait Scope<'a>: Send {
-    fn context(&mut self) -> &mut RunContext;
-    fn finish(self: Box<Self>, result: Flow<Status>) -> Boxed<'a, Flow>;
+pub(super) struct Begun<'a> {
+    level: Level<'a>,
+    /// Ends the transaction that it began, with the driver that only this knows.
+    end: End,
+    /// A `COMMIT` under way.
+    verdict: Option<BoxFuture<'static, Verdict>>,
 }
 
-type Begun<'a> = Boxed<'a, Flow<Box<dyn Scope<'a> + 'a>>>;
+/// An error that running the whole transaction again may cure.
+pub(super) struct Conflict {
+    pub(super) error: Cause,
+    pub(super) requested_delay: Option<Duration>,
+}
 
-pub(super) fn begin<'a>(layer: &Transaction, cx: &'a mut RunContext) -> Flow<Begun<'a>> {
+pub(super) fn begin<'a>(
+    layer: &'a Transaction,
+    cx: &'a mut RunContext,
+    reruns: u32,
+) -> Flow<BoxFuture<'a, Flow<Box<Begun<'a>>>>> {
     #[cfg(feature = "sqlite")]
     let sqlite = layer.source::<sqlx::SqlitePool>(cx);
     #[cfg(feature = "postgres")]
     let postgres = layer.source::<sqlx::PgPool>(cx);
     #[cfg(all(feature = "sqlite", feature = "postgres"))]
     return match (sqlite, postgres) {
-        (Ok(pool), Err(_)) => Ok(Box::pin(Level::begin(pool, cx))),
-        (Err(_), Ok(pool)) => Ok(Box::pin(Level::begin(pool, cx))),
+        (Ok(pool), Err(_)) => Ok(Box::pin(begin_on(pool, layer, cx, reruns))),
+        (Err(_), Ok(pool)) => Ok(Box::pin(begin_on(pool, layer, cx, reruns))),
         (Ok(_), Ok(_)) => Err("the context has both a `SqlitePool` and a `PgPool`: pick one with `Transaction::new(pool)`".into()),
         (Err(missing), Err(_)) => Err(match missing.downcast_ref::<crate::MissingValue>() {
             Some(missing) => NoPool(missing.clone()).into(),
@@ -38,9 +59,9 @@ pub(super) fn begin<'a>(layer: &Transaction, cx: &'a mut RunContext) -> Flow<Beg
         }),
     };
     #[cfg(not(feature = "postgres"))]
-    return Ok(Box::pin(Level::begin(sqlite?, cx)));
+    return Ok(Box::pin(begin_on(sqlite?, layer, cx, reruns)));
     #[cfg(not(feature = "sqlite"))]
-    return Ok(Box::pin(Level::begin(postgres?, cx)));
+    return Ok(Box::pin(begin_on(postgres?, layer, cx, reruns)));
 }
 
 #[cfg(all(feature = "sqlite", feature = "postgres"))]
@@ -48,171 +69,164 @@ pub(super) fn begin<'a>(layer: &Transaction, cx: &'a mut RunContext) -> Flow<Beg
 #[error("it needs a `SqlitePool` or a `PgPool`, and {0}")]
 struct NoPool(#[source] crate::MissingValue);
 
-/// What differs between the databases.
-trait Dialect: Database<Connection: Sync> {
-    const BEGIN: &str;
+async fn begin_on<'a, DB: Dialect>(
+    pool: Pool<DB>,
+    layer: &Transaction,
+    cx: &'a mut RunContext,
+    reruns: u32,
+) -> Flow<Box<Begun<'a>>> {
+    // Every clone of a pool has the same options, and no other pool has them.
+    let source = std::ptr::from_ref(pool.options()).addr();
+    let mut level = Level::enter(layer, cx, source, true).await?;
+    if !level.is_nested() {
+        let (sql, isolation) = DB::begin(layer);
+        let state = State::new::<Lease<DB>>(source, isolation, DB::is_conflict, reruns);
+        let lease = Lease::begin(pool.acquire().await?, layer, sql, Arc::clone(&state)).await?;
+        level.begun(state, lease);
+    }
+    let end: End = |begun, connection, commits| Box::pin(begun.end_own::<DB>(connection, commits));
+    Ok(Box::new(Begun {
+        level,
+        end,
+        verdict: None,
+    }))
+}
 
-    /// Fails if a commit would silently roll back.
-    fn check(_connection: &mut Self::Connection) -> impl Future<Output = sqlx::Result<()>> + Send {
-        async { Ok(()) }
+impl<'a> Begun<'a> {
+    pub(super) fn context(&mut self) -> &mut RunContext {
+        self.level.cx
+    }
+
+    pub(super) fn finish(
+        mut self: Box<Self>,
+        result: Flow<Status>,
+    ) -> BoxFuture<'a, (Flow, Option<Conflict>)> {
+        Box::pin(async move {
+            let commits = ends_well(&result);
+            if !commits {
+                self.level.note_failure();
+            }
+            if self.level.is_nested() {
+                let released = if commits {
+                    self.level.release().await
+                } else {
+                    Ok(())
+                };
+                return (result.and(released), None);
+            }
+            let connection = self.level.take_own();
+            let flow = result.and((self.end)(&mut self, connection, commits).await);
+            let conflict = self.conflict(&flow);
+            (flow, conflict)
+        })
+    }
+
+    fn conflict(&self, flow: &Flow) -> Option<Conflict> {
+        let error = match flow {
+            Err(halt) => halt.cause(),
+            Ok(()) => self
+                .level
+                .cx
+                .report()
+                .filter(|report| report.is_failed())?
+                .shared_cause(),
+        };
+        let state = self.level.state()?;
+        let error = error.filter(|error| (state.is_conflict)(error))?.clone();
+        Some(Conflict {
+            error,
+            requested_delay: state.set_rerun(None),
+        })
+    }
+
+    async fn end_own<DB: Dialect>(
+        &mut self,
+        connection: Option<Box<dyn Connection>>,
+        commits: bool,
+    ) -> Flow {
+        let lease = level::downcast::<Lease<DB>>(connection);
+        if !commits {
+            if let Ok(lease) = lease {
+                lease.roll_back().await;
+            }
+            return Ok(());
+        }
+        let mut lease = lease?;
+        if let Err(error) = async { self.level.check().and(lease.prepare_commit().await) }.await {
+            lease.roll_back().await;
+            return Err(error);
+        }
+        let verdict = self.verdict.insert(Box::pin(lease.commit())).await;
+        self.verdict = None;
+        match verdict {
+            Verdict::Committed => {
+                self.level.committed();
+                Ok(())
+            }
+            Verdict::Refused(error) => Err(error),
+            Verdict::Unknown(error) => {
+                self.level.cx.doubt_actions(&error);
+                Err(error)
+            }
+        }
     }
 }
 
-#[cfg(feature = "sqlite")]
-impl Dialect for sqlx::Sqlite {
-    const BEGIN: &str = "BEGIN IMMEDIATE";
-}
-
-#[cfg(feature = "postgres")]
-impl Dialect for sqlx::Postgres {
-    const BEGIN: &str = "BEGIN";
-
-    /// After any failed statement, even one that `work` ignored, `COMMIT` succeeds and saves nothing.
-    async fn check(connection: &mut sqlx::PgConnection) -> sqlx::Result<()> {
-        sqlx::Executor::execute(connection, "SELECT 1")
-            .await
-            .map(drop)
+impl Drop for Begun<'_> {
+    fn drop(&mut self) {
+        let Some(verdict) = self.verdict.take() else {
+            return;
+        };
+        if !self.level.is_decisive() {
+            return Runtime::current().spawn(Box::pin(async { drop(verdict.await) }));
+        }
+        let bounded = Bounded::new(self.level.cx.cutoff(), verdict);
+        self.level.cx.await_verdict(Box::pin(async {
+            bounded
+                .await
+                .unwrap_or_else(|cutoff| Verdict::Unknown(cutoff.error().into()))
+        }));
     }
 }
 
-#[cfg(feature = "sqlite")]
-impl Source for sqlx::SqlitePool {}
-
-#[cfg(feature = "postgres")]
-impl Source for sqlx::PgPool {}
+/// Undoes what the last run of the transaction filed, and waits. It says whether another may follow.
+pub(super) fn prepare_rerun(
+    cx: &mut RunContext,
+    first_action: u32,
+    delay: Duration,
+) -> BoxFuture<'_, bool> {
+    Box::pin(async move {
+        let retries = cx.retries() + 1;
+        cx.discard_attempt(false);
+        cx.discard_actions(first_action..cx.mark());
+        cx.run_actions().await;
+        if cx.is_undo_outstanding() || cx.restart(false).is_err() {
+            return false;
+        }
+        cx.set_retries(retries);
+        if !delay.is_zero() {
+            clock::sleep(delay).await;
+        }
+        true
+    })
+}
 
 impl RunContext {
     /// The connection of the open SQLite transaction. See [`Transaction`].
     ///
     /// # Errors
-    /// If none is open.
+    /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "sqlite")]
     pub fn sqlite(&mut self) -> Flow<&mut sqlx::SqliteConnection> {
-        Ok(&mut Open::<sqlx::Sqlite>::of(self)?.transaction)
+        level::open(self).map(Lease::<sqlx::Sqlite>::connection)
     }
 
     /// The connection of the open Postgres transaction. See [`Transaction`].
     ///
     /// # Errors
-    /// If none is open.
+    /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "postgres")]
     pub fn postgres(&mut self) -> Flow<&mut sqlx::PgConnection> {
-        Ok(&mut Open::<sqlx::Postgres>::of(self)?.transaction)
-    }
-}
-
-/// The typed value that holds the open transaction.
-struct Open<DB: Dialect> {
-    pool: Pool<DB>,
-    transaction: sqlx::Transaction<'static, DB>,
-    is_in_doubt: bool,
-}
-
-impl<DB: Dialect> Open<DB> {
-    fn of(cx: &mut RunContext) -> Flow<&mut Self> {
-        cx.require_mut().map_err(not_open)
-    }
-}
-
-struct Level<'a, DB: Dialect> {
-    cx: &'a mut RunContext,
-    /// What a drop must undo; `None` once finishing has begun.
-    unfinished: Option<Depth<DB>>,
-}
-
-enum Depth<DB: Dialect> {
-    /// With this run's own transaction on another pool, which this one hides.
-    Outermost(Option<Open<DB>>),
-    Savepoint,
-}
-
-impl<'a, DB: Dialect> Level<'a, DB> {
-    async fn begin(pool: Pool<DB>, cx: &'a mut RunContext) -> Flow<Box<dyn Scope<'a> + 'a>> {
-        let depth = match cx.get_mut::<Open<DB>>() {
-            Some(open) if Arc::ptr_eq(&open.pool.connect_options(), &pool.connect_options()) => {
-                DB::TransactionManager::begin(&mut open.transaction, None).await?;
-                Depth::Savepoint
-            }
-            _ => {
-                let transaction = pool.begin_with(DB::BEGIN).await?;
-                Depth::Outermost(cx.insert(Open {
-                    pool,
-                    transaction,
-                    is_in_doubt: false,
-                }))
-            }
-        };
-        Ok(Box::new(Self {
-            cx,
-            unfinished: Some(depth),
-        }))
-    }
-
-    fn take_outermost(&mut self, hidden: Option<Open<DB>>) -> Option<Open<DB>> {
-        let own = self.cx.remove();
-        hidden.map(|hidden| self.cx.insert(hidden));
-        own
-    }
-
-    async fn end_outermost(&mut self, hidden: Option<Open<DB>>, commit: bool) -> Flow {
-        let Some(mut open) = self.take_outermost(hidden) else {
-            return Ok(());
-        };
-        if commit {
-            if open.is_in_doubt {
-                return Err(IN_DOUBT.into());
-            }
-            DB::check(&mut open.transaction).await?;
-            open.transaction.commit().await?;
-        } else if !self.cx.cause().is_some_and(|cause| cause.is::<TimedOut>()) {
-            // Nothing commits either way, and the run's own failure matters more than this one's.
-            // After a timeout a slow statement may still be running, so the pool waits, not the caller.
-            let _ = open.transaction.rollback().await;
-        }
-        Ok(())
-    }
-
-    async fn end_savepoint(&mut self, commit: bool) -> Flow {
-        let open = Open::<DB>::of(self.cx)?;
-        let was_in_doubt = std::mem::replace(&mut open.is_in_doubt, true);
-        let mut released = Ok(());
-        if commit {
-            released = DB::TransactionManager::commit(&mut open.transaction).await;
-        }
-        if !commit || released.is_err() {
-            DB::TransactionManager::rollback(&mut open.transaction).await?;
-        }
-        open.is_in_doubt = was_in_doubt;
-        Ok(released?)
-    }
-}
-
-impl<'a, DB: Dialect> Scope<'a> for Level<'a, DB> {
-    fn context(&mut self) -> &mut RunContext {
-        self.cx
-    }
-
-    fn finish(mut self: Box<Self>, result: Flow<Status>) -> Boxed<'a, Flow> {
-        Box::pin(async move {
-            let ended = match self.unfinished.take() {
-                Some(Depth::Outermost(hidden)) => {
-                    self.end_outermost(hidden, commits(&result)).await
-                }
-                _ => self.end_savepoint(commits(&result)).await,
-            };
-            result.and(ended)
-        })
-    }
-}
-
-impl<DB: Dialect> Drop for Level<'_, DB> {
-    fn drop(&mut self) {
-        match (self.unfinished.take(), self.cx.get_mut::<Open<DB>>()) {
-            (Some(Depth::Outermost(hidden)), _) => drop(self.take_outermost(hidden)),
-            (Some(Depth::Savepoint), Some(open)) => {
-                DB::TransactionManager::start_rollback(&mut open.transaction)
-            }
-            _ => {}
-        }
+        level::open(self).map(Lease::<sqlx::Postgres>::connection)
     }
 }

@@ -1,10 +1,15 @@
 //! Transactions through rusqlite.
 
+use std::future::ready;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rusqlite::Connection;
 
-use super::{IN_DOUBT, Source, commits, not_open};
+use super::level::{self, ENDED, IN_DOUBT, Level, SERIALIZABLE};
+use super::{Source, Transaction};
+use crate::context::phases::ends_well;
+use crate::context::transactions::{self, State};
+use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
 
 /// A rusqlite connection that runs take turns with, for [`Transaction`](super::Transaction).
@@ -65,112 +70,202 @@ impl RunContext {
     /// The connection of the open rusqlite transaction. See [`SharedConnection`].
     ///
     /// # Errors
-    /// If none is open.
+    /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "rusqlite")]
     pub fn rusqlite(&mut self) -> Flow<&Connection> {
-        Ok(self.require_mut::<Open>().map_err(not_open)?.connection())
+        let open = level::open::<Open>(self)?;
+        open.check()?;
+        Ok(open.connection())
     }
 }
 
-/// The typed value that holds the connection during a transaction.
-struct Open {
-    home: SharedConnection,
+/// The connection, during a transaction.
+pub(crate) struct Open {
     /// Never locked: it only makes the value `Sync`.
     connection: Mutex<Connection>,
-    is_in_doubt: bool,
+    state: Arc<State>,
+    level: usize,
+    /// The level of the savepoint that refuses writes, or zero for the transaction.
+    read_only_at: Option<usize>,
 }
 
 impl Open {
-    fn connection(&mut self) -> &Connection {
+    fn connection(&mut self) -> &mut Connection {
         self.connection
             .get_mut()
             .unwrap_or_else(PoisonError::into_inner)
     }
-}
 
-/// A transaction or savepoint, which rolls back when dropped unless it has committed.
-struct Level<'a> {
-    cx: &'a mut RunContext,
-    /// For the outermost: where the connection goes back to, and the value that it hid.
-    outermost: Option<(MutexGuard<'a, Option<Connection>>, Option<Open>)>,
-    is_open: bool,
-}
-
-pub(super) fn run(
-    home: &SharedConnection,
-    cx: &mut RunContext,
-    inside: impl FnOnce(&mut RunContext) -> Flow<Status>,
-) -> Flow {
-    let mut level = Level::begin(home, cx)?;
-    let result = inside(level.cx);
-    if commits(&result) {
-        level.commit()?;
-    }
-    result.map(drop)
-}
-
-impl<'a> Level<'a> {
-    fn begin(home: &'a SharedConnection, cx: &'a mut RunContext) -> Flow<Self> {
-        let mut outermost = None;
-        if !cx
-            .get::<Open>()
-            .is_some_and(|open| Arc::ptr_eq(&open.home.0, &home.0))
-        {
-            let mut slot = home.lock();
-            let connection = Mutex::new(slot.take().ok_or(LOST)?);
-            let hidden = cx.insert(Open {
-                home: home.clone(),
-                connection,
-                is_in_doubt: false,
-            });
-            outermost = Some((slot, hidden));
+    fn check(&mut self) -> Flow {
+        if self.connection().is_autocommit() {
+            self.state.doom(ENDED);
         }
-        let mut level = Self {
-            cx,
-            outermost,
-            is_open: false,
-        };
-        level.execute("BEGIN IMMEDIATE", "SAVEPOINT cmdx")?;
-        level.is_open = true;
-        Ok(level)
+        self.state.check()
+    }
+
+    fn execute(&mut self, sql: &str) -> Flow {
+        self.check()?;
+        Ok(self.connection().execute_batch(sql)?)
+    }
+
+    fn begin(&mut self, is_read_only: bool) -> Flow {
+        self.connection().execute_batch(if is_read_only {
+            "BEGIN"
+        } else {
+            "BEGIN IMMEDIATE"
+        })?;
+        // Once the transaction is gone, each write would commit by itself.
+        self.set_commit_hook(Some(|| true));
+        if is_read_only {
+            self.refuse_writes()
+        } else {
+            Ok(())
+        }
+    }
+
+    fn set_commit_hook(&mut self, hook: Option<fn() -> bool>) {
+        // Some releases give a `Result`, which fails only for a connection that they do not own.
+        let _ = self.connection().commit_hook(hook);
+    }
+
+    fn refuse_writes(&mut self) -> Flow {
+        self.read_only_at.get_or_insert(self.level);
+        self.execute("PRAGMA query_only = ON")
+    }
+
+    fn close_to(&mut self, level: usize, sql: &str) -> Flow {
+        while self.level > level {
+            self.execute(sql)?;
+            self.level -= 1;
+        }
+        match self.read_only_at.take_if(|at| *at > level) {
+            Some(_) => self.execute("PRAGMA query_only = OFF"),
+            None => Ok(()),
+        }
+    }
+
+    fn close_or_doom(&mut self, level: usize, sql: &str) {
+        if self.close_to(level, sql).is_err() {
+            self.state.doom(IN_DOUBT);
+        }
     }
 
     fn commit(&mut self) -> Flow {
-        if self.cx.get::<Open>().is_some_and(|open| open.is_in_doubt) {
-            return Err(IN_DOUBT.into());
-        }
-        self.execute("COMMIT", "RELEASE cmdx")?;
-        self.is_open = false;
-        Ok(())
+        self.set_commit_hook(None);
+        self.execute("COMMIT")
     }
 
-    fn execute(&mut self, outermost: &str, nested: &str) -> Flow {
-        let statement = if self.outermost.is_some() {
-            outermost
-        } else {
-            nested
-        };
-        Ok(self.cx.rusqlite()?.execute_batch(statement)?)
+    /// The connection, outside any transaction.
+    fn into_clean(mut self) -> Connection {
+        self.set_commit_hook(None);
+        let connection = self
+            .connection
+            .into_inner()
+            .unwrap_or_else(PoisonError::into_inner);
+        if !connection.is_autocommit() {
+            let _ = connection.execute_batch("ROLLBACK");
+        }
+        if self.read_only_at.is_some() {
+            let _ = connection.execute_batch("PRAGMA query_only = OFF");
+        }
+        connection
     }
 }
 
-impl Drop for Level<'_> {
-    fn drop(&mut self) {
-        if self.is_open
-            && self
-                .execute("ROLLBACK", "ROLLBACK TO cmdx; RELEASE cmdx")
-                .is_err()
-            && let Some(open) = self.cx.get_mut::<Open>()
-        {
-            open.is_in_doubt = true;
+impl transactions::Connection for Open {
+    fn is_blocking(&self) -> bool {
+        true
+    }
+
+    fn level(&self) -> usize {
+        self.level
+    }
+
+    fn open_savepoint(&mut self, is_writable: bool) -> BoxFuture<'_, Flow> {
+        Box::pin(ready(self.execute("SAVEPOINT cmdx").and_then(|()| {
+            self.level += 1;
+            if is_writable {
+                Ok(())
+            } else {
+                self.refuse_writes()
+            }
+        })))
+    }
+
+    fn release_to(&mut self, level: usize) -> BoxFuture<'_, Flow> {
+        Box::pin(ready(self.close_to(level, "RELEASE cmdx")))
+    }
+
+    fn keep_to(&mut self, level: usize) {
+        self.close_or_doom(level, "RELEASE cmdx");
+    }
+
+    fn roll_back_to(&mut self, level: usize) {
+        self.close_or_doom(level, "ROLLBACK TO cmdx; RELEASE cmdx");
+    }
+}
+
+/// A layer's level, with the turn at the connection if it began the transaction.
+struct Turn<'a> {
+    level: Level<'a>,
+    home: Option<MutexGuard<'a, Option<Connection>>>,
+}
+
+impl Turn<'_> {
+    /// Takes the transaction out of the context, and puts the connection back.
+    fn end(&mut self, finish: impl FnOnce(&mut Open) -> Flow) -> Flow {
+        let mut open = level::downcast::<Open>(self.level.take_own())?;
+        let flow = finish(&mut open);
+        if let Some(mut home) = self.home.take() {
+            *home = Some(open.into_clean());
         }
-        if let Some((mut slot, hidden)) = self.outermost.take() {
-            let own = self
-                .cx
-                .remove::<Open>()
-                .map(|open| open.connection.into_inner());
-            *slot = own.map(|connection| connection.unwrap_or_else(PoisonError::into_inner));
-            hidden.map(|hidden| self.cx.insert(hidden));
+        flow
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        if self.home.is_some() {
+            let _ = self.end(|_| Ok(()));
         }
     }
+}
+
+/// Every future here is ready at once.
+fn now<V>(future: impl Future<Output = Flow<V>>) -> Flow<V> {
+    poll_once(future).unwrap_or_else(|| Err("a sync run cannot wait for this transaction".into()))
+}
+
+pub(super) fn run(
+    layer: &Transaction,
+    cx: &mut RunContext,
+    inside: impl FnOnce(&mut RunContext) -> Flow<Status>,
+) -> Flow {
+    let shared: SharedConnection = layer.source(cx)?;
+    let source = Arc::as_ptr(&shared.0).addr();
+    let mut turn = Turn {
+        level: now(Level::enter(layer, cx, source, false))?,
+        home: None,
+    };
+    if !turn.level.is_nested() {
+        let connection = Mutex::new(turn.home.insert(shared.lock()).take().ok_or(LOST)?);
+        let state = State::new::<Open>(source, SERIALIZABLE, |_| false, 0);
+        let open = Open {
+            connection,
+            state: Arc::clone(&state),
+            level: 0,
+            read_only_at: None,
+        };
+        turn.level.begun(state, open);
+        level::open::<Open>(turn.level.cx)?.begin(layer.is_read_only)?;
+    }
+    let result = inside(turn.level.cx);
+    if ends_well(&result) && turn.level.is_nested() {
+        now(turn.level.release())?;
+    } else if ends_well(&result) {
+        turn.level.check()?;
+        turn.end(Open::commit)?;
+        turn.level.committed();
+    }
+    result.map(drop)
 }

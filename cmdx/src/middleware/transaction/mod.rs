@@ -1,14 +1,18 @@
 //! [`Transaction`].
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod awaiting;
+pub(super) mod awaiting;
 #[cfg(feature = "rusqlite")]
 pub(super) mod blocking;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod dialect;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod lease;
+mod level;
 
 use std::any::Any;
 use std::sync::Arc;
 
-use crate::MissingValue;
 use crate::prelude::*;
 
 /// Runs what is inside it in a database transaction, and commits unless the run failed or raised.
@@ -20,13 +24,22 @@ use crate::prelude::*;
 /// | `postgres` | async | `sqlx::PgPool` | `cx.postgres()?` |
 /// | `rusqlite` | sync | `SharedConnection` | `cx.rusqlite()?` |
 ///
-/// The pool comes from [`new`](Self::new), or else from the context. A nested task with this layer
-/// gets a savepoint, so its failure leaves its parent's writes intact.
+/// The pool comes from [`new`](Self::new), or else from the context.
 ///
-/// A rejected commit is raised, and [`Error::report`](crate::Error::report) has the finished run,
-/// so that the caller can undo effects outside the database. A panic or a dropped future rolls
-/// back; a future dropped during the commit may have committed. SQLite transactions begin
-/// `IMMEDIATE`, so writers queue rather than deadlock.
+/// A run that reports success has all its writes, once, and any other has none. The connection
+/// goes back to the pool outside any transaction, or is closed.
+///
+/// - A nested task with this layer gets a savepoint in each open transaction, so its failure leaves
+///   its parent's writes intact. One without the layer writes as part of its parent.
+/// - Each attempt of a `retry` or of `next.attempt` gets a savepoint. After a serialization failure
+///   or a deadlock, a retry policy that matches runs the whole transaction again, from this layer
+///   inwards, even if the policy is a nested task's.
+/// - Once the outermost commit has gone through, it calls [`cx.commit()`](RunContext::commit). A
+///   rejected commit is raised. A panic or a dropped future rolls back, but a commit that has been
+///   sent is seen through in the background, and decides which actions run.
+/// - If the database ends the transaction by itself, its accessors and all later writes refuse.
+///   For that it takes over a SQLite connection's commit and rollback hooks, and clears them after.
+/// - SQLite transactions begin `IMMEDIATE`, so writers queue rather than deadlock.
 ///
 /// ```
 /// # #[cfg(feature = "sqlite")]
@@ -53,7 +66,29 @@ use crate::prelude::*;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug, Default)]
-pub struct Transaction(Option<Arc<dyn Any + Send + Sync>>);
+pub struct Transaction {
+    source: Option<Arc<dyn Any + Send + Sync>>,
+    isolation: Option<Isolation>,
+    is_read_only: bool,
+}
+
+/// How far a transaction is kept from others. SQLite's are always serializable.
+///
+/// ```
+/// use cmdx::middleware::{Isolation, Transaction};
+///
+/// let snapshot = Transaction::default().isolation(Isolation::RepeatableRead).read_only();
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Each statement sees what was committed before it.
+    ReadCommitted = 1,
+    /// All statements see one snapshot.
+    RepeatableRead,
+    /// As if no other ran at the same time.
+    Serializable,
+}
 
 /// A pool or connection that [`Transaction`] can use.
 #[diagnostic::on_unimplemented(
@@ -66,11 +101,34 @@ pub trait Source: Any + Clone + Send + Sync {}
 impl Transaction {
     /// Uses this pool or connection rather than the context's.
     pub fn new(source: impl Source) -> Self {
-        Self(Some(Arc::new(source)))
+        Self {
+            source: Some(Arc::new(source)),
+            ..Self::default()
+        }
+    }
+
+    /// Begins at this level, and not at the server's default. Nested in a transaction that did not
+    /// ask for as much, it raises an error.
+    #[must_use]
+    pub fn isolation(self, isolation: Isolation) -> Self {
+        Self {
+            isolation: Some(isolation),
+            ..self
+        }
+    }
+
+    /// Refuses writes, also when it is nested in a transaction that allows them. On SQLite it takes
+    /// no write lock. [`Isolation`] has an example.
+    #[must_use]
+    pub fn read_only(self) -> Self {
+        Self {
+            is_read_only: true,
+            ..self
+        }
     }
 
     fn source<S: Source>(&self, cx: &RunContext) -> Flow<S> {
-        let Some(own) = &self.0 else {
+        let Some(own) = &self.source else {
             return Ok(cx.require().cloned()?);
         };
         let wrong_colour =
@@ -80,34 +138,36 @@ impl Transaction {
 
     #[cfg(feature = "rusqlite")]
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        blocking::run(&self.source(cx)?, cx, |cx| next.run(task, cx))
+        blocking::run(self, cx, |cx| next.run(task, cx))
     }
 
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
-    async fn call_async<T: Task + Send>(
+    async fn call_async<T: Task + Send, N: AsyncNext<T>>(
         &self,
         task: &mut T,
         cx: &mut RunContext,
-        next: impl AsyncNext<T>,
+        next: N,
     ) -> Flow {
-        let mut scope = awaiting::begin(self, cx)?.await?;
-        let cx = scope.context();
-        let result = next.run(task, cx).await;
-        scope.finish(result).await
+        use crate::__private::{Started, conclude, mark};
+
+        let mut reruns = 0;
+        loop {
+            let (first_action, mut level) = (cx.mark(), awaiting::begin(self, cx, reruns)?.await?);
+            let (mut started, mark) = (Started::NONE, mark(level.context()));
+            let flow = next.__start(task, level.context(), &mut started).await;
+            let result = conclude(level.context(), flow, started.change(), mark);
+            let (flow, conflict) = level.finish(result).await;
+            let Some(conflict) = conflict else {
+                return flow;
+            };
+            let Some(delay) = N::__rerun(task, cx, &conflict.error, conflict.requested_delay)
+            else {
+                return flow;
+            };
+            if !awaiting::prepare_rerun(cx, first_action, delay).await {
+                return flow;
+            }
+            reruns += 1;
+        }
     }
 }
-
-fn commits(result: &Flow<Status>) -> bool {
-    matches!(result, Ok(Status::Success | Status::Skipped))
-}
-
-/// The error of `cx.sqlite()` and its like, outside a transaction.
-fn not_open(_: MissingValue) -> Halt {
-    "no transaction is open on this database: add `register!(middleware, Transaction);` to the \
-     task or its stack"
-        .into()
-}
-
-/// Raised in place of a commit, if it is unknown which of a nested run's writes remain.
-const IN_DOUBT: &str =
-    "a nested task's savepoint could not be closed, so this transaction cannot commit";

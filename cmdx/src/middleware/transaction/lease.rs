@@ -1,0 +1,289 @@
+//! A pooled sqlx connection, from `BEGIN` until it is clean again.
+//!
+//! `cx.postgres()` cannot wait, so the savepoint of an abandoned run must be rolled back with no
+//! wait either, and only sqlx's own depth counter can queue that. The counter goes wrong when a
+//! statement fails or is cancelled. So it is checked before each use, anything doubtful dooms the
+//! transaction, and a connection goes back to the pool only once it is seen to be clean.
+
+use std::mem;
+use std::sync::Arc;
+
+use sqlx::pool::PoolConnection;
+use sqlx::{AssertSqlSafe, Connection as _, SqlSafeStr};
+use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
+
+use super::Transaction;
+use super::dialect::Dialect;
+use super::level::IN_DOUBT;
+use crate::Flow;
+use crate::context::actions::Verdict;
+use crate::context::transactions::{Connection, State};
+use crate::support::executor::{BoxFuture, poll_once};
+
+/// How many errors of abandoned statements to read past before the connection is given up.
+const MOST_ERRORS: usize = 16;
+
+/// A connection that is closed, unless it is handed back.
+struct Suspect<DB: Dialect>(Option<PoolConnection<DB>>);
+
+impl<DB: Dialect> Drop for Suspect<DB> {
+    fn drop(&mut self) {
+        self.0.take().map(PoolConnection::detach);
+    }
+}
+
+impl<DB: Dialect> Suspect<DB> {
+    fn connection(&mut self) -> &mut DB::Connection {
+        self.0
+            .as_mut()
+            .expect("it is handed back only as its holder ends")
+    }
+
+    fn depth(&mut self) -> usize {
+        DB::TransactionManager::get_transaction_depth(self.connection())
+    }
+
+    /// Waits for all that was abandoned or queued.
+    async fn drain(&mut self) -> sqlx::Result<()> {
+        for _ in 1..MOST_ERRORS {
+            if self.connection().ping().await.is_ok() {
+                return Ok(());
+            }
+        }
+        self.connection().ping().await
+    }
+
+    async fn clean(&mut self, is_tangled: bool, was_read_only: bool) -> sqlx::Result<()> {
+        if is_tangled {
+            self.drain().await?;
+            // On SQLite, the first is ignored if a commit or a rollback was cancelled.
+            for _ in 0..=self.depth() {
+                DB::TransactionManager::start_rollback(self.connection());
+                self.drain().await?;
+            }
+        }
+        DB::TransactionManager::rollback(self.connection()).await?;
+        DB::watch(self.connection(), None).await?;
+        self.hand_back(was_read_only).await
+    }
+
+    async fn hand_back(&mut self, was_read_only: bool) -> sqlx::Result<()> {
+        if let Some(sql) = DB::READ_WRITE.filter(|_| was_read_only) {
+            DB::execute(self.connection(), sql.into_sql_str()).await?;
+        }
+        if self.depth() == 0 {
+            self.0 = None;
+        }
+        Ok(())
+    }
+}
+
+pub(crate) struct Lease<DB: Dialect> {
+    suspect: Suspect<DB>,
+    state: Arc<State>,
+    level: usize,
+    /// Savepoints above `level` whose writes stand, and which have yet to be released.
+    kept: usize,
+    /// A savepoint above those was rolled back to, which does not release it.
+    has_stale: bool,
+    /// Statements may be queued, or abandoned with their errors unread.
+    is_dirty: bool,
+    /// The level of the savepoint that refuses writes, or zero for the transaction.
+    read_only_at: Option<usize>,
+    was_read_only: bool,
+}
+
+/// Dooms the transaction, unless it is forgotten.
+struct Doubt<'a>(&'a State);
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        self.0.doom(IN_DOUBT);
+    }
+}
+
+impl<DB: Dialect> Lease<DB> {
+    pub(super) async fn begin(
+        connection: PoolConnection<DB>,
+        layer: &Transaction,
+        sql: String,
+        state: Arc<State>,
+    ) -> sqlx::Result<Self> {
+        let mut lease = Self {
+            suspect: Suspect(Some(connection)),
+            state: Arc::clone(&state),
+            level: 0,
+            kept: 0,
+            has_stale: false,
+            is_dirty: true,
+            read_only_at: None,
+            was_read_only: false,
+        };
+        DB::TransactionManager::begin(lease.connection(), Some(AssertSqlSafe(sql).into_sql_str()))
+            .await?;
+        DB::watch(lease.connection(), Some(state)).await?;
+        if layer.is_read_only {
+            lease.refuse_writes().await?;
+        }
+        lease.is_dirty = false;
+        Ok(lease)
+    }
+
+    pub(crate) fn connection(&mut self) -> &mut DB::Connection {
+        self.suspect.connection()
+    }
+
+    async fn refuse_writes(&mut self) -> sqlx::Result<()> {
+        self.read_only_at.get_or_insert(self.level);
+        self.was_read_only = true;
+        DB::execute(self.connection(), DB::READ_ONLY.into_sql_str()).await
+    }
+
+    /// After the savepoints above `level` are closed. SQLite's thread has the statement at once.
+    fn lower_to(&mut self, level: usize) {
+        (self.level, self.kept) = (level, 0);
+        if self.read_only_at.take_if(|at| *at > level).is_some()
+            && let Some(sql) = DB::READ_WRITE
+        {
+            poll_once(DB::execute(self.connection(), sql.into_sql_str()));
+        }
+    }
+
+    /// Before a statement of our own.
+    async fn catch_up(&mut self) -> Flow {
+        // SQLite's thread may not yet have got to a rollback that `work` itself queued.
+        let depth = 1 + self.level + self.kept;
+        if self.is_dirty || self.suspect.depth() != depth {
+            self.suspect.drain().await?;
+            self.is_dirty = false;
+        }
+        self.state.check()?;
+        if self.suspect.depth() != depth {
+            self.state.doom(IN_DOUBT);
+        }
+        self.state.check()
+    }
+
+    async fn release(&mut self, level: usize) -> Flow {
+        self.catch_up().await?;
+        let state = Arc::clone(&self.state);
+        while self.level + self.kept > level {
+            let doubt = Doubt(&state);
+            let released = DB::TransactionManager::commit(self.connection()).await;
+            mem::forget(doubt);
+            released?;
+            self.has_stale = false;
+            match self.kept.checked_sub(1) {
+                Some(kept) => self.kept = kept,
+                None => self.level -= 1,
+            }
+        }
+        self.lower_to(level);
+        Ok(())
+    }
+
+    async fn open(&mut self, is_writable: bool) -> Flow {
+        self.release(self.level).await?;
+        self.is_dirty = true;
+        if mem::take(&mut self.has_stale) {
+            let release = commit_ansi_transaction_sql(self.level + 2);
+            let released = DB::execute(self.connection(), release).await;
+            if DB::ABORTS {
+                released?;
+            }
+        }
+        // If this is cancelled, sqlx rolls back to the new savepoint.
+        self.has_stale = true;
+        DB::TransactionManager::begin(self.connection(), None).await?;
+        (self.level, self.has_stale) = (self.level + 1, false);
+        if !is_writable {
+            self.refuse_writes().await?;
+        }
+        self.is_dirty = false;
+        Ok(())
+    }
+
+    /// Fails if a `COMMIT` would not save all that was written.
+    pub(super) async fn prepare_commit(&mut self) -> Flow {
+        self.is_dirty |= self.state.may_be_busy();
+        self.release(0).await?;
+        self.is_dirty = true;
+        if DB::ABORTS {
+            // After a failed statement, even one that was ignored, `COMMIT` succeeds and saves nothing.
+            DB::execute(self.connection(), "SAVEPOINT cmdx_check".into_sql_str()).await?;
+        }
+        DB::watch(self.connection(), None).await?;
+        self.state.check()
+    }
+
+    pub(super) async fn commit(mut self: Box<Self>) -> Verdict {
+        match DB::TransactionManager::commit(self.connection()).await {
+            Ok(()) => {
+                let _ = self.suspect.hand_back(self.was_read_only).await;
+                Verdict::Committed
+            }
+            Err(error) if DB::is_refusal(&error) => {
+                self.roll_back().await;
+                Verdict::Refused(error.into())
+            }
+            Err(error) => Verdict::Unknown(error.into()),
+        }
+    }
+
+    /// If a statement may still be running, the pool waits for it, and not the caller.
+    pub(super) async fn roll_back(mut self: Box<Self>) {
+        if !self.state.may_be_busy() {
+            let is_tangled = self.is_dirty || self.level + self.kept > 0;
+            let _ = self.suspect.clean(is_tangled, self.was_read_only).await;
+        }
+    }
+}
+
+impl<DB: Dialect> Connection for Lease<DB> {
+    fn is_blocking(&self) -> bool {
+        false
+    }
+
+    fn level(&self) -> usize {
+        self.level
+    }
+
+    fn open_savepoint(&mut self, is_writable: bool) -> BoxFuture<'_, Flow> {
+        Box::pin(async move {
+            self.open(is_writable)
+                .await
+                .inspect_err(|_| self.state.doom(IN_DOUBT))
+        })
+    }
+
+    fn release_to(&mut self, level: usize) -> BoxFuture<'_, Flow> {
+        Box::pin(self.release(level))
+    }
+
+    fn keep_to(&mut self, level: usize) {
+        let kept = self.level.saturating_sub(level);
+        (self.level, self.kept) = (self.level - kept, self.kept + kept);
+    }
+
+    fn roll_back_to(&mut self, level: usize) {
+        if level < self.level {
+            for _ in level..self.level + self.kept {
+                DB::TransactionManager::start_rollback(self.connection());
+            }
+            (self.has_stale, self.is_dirty) = (true, true);
+            self.lower_to(level);
+        }
+    }
+}
+
+impl<DB: Dialect> Drop for Lease<DB> {
+    fn drop(&mut self) {
+        let (mut suspect, was_read_only) =
+            (Suspect::<DB>(self.suspect.0.take()), self.was_read_only);
+        if suspect.0.is_some()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(async move { suspect.clean(true, was_read_only).await });
+        }
+    }
+}
