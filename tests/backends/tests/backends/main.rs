@@ -3,13 +3,16 @@
 mod breaker;
 mod cache;
 mod correlate;
+mod databases;
 mod error_tracking;
+mod faults;
 mod flags;
 mod http;
 mod in_redis;
 mod observe;
 mod queue;
 mod rate_limit;
+mod savepoints;
 mod shared_queue;
 mod sync_transaction;
 mod timeout;

@@ -1,0 +1,255 @@
+//! Fresh databases with one table of notes, each with a second connection to check them from.
+
+use std::time::Duration;
+
+use cmdx::middleware::SharedConnection;
+use cmdx::prelude::*;
+use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
+use sqlx::{AssertSqlSafe, Executor, PgPool, Row, SqlitePool};
+
+/// A note about `nobody` is refused only at the commit.
+const SCHEMA: &str = "
+    CREATE TABLE people (name TEXT PRIMARY KEY);
+    CREATE TABLE notes (body TEXT NOT NULL, about TEXT REFERENCES people DEFERRABLE INITIALLY DEFERRED)";
+pub const ORPHAN: &str = "INSERT INTO notes VALUES ('orphan', 'nobody')";
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub fn note(body: &str) -> String {
+    format!("INSERT INTO notes VALUES ('{body}', NULL)")
+}
+
+#[derive(Clone)]
+pub enum Pool {
+    Sqlite(SqlitePool),
+    Postgres(PgPool),
+    Rusqlite(SharedConnection),
+}
+
+pub struct Database {
+    /// It has one connection, unless more were asked for.
+    pub pool: Pool,
+    other: Pool,
+    _files: Option<tempfile::TempDir>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Driver {
+    Sqlite,
+    Postgres,
+    Rusqlite,
+}
+
+impl Database {
+    pub async fn new(driver: Driver) -> Self {
+        Self::with_connections(driver, 1).await
+    }
+
+    pub async fn with_connections(driver: Driver, connections: u32) -> Self {
+        if driver == Driver::Postgres {
+            let schema = format!("test_{}", fastrand::u64(..));
+            let options: PgConnectOptions =
+                crate::service_url("CMDX_POSTGRES_URL").parse().unwrap();
+            let options = options.options([("search_path", &schema)]);
+            let open = |size| {
+                PgPoolOptions::new()
+                    .max_connections(size)
+                    .acquire_timeout(PATIENCE)
+                    .connect_lazy_with(options.clone())
+            };
+            let other = open(1);
+            other
+                .execute(AssertSqlSafe(format!("CREATE SCHEMA {schema}; {SCHEMA}")))
+                .await
+                .unwrap();
+            return Self {
+                pool: Pool::Postgres(open(connections)),
+                other: Pool::Postgres(other),
+                _files: None,
+            };
+        }
+        let files = tempfile::tempdir().unwrap();
+        let path = files.path().join("notes.db");
+        let options = SqliteConnectOptions::new()
+            .filename(&path)
+            .create_if_missing(true)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Off)
+            .busy_timeout(PATIENCE);
+        let open = |size| {
+            SqlitePoolOptions::new()
+                .max_connections(size)
+                .acquire_timeout(PATIENCE)
+                .connect_lazy_with(options.clone())
+        };
+        let other = open(1);
+        other.execute(SCHEMA).await.unwrap();
+        let pool = if driver == Driver::Sqlite {
+            Pool::Sqlite(open(connections))
+        } else {
+            let connection = rusqlite::Connection::open(path).unwrap();
+            connection
+                .execute_batch("PRAGMA synchronous = OFF; PRAGMA foreign_keys = ON")
+                .unwrap();
+            Pool::Rusqlite(SharedConnection::new(connection))
+        };
+        Self {
+            pool,
+            other: Pool::Sqlite(other),
+            _files: Some(files),
+        }
+    }
+
+    pub fn context(&self) -> RunContext {
+        let cx = RunContext::new().with(self.pool.clone());
+        match self.pool.clone() {
+            Pool::Sqlite(pool) => cx.with(pool),
+            Pool::Postgres(pool) => cx.with(pool),
+            Pool::Rusqlite(connection) => cx.with(connection),
+        }
+    }
+
+    /// Waits for the pool's connection, and checks that it is outside any transaction and writable.
+    pub async fn assert_clean(&self) {
+        let harmless = "BEGIN; DELETE FROM people; COMMIT";
+        match &self.pool {
+            Pool::Sqlite(pool) => drop(pool.execute(harmless).await.unwrap()),
+            Pool::Rusqlite(shared) => {
+                shared.with(|connection| connection.execute_batch(harmless).unwrap())
+            }
+            Pool::Postgres(pool) => {
+                let row = pool
+                    .fetch_one("SELECT now() = statement_timestamp()")
+                    .await
+                    .unwrap();
+                assert!(
+                    row.get::<bool, _>(0),
+                    "the connection is inside a transaction"
+                );
+            }
+        }
+    }
+
+    /// The first column of a query's rows, from the other connection.
+    pub async fn strings(&self, sql: &'static str) -> Vec<String> {
+        let mut strings: Vec<String> = match &self.other {
+            Pool::Sqlite(pool) => sqlx::query_scalar(sql).fetch_all(pool).await.unwrap(),
+            Pool::Postgres(pool) => sqlx::query_scalar(sql).fetch_all(pool).await.unwrap(),
+            Pool::Rusqlite(_) => unreachable!(),
+        };
+        strings.sort();
+        strings
+    }
+
+    /// Takes the committed notes, sorted, once the pool's connection is seen to be clean.
+    pub async fn take_notes(&self) -> Vec<String> {
+        self.assert_clean().await;
+        self.strings("DELETE FROM notes RETURNING body").await
+    }
+}
+
+impl Pool {
+    pub fn transaction(&self) -> cmdx::middleware::Transaction {
+        match self.clone() {
+            Self::Sqlite(pool) => cmdx::middleware::Transaction::new(pool),
+            Self::Postgres(pool) => cmdx::middleware::Transaction::new(pool),
+            Self::Rusqlite(connection) => cmdx::middleware::Transaction::new(connection),
+        }
+    }
+}
+
+/// Runs a statement in the open transaction of the context's [`Pool`].
+pub async fn execute(cx: &mut RunContext, sql: impl Into<String>) -> Flow {
+    let sql = sql.into();
+    match cx.require()? {
+        Pool::Sqlite(_) => drop(cx.sqlite()?.execute(AssertSqlSafe(sql)).await?),
+        Pool::Postgres(_) => drop(cx.postgres()?.execute(AssertSqlSafe(sql)).await?),
+        Pool::Rusqlite(_) => cx.rusqlite()?.execute_batch(&sql)?,
+    }
+    Ok(())
+}
+
+/// Compiles a suite once for each driver, with the `run` and `step` of its colour.
+macro_rules! on_each_driver {
+    ($suite:ident) => {
+        mod sqlite {
+            use super::*;
+            const DRIVER: Driver = Driver::Sqlite;
+            $crate::databases::colour!(($) async);
+            $suite!();
+        }
+
+        mod postgres {
+            use super::*;
+            const DRIVER: Driver = Driver::Postgres;
+            $crate::databases::colour!(($) async);
+            $suite!(#[ignore = "needs Postgres at CMDX_POSTGRES_URL"]);
+        }
+
+        mod rusqlite {
+            use super::*;
+            const DRIVER: Driver = Driver::Rusqlite;
+            $crate::databases::colour!(($) sync);
+            $suite!();
+        }
+    };
+}
+
+/// `works!(Name { statements } -> Value)` forwards `work` to the task's `async fn body`.
+macro_rules! colour {
+    (($d:tt) async) => {
+        macro_rules! works {
+                            ($name:ident { $d($d items:tt)* } -> $value:ty) => {
+                                #[task]
+                                impl $name {
+                                    $d($d items)*
+                                    async fn work(&mut self, cx: &mut RunContext) -> Flow<$value> {
+                                        self.body(cx).await
+                                    }
+                                }
+                            };
+                        }
+
+        fn run<T: AsyncTask>(
+            task: T,
+            cx: RunContext,
+        ) -> impl Future<Output = Result<Outcome<T>, cmdx::Error>> {
+            task.execute_in(cx)
+        }
+
+        #[allow(dead_code)]
+        fn step<'a, T: AsyncTask + cmdx::Step<V> + 'a, V: 'a>(
+            cx: &'a mut RunContext,
+            task: T,
+        ) -> futures_util::future::BoxFuture<'a, Flow<V>> {
+            cx.step_async(task)
+        }
+    };
+    (($d:tt) sync) => {
+        macro_rules! works {
+                            ($name:ident { $d($d items:tt)* } -> $value:ty) => {
+                                #[task]
+                                impl $name {
+                                    $d($d items)*
+                                    fn work(&mut self, cx: &mut RunContext) -> Flow<$value> {
+                                        pollster::block_on(self.body(cx))
+                                    }
+                                }
+                            };
+                        }
+
+        async fn run<T: SyncTask>(task: T, cx: RunContext) -> Result<Outcome<T>, cmdx::Error> {
+            task.execute_in(cx)
+        }
+
+        #[allow(dead_code)]
+        fn step<T: SyncTask + cmdx::Step<V>, V>(
+            cx: &mut RunContext,
+            task: T,
+        ) -> std::future::Ready<Flow<V>> {
+            std::future::ready(cx.step(task))
+        }
+    };
+}
+
+pub(crate) use {colour, on_each_driver};
