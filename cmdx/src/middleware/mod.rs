@@ -10,9 +10,10 @@
 //! | `Trace` | opens a `tracing` span | `tracing` |
 //! | `Metrics` | counts and times runs | `metrics` |
 //! | `Transaction` | commits unless the run fails | `sqlite`, `postgres` or `rusqlite` |
+//! | `Idempotent` | gives a repeated request its first answer | as for `Transaction` |
 //! | `ErrorTracking` | reports errors to Sentry | `sentry` |
 //! | `RateLimit` | fails runs over a quota | `rate-limit`, or `redis` |
-//! | `Cache` | reuses the outputs of an earlier success | `cache`, or `redis` |
+//! | `Cache` | reuses the result of an earlier success | `cache`, or `redis` |
 //!
 //! Pools and clients come from the constructor, or else from the context's typed values. A
 //! missing one raises [`MissingValue`](crate::MissingValue), and a setting such as a zero window
@@ -26,13 +27,20 @@ mod correlate;
 #[cfg(feature = "sentry")]
 mod error_tracking;
 mod feature_flag;
+#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+mod idempotent;
 #[cfg(feature = "metrics")]
 mod metrics;
 #[cfg(feature = "rate-limit")]
 mod rate_limit;
 #[cfg(feature = "redis")]
 mod redis_store;
-#[cfg(feature = "cache")]
+#[cfg(any(
+    feature = "cache",
+    feature = "sqlite",
+    feature = "postgres",
+    feature = "rusqlite"
+))]
 mod saved;
 mod setting;
 mod timeout;
@@ -50,6 +58,8 @@ pub use correlate::Correlate;
 #[cfg(feature = "sentry")]
 pub use error_tracking::ErrorTracking;
 pub use feature_flag::{FeatureFlag, FlagProvider, Flags, MemoryFlags};
+#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+pub use idempotent::Idempotent;
 #[cfg(feature = "metrics")]
 pub use metrics::Metrics;
 #[cfg(feature = "rate-limit")]

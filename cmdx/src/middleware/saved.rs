@@ -1,4 +1,4 @@
-//! A success, as [`Cache`](super::Cache) and `Idempotent` keep it. `docs/formats.md` has its shape.
+//! A success, as `Cache` and `Idempotent` keep it. `docs/formats.md` has its shape.
 
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};

@@ -232,7 +232,7 @@ impl Drop for Turn<'_> {
 }
 
 /// Every future here is ready at once.
-fn now<V>(future: impl Future<Output = Flow<V>>) -> Flow<V> {
+pub(crate) fn now<V>(future: impl Future<Output = Flow<V>>) -> Flow<V> {
     poll_once(future).unwrap_or_else(|| Err("a sync run cannot wait for this transaction".into()))
 }
 

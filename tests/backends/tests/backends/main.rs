@@ -8,6 +8,7 @@ mod error_tracking;
 mod faults;
 mod flags;
 mod http;
+mod idempotent;
 mod in_redis;
 mod observe;
 mod queue;

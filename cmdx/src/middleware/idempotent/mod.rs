@@ -1,0 +1,251 @@
+//! [`Idempotent`]. Its table is described in `docs/formats.md`.
+
+mod table;
+
+use std::time::{Duration, SystemTime};
+
+use super::saved;
+use super::setting::require_period;
+use crate::TaskData;
+use crate::prelude::*;
+use crate::support::executor::BoxFuture;
+use crate::task::data::StoredValue;
+use table::{Database, Table, statements};
+
+/// Gives a repeated request the answer of its first success, and does not run it again.
+///
+/// It goes inside [`Transaction`](super::Transaction), and stores a success's value and outputs in
+/// that transaction. A duplicate gets them back as a success with `replayed: true`; one that races,
+/// even from another process, first waits for the original to end. The same key with other inputs
+/// (see [`TaskData`]) is rejected with `code: "idempotency_mismatch"`. A failure or a skip stores
+/// nothing. A result that JSON cannot bring back is raised as an error.
+///
+/// Needs the `sqlite`, `postgres` or `rusqlite` feature.
+///
+/// ```
+/// # #[cfg(feature = "sqlite")]
+/// # tokio::runtime::Runtime::new()?.block_on(async {
+/// use cmdx::middleware::{Idempotent, Transaction};
+/// use cmdx::prelude::*;
+///
+/// #[task]
+/// struct Pay { key: String, cents: u32 }
+///
+/// #[task]
+/// impl Pay {
+///     register!(middleware, Transaction);
+///     register!(middleware, Idempotent, with: |task| Idempotent::key(&task.key));
+///     async fn work(&mut self) -> Flow<u32> { Ok(self.cents) }
+/// }
+///
+/// let pool = sqlx::SqlitePool::connect("sqlite::memory:").await?;
+/// Idempotent::setup(&pool).await?;
+/// let pay = |cents| Pay { key: "order-7".into(), cents }.execute_in(RunContext::new().with(pool.clone()));
+///
+/// assert_eq!(pay(500).await?.into_value()?, 500);
+/// assert_eq!(pay(500).await?.metadata()["replayed"], true);
+/// assert_eq!(pay(900).await?.code(), Some("idempotency_mismatch"));
+/// assert_eq!(Idempotent::prune(&pool).await?, 0);
+/// # Ok::<(), Box<dyn std::error::Error>>(()) })?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Idempotent {
+    key: Option<String>,
+    scope: Option<String>,
+    ttl: Duration,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("this idempotency key has been used with other inputs")]
+struct KeyReused;
+
+/// One run's row.
+struct Claim<'a> {
+    scope: &'a str,
+    key: &'a str,
+}
+
+#[middleware]
+impl Idempotent {
+    /// Runs once for this key.
+    pub fn key(key: impl ToString) -> Self {
+        Self::optional_key(Some(key))
+    }
+
+    /// [`key`](Self::key), for a caller that may give none, and then runs each time.
+    pub fn optional_key(key: Option<impl ToString>) -> Self {
+        Self {
+            key: key.map(|key| key.to_string()),
+            scope: None,
+            ttl: Duration::from_secs(24 * 60 * 60),
+        }
+    }
+
+    /// Keeps these keys apart from others. The default is the task's name without its path, which
+    /// survives a move but not a rename. If callers choose the keys, put the account in it.
+    pub fn scope(self, scope: impl Into<String>) -> Self {
+        Self {
+            scope: Some(scope.into()),
+            ..self
+        }
+    }
+
+    /// How long a key is remembered, on the system's clock; by default a day.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self { ttl, ..self }
+    }
+
+    /// Makes the table, unless it is there. Await the result for a pool, but not for a
+    /// `SharedConnection`.
+    pub fn setup<D: Database>(database: &D) -> D::Done<'_, ()> {
+        database.create_table()
+    }
+
+    /// Deletes the keys that have expired, and gives their number. It is called as
+    /// [`setup`](Self::setup) is.
+    pub fn prune<D: Database>(database: &D) -> D::Done<'_, u64> {
+        database.delete_expired(now())
+    }
+
+    /// Halts if the key has been used. The future is boxed, as `Transaction`'s are.
+    fn claim<'a: 'c, 'c>(
+        &'a self,
+        cx: &'c mut RunContext,
+        digest: Flow<String>,
+    ) -> BoxFuture<'c, Flow<Claimed<'a>>> {
+        Box::pin(async move {
+            let Some(key) = &self.key else {
+                return Ok(Claimed::NoKey);
+            };
+            require_period(self.ttl, "time to live")?;
+            let (scope, digest) = (self.scope.as_deref().unwrap_or(cx.task_name()), digest?);
+            let (now, table) = (now(), Table::of(cx)?);
+            let times = [now + self.ttl.as_millis() as i64, now];
+            let claimed = table
+                .query(cx, statements::CLAIM, &[scope, key, &digest], &times)
+                .await;
+            if claimed
+                .inspect_err(|error| rerun_after_race(cx, error))?
+                .is_some()
+            {
+                return Ok(Claimed::New(Claim { scope, key }));
+            }
+            match table
+                .query(cx, statements::REPLAY, &[scope, key, &digest], &[])
+                .await?
+            {
+                Some(result) => Ok(Claimed::Earlier(result)),
+                None => reject!(KeyReused, code: "idempotency_mismatch"),
+            }
+        })
+    }
+
+    fn digest(&self, task: &impl TaskData) -> Flow<String> {
+        self.key
+            .as_ref()
+            .map_or(Ok(String::new()), |_| Ok(saved::digest(task)?))
+    }
+
+    #[cfg(feature = "rusqlite")]
+    fn call<T: TaskData + StoredValue>(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl Next<T>,
+    ) -> Flow {
+        use super::transaction::blocking::now;
+
+        let claim = now(self.claim(cx, self.digest(task)))?.replay(task, cx)?;
+        let result = next.run(task, cx);
+        now(settle(claim, &*task, cx, result))
+    }
+
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    async fn call_async<T: TaskData + StoredValue + Send>(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl AsyncNext<T>,
+    ) -> Flow {
+        let claiming = self.claim(cx, self.digest(task));
+        let claim = claiming.await?.replay(task, cx)?;
+        let result = next.run(task, cx).await;
+        let settling = settle(claim, &*task, cx, result);
+        settling.await
+    }
+}
+
+enum Claimed<'a> {
+    NoKey,
+    New(Claim<'a>),
+    Earlier(String),
+}
+
+impl<'a> Claimed<'a> {
+    fn replay<T: TaskData + StoredValue>(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+    ) -> Flow<Option<Claim<'a>>> {
+        match self {
+            Self::NoKey => Ok(None),
+            Self::New(claim) => Ok(Some(claim)),
+            Self::Earlier(result) => {
+                saved::restore(task, cx, result.as_bytes(), false)?;
+                success!(replayed: true)
+            }
+        }
+    }
+}
+
+/// Above read committed, a duplicate that waited for the original cannot see it. Nothing of the
+/// task has run yet, so its transaction can safely start again with no retry policy.
+fn rerun_after_race(cx: &mut RunContext, error: &Halt) {
+    let depth = cx.depth();
+    if let Some(slot) = error
+        .cause()
+        .and_then(|error| cx.transactions().in_conflict(error))
+        && slot.owner == depth
+        && slot.state.reruns < 3
+    {
+        slot.state.set_rerun(Some(Duration::ZERO));
+    }
+}
+
+/// Stores a success in its row, and frees the row of any other end.
+fn settle<'a, T: TaskData + StoredValue>(
+    claim: Option<Claim<'a>>,
+    task: &T,
+    cx: &'a mut RunContext,
+    result: Flow<Status>,
+) -> BoxFuture<'a, Flow> {
+    let succeeded = claim.is_some() && matches!(result, Ok(Status::Success));
+    let text = succeeded.then(|| saved::save(task, cx));
+    Box::pin(async move {
+        let Some(Claim { scope, key }) = claim else {
+            return result.map(drop);
+        };
+        let (table, depth) = (Table::of(cx)?, cx.depth());
+        if let Some(text) = text {
+            return table
+                .query(cx, statements::STORE, &[&text?, scope, key], &[])
+                .await
+                .map(drop);
+        }
+        let is_rolled_back = !matches!(result, Ok(Status::Skipped))
+            && cx.innermost_transaction()?.entry.depth == depth;
+        if !is_rolled_back {
+            // If this fails, a row with no result counts as free anyway.
+            let _ = table.query(cx, statements::FREE, &[scope, key], &[]).await;
+        }
+        result.map(drop)
+    })
+}
+
+/// Milliseconds since 1970.
+fn now() -> i64 {
+    let since = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH);
+    since.map_or(0, |since| since.as_millis() as i64)
+}
