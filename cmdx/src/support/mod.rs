@@ -6,3 +6,4 @@ pub(crate) mod clock;
 pub(crate) mod executor;
 pub(crate) mod log;
 pub(crate) mod spare;
+pub(crate) mod waiting;

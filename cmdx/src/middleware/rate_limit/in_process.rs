@@ -1,49 +1,73 @@
-//! Counts in this process.
+//! Counts in this process, by the generic cell rate algorithm.
 //!
-//! governor's own keyed store only drops idle keys, so a flood of new ones would grow it without
-//! bound. Here each key has a direct limiter, in a cache of fixed size.
+//! A count is one moment: when its bucket will be full again. Once that has passed the key is spent,
+//! and forgetting it loses nothing. The limiter crates hide that moment, and so can bound their
+//! memory only by forgetting live keys too.
 
+use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
-use std::num::NonZeroU32;
-use std::sync::{Arc, LazyLock};
+use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
-use governor::clock::Clock;
-use governor::middleware::NoOpMiddleware;
-use governor::state::{InMemoryState, NotKeyed};
-use governor::{Quota, RateLimiter};
-use quick_cache::sync::Cache;
-
 use super::Bucket;
+use crate::support::waiting::lock;
 
-const MAX_KEYS: usize = 100_000;
+const SHARDS: usize = 16;
+/// A little over a share of 100,000, since keys do not spread evenly.
+const KEYS_IN_A_SHARD: usize = 7000;
 
-type Limiter = RateLimiter<NotKeyed, InMemoryState, RunClock, NoOpMiddleware<Instant>>;
+struct Count {
+    full_at: Instant,
+    last_use: u64,
+}
 
-/// Keyed by a seeded hash, so that a long key takes no more room than a short one.
-static LIMITERS: LazyLock<(RandomState, Cache<u64, Arc<Limiter>>)> =
-    LazyLock::new(|| (RandomState::new(), Cache::new(MAX_KEYS)));
+#[derive(Default)]
+struct Shard {
+    /// Keyed by a seeded hash, so that a long key takes no more room than a short one.
+    counts: HashMap<u64, Count>,
+    uses: u64,
+}
 
-struct RunClock;
+static COUNTS: LazyLock<(RandomState, [Mutex<Shard>; SHARDS])> = LazyLock::new(Default::default);
 
-impl Clock for RunClock {
-    type Instant = Instant;
-
-    fn now(&self) -> Instant {
-        crate::now()
+impl Shard {
+    /// Forgets the spent keys and, if those are too few to be worth the sweep, the least used.
+    #[cold]
+    fn make_room(&mut self, now: Instant) {
+        self.counts.retain(|_, count| count.full_at > now);
+        if let Some(excess) = self
+            .counts
+            .len()
+            .checked_sub(KEYS_IN_A_SHARD - KEYS_IN_A_SHARD / 16)
+        {
+            let mut uses: Vec<_> = self.counts.values().map(|count| count.last_use).collect();
+            let oldest_kept = *uses.select_nth_unstable(excess).1;
+            self.counts.retain(|_, count| count.last_use >= oldest_kept);
+        }
     }
 }
 
 /// Counts one run, and gives the wait if it is over the limit.
 pub(super) fn count(bucket: &Bucket<'_>) -> Option<Duration> {
-    let (hasher, limiters) = &*LIMITERS;
+    let (hasher, shards) = &*COUNTS;
+    let (key, now) = (hasher.hash_one(bucket), crate::now());
     let period = (bucket.window / bucket.limit).max(Duration::from_nanos(1));
-    let quota = Quota::with_period(period)?.allow_burst(NonZeroU32::new(bucket.limit)?);
-    let create =
-        || Ok::<_, std::convert::Infallible>(Arc::new(Limiter::direct_with_clock(quota, RunClock)));
-    let Ok(limiter) = limiters.get_or_insert_with(&hasher.hash_one(bucket), create);
-    limiter
-        .check()
-        .err()
-        .map(|refusal| refusal.wait_time_from(crate::now()))
+    let mut shard = lock(&shards[key as usize % SHARDS]);
+    if shard.counts.len() >= KEYS_IN_A_SHARD {
+        shard.make_room(now);
+    }
+    shard.uses += 1;
+    let last_use = shard.uses;
+    let count = shard.counts.entry(key).or_insert(Count {
+        full_at: now,
+        last_use,
+    });
+    count.last_use = last_use;
+    let debt = count.full_at.saturating_duration_since(now);
+    let wait = debt.saturating_sub(period * (bucket.limit - 1));
+    if wait.is_zero() {
+        count.full_at = now + debt + period;
+        return None;
+    }
+    Some(wait)
 }

@@ -19,7 +19,7 @@ use crate::prelude::*;
 /// The scope is by default the task's full type name.
 ///
 /// **In process**, it allows a burst of `limit`, and refills evenly over the window. The process
-/// tracks at most 100,000 keys; beyond that the least used are forgotten, and start afresh.
+/// tracks 100,000 keys whose counts have not run out; beyond that the least used start afresh.
 ///
 /// **In Redis**, all processes share a fixed window that starts with its first run. One script
 /// counts and sets the expiry, so no crash leaves a key without one.
@@ -73,7 +73,8 @@ impl Default for RateLimit {
 
 #[middleware]
 impl RateLimit {
-    /// Admits `limit` runs in each `window`.
+    /// Admits `limit` runs for each `window`. In process that is a burst and then an even refill, so
+    /// a window that starts with a full burst admits nearly twice `limit`.
     pub fn new(limit: u32, window: Duration) -> Self {
         Self {
             limit,
