@@ -1,4 +1,4 @@
-//! Checks on the built-ins' settings.
+//! What the built-ins share: checks on their settings, and what they put in the metadata.
 
 use std::time::Duration;
 
@@ -38,7 +38,7 @@ pub(super) fn require(
     }
 }
 
-/// Redis counts in milliseconds, and governor overflows on centuries.
+/// Redis counts in milliseconds, and an `Instant` may overflow on centuries.
 pub(super) fn require_period(
     period: Duration,
     setting: &'static str,
@@ -54,4 +54,11 @@ pub(super) fn require_period(
 /// Whole seconds, rounded up, as HTTP's `Retry-After` takes them.
 pub(super) fn retry_after(wait: Duration) -> u64 {
     (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1)
+}
+
+/// Shows an error that a built-in goes on despite, in the run's metadata and in the log.
+pub(super) fn note_swallowed(cx: &mut crate::RunContext, key: &str, error: &dyn std::fmt::Display) {
+    let (task, error) = (cx.task_name(), error.to_string());
+    crate::support::log::log!(WARN, "{task} goes on despite a {key}: {error:?}");
+    cx.metadata_mut().insert(key.to_owned(), error.into());
 }

@@ -7,6 +7,7 @@ use redis::{Cmd, RedisResult};
 use super::{Bucket, RateLimit, in_process};
 use crate::middleware::RedisStore;
 use crate::middleware::redis_store::Location;
+use crate::middleware::setting::note_swallowed;
 use crate::{Flow, RunContext};
 
 const SCRIPT: &str = "
@@ -33,7 +34,8 @@ impl RateLimit {
         self
     }
 
-    /// Lets runs through while Redis is down.
+    /// Lets runs through while Redis is down or refuses. Its error is logged, and is in the run's
+    /// metadata as `rate_limit_error`.
     pub fn fail_open(mut self) -> Self {
         self.redis.fails_open = true;
         self
@@ -41,9 +43,9 @@ impl RateLimit {
 }
 
 impl Settings {
-    pub(super) fn count(&self, bucket: &Bucket<'_>, cx: &RunContext) -> Flow<Option<Duration>> {
+    pub(super) fn count(&self, bucket: &Bucket<'_>, cx: &mut RunContext) -> Flow<Option<Duration>> {
         match self.location.redis(cx)? {
-            Some(store) => self.read(bucket, store.query(&command(bucket))),
+            Some(store) => self.read(bucket, cx, store.query(&command(bucket))),
             None => Ok(in_process::count(bucket)),
         }
     }
@@ -51,22 +53,32 @@ impl Settings {
     pub(super) async fn count_async(
         &self,
         bucket: &Bucket<'_>,
-        cx: &RunContext,
+        cx: &mut RunContext,
     ) -> Flow<Option<Duration>> {
         let store = self.location.redis(cx)?;
         match store {
-            // Boxed, or the client's deep future would count against every chain's depth limit.
-            Some(store) => self.read(bucket, Box::pin(store.query_async(&command(bucket))).await),
+            Some(store) => {
+                let reply = store.query_async(&command(bucket)).await;
+                self.read(bucket, cx, reply)
+            }
             None => Ok(in_process::count(bucket)),
         }
     }
 
-    fn read(&self, bucket: &Bucket<'_>, reply: RedisResult<(u64, u64)>) -> Flow<Option<Duration>> {
+    fn read(
+        &self,
+        bucket: &Bucket<'_>,
+        cx: &mut RunContext,
+        reply: RedisResult<(u64, u64)>,
+    ) -> Flow<Option<Duration>> {
         match reply {
             Ok((count, left)) => {
                 Ok((count > bucket.limit.into()).then(|| Duration::from_millis(left)))
             }
-            Err(_) if self.fails_open => Ok(None),
+            Err(error) if self.fails_open => {
+                note_swallowed(cx, "rate_limit_error", &error);
+                Ok(None)
+            }
             Err(error) => Err(error.into()),
         }
     }

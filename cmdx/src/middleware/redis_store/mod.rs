@@ -1,0 +1,246 @@
+//! [`RedisStore`].
+
+mod hang;
+
+use std::fmt;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::WeakShared;
+use redis::aio::MultiplexedConnection;
+use redis::{
+    AsyncConnectionConfig, Client, Cmd, Connection, FromRedisValue, RedisError, RedisResult,
+};
+
+use crate::support::executor::BoxFuture;
+use crate::support::waiting::lock;
+use crate::{MissingValue, RunContext};
+use hang::Hang;
+
+const MAX_IDLE: usize = 16;
+
+/// Connections to one Redis server, for [`RateLimit`](super::RateLimit) and
+/// [`Cache`](super::Cache). Clones share them.
+///
+/// It connects on first use, and again once a connection has broken. Connecting and each command
+/// give up after one second by default. After that, runs wait at most 25 ms, until a thread that
+/// keeps asking finds the server answering again. Async tasks need a tokio runtime for it.
+///
+/// For a `rediss://` URL, turn on TLS in your own dependency on the same `redis` release:
+/// `redis = { version = "1", features = ["tokio-rustls-comp"] }`, with a rustls crypto provider.
+///
+/// Needs the `redis` feature.
+///
+/// ```
+/// use cmdx::RunContext;
+/// use cmdx::middleware::RedisStore;
+///
+/// let store = RedisStore::open("redis://localhost")?;
+/// let cx = RunContext::new().with(store.clone());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct RedisStore {
+    shared: Arc<Shared>,
+    timeout: Duration,
+}
+
+struct Shared {
+    client: Client,
+    idle: Mutex<Vec<Connection>>,
+    /// Held while a sync run connects.
+    connecting: Mutex<()>,
+    multiplexed: Mutex<Multiplexed>,
+    hang: Arc<Hang>,
+}
+
+#[derive(Default)]
+enum Multiplexed {
+    #[default]
+    None,
+    /// It ends with the last run that waits for it.
+    Connecting(WeakShared<BoxFuture<'static, RedisResult<MultiplexedConnection>>>),
+    Open(MultiplexedConnection),
+}
+
+impl RedisStore {
+    /// Uses this client.
+    pub fn new(client: Client) -> Self {
+        let shared = Shared {
+            client,
+            idle: Mutex::default(),
+            connecting: Mutex::default(),
+            multiplexed: Mutex::default(),
+            hang: Arc::default(),
+        };
+        Self {
+            shared: Arc::new(shared),
+            timeout: Duration::from_secs(1),
+        }
+    }
+
+    /// Uses the server at this URL. It does not connect yet.
+    ///
+    /// # Errors
+    /// If the URL is malformed.
+    pub fn open(url: &str) -> RedisResult<Self> {
+        Client::open(url).map(Self::new)
+    }
+
+    /// How long connecting, and each command, may take; at least a millisecond.
+    #[must_use]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self {
+            timeout: timeout.max(Duration::from_millis(1)),
+            ..self
+        }
+    }
+
+    pub(super) fn query<V: FromRedisValue>(&self, command: &Cmd) -> RedisResult<V> {
+        self.shared.hang.check(self.timeout)?;
+        let idle = || lock(&self.shared.idle).pop();
+        match idle().map(|kept| self.send(kept, command)) {
+            Some(Err(error)) if is_stale(&error) => lock(&self.shared.idle).clear(),
+            Some(result) => return result,
+            None => {}
+        }
+        let connection = {
+            let _turn = lock(&self.shared.connecting);
+            self.shared.hang.check(Duration::ZERO)?;
+            let connect = || self.shared.client.get_connection_with_timeout(self.timeout);
+            idle()
+                .map_or_else(connect, Ok)
+                .inspect_err(|error| self.note(error))?
+        };
+        self.send(connection, command)
+    }
+
+    fn send<V: FromRedisValue>(&self, mut connection: Connection, command: &Cmd) -> RedisResult<V> {
+        connection.set_read_timeout(Some(self.timeout))?;
+        connection.set_write_timeout(Some(self.timeout))?;
+        let result = command
+            .query(&mut connection)
+            .inspect_err(|error| self.note(error));
+        let mut idle = lock(&self.shared.idle);
+        if idle.len() < MAX_IDLE && !result.as_ref().is_err_and(spoils_connection) {
+            idle.push(connection);
+        }
+        result
+    }
+
+    /// Boxed, or the client's deep future would count against every chain's depth limit.
+    pub(super) fn query_async<'a, V: FromRedisValue + Send>(
+        &'a self,
+        command: &'a Cmd,
+    ) -> BoxFuture<'a, RedisResult<V>> {
+        Box::pin(async move {
+            if tokio::runtime::Handle::try_current().is_err() {
+                return Err(std::io::Error::other(
+                    "an async task needs a tokio runtime to reach Redis",
+                )
+                .into());
+            }
+            self.shared.hang.check_async(self.timeout).await?;
+            let was_kept = matches!(*lock(&self.shared.multiplexed), Multiplexed::Open(_));
+            let result = match self.send_async(command).await {
+                Err(error) if was_kept && is_stale(&error) => self.send_async(command).await,
+                result => result,
+            };
+            result.inspect_err(|error| self.note(error))
+        })
+    }
+
+    async fn send_async<V: FromRedisValue>(&self, command: &Cmd) -> RedisResult<V> {
+        let mut connection = self.multiplexed().await?;
+        connection.set_response_timeout(self.timeout);
+        let result = command.query_async(&mut connection).await;
+        if result.as_ref().is_err_and(spoils_connection) {
+            let mut slot = lock(&self.shared.multiplexed);
+            if let Multiplexed::Open(_) = *slot {
+                *slot = Multiplexed::None;
+            }
+        }
+        result
+    }
+
+    async fn multiplexed(&self) -> RedisResult<MultiplexedConnection> {
+        let attempt = {
+            let mut slot = lock(&self.shared.multiplexed);
+            let under_way = match &*slot {
+                Multiplexed::Open(connection) => return Ok(connection.clone()),
+                Multiplexed::Connecting(attempt) => attempt.upgrade(),
+                Multiplexed::None => None,
+            };
+            let attempt = under_way.unwrap_or_else(|| self.clone().connect().boxed().shared());
+            *slot = attempt
+                .downgrade()
+                .map_or(Multiplexed::None, Multiplexed::Connecting);
+            attempt
+        };
+        attempt.await
+    }
+
+    async fn connect(self) -> RedisResult<MultiplexedConnection> {
+        let config = AsyncConnectionConfig::new().set_connection_timeout(Some(self.timeout));
+        let result = self
+            .shared
+            .client
+            .get_multiplexed_async_connection_with_config(&config)
+            .await;
+        *lock(&self.shared.multiplexed) =
+            result.clone().map_or(Multiplexed::None, Multiplexed::Open);
+        result
+    }
+
+    fn note(&self, error: &RedisError) {
+        if error.is_timeout() {
+            self.shared.hang.begin(&self.shared.client, self.timeout);
+        }
+    }
+}
+
+/// A server's error reply leaves the connection sound. After a failover, though, only a new one
+/// can reach the new primary.
+fn spoils_connection(error: &RedisError) -> bool {
+    error.is_io_error() || error.is_unrecoverable_error() || error.code() == Some("READONLY")
+}
+
+/// A kept connection that the server has since closed, so a new one is worth a try.
+fn is_stale(error: &RedisError) -> bool {
+    error.is_io_error() && !error.is_timeout()
+}
+
+impl From<Client> for RedisStore {
+    fn from(client: Client) -> Self {
+        Self::new(client)
+    }
+}
+
+/// Leaves out the URL, which may hold a password.
+impl fmt::Debug for RedisStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisStore")
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Where a middleware keeps its state.
+#[derive(Clone, Debug, Default)]
+pub(super) enum Location {
+    #[default]
+    Process,
+    Redis(RedisStore),
+    RedisInContext,
+}
+
+impl Location {
+    pub(super) fn redis(&self, cx: &RunContext) -> Result<Option<RedisStore>, MissingValue> {
+        match self {
+            Self::Process => Ok(None),
+            Self::Redis(store) => Ok(Some(store.clone())),
+            Self::RedisInContext => cx.require().cloned().map(Some),
+        }
+    }
+}
