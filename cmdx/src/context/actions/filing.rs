@@ -198,7 +198,7 @@ impl RunContext {
         ));
         for filed in doubted
             .into_iter()
-            .filter(|filed| !matches!(filed.action.name, Name::Quiet))
+            .filter(|filed| !matches!(filed.action.name, Name::Quiet(_)))
         {
             self.leave_unfinished(filed.action.name, error.clone(), filed.when == When::Undo);
         }

@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::RunContext;
 use super::values::Values;
+use crate::ending::cause::Cause;
 use crate::support::executor::{BoxFuture, Runtime};
 use crate::{Flow, Unfinished};
 
@@ -29,9 +30,9 @@ pub(crate) enum Name {
     Rollback(&'static str),
     /// A closure or a future, which can run only once and takes no context.
     Inline(&'static str, &'static Location<'static>),
-    /// A built-in's own, which nobody needs to hear of.
+    /// A built-in's own, which is never listed as unfinished: this hears of its error instead.
     #[cfg_attr(not(feature = "cache"), expect(dead_code))]
-    Quiet,
+    Quiet(fn(&mut RunContext, &Cause)),
 }
 
 pub(crate) enum Body {
@@ -65,7 +66,7 @@ impl fmt::Display for Name {
             Self::Task(task) => f.write_str(task),
             Self::Rollback(task) => write!(f, "{task}::rollback"),
             Self::Inline(kind, place) => write!(f, "{kind} at {}:{}", place.file(), place.line()),
-            Self::Quiet => Ok(()),
+            Self::Quiet(_) => Ok(()),
         }
     }
 }

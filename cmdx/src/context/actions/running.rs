@@ -180,7 +180,7 @@ impl RunContext {
         let has_ended = !is_nested && self.actions_mut().ended_well.is_some();
         let was_nested = mem::take(&mut action.is_from_nested_run) || is_nested;
         match result {
-            _ if matches!(action.name, Name::Quiet) => {}
+            Err(error) if let Name::Quiet(hear) = action.name => hear(self, &error),
             Ok(()) if is_undo => self.report.add_undone(action.name),
             Ok(()) => {}
             Err(_) if is_undo && action.is_task() && was_nested && !has_ended => {

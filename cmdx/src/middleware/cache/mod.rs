@@ -1,27 +1,40 @@
 //! [`Cache`]. The shapes of its keys and entries are in `docs/formats.md`.
 
+mod flight;
 mod store;
+mod visit;
 
 use std::any::type_name;
 use std::time::Duration;
 
 use super::saved;
-use super::setting::require_period;
+use super::setting::{note_swallowed, require_period};
 use crate::TaskData;
 use crate::prelude::*;
+use crate::support::executor::poll_once;
 use crate::task::data::StoredValue;
 use store::Store;
+use visit::{ERROR_KEY, Visit};
 
 const VERSION: u32 = 1;
 
-/// Reuses the outputs of an earlier success with the same inputs, by default for 300 seconds.
+/// Reuses the result of an earlier success with the same inputs, by default for 300 seconds.
 ///
-/// A hit restores the `#[output]` fields and settles the run as a success with `cache_hit: true`,
-/// so nothing inside this layer runs. The key is an optional prefix, the task's full type name and
-/// all its inputs (see [`TaskData`]); the order of a `HashMap` or `HashSet` does not change it.
-/// An entry that cannot be read is a miss. Concurrent misses each run the task.
+/// A hit restores the value and the `#[output]` fields, and settles the run as a success with
+/// `cache_hit: true`, so nothing inside this layer runs. The key is an optional prefix, the task's
+/// full type name and all its inputs (see [`TaskData`]); the order of a `HashMap` or `HashSet` does
+/// not change it. A field that serde skips inside an input is no part of it, and nor is a
+/// dependency, so two runs that differ only there share an entry.
 ///
-/// In process, all caches share 64 MiB. With Redis, the task simply runs while Redis is down.
+/// - A result that could yet be taken back, because a transaction is open or the run filed
+///   actions, is stored only once the outermost run has committed.
+/// - Concurrent misses of one key in a process run the task once: the others wait, for at most a
+///   minute. Inside an open transaction a miss never waits.
+/// - A result that JSON cannot bring back, such as infinity, is not stored.
+/// - While Redis is down the task simply runs. Each error that the cache goes on despite is logged,
+///   and is in the run's metadata as `cache_error`.
+///
+/// In process, all caches share 64 MiB.
 ///
 /// Needs the `cache` feature, or `redis`.
 ///
@@ -30,20 +43,22 @@ const VERSION: u32 = 1;
 /// use cmdx::prelude::*;
 ///
 /// #[task]
-/// struct Quote { symbol: &'static str, #[output] cents: Option<u64> }
+/// struct Quote(&'static str);
 ///
 /// #[task]
 /// impl Quote {
 ///     register!(middleware, Cache::secs(60));
-///     fn work(&mut self) { self.cents = Some(4200) }
+///     fn work(&mut self) -> Flow<u64> { Ok(4200) }
 /// }
 ///
-/// let quote = || Quote { symbol: "ACME", cents: None }.execute();
-/// assert!(quote()?.metadata().is_empty());
+/// assert!(Quote("ACME").execute()?.metadata().is_empty());
 ///
-/// let second = quote()?;
+/// let second = Quote("ACME").execute()?;
 /// assert_eq!(second.metadata()["cache_hit"], true);
-/// assert_eq!(second.task().cents, Some(4200));
+/// assert_eq!(second.value(), Some(&4200));
+///
+/// Cache::default().forget(&Quote("ACME"), &RunContext::new()).unwrap();
+/// assert!(Quote("ACME").execute()?.metadata().is_empty());
 /// # Ok::<(), cmdx::Error>(())
 /// ```
 #[derive(Clone, Debug)]
@@ -92,16 +107,50 @@ impl Cache {
         Ok(format!("cmdx:cache:{VERSION}:{prefix}:{name}:{digest}"))
     }
 
+    /// Removes the entry of a task with these inputs. This cache must have the prefix and the store
+    /// of the one that made it, and `cx` is needed only for a store that comes from the context.
+    ///
+    /// # Errors
+    /// If the inputs cannot be serialized, or the store is missing or down.
+    pub fn forget(&self, task: &impl TaskData, cx: &RunContext) -> Flow {
+        poll_once(Store::of(self, cx)?.remove(&self.key(task)?, false)).unwrap_or(Ok(()))
+    }
+
+    /// [`forget`](Self::forget), without blocking on Redis.
+    ///
+    /// # Errors
+    /// As for [`forget`](Self::forget).
+    pub fn forget_async<T: TaskData>(
+        &self,
+        task: &T,
+        cx: &RunContext,
+    ) -> impl Future<Output = Flow> + Send + use<T> {
+        let (store, key) = (Store::of(self, cx), self.key(task));
+        async move { store?.remove(&key?, true).await }
+    }
+
+    fn visit(&self, task: &impl TaskData, cx: &RunContext, may_await: bool) -> Flow<Visit> {
+        Ok(Visit {
+            key: self.key(task)?,
+            store: Store::of(self, cx)?,
+            ttl: self.ttl,
+            may_await,
+            lead: None,
+            first_action: cx.mark(),
+        })
+    }
+
     fn call<T: TaskData + StoredValue>(
         &self,
         task: &mut T,
         cx: &mut RunContext,
         next: impl Next<T>,
     ) -> Flow {
-        let (key, store) = (self.key(task)?, Store::of(self, cx)?);
-        halt_on_hit(task, cx, store.get(&key))?;
+        let mut visit = self.visit(task, cx, false)?;
+        let stored = poll_once(visit.look_up(cx)).flatten();
+        halt_on_hit(task, cx, stored)?;
         if let Some(entry) = entry(next.run(task, cx)?, task, cx) {
-            store.set(key, entry, self.ttl);
+            poll_once(visit.keep(cx, entry));
         }
         Ok(())
     }
@@ -112,11 +161,12 @@ impl Cache {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let (key, store) = (self.key(task)?, Store::of(self, cx)?);
-        halt_on_hit(task, cx, store.get_async(&key).await)?;
+        let mut visit = self.visit(task, cx, true)?;
+        let stored = visit.look_up(cx).await;
+        halt_on_hit(task, cx, stored)?;
         let status = next.run(task, cx).await?;
         if let Some(entry) = entry(status, task, cx) {
-            store.set_async(key, entry, self.ttl).await;
+            visit.keep(cx, entry).await;
         }
         Ok(())
     }
@@ -127,14 +177,22 @@ fn halt_on_hit<T: TaskData + StoredValue>(
     cx: &mut RunContext,
     stored: Option<Vec<u8>>,
 ) -> Flow {
-    if stored.is_some_and(|text| saved::restore(task, cx, &text, true).is_ok()) {
-        success!(cache_hit: true);
+    match stored.map(|text| saved::restore(task, cx, &text, true)) {
+        Some(Ok(())) => success!(cache_hit: true),
+        Some(Err(error)) => note_swallowed(cx, ERROR_KEY, &error),
+        None => {}
     }
     Ok(())
 }
 
-fn entry<T: TaskData + StoredValue>(status: Status, task: &T, cx: &RunContext) -> Option<Vec<u8>> {
-    (status == Status::Success)
-        .then(|| saved::save(task, cx).ok())?
+fn entry<T: TaskData + StoredValue>(
+    status: Status,
+    task: &T,
+    cx: &mut RunContext,
+) -> Option<Vec<u8>> {
+    let saved = (status == Status::Success).then(|| saved::save(task, cx))?;
+    saved
         .map(String::into_bytes)
+        .map_err(|error| note_swallowed(cx, ERROR_KEY, &error))
+        .ok()
 }

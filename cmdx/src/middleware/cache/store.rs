@@ -1,4 +1,4 @@
-//! Where cache entries are kept. A store's error is a miss, or an entry not kept.
+//! Where cache entries are kept.
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -32,6 +32,7 @@ struct Kept {
     until: Instant,
 }
 
+#[derive(Clone)]
 pub(super) enum Store {
     Memory,
     #[cfg(feature = "redis")]
@@ -67,53 +68,67 @@ impl Store {
         Ok(Self::Memory)
     }
 
-    pub(super) fn get(&self, key: &str) -> Option<Vec<u8>> {
+    /// Every future here is ready at once, unless it `may_await`.
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+    pub(super) async fn get(&self, key: &str, may_await: bool) -> Flow<Option<Vec<u8>>> {
         match self {
-            Self::Memory => MEMORY
-                .get(key)
-                .filter(|kept| crate::now() < kept.until)
-                .map(|kept| kept.bytes.into()),
+            Self::Memory => {
+                let kept = MEMORY.get(key).filter(|kept| crate::now() < kept.until);
+                Ok(kept.map(|kept| kept.bytes.into()))
+            }
             #[cfg(feature = "redis")]
-            Self::Redis(store) => store.query(&redis::Cmd::get(key)).ok()?,
+            Self::Redis(store) => query(store, redis::Cmd::get(key), may_await).await,
         }
     }
 
-    pub(super) fn set(&self, key: String, bytes: Vec<u8>, ttl: Duration) {
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+    pub(super) async fn set(
+        &self,
+        key: String,
+        bytes: Vec<u8>,
+        ttl: Duration,
+        may_await: bool,
+    ) -> Flow {
         match self {
-            Self::Memory => MEMORY.insert(
-                key,
-                Kept {
-                    bytes: bytes.into(),
-                    until: crate::now() + ttl,
-                },
-            ),
+            Self::Memory => {
+                let (bytes, until) = (bytes.into(), crate::now() + ttl);
+                MEMORY.insert(key, Kept { bytes, until });
+                Ok(())
+            }
             #[cfg(feature = "redis")]
-            Self::Redis(store) => drop(store.query::<()>(&set_command(key, bytes, ttl))),
-        }
-    }
-
-    // The client's futures are boxed, or their depth would count against every chain's limit.
-
-    pub(super) async fn get_async(&self, key: &str) -> Option<Vec<u8>> {
-        #[cfg(feature = "redis")]
-        if let Self::Redis(store) = self {
-            return Box::pin(store.query_async(&redis::Cmd::get(key)))
+            Self::Redis(store) => {
+                query(
+                    store,
+                    redis::Cmd::pset_ex(key, bytes, ttl.as_millis() as u64),
+                    may_await,
+                )
                 .await
-                .ok()?;
+            }
         }
-        self.get(key)
     }
 
-    pub(super) async fn set_async(&self, key: String, bytes: Vec<u8>, ttl: Duration) {
-        #[cfg(feature = "redis")]
-        if let Self::Redis(store) = self {
-            return drop(Box::pin(store.query_async::<()>(&set_command(key, bytes, ttl))).await);
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+    pub(super) async fn remove(&self, key: &str, may_await: bool) -> Flow {
+        match self {
+            Self::Memory => {
+                MEMORY.invalidate(key);
+                Ok(())
+            }
+            #[cfg(feature = "redis")]
+            Self::Redis(store) => query(store, redis::Cmd::del(key), may_await).await,
         }
-        self.set(key, bytes, ttl);
     }
 }
 
 #[cfg(feature = "redis")]
-fn set_command(key: String, bytes: Vec<u8>, ttl: Duration) -> redis::Cmd {
-    redis::Cmd::pset_ex(key, bytes, ttl.as_millis() as u64)
+async fn query<V: redis::FromRedisValue + Send>(
+    store: &RedisStore,
+    command: redis::Cmd,
+    may_await: bool,
+) -> Flow<V> {
+    Ok(if may_await {
+        store.query_async(&command).await
+    } else {
+        store.query(&command)
+    }?)
 }

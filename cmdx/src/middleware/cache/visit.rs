@@ -1,0 +1,122 @@
+//! One run's use of the cache, written once for both colours.
+
+use std::time::Duration;
+
+use super::flight::Lead;
+use super::store::Store;
+use crate::context::actions::{Body, BoxedAction, Name, Perform, When};
+use crate::context::rollback::Rollback;
+use crate::middleware::setting::note_swallowed;
+use crate::support::executor::{BoxFuture, poll_once};
+use crate::support::waiting::{wait_for, wait_for_async};
+use crate::{Flow, RunContext};
+
+pub(super) const ERROR_KEY: &str = "cache_error";
+
+/// How long a miss waits for other runs, so that one which hangs does not hold up the rest.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+/// The keys that a run and its parents lead, and so must not wait for.
+#[derive(Clone, Default)]
+struct Leading(Vec<String>);
+
+pub(super) struct Visit {
+    pub(super) store: Store,
+    pub(super) key: String,
+    pub(super) ttl: Duration,
+    /// Without it, every future here is ready at once.
+    pub(super) may_await: bool,
+    pub(super) lead: Option<Lead>,
+    pub(super) first_action: u32,
+}
+
+impl Visit {
+    /// The entry, perhaps after waiting for the run that makes it.
+    pub(super) fn look_up<'a>(
+        &'a mut self,
+        cx: &'a mut RunContext,
+    ) -> BoxFuture<'a, Option<Vec<u8>>> {
+        Box::pin(async move {
+            let first = self.store.get(&self.key, self.may_await).await;
+            let first = first.inspect_err(|error| note_swallowed(cx, ERROR_KEY, error));
+            if let Ok(Some(entry)) = first {
+                return Some(entry);
+            }
+            let mut leading = cx.get::<Leading>().cloned().unwrap_or_default();
+            // The leader may need the very lock or connection that an open transaction holds.
+            if cx.has_transactions() || leading.0.contains(&self.key) {
+                return None;
+            }
+            let until = crate::now() + LONGEST_WAIT;
+            let until = cx.deadline().map_or(until, |deadline| deadline.min(until));
+            let lead = loop {
+                let flight = match Lead::take(&self.key) {
+                    Ok(lead) => break lead,
+                    Err(flight) => flight,
+                };
+                let entry = match self.may_await {
+                    true => wait_for_async(&flight.landed, until, || flight.entry()).await,
+                    false => wait_for(&flight.landed, until, || flight.entry()),
+                };
+                if let Some(entry) = entry? {
+                    return Some(entry);
+                }
+            };
+            leading.0.push(self.key.clone());
+            cx.insert(leading);
+            self.lead = Some(lead);
+            // Another run may have finished between the miss and the lead.
+            first.ok()?;
+            self.store.get(&self.key, self.may_await).await.ok()?
+        })
+    }
+
+    /// Stores a success now, or at the commit if it could yet be taken back.
+    pub(super) fn keep(mut self, cx: &mut RunContext, entry: Vec<u8>) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let has_rollback = matches!(cx.rollback_state(), Rollback::Armed(_));
+            if !cx.has_transactions() && !has_rollback && cx.mark() == self.first_action {
+                let stored = self.store_now(entry).await;
+                return stored.unwrap_or_else(|error| note_swallowed(cx, ERROR_KEY, &error));
+            }
+            // A parent may go on for long, and may ask for this key again.
+            self.lead.take_if(|_| cx.is_nested());
+            let (may_await, mut later) = (self.may_await, Later(Some((self, entry))));
+            let body = match may_await {
+                true => Body::Awaiting(Box::new(later)),
+                false => Body::Blocking(Box::new(move |cx| {
+                    poll_once(later.perform(cx)).unwrap_or(Ok(()))
+                })),
+            };
+            cx.file(
+                When::Commit,
+                BoxedAction::new(
+                    Name::Quiet(|cx, error| note_swallowed(cx, ERROR_KEY, &**error)),
+                    body,
+                ),
+            );
+        })
+    }
+
+    async fn store_now(self, entry: Vec<u8>) -> Flow {
+        let stored = self
+            .store
+            .set(self.key, entry.clone(), self.ttl, self.may_await)
+            .await;
+        self.lead.into_iter().for_each(|lead| lead.land(&entry));
+        stored
+    }
+}
+
+struct Later(Option<(Visit, Vec<u8>)>);
+
+impl Perform for Later {
+    fn perform<'a>(&'a mut self, _: &'a mut RunContext) -> BoxFuture<'a, Flow> {
+        Box::pin(async move {
+            match self.0.take() {
+                Some((visit, entry)) => visit.store_now(entry).await,
+                None => Ok(()),
+            }
+        })
+    }
+}
