@@ -2,7 +2,7 @@
 
 pub(crate) mod action;
 mod join;
-mod nested;
+pub(crate) mod nested;
 pub(crate) mod step;
 pub mod testing;
 mod threads;

@@ -52,16 +52,26 @@ impl RunContext {
 }
 
 /// A nested run of a task that is owned or borrowed.
-pub(super) struct Nested<'a, Holder> {
+pub(crate) struct Nested<'a, Holder> {
     task: Holder,
     loan: Loan<'a>,
 }
 
 impl<'a, Holder> Nested<'a, Holder> {
     #[inline]
-    pub(super) fn new(parent: &'a mut RunContext, task: Holder) -> Self {
+    pub(crate) fn new(parent: &'a mut RunContext, task: Holder) -> Self {
         let loan = Loan::new(parent);
         Self { task, loan }
+    }
+
+    /// For a run that stands in for its parent.
+    #[cfg(feature = "apalis")]
+    pub(crate) fn with_metadata(
+        mut self,
+        metadata: serde_json::Map<String, serde_json::Value>,
+    ) -> Self {
+        *self.loan.child.metadata_mut() = metadata;
+        self
     }
 
     #[inline]

@@ -71,6 +71,8 @@ pub use timeout::Timeout;
 pub use timing::Timing;
 #[cfg(feature = "tracing")]
 pub use trace::Trace;
+#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+pub(crate) use transaction::awaiting::Lease;
 #[cfg(feature = "rusqlite")]
 pub use transaction::blocking::SharedConnection;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
