@@ -2,6 +2,7 @@
 
 mod breaker;
 mod cache;
+mod cache_commit;
 mod correlate;
 mod databases;
 mod error_tracking;
@@ -10,9 +11,13 @@ mod flags;
 mod http;
 mod idempotent;
 mod in_redis;
+mod money;
 mod observe;
+mod outbox;
+mod pacing;
 mod queue;
 mod rate_limit;
+mod redis_trouble;
 mod savepoints;
 mod shared_queue;
 mod sync_transaction;

@@ -1,0 +1,157 @@
+//! A Redis of each test's own, which is cold, full, hung or locked.
+
+use std::net::TcpListener;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use cmdx::middleware::{Cache, RateLimit, RedisStore};
+use cmdx::prelude::*;
+use futures_util::future::join_all;
+
+use crate::Process;
+
+#[task]
+struct Awaits(u32);
+
+#[task]
+impl Awaits {
+    register!(
+        middleware,
+        RateLimit::new(10, Duration::from_secs(600))
+            .redis_from_context()
+            .fail_open()
+    );
+    register!(middleware, Cache::secs(60).redis_from_context());
+    async fn work(&mut self) {}
+}
+
+#[task]
+struct Blocks(u32);
+
+#[task]
+impl Blocks {
+    register!(middleware, Cache::secs(60).redis_from_context());
+    fn work(&mut self) {}
+}
+
+fn server() -> (Process, String, redis::Connection) {
+    let port = TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port();
+    let mut command = Command::new("redis-server");
+    command.args([
+        "--bind",
+        "127.0.0.1",
+        "--save",
+        "",
+        "--port",
+        &port.to_string(),
+    ]);
+    let (process, url) = (
+        Process(command.stdout(Stdio::null()).spawn().unwrap()),
+        format!("redis://127.0.0.1:{port}"),
+    );
+    for _ in 0..3000 {
+        if let Ok(admin) = redis::Client::open(&*url).unwrap().get_connection() {
+            return (process, url, admin);
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    panic!("Redis did not start");
+}
+
+fn connections(admin: &mut redis::Connection) -> u64 {
+    let stats: redis::InfoDict = redis::cmd("INFO").arg("stats").query(admin).unwrap();
+    stats.get("total_connections_received").unwrap()
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn first_runs_share_a_connection_and_an_error_reply_keeps_it() {
+    let (_server, url, mut admin) = server();
+    let (store, before) = (
+        RedisStore::open(&url)
+            .unwrap()
+            .timeout(Duration::from_secs(60)),
+        connections(&mut admin),
+    );
+    let cx = || RunContext::new().with(store.clone());
+    let ends = join_all((0..200).map(|n| Awaits(n).execute_in(cx()))).await;
+    assert_eq!(
+        ends.iter()
+            .flatten()
+            .filter(|outcome| outcome.is_success())
+            .count(),
+        10
+    );
+
+    redis::cmd("CONFIG")
+        .arg(&["SET", "maxmemory", "1"])
+        .exec(&mut admin)
+        .unwrap();
+    for n in 1000..1020 {
+        assert!(
+            Awaits(n)
+                .execute_in(cx())
+                .await
+                .unwrap()
+                .metadata()
+                .contains_key("rate_limit_error")
+        );
+        assert!(
+            Blocks(n)
+                .execute_in(cx())
+                .unwrap()
+                .metadata()
+                .contains_key("cache_error")
+        );
+    }
+    assert_eq!(connections(&mut admin) - before, 2);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_wrong_password_shows_in_the_metadata() {
+    let (_server, url, _admin) = server();
+    let store = RedisStore::open(&url.replace("//", "//nobody:typo@")).unwrap();
+    let outcome = Awaits(0)
+        .execute_in(RunContext::new().with(store))
+        .await
+        .unwrap();
+    assert_eq!(
+        outcome.metadata().keys().collect::<Vec<_>>(),
+        ["cache_error", "rate_limit_error"]
+    );
+}
+
+#[tokio::test]
+async fn only_the_first_run_waits_out_a_server_that_hangs() {
+    let mute = TcpListener::bind("127.0.0.1:0").unwrap();
+    let store = || {
+        RedisStore::open(&format!("redis://{}", mute.local_addr().unwrap()))
+            .unwrap()
+            .timeout(Duration::from_millis(50))
+    };
+    let gave_up_early = |report: &Report, key: &str| {
+        report.metadata()[key]
+            .as_str()
+            .unwrap()
+            .contains("stopped answering")
+    };
+    let (awaited, blocked) = (store(), store());
+    for n in 0..3 {
+        let outcome = Awaits(n)
+            .execute_in(RunContext::new().with(awaited.clone()))
+            .await
+            .unwrap();
+        assert_eq!(gave_up_early(&outcome, "rate_limit_error"), n > 0);
+        assert!(gave_up_early(
+            &Blocks(n)
+                .execute_in(RunContext::new().with(blocked.clone()))
+                .unwrap(),
+            "cache_error"
+        ));
+    }
+}
