@@ -28,6 +28,10 @@ impl RunContext {
             let scope = child.scope_mut();
             (scope.depth, scope.limits) = (own.depth + 1, limits);
             scope.injector = own.injector.clone();
+            if is_nested && self.has_live_deadline() {
+                (scope.observers, scope.inherited_deadline) =
+                    (own.observers.clone(), self.deadline());
+            }
         }
         child
     }

@@ -5,6 +5,7 @@ pub(crate) mod attempt;
 pub(crate) mod deadline;
 pub(crate) mod injection;
 pub(crate) mod loan;
+pub(crate) mod observers;
 pub(crate) mod phases;
 pub(crate) mod registers;
 pub(crate) mod rollback;
@@ -85,6 +86,9 @@ struct Scope {
     attempt: Option<Box<attempt::Attempt>>,
     transactions: transactions::Transactions,
     rollback: rollback::Rollback,
+    observers: observers::Observers,
+    /// The deadline that came from the parent.
+    inherited_deadline: Option<std::time::Instant>,
     injector: Option<Arc<injection::Injector>>,
     /// The error that is on its way out.
     raised: Option<Raise>,

@@ -271,11 +271,15 @@ impl RunContext {
             self.notice_fatal(halt);
         }
         self.check_fatal()?;
-        Ok(self.settle(match flow.map_err(Halt::open) {
+        let status = self.settle(match flow.map_err(Halt::open) {
             Ok(()) => Signal::new(Status::Success),
             Err(Boxed::Signal(signal)) => signal,
             Err(Boxed::Raise(raise)) => failure(raise.cause),
-        }))
+        });
+        if status == Status::Failed {
+            self.tell_observers();
+        }
+        Ok(status)
     }
 
     /// A failed rollback must be seen, so `fail!` raises here. Other halts are dropped.

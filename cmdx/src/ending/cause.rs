@@ -3,8 +3,10 @@
 use std::any::Any;
 use std::error::Error;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::{fmt, io, iter};
+
+use crate::support::waiting::lock;
 
 pub(crate) type DynError = dyn Error + Send + Sync + 'static;
 
@@ -14,6 +16,21 @@ pub struct Cause(Arc<Shared>);
 
 struct Shared {
     error: Held,
+    marks: Marks,
+}
+
+/// Who has counted an error, so that each counts it once on its way up through nested runs.
+#[derive(Debug, Default)]
+pub(crate) struct Marks(Mutex<Vec<usize>>);
+
+impl Marks {
+    /// Whether the mark is new.
+    pub(crate) fn add(&self, mark: usize) -> bool {
+        let mut marks = lock(&self.0);
+        let is_new = !marks.contains(&mark);
+        marks.extend(is_new.then_some(mark));
+        is_new
+    }
 }
 
 enum Held {
@@ -34,7 +51,16 @@ impl Cause {
     }
 
     fn holding(error: Held) -> Self {
-        Self(Arc::new(Shared { error }))
+        Self(Arc::new(Shared {
+            error,
+            marks: Marks::default(),
+        }))
+    }
+
+    /// Marks this error and the nested runs' errors behind it. It says whether none had the mark.
+    pub(crate) fn mark(&self, mark: usize) -> bool {
+        let nested = self.find::<crate::Error>();
+        self.0.marks.add(mark) & nested.is_none_or(|error| error.mark(mark))
     }
 
     /// A chain of errors that has only these messages, outermost first.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::Report;
-use crate::ending::cause::Cause;
+use crate::ending::cause::{Cause, Marks};
 use crate::stack::declaration::{Change, Kind};
 
 /// Why a run ended in an [`Error`](struct@Error).
@@ -76,6 +76,9 @@ struct Fault {
     layer: Option<&'static str>,
     /// Shared by every copy, on the way up through nested tasks too.
     message: Arc<str>,
+    /// Shared in the same way.
+    marks: Arc<Marks>,
+    is_from_callback: bool,
     source: Option<Cause>,
     report: Option<Report>,
 }
@@ -145,6 +148,25 @@ impl Error {
         self.failure()?.code()
     }
 
+    pub(crate) fn shared_source(&self) -> Option<&Cause> {
+        self.0.source.as_ref()
+    }
+
+    /// See [`Cause::mark`].
+    pub(crate) fn mark(&self, mark: usize) -> bool {
+        self.0.marks.add(mark)
+            & self
+                .0
+                .source
+                .as_ref()
+                .is_none_or(|source| source.mark(mark))
+    }
+
+    /// Whether a plain callback or `rollback` raised it.
+    pub(crate) fn is_from_callback(&self) -> bool {
+        self.0.is_from_callback
+    }
+
     /// The report, if this error stands for a failed run.
     pub(crate) fn failure(&self) -> Option<&Report> {
         self.report().filter(|_| self.kind() == ErrorKind::Failed)
@@ -178,6 +200,8 @@ impl Error {
             task: task.to_owned(),
             layer: (kind != ErrorKind::Deprecated).then_some(change.subject.name),
             message: message.into(),
+            marks: Arc::default(),
+            is_from_callback: change.kind.is_plain_callback(),
             source,
             report: None,
         }))
@@ -189,6 +213,8 @@ impl Error {
             task: report.task_name().to_owned(),
             layer: None,
             message: report.to_string().into(),
+            marks: Arc::default(),
+            is_from_callback: false,
             source: report.shared_error().cloned(),
             report: Some(report),
         }))
@@ -200,6 +226,8 @@ impl Error {
             task: report.task_name().to_owned(),
             layer: None,
             message: format!("{report}; {why}").into(),
+            marks: Arc::default(),
+            is_from_callback: false,
             source: None,
             report: Some(report),
         }))

@@ -31,6 +31,7 @@ mod feature_flag;
 mod idempotent;
 #[cfg(feature = "metrics")]
 mod metrics;
+mod named;
 #[cfg(feature = "rate-limit")]
 mod rate_limit;
 #[cfg(feature = "redis")]
@@ -53,7 +54,7 @@ mod transaction;
 pub use crate::support::ambient::{Correlated, Correlator};
 #[cfg(feature = "cache")]
 pub use cache::Cache;
-pub use circuit_breaker::CircuitBreaker;
+pub use circuit_breaker::{CircuitBreaker, CircuitState};
 pub use correlate::Correlate;
 #[cfg(feature = "sentry")]
 pub use error_tracking::ErrorTracking;

@@ -135,6 +135,13 @@ macro_rules! kinds {
     };
 }
 
+impl Kind {
+    /// Whether it is a callback or a method that takes no `next`.
+    pub(crate) const fn is_plain_callback(self) -> bool {
+        matches!(self.table(), Table::Callbacks)
+    }
+}
+
 kinds! {
     Middleware "middleware" Layers,
     Deprecation "deprecation" Policies,

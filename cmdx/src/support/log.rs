@@ -1,4 +1,4 @@
-//! Lines that must be seen: through `tracing` where that listens, and otherwise on stderr.
+//! Lines that must be seen: through `tracing` where that has a subscriber, and otherwise on stderr.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use std::fmt;
 macro_rules! log {
     ($level:ident, $($message:tt)*) => {{
         #[cfg(feature = "tracing")]
-        let is_heard = tracing::enabled!(tracing::Level::$level);
+        let is_heard = tracing::dispatcher::get_default(|current| !current.is::<tracing::subscriber::NoSubscriber>());
         #[cfg(feature = "tracing")]
         tracing::event!(tracing::Level::$level, $($message)*);
         #[cfg(not(feature = "tracing"))]

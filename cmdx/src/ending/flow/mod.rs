@@ -137,6 +137,21 @@ impl Halt {
         }
     }
 
+    /// Whether a layer raised it, and not a plain callback, the task itself or the guard.
+    pub(crate) fn is_from_layer(&self) -> bool {
+        match &self.0 {
+            Repr::Boxed(boxed)
+                if let Boxed::Raise(Raise {
+                    blame: Blame::Change(change),
+                    ..
+                }) = &**boxed =>
+            {
+                !change.kind.is_plain_callback()
+            }
+            _ => false,
+        }
+    }
+
     pub(crate) fn code_is(&self, code: &str) -> bool {
         matches!(&self.0, Repr::Boxed(boxed) if matches!(&**boxed, Boxed::Signal(signal) if signal.has_code(code)))
     }

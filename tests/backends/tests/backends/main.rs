@@ -1,6 +1,7 @@
 //! The built-in middleware and the adapters, on their real back ends.
 
 mod breaker;
+mod breaker_counts;
 mod cache;
 mod cache_commit;
 mod correlate;

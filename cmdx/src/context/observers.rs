@@ -1,0 +1,34 @@
+//! Lets a layer hear of a fault as `work` ends, before a clean-up that may never return.
+
+use std::sync::Arc;
+
+use super::RunContext;
+use crate::ending::cause::Cause;
+
+pub(crate) trait Observe: Send + Sync {
+    fn fault(&self, error: &Cause);
+}
+
+/// Each with the depth of the run that added it.
+pub(super) type Observers = Vec<(u32, Arc<dyn Observe>)>;
+
+impl RunContext {
+    pub(crate) fn observe(&mut self, observer: Arc<dyn Observe>) {
+        let scope = self.scope_mut();
+        scope.observers.push((scope.depth, observer));
+    }
+
+    /// A parent may yet get over its child's fault, but not over a deadline that they share.
+    pub(super) fn tell_observers(&self) {
+        if let (Some(scope), Some(error)) = (&*self.scope, self.report.shared_cause()) {
+            let was_late = scope
+                .inherited_deadline
+                .is_some_and(|at| crate::now() >= at);
+            let concerned = scope
+                .observers
+                .iter()
+                .filter(|(depth, _)| was_late || *depth == scope.depth);
+            concerned.for_each(|(_, observer)| observer.fault(error));
+        }
+    }
+}
