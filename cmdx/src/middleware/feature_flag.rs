@@ -6,6 +6,7 @@ use std::fmt;
 use std::pin::Pin;
 use std::sync::{Arc, PoisonError, RwLock};
 
+use super::setting::note_swallowed;
 use crate::prelude::*;
 
 type Answer = Result<bool, Box<dyn StdError + Send + Sync>>;
@@ -13,7 +14,7 @@ type Answer = Result<bool, Box<dyn StdError + Send + Sync>>;
 /// Skips a run whose flag is off, with "Feature `name` is disabled" and `code: "flag_off"`.
 ///
 /// It asks its own [`provider`](Self::provider), or else the [`Flags`] in the context. A
-/// provider's error is raised.
+/// provider's error is raised, unless there is a [`fallback`](Self::fallback).
 ///
 /// ```
 /// use cmdx::middleware::{FeatureFlag, Flags, MemoryFlags};
@@ -42,6 +43,7 @@ pub struct FeatureFlag {
     flag: String,
     actor: Option<String>,
     flags: Option<Flags>,
+    fallback: Option<bool>,
 }
 
 #[middleware]
@@ -52,6 +54,7 @@ impl FeatureFlag {
             flag: flag.into(),
             actor: None,
             flags: None,
+            fallback: None,
         }
     }
 
@@ -71,11 +74,31 @@ impl FeatureFlag {
         }
     }
 
+    /// Takes the flag to be on or off while its provider fails. The error is logged, and is in the
+    /// run's metadata as `flag_error`.
+    ///
+    /// ```
+    /// let flag = cmdx::middleware::FeatureFlag::new("checkout").fallback(true);
+    /// ```
+    pub fn fallback(self, is_on: bool) -> Self {
+        Self {
+            fallback: Some(is_on),
+            ..self
+        }
+    }
+
     fn source<'a>(&'a self, cx: &'a RunContext) -> Flow<&'a dyn FlagProvider> {
         Ok(&*self.flags.as_ref().map_or_else(|| cx.require(), Ok)?.0)
     }
 
-    fn obey(&self, is_on: bool) -> Flow {
+    fn obey(&self, answer: Answer, cx: &mut RunContext) -> Flow {
+        let is_on = match (answer, self.fallback) {
+            (Err(error), Some(fallback)) => {
+                note_swallowed(cx, "flag_error", &error);
+                fallback
+            }
+            (answer, _) => answer?,
+        };
         if !is_on {
             skip!("Feature {} is disabled", self.flag, code: "flag_off");
         }
@@ -83,10 +106,10 @@ impl FeatureFlag {
     }
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        self.obey(
-            self.source(cx)?
-                .is_enabled(&self.flag, self.actor.as_deref())?,
-        )?;
+        let answer = self
+            .source(cx)?
+            .is_enabled(&self.flag, self.actor.as_deref());
+        self.obey(answer, cx)?;
         next.run(task, cx).map(drop)
     }
 
@@ -99,7 +122,8 @@ impl FeatureFlag {
         let answer = self
             .source(cx)?
             .is_enabled_async(&self.flag, self.actor.as_deref());
-        self.obey(answer.await?)?;
+        let answer = answer.await;
+        self.obey(answer, cx)?;
         next.run(task, cx).await.map(drop)
     }
 }

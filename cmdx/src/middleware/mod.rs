@@ -6,6 +6,7 @@
 //! | [`Correlate`] | gives a run its correlation id | |
 //! | [`Timing`] | puts the duration in the metadata | |
 //! | [`CircuitBreaker`] | fails fast while a dependency is down | |
+//! | [`ConcurrencyLimit`] | fails runs over a number at once | |
 //! | [`FeatureFlag`] | skips a run whose flag is off | `open-feature` for that provider |
 //! | `Trace` | opens a `tracing` span | `tracing` |
 //! | `Metrics` | counts and times runs | `metrics` |
@@ -23,7 +24,10 @@
 #[cfg(feature = "cache")]
 mod cache;
 mod circuit_breaker;
+mod concurrency_limit;
 mod correlate;
+#[cfg(any(feature = "metrics", feature = "tracing"))]
+mod ends;
 #[cfg(feature = "sentry")]
 mod error_tracking;
 mod feature_flag;
@@ -55,6 +59,7 @@ pub use crate::support::ambient::{Correlated, Correlator};
 #[cfg(feature = "cache")]
 pub use cache::Cache;
 pub use circuit_breaker::{CircuitBreaker, CircuitState};
+pub use concurrency_limit::ConcurrencyLimit;
 pub use correlate::Correlate;
 #[cfg(feature = "sentry")]
 pub use error_tracking::ErrorTracking;

@@ -1,0 +1,162 @@
+//! [`ConcurrencyLimit`].
+
+use std::any::type_name;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use event_listener::Event;
+
+use super::named::one_for_each_name;
+use super::setting::require;
+use crate::prelude::*;
+use crate::support::clock;
+use crate::support::waiting::{wait_for, wait_for_async};
+
+/// A bulkhead: lets only so many runs be inside it at once, and fails the rest with
+/// `code: "overloaded"` and the metadata `limit`.
+///
+/// The process keeps one count for each name, by default the task's full type name. A place is
+/// freed however the run ends, by a panic or a drop too. A nested run needs a place of its own, and
+/// those that wait are served in no set order.
+///
+/// ```
+/// use std::time::Duration;
+/// use cmdx::{middleware::ConcurrencyLimit, prelude::*};
+///
+/// #[task]
+/// struct Render(bool);
+///
+/// #[task]
+/// impl Render {
+///     register!(middleware, ConcurrencyLimit::new(1).name("gpu").wait(Duration::from_millis(5)));
+///
+///     fn work(&mut self, cx: &mut RunContext) -> Flow {
+///         if self.0 { cx.step(Render(false)) } else { Ok(()) }
+///     }
+/// }
+///
+/// assert!(Render(false).execute()?.is_success());
+/// assert_eq!(Render(true).execute()?.code(), Some("overloaded"));
+/// # Ok::<(), cmdx::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ConcurrencyLimit {
+    limit: usize,
+    patience: Duration,
+    name: Option<String>,
+    named: OnceLock<&'static Bulkhead>,
+}
+
+#[middleware]
+impl ConcurrencyLimit {
+    /// Admits this many at once, and fails any other straight away.
+    pub fn new(limit: usize) -> Self {
+        Self {
+            limit,
+            patience: Duration::ZERO,
+            name: None,
+            named: OnceLock::new(),
+        }
+    }
+
+    /// Shares the count with every other limit of this name.
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self {
+            name: Some(name.into()),
+            named: OnceLock::new(),
+            ..self
+        }
+    }
+
+    /// Lets a run wait this long for a place, but not past its deadline. A sync run blocks.
+    pub fn wait(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    fn bulkhead(&self, task: &str) -> Flow<&'static Bulkhead> {
+        require(self.limit > 0, "limit", "above zero")?;
+        Ok(match &self.name {
+            Some(name) => self.named.get_or_init(|| Bulkhead::named(name)),
+            None => Bulkhead::named(task),
+        })
+    }
+
+    /// When to stop waiting, if the run is to wait at all.
+    fn until(&self, cx: &RunContext) -> Option<Instant> {
+        let until =
+            (!self.patience.is_zero()).then(|| clock::later(clock::now(), self.patience))?;
+        Some(cx.deadline().map_or(until, |deadline| deadline.min(until)))
+    }
+
+    fn admit(&self, place: Option<Place>, cx: &RunContext) -> Flow<Place> {
+        match place {
+            Some(place) => Ok(place),
+            None => {
+                cx.check_deadline()?;
+                fail!("Too many runs at once", code: "overloaded", limit: self.limit)
+            }
+        }
+    }
+
+    fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+        let bulkhead = self.bulkhead(type_name::<T>())?;
+        let enter = || bulkhead.enter(self.limit);
+        let _place = self.admit(
+            enter().or_else(|| wait_for(&bulkhead.freed, self.until(cx)?, enter)),
+            cx,
+        )?;
+        next.run(task, cx).map(drop)
+    }
+
+    async fn call_async<T: Task + Send>(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl AsyncNext<T>,
+    ) -> Flow {
+        let bulkhead = self.bulkhead(type_name::<T>())?;
+        let mut place = bulkhead.enter(self.limit);
+        if place.is_none()
+            && let Some(until) = self.until(cx)
+        {
+            place = Box::pin(wait_for_async(&bulkhead.freed, until, || {
+                bulkhead.enter(self.limit)
+            }))
+            .await;
+        }
+        let _place = self.admit(place, cx)?;
+        next.run(task, cx).await.map(drop)
+    }
+}
+
+#[derive(Debug, Default)]
+struct Bulkhead {
+    inside: AtomicUsize,
+    freed: Event,
+}
+
+one_for_each_name!(Bulkhead);
+
+impl Bulkhead {
+    fn new(_: &str) -> Self {
+        Self::default()
+    }
+
+    fn enter(&'static self, limit: usize) -> Option<Place> {
+        let entered = self.inside.fetch_update(SeqCst, SeqCst, |inside| {
+            (inside < limit).then_some(inside + 1)
+        });
+        entered.ok().map(|_| Place(self))
+    }
+}
+
+struct Place(&'static Bulkhead);
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.0.inside.fetch_sub(1, SeqCst);
+        self.0.freed.notify_additional(1);
+    }
+}
