@@ -234,3 +234,21 @@ async fn enter<T: Send, N: AsyncNext<T>>(
     };
     conclude(attempt.cx, flow, started.change(), mark)
 }
+
+/// `next.run(task, cx).await` inside a wrapper of futures, for a built-in's only use of `next`.
+/// It spares the layer a second coroutine, as `#[middleware]` does for an unwrapped call.
+macro_rules! run_wrapped {
+    ($next:ident, $task:ident, $cx:expr, |$future:ident| $wrapped:expr) => {{
+        use $crate::__private::{Started, conclude, mark};
+
+        let (mut started, mark) = (Started::NONE, mark($cx));
+        let flow = {
+            let $future = $next.__start($task, $cx, &mut started);
+            $wrapped
+        }
+        .await;
+        conclude($cx, flow, started.change(), mark)
+    }};
+}
+
+pub(crate) use run_wrapped;

@@ -1,5 +1,6 @@
 //! [`Correlate`].
 
+use crate::chain::next::run_wrapped;
 use crate::prelude::*;
 use crate::support::ambient::Correlator;
 
@@ -57,8 +58,7 @@ impl Correlate {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        Correlator::scope_async(self.assign(cx), next.run(task, cx))
-            .await
-            .map(drop)
+        let id = self.assign(cx);
+        run_wrapped!(next, task, cx, |rest| Correlator::scope_async(id, rest)).map(drop)
     }
 }

@@ -1,17 +1,20 @@
 //! [`ErrorTracking`].
 
-use std::error::Error as StdError;
-use std::iter;
 use std::sync::Arc;
 
 use sentry_core::{Hub, SentryFutureExt};
 
+use crate::chain::next::run_wrapped;
+use crate::context::actions::Listener;
+use crate::ending::cause::Cause;
 use crate::prelude::*;
 
-/// Reports a failure's cause, and an error raised inside it, to Sentry. It changes no result.
+/// Reports a failure's cause, an error raised inside it, and each unfinished action to Sentry. It
+/// changes no result, and leaves rejections and invalid input alone.
 ///
-/// Each run gets a scope of its own, tagged `task_class`, `task_id` and `chain_id`, which events
-/// from inside `work` carry too. An error that passes up through nested tasks is reported once.
+/// Each run gets a scope of its own, on top of its parent's, tagged `task_class`, `task_id`,
+/// `chain_id` and any `correlation_id`, which events from inside `work` carry too. An error that
+/// passes up through nested tasks is reported once.
 ///
 /// It uses the hub given to [`new`](Self::new), else an `Arc<Hub>` in the context, else the
 /// current one. Before `sentry::init`, that one sends nothing.
@@ -39,29 +42,34 @@ impl ErrorTracking {
         Self(Some(hub))
     }
 
-    fn hub(&self, cx: &mut RunContext) -> Arc<Hub> {
-        if cx.get::<Reported>().is_none() {
-            cx.insert(Reported::default());
-        }
-        let base = self
-            .0
-            .as_ref()
-            .or(cx.get())
-            .cloned()
-            .unwrap_or_else(Hub::current);
+    fn track<'a>(&self, cx: &'a mut RunContext) -> Tracked<'a> {
+        let origin = self.0.as_ref().or(cx.get()).cloned();
+        let base = match (&origin, cx.get::<Parent>()) {
+            (Some(origin), Some(parent)) if Arc::ptr_eq(origin, &parent.origin) => {
+                Arc::clone(&parent.hub)
+            }
+            (origin, _) => origin.clone().unwrap_or_else(Hub::current),
+        };
         let hub = Arc::new(Hub::new_from_top(base));
         hub.configure_scope(|scope| {
             scope.set_tag("task_class", cx.task_name());
             scope.set_tag("task_id", cx.task_id());
             scope.set_tag("chain_id", cx.chain_id());
         });
-        hub
+        tag_correlation(&hub, cx);
+        origin.map(|origin| {
+            cx.insert(Parent {
+                origin,
+                hub: Arc::clone(&hub),
+            })
+        });
+        Tracked { hub, cx }
     }
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        let hub = self.hub(cx);
-        let result = Hub::run(Arc::clone(&hub), || next.run(task, cx));
-        report(&hub, cx, result)
+        let run = self.track(cx);
+        let result = Hub::run(Arc::clone(&run.hub), || next.run(task, run.cx));
+        run.report(result)
     }
 
     async fn call_async<T: Task + Send>(
@@ -70,58 +78,73 @@ impl ErrorTracking {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let hub = self.hub(cx);
-        let result = next.run(task, cx).bind_hub(Arc::clone(&hub)).await;
-        report(&hub, cx, result)
+        let run = self.track(cx);
+        let result = run_wrapped!(next, task, run.cx, |rest| rest
+            .bind_hub(Arc::clone(&run.hub)));
+        run.report(result)
     }
 }
 
-fn report(hub: &Hub, cx: &mut RunContext, result: Flow<Status>) -> Flow {
-    let settled = cx
-        .report()
-        .or(cx.unsettled_report())
-        .filter(|report| report.is_failed());
-    let failure = settled.cloned().map(Owner::Failure);
-    let raised = result.as_ref().err().cloned().map(Owner::Raised);
-    for owner in failure.into_iter().chain(raised) {
-        if let (Some(error), Some(reported)) = (owner.error(), cx.get_mut::<Reported>())
-            && !reported.covers(error)
+/// A run's hub, for nested runs that would otherwise start again from the one that it came from.
+struct Parent {
+    origin: Arc<Hub>,
+    hub: Arc<Hub>,
+}
+
+/// Stands for this layer, among an error's marks and among a run's listeners.
+const KEY: usize = 1;
+
+fn tag_correlation(hub: &Hub, cx: &RunContext) {
+    if let Some(id) = cx.correlation_id() {
+        hub.configure_scope(|scope| scope.set_tag("correlation_id", id));
+    }
+}
+
+/// A run inside the layer. However it leaves, its hub will hear of unfinished actions.
+struct Tracked<'a> {
+    hub: Arc<Hub>,
+    cx: &'a mut RunContext,
+}
+
+impl Tracked<'_> {
+    fn report(self, result: Flow<Status>) -> Flow {
+        let settled = self.cx.report().or(self.cx.unsettled_report());
+        let failure = settled
+            .filter(|report| report.is_failed())
+            .and_then(Report::shared_cause);
+        let raised = result.as_ref().err().and_then(Halt::cause);
+        for error in failure
+            .into_iter()
+            .chain(raised)
+            .filter(|error| error.mark(KEY))
         {
-            hub.capture_error(error);
-            reported.0.push(owner);
+            tag_correlation(&self.hub, self.cx);
+            self.hub.capture_error(&**error);
         }
-    }
-    result.map(drop)
-}
-
-/// The errors that this chain of runs has reported.
-#[derive(Default)]
-struct Reported(Vec<Owner>);
-
-/// Keeps an error alive, so that its address stays its own.
-enum Owner {
-    Failure(Report),
-    Raised(Halt),
-}
-
-impl Owner {
-    fn error(&self) -> Option<&(dyn StdError + 'static)> {
-        match self {
-            Self::Failure(report) => Some(report.cause()?),
-            Self::Raised(halt) => Some(halt.error()?),
-        }
+        result.map(drop)
     }
 }
 
-impl Reported {
-    /// Whether the error, or one of its sources, has been reported.
-    fn covers(&self, error: &(dyn StdError + 'static)) -> bool {
-        iter::successors(Some(error), |&error| error.source()).any(|link| {
-            self.0.iter().filter_map(Owner::error).any(|known| {
-                let as_ours = link.downcast_ref::<crate::Error>();
-                std::ptr::addr_eq(link, known)
-                    || as_ours.is_some() && as_ours == known.downcast_ref()
-            })
-        })
+#[derive(Debug, thiserror::Error)]
+#[error("{name} is unfinished")]
+struct UnfinishedAction {
+    name: String,
+    source: Cause,
+}
+
+impl Drop for Tracked<'_> {
+    fn drop(&mut self) {
+        if !self.cx.has_actions() {
+            return;
+        }
+        let hub = Arc::clone(&self.hub);
+        let hear = Arc::new(move |cx: &RunContext, action: &crate::Unfinished| {
+            tag_correlation(&hub, cx);
+            hub.capture_error(&UnfinishedAction {
+                name: action.name.clone(),
+                source: action.error.clone(),
+            });
+        });
+        self.cx.listen(Listener { key: KEY, hear });
     }
 }

@@ -1,7 +1,12 @@
 //! [`Metrics`].
 
+use std::any::type_name;
+use std::cell::Cell;
 use std::time::Instant;
 
+use metrics::{Unit, counter, describe_counter, describe_histogram, histogram};
+
+use super::ends::End;
 use crate::prelude::*;
 
 /// Records each run through the `metrics` crate.
@@ -13,7 +18,7 @@ use crate::prelude::*;
 /// | `cmdx_retries_total` | counter | `task` |
 ///
 /// `status` is `success`, `skipped`, `failed`, `raised`, or `abandoned` for a panic or a dropped
-/// future.
+/// future. [`detailed`](Self::detailed) adds one more.
 ///
 /// Needs the `metrics` feature.
 ///
@@ -30,10 +35,30 @@ use crate::prelude::*;
 /// ```
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
-pub struct Metrics;
+pub struct Metrics {
+    is_detailed: bool,
+}
+
+const RUNS: &str = "cmdx_runs_total";
+const DURATION: &str = "cmdx_run_duration_seconds";
+const RETRIES: &str = "cmdx_retries_total";
+const ENDS: &str = "cmdx_run_ends_total";
 
 #[middleware(also_sync)]
 impl Metrics {
+    /// Also counts `cmdx_run_ends_total`, by `task`, `path`, `status` and `kind`.
+    ///
+    /// `path` is the task's full type name, which tells two tasks of one name apart. `kind` is
+    /// `ok`, `invalid`, `rejected`, `timeout`, `rate_limited`, `circuit_open`, `overloaded`,
+    /// `fault`, `panic` or `dropped`.
+    ///
+    /// ```
+    /// let layer = cmdx::middleware::Metrics::detailed();
+    /// ```
+    pub const fn detailed() -> Self {
+        Self { is_detailed: true }
+    }
+
     async fn call_async<T: Task + Send>(
         &self,
         task: &mut T,
@@ -42,14 +67,14 @@ impl Metrics {
     ) -> Flow {
         let mut run = Run {
             task: cx.task_name(),
-            status: "abandoned",
+            path: self.is_detailed.then(type_name::<T>),
+            end: None,
             started: crate::now(),
         };
         let result = next.run(task, cx).await;
-        run.status = result.as_ref().map_or("raised", |status| status.as_str());
+        run.end = Some(End::of(&result, cx));
         if cx.retries() > 0 {
-            ::metrics::counter!("cmdx_retries_total", "task" => run.task)
-                .increment(cx.retries().into());
+            counter!(RETRIES, "task" => run.task).increment(cx.retries().into());
         }
         drop(run);
         result.map(drop)
@@ -58,15 +83,37 @@ impl Metrics {
 
 struct Run {
     task: &'static str,
-    status: &'static str,
+    path: Option<&'static str>,
+    end: Option<End>,
     started: Instant,
 }
 
 impl Drop for Run {
     fn drop(&mut self) {
-        let labels = [("task", self.task), ("status", self.status)];
-        ::metrics::counter!("cmdx_runs_total", &labels).increment(1);
-        ::metrics::histogram!("cmdx_run_duration_seconds", &labels)
-            .record(crate::now() - self.started);
+        describe();
+        let End { status, kind } = self.end.unwrap_or_else(End::abandoned);
+        let labels = [("task", self.task), ("status", status)];
+        counter!(RUNS, &labels).increment(1);
+        histogram!(DURATION, &labels).record(crate::now() - self.started);
+        if let Some(path) = self.path {
+            counter!(ENDS, "task" => self.task, "path" => path, "status" => status, "kind" => kind)
+                .increment(1);
+        }
+    }
+}
+
+/// Once for each thread and recorder, since a recorder may be installed after the first run.
+fn describe() {
+    thread_local!(static DESCRIBED: Cell<usize> = const { Cell::new(0) });
+    let recorder = metrics::with_recorder(|recorder| std::ptr::from_ref(recorder).addr());
+    if DESCRIBED.replace(recorder) != recorder {
+        describe_counter!(RUNS, Unit::Count, "Runs that have ended");
+        describe_histogram!(DURATION, Unit::Seconds, "The time that a run took");
+        describe_counter!(RETRIES, Unit::Count, "Times that a task's work was retried");
+        describe_counter!(
+            ENDS,
+            Unit::Count,
+            "Runs that have ended, by the task's path and the kind of end"
+        );
     }
 }

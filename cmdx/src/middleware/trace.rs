@@ -1,14 +1,20 @@
 //! [`Trace`].
 
-use tracing::{Instrument, Span, field};
+use tracing::{Instrument, Level, Span, field};
 
+use super::ends::End;
+use crate::chain::next::run_wrapped;
 use crate::prelude::*;
 
 /// Opens a `tracing` span named `task`, at the info level, for each run. A nested task's span is
 /// inside its parent's.
 ///
-/// Its fields are `task`, `task_id` and `chain_id`, and once the run has ended `correlation_id`,
-/// `status` (`raised` for an error) and `reason`.
+/// Its fields are `task`, `task_id`, `chain_id`, `correlation_id` and `otel.name`. Once the run has
+/// ended it has `status` (`raised` for an error, `abandoned` for a panic or a drop), `reason` and,
+/// for a fault, `otel.status_code`. Text from users is escaped.
+///
+/// It ends with one event: an error for a fault, a timeout or a panic, a warning for a dropped
+/// future, and info for all else, rejections included. The event's `kind` is as in `Metrics`.
 ///
 /// Needs the `tracing` feature.
 ///
@@ -30,9 +36,9 @@ pub struct Trace;
 #[middleware]
 impl Trace {
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        let span = open(cx);
-        let result = span.in_scope(|| next.run(task, cx));
-        close(&span, cx, result)
+        let open = Open::new(cx);
+        let result = open.span.in_scope(|| next.run(task, cx));
+        open.close(cx, result)
     }
 
     async fn call_async<T: Task + Send>(
@@ -41,36 +47,89 @@ impl Trace {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let span = open(cx);
-        let result = next.run(task, cx).instrument(span.clone()).await;
-        close(&span, cx, result)
+        let open = Open::new(cx);
+        let result = run_wrapped!(next, task, cx, |rest| rest.instrument(open.span.clone()));
+        open.close(cx, result)
     }
 }
 
-/// The macro evaluates no field, and so makes no id, unless a subscriber wants the span.
-fn open(cx: &RunContext) -> Span {
-    tracing::info_span!(
-        "task",
-        task = cx.task_name(),
-        task_id = %cx.task_id(),
-        chain_id = %cx.chain_id(),
-        correlation_id = field::Empty,
-        status = field::Empty,
-        reason = field::Empty,
-    )
+/// A run's span. Dropped unclosed, it ends the run as abandoned.
+struct Open {
+    span: Span,
+    task: &'static str,
+    has_id: bool,
+    is_closed: bool,
 }
 
-fn close(span: &Span, cx: &RunContext, result: Flow<Status>) -> Flow {
-    // Recording a `None` would leave a stray separator in formatted logs.
-    cx.correlation_id()
-        .map(|id| span.record("correlation_id", id));
-    span.record(
-        "status",
-        result.as_ref().map_or("raised", |status| status.as_str()),
-    );
-    match &result {
-        Ok(_) => cx.reason().map(|reason| span.record("reason", reason)),
-        Err(error) => Some(span.record("reason", field::display(error))),
-    };
-    result.map(drop)
+impl Open {
+    /// The macro evaluates no field, and so makes no id, unless a subscriber wants the span.
+    #[inline]
+    fn new(cx: &RunContext) -> Self {
+        let task = cx.task_name();
+        let span = tracing::info_span!(
+            "task",
+            task,
+            task_id = %cx.task_id(),
+            chain_id = %cx.chain_id(),
+            correlation_id = cx.correlation_id(),
+            otel.name = task,
+            status = field::Empty,
+            reason = field::Empty,
+            otel.status_code = field::Empty,
+        );
+        let has_id = !span.is_disabled() && cx.correlation_id().is_some();
+        Self {
+            span,
+            task,
+            has_id,
+            is_closed: false,
+        }
+    }
+
+    #[inline]
+    fn close(mut self, cx: &RunContext, result: Flow<Status>) -> Flow {
+        self.is_closed = true;
+        // A fault is logged even where the span is filtered out.
+        if !self.span.is_disabled() || !matches!(result, Ok(Status::Success)) {
+            self.close_in_full(cx, &result);
+        }
+        result.map(drop)
+    }
+
+    fn close_in_full(&self, cx: &RunContext, result: &Flow<Status>) {
+        if let Some(id) = cx.correlation_id().filter(|_| !self.has_id) {
+            self.span.record("correlation_id", id);
+        }
+        let raised = result.as_ref().err().map(ToString::to_string);
+        self.end(End::of(result, cx), raised.as_deref().or(cx.reason()));
+    }
+
+    /// Text goes in as `&str`, which formatters escape, and never through `Display`.
+    fn end(&self, end: End, reason: Option<&str>) {
+        let (span, task, End { status, kind }) = (&self.span, self.task, end);
+        span.record("status", status);
+        // Recording a `None` would leave a stray separator in formatted logs.
+        reason.map(|reason| span.record("reason", reason));
+        end.is_fault()
+            .then(|| span.record("otel.status_code", "ERROR"));
+        macro_rules! ended {
+            ($level:expr) => {
+                span.in_scope(|| tracing::event!($level, task, status, kind, reason, "task ended"))
+            };
+        }
+        match kind {
+            _ if end.is_fault() => ended!(Level::ERROR),
+            "dropped" => ended!(Level::WARN),
+            _ => ended!(Level::INFO),
+        }
+    }
+}
+
+impl Drop for Open {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.is_closed {
+            self.end(End::abandoned(), None);
+        }
+    }
 }

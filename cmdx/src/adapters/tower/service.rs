@@ -64,12 +64,16 @@ impl<T: AsyncTask + 'static> tower_service::Service<T> for TaskService<T> {
 
     fn call(&mut self, task: T) -> Self::Future {
         let mut cx = (self.context)();
-        if cx.correlation_id().is_none()
-            && let Some(id) = Correlator::current()
-        {
-            cx.set_correlation_id(id);
-        }
-        Box::pin(task.execute_in(cx))
+        let at_the_call = Correlator::current();
+        Box::pin(async move {
+            // Behind a `Buffer`, a worker makes the call, and only the future is the caller's.
+            if cx.correlation_id().is_none()
+                && let Some(id) = at_the_call.or_else(Correlator::current)
+            {
+                cx.set_correlation_id(id);
+            }
+            task.execute_in(cx).await
+        })
     }
 }
 

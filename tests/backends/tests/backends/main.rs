@@ -2,6 +2,7 @@
 
 mod breaker;
 mod breaker_counts;
+mod bulkhead;
 mod cache;
 mod cache_commit;
 mod correlate;
@@ -21,8 +22,10 @@ mod rate_limit;
 mod redis_trouble;
 mod savepoints;
 mod shared_queue;
+mod signals;
 mod sync_transaction;
 mod timeout;
+mod together;
 mod transaction;
 
 use std::process::Child;

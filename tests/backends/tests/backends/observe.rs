@@ -46,11 +46,15 @@ async fn a_run_is_timed_and_its_spans_nest() {
     log.rewind()
         .and_then(|()| log.read_to_string(&mut text))
         .unwrap();
-    let [inner, outer] = text.lines().collect::<Vec<_>>()[..] else {
+    let [inner, outer] = text
+        .lines()
+        .filter(|line| line.contains("close"))
+        .collect::<Vec<_>>()[..]
+    else {
         panic!("{text}")
     };
     let span = format!(
-        r#"task{{task="Outer" task_id={} chain_id={}"#,
+        r#"task{{task="Outer" task_id={} chain_id={} otel.name="Outer""#,
         outcome.task_id(),
         outcome.chain_id()
     );
