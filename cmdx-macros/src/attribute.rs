@@ -10,13 +10,24 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 use syn::{Item, Path, parse_quote};
 
-use crate::support::cfg;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Arguments, Macro, Site};
+use crate::support::{cfg, grouping, half_typed};
 use crate::{middleware, stack, task};
 
 /// Expands an attribute. After a mistake the item is still emitted, so its users keep compiling.
 pub fn expand(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenStream {
+    let (arguments, item) = (
+        grouping::make_visible(arguments),
+        grouping::make_visible(item),
+    );
+    match half_typed::hide(&item) {
+        Some(item) => half_typed::restore(expand_whole(which, arguments, item)),
+        None => expand_whole(which, arguments, item),
+    }
+}
+
+fn expand_whole(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenStream {
     let mut mistakes = Mistakes::default();
     let mut parsed = parse_arguments(which, arguments.clone(), &mut mistakes);
     let site = Site {

@@ -2,6 +2,8 @@
 
 pub mod cfg;
 pub mod colour;
+pub mod grouping;
+pub mod half_typed;
 pub mod mistakes;
 pub mod site;
 pub mod spelling;

@@ -1,0 +1,66 @@
+//! Bodies with a syntax error. rustc reports those itself, so the macros pass them through unread.
+
+use proc_macro2::{Delimiter, Group, TokenStream, TokenTree};
+use quote::quote;
+
+use super::grouping::{rewrite, spanned};
+
+const MARKER: &str = "__cmdx_half_typed";
+
+/// Hides each function's or closure's body that does not parse in a macro call, which does.
+pub fn hide(tokens: &TokenStream) -> Option<TokenStream> {
+    rewrite(tokens, &mut |before, group, _| {
+        let is_broken = group.delimiter() == Delimiter::Brace
+            && precedes_body(before)
+            && syn::parse2::<syn::Block>(quote!(#group)).is_err();
+        let (marker, inside) = (quote::format_ident!("{MARKER}"), group.stream());
+        is_broken.then(|| spanned(Delimiter::Brace, quote!(#marker! { #inside }), group.span()))
+    })
+}
+
+/// Puts back what [`hide`] hid, so that an editor still sees it.
+pub fn restore(tokens: TokenStream) -> TokenStream {
+    rewrite(&tokens, &mut |_, group, _| {
+        let mut inside: Vec<_> = group.stream().into_iter().collect();
+        let at = inside
+            .iter()
+            .position(|token| matches!(token, TokenTree::Ident(name) if name == MARKER))?;
+        let TokenTree::Group(body) = inside.get(at + 2)? else {
+            return None;
+        };
+        inside.splice(at..at + 3, body.stream());
+        Some::<Group>(spanned(
+            group.delimiter(),
+            inside.into_iter().collect(),
+            group.span(),
+        ))
+    })
+    .unwrap_or(tokens)
+}
+
+fn precedes_body(before: &[TokenTree]) -> bool {
+    let is = |token: &TokenTree, texts: &[&str]| {
+        !matches!(token, TokenTree::Group(_)) && texts.contains(&&*token.to_string())
+    };
+    let ends_item = |token: &TokenTree| {
+        is(token, &[";"])
+            || matches!(token, TokenTree::Group(group) if group.delimiter() == Delimiter::Brace)
+    };
+    let head: Vec<_> = before
+        .iter()
+        .rev()
+        .take_while(|token| !ends_item(token))
+        .collect();
+    let is_function = head
+        .windows(2)
+        .any(|pair| is(pair[1], &["fn"]) && matches!(pair[0], TokenTree::Ident(_)));
+    let has_closure_type = head.iter().any(|token| is(token, &["|"]))
+        && head
+            .windows(2)
+            .any(|pair| is(pair[1], &["-"]) && is(pair[0], &[">"]));
+    is_function
+        || has_closure_type
+        || before
+            .last()
+            .is_some_and(|last| is(last, &["|", "async", "move"]))
+}
