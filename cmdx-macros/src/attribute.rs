@@ -12,7 +12,7 @@ use syn::{Item, Path, parse_quote};
 
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Arguments, Macro, Site};
-use crate::support::{cfg, grouping, half_typed};
+use crate::support::{cfg, grouping, half_typed, lints};
 use crate::{middleware, stack, task};
 
 /// Expands an attribute. After a mistake the item is still emitted, so its users keep compiling.
@@ -30,12 +30,13 @@ pub fn expand(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenS
 fn expand_whole(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenStream {
     let mut mistakes = Mistakes::default();
     let mut parsed = parse_arguments(which, arguments.clone(), &mut mistakes);
-    let site = Site {
+    let mut site = Site {
         krate: parsed.krate.take().unwrap_or_else(find_crate),
         arguments: parsed,
         target: target(),
+        lints: TokenStream::new(),
     };
-    let Some(syntax) = mistakes.keep(syn::parse2::<Item>(item.clone())) else {
+    let Some(mut syntax) = mistakes.keep(syn::parse2::<Item>(item.clone())) else {
         return quote!(#mistakes #item);
     };
     if let Some(branches) = cfg::split(&syntax) {
@@ -43,6 +44,7 @@ fn expand_whole(which: Macro, arguments: TokenStream, item: TokenStream) -> Toke
         let again = branches.map(|(cfg, item)| quote!(#cfg #[#krate::#name(#arguments)] #item));
         return again.into_iter().collect();
     }
+    site.lints = lints::of_item(&mut syntax);
     let output = match which {
         Macro::Task => task::expand(&site, syntax, &mut mistakes),
         Macro::Stack => stack::expand(&site, syntax, &mut mistakes),

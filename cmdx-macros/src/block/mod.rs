@@ -16,6 +16,7 @@ use syn::{ImplItem, ItemImpl, Path};
 use crate::body::fuse;
 use crate::statement::{self, Change};
 use crate::support::colour::Colour;
+use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, allow_dictated_signature, at};
 use crate::support::spelling::{mentions, parameter_names, type_name, verb};
@@ -56,7 +57,10 @@ impl<'a> Block<'a> {
             let Some(verb) = verb(call) else {
                 return true;
             };
-            let changes = statement::read(verb, &call.mac, &generic, mistakes);
+            let mut changes = statement::read(verb, &call.mac, &generic, mistakes);
+            for change in &mut changes {
+                change.lints = lint_levels(&call.attrs).collect();
+            }
             statements.push((changes, call.mac.tokens.clone()));
             let spelling = call.mac.path.to_token_stream().to_string();
             if !macros

@@ -7,14 +7,16 @@ mod form;
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, format_ident, quote};
+use syn::ext::IdentExt;
 use syn::{ImplItem, ImplItemFn, Item, ItemFn, ItemImpl, Type, parse_quote};
 
 use crate::body::signature::inherent;
 use crate::body::{also_sync, fuse, run_twice};
 use crate::support::colour::Colour;
+use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
-use crate::support::site::{Macro, Site, allow_dictated_signature};
-use crate::support::spelling::{source_text, type_name, ungroup_type};
+use crate::support::site::{Macro, Site, allow_dictated_signature, at};
+use crate::support::spelling::{last_name, source_text, type_name, ungroup_type};
 use form::Form;
 
 /// Expands `#[middleware]` or `#[callback]` on an item.
@@ -60,12 +62,18 @@ fn wrap_function(function: ItemFn) -> (TokenStream, ItemImpl) {
             .iter()
             .any(|name| attribute.path().is_ident(name))
     };
-    let (outer, inner): (Vec<_>, Vec<_>) = attrs.into_iter().partition(is_about_the_type);
+    let (outer, mut inner): (Vec<_>, Vec<_>) = attrs.into_iter().partition(is_about_the_type);
+    inner
+        .iter_mut()
+        .for_each(|attribute| name_span(attribute, name));
+    // A name from a macro is not held to the naming lints, which a crate may forbid.
+    let (levels, mut generated) = (lint_levels(&inner), name.clone());
+    generated.set_span(at(name.span()));
     let ty = quote! {
         #(#outer)*
         #[derive(::core::clone::Clone, ::core::marker::Copy, ::core::fmt::Debug, ::core::default::Default)]
-        #[allow(non_camel_case_types)]
-        #vis struct #name {}
+        #(#levels)*
+        #vis struct #generated {}
     };
     let mut item: ItemImpl = parse_quote!(impl #name {});
     let mut method: ImplItemFn = parse_quote!(
@@ -75,6 +83,27 @@ fn wrap_function(function: ItemFn) -> (TokenStream, ItemImpl) {
     (method.attrs, method.block, method.sig) = (inner, *block, syn::Signature { ident, ..sig });
     item.items.push(ImplItem::Fn(method));
     (ty, item)
+}
+
+/// `#[instrument]` would name its span after the method that the function becomes.
+fn name_span(attribute: &mut syn::Attribute, function: &Ident) {
+    let (path, name) = (attribute.path(), function.unraw().to_string());
+    let arguments = attribute
+        .meta
+        .require_list()
+        .map(|list| list.tokens.clone())
+        .unwrap_or_default();
+    let tokens: Vec<_> = arguments
+        .clone()
+        .into_iter()
+        .map(|token| token.to_string())
+        .collect();
+    let mut firsts = tokens.split(|token| token == ",").filter_map(<[_]>::first);
+    if last_name(path) == "instrument"
+        && !firsts.any(|first| first == "name" || first.ends_with('"'))
+    {
+        attribute.meta = parse_quote!(#path(name = #name, #arguments));
+    }
 }
 
 fn method_name(colour: Colour, at: &Ident) -> Ident {
@@ -147,7 +176,9 @@ fn implement(
         }
     }
     let impls = site.scope(impls);
-    quote!(#item #impls)
+    // A function's impl is ours, and names the type that took its attributes.
+    let lints = (!has_self).then_some(&site.lints);
+    quote!(#lints #item #impls)
 }
 
 /// A type is known by where its attribute stands. With type arguments it may have several impls,

@@ -51,7 +51,12 @@ struct Checker<'a> {
 impl Checker<'_> {
     fn push(&mut self, tokens: &impl Spanned, action: Action) {
         let (kind, span) = (self.kind, tokens.span());
-        self.changes.push(Change { kind, span, action });
+        self.changes.push(Change {
+            kind,
+            span,
+            action,
+            lints: Default::default(),
+        });
     }
 
     fn register(&mut self, subjects: &[Value]) -> Option<()> {

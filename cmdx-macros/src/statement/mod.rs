@@ -21,6 +21,8 @@ pub struct Change {
     /// Where errors about the change point.
     pub span: Span,
     pub action: Action,
+    /// The statement's lint attributes.
+    pub lints: TokenStream,
 }
 
 /// What a change does.

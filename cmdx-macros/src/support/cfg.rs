@@ -1,4 +1,4 @@
-//! `#[cfg]` and `#[cfg_attr]` on statements, methods and fields.
+//! `#[cfg]` and `#[cfg_attr]` on statements, methods, parameters and fields.
 //!
 //! An attribute macro cannot evaluate them. So the item is emitted twice, with the first predicate
 //! taken as true and as false, and the compiler keeps one and expands it again.
@@ -6,7 +6,7 @@
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::punctuated::Punctuated;
-use syn::{Attribute, Fields, ImplItem, Item, Meta, Token};
+use syn::{Attribute, Fields, FnArg, ImplItem, Item, Meta, Signature, Token};
 
 use super::spelling::verb;
 
@@ -18,10 +18,13 @@ pub fn split(item: &Item) -> Option<[(TokenStream, Item); 2]> {
             .iter()
             .find_map(|field| first(&field.attrs, false)),
         Item::Impl(item) => item.items.iter().find_map(|member| match member {
-            ImplItem::Fn(method) => first(&method.attrs, false),
+            ImplItem::Fn(method) => {
+                first(&method.attrs, false).or_else(|| in_parameters(&method.sig))
+            }
             ImplItem::Macro(call) if verb(call).is_some() => first(&call.attrs, true),
             _ => None,
         }),
+        Item::Fn(item) => in_parameters(&item.sig),
         _ => None,
     }?;
     let text = predicate.to_string();
@@ -55,7 +58,9 @@ fn matters(meta: &Meta) -> bool {
     match read(meta) {
         Some((_, Some(inner))) => inner.iter().any(matters),
         Some((_, None)) => true,
-        None => meta.path().is_ident("input") || meta.path().is_ident("output"),
+        None => ["input", "output", "serde"]
+            .iter()
+            .any(|name| meta.path().is_ident(name)),
     }
 }
 
@@ -65,15 +70,37 @@ fn first(attributes: &[Attribute], all_matter: bool) -> Option<TokenStream> {
     relevant.find_map(|meta| Some(read(meta)?.0))
 }
 
+fn in_parameters(signature: &Signature) -> Option<TokenStream> {
+    signature.inputs.iter().find_map(|input| match input {
+        FnArg::Typed(typed) => first(&typed.attrs, false),
+        FnArg::Receiver(receiver) => first(&receiver.attrs, false),
+    })
+}
+
+fn keep_parameters(signature: &mut Signature, survives: impl Fn(&mut Vec<Attribute>) -> bool) {
+    let all = std::mem::take(&mut signature.inputs).into_iter();
+    signature.inputs.extend(all.filter_map(|mut input| {
+        let attributes = match &mut input {
+            FnArg::Typed(typed) => &mut typed.attrs,
+            FnArg::Receiver(receiver) => &mut receiver.attrs,
+        };
+        survives(attributes).then_some(input)
+    }));
+}
+
 fn assume(item: &Item, predicate: &str, holds: bool) -> Item {
     let mut item = item.clone();
     let survives = |attributes: &mut Vec<Attribute>| resolve(attributes, predicate, holds);
     match &mut item {
         Item::Impl(item) => item.items.retain_mut(|member| match member {
-            ImplItem::Fn(method) => survives(&mut method.attrs),
+            ImplItem::Fn(method) => {
+                keep_parameters(&mut method.sig, survives);
+                survives(&mut method.attrs)
+            }
             ImplItem::Macro(call) => survives(&mut call.attrs),
             _ => true,
         }),
+        Item::Fn(item) => keep_parameters(&mut item.sig, survives),
         Item::Struct(item) => {
             let fields = match &mut item.fields {
                 Fields::Named(fields) => &mut fields.named,

@@ -4,6 +4,7 @@ pub mod cfg;
 pub mod colour;
 pub mod grouping;
 pub mod half_typed;
+pub mod lints;
 pub mod mistakes;
 pub mod site;
 pub mod spelling;

@@ -72,13 +72,16 @@ pub struct Site {
     pub krate: Path,
     /// Tells this compilation target from a like-named one in the same package, or another version.
     pub target: u64,
+    /// The item's lint attributes.
+    pub lints: TokenStream,
 }
 
 impl Site {
     /// Wraps generated items, which name the runtime as `__cmdx`, away from the user's names.
     pub fn scope(&self, items: TokenStream) -> TokenStream {
-        let krate = &self.krate;
+        let (krate, lints) = (&self.krate, &self.lints);
         quote! {
+            #lints
             const _: () = {
                 use #krate::__private as __cmdx;
                 #items
@@ -102,31 +105,5 @@ pub fn allow_dictated_signature() -> syn::Attribute {
             clippy::needless_pass_by_value,
             clippy::trivially_copy_pass_by_ref
         )]
-    }
-}
-
-/// The lint levels among these attributes, to repeat on generated code. An `expect` may be met
-/// elsewhere, so it becomes an `allow`.
-pub fn lint_levels(attributes: &[syn::Attribute]) -> impl Iterator<Item = TokenStream> {
-    attributes.iter().filter_map(|attribute| {
-        let level = lint_level(&attribute.meta)?;
-        Some(quote!(#[#level]))
-    })
-}
-
-fn lint_level(meta: &syn::Meta) -> Option<TokenStream> {
-    let list = meta.require_list().ok()?;
-    let lints = &list.tokens;
-    match &*list.path.get_ident()?.to_string() {
-        "expect" => Some(quote!(allow(#lints))),
-        "allow" | "warn" | "deny" => Some(quote!(#list)),
-        "cfg_attr" => {
-            let parser = syn::punctuated::Punctuated::<syn::Meta, syn::Token![,]>::parse_terminated;
-            let mut metas = list.parse_args_with(parser).ok()?.into_iter();
-            let predicate = metas.next()?;
-            let levels: Vec<_> = metas.filter_map(|meta| lint_level(&meta)).collect();
-            (!levels.is_empty()).then(|| quote!(cfg_attr(#predicate, #(#levels),*)))
-        }
-        _ => None,
     }
 }

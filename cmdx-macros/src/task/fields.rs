@@ -7,6 +7,7 @@ use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::{Attribute, Expr, Lit, Member, Meta, Type, UnOp};
 
+use crate::support::lints::lint_levels;
 use crate::support::mistakes::{Mistakes, suggest};
 use crate::support::spelling::{source_text, ungroup};
 
@@ -17,6 +18,7 @@ pub struct Field {
     pub ty: Type,
     pub is_output: bool,
     pub checks: Checks,
+    pub lints: proc_macro2::TokenStream,
 }
 
 /// The arguments of `#[input(…)]`.
@@ -80,6 +82,7 @@ pub fn read(index: usize, field: &mut syn::Field, mistakes: &mut Mistakes) -> Fi
         ty: field.ty.clone(),
         is_output: !outputs.is_empty(),
         checks,
+        lints: lint_levels(&field.attrs).collect(),
     }
 }
 

@@ -110,7 +110,11 @@ fn input_checks(field: &Field) -> TokenStream {
     });
     let others =
         (!calls.is_empty()).then(|| quote!(if let __cmdx::Some(__value) = #value { #calls }));
-    quote!(#present #others)
+    let lints = &field.lints;
+    if present.is_none() && others.is_none() {
+        return TokenStream::new();
+    }
+    quote!(#lints { #present #others };)
 }
 
 fn output_check(
@@ -134,6 +138,7 @@ fn stored(name: &Ident, generics: &Generics, fields: &[Field]) -> TokenStream {
             ty,
             is_output,
             checks,
+            ..
         },
     ) in fields.iter().enumerate()
     {

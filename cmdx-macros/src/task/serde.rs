@@ -7,7 +7,8 @@ use syn::{Attribute, ItemStruct, Meta};
 
 use super::fields::Field;
 use crate::body::fuse::has_ident;
-use crate::support::site::{at, lint_levels};
+use crate::support::lints::lint_levels;
+use crate::support::site::at;
 
 /// Whether an attribute of this name, or a `#[cfg_attr]`, has one of the words.
 fn says(attributes: &[Attribute], name: &str, words: &[&str]) -> bool {
@@ -40,7 +41,7 @@ pub fn warn_of_exposed_outputs(item: &ItemStruct, fields: &[Field]) -> TokenStre
         } else {
             quote_spanned!(span=> __cmdx::Exposed::<Self>(__cmdx::PhantomData).output_is_read_from_the_request())
         };
-        let levels = lint_levels(&item.attrs).chain(lint_levels(&own.attrs));
+        let levels = lint_levels(&own.attrs);
         quote!(#(#levels)* { use __cmdx::NotDeserialized as _; #warning; })
     });
     warnings.collect()

@@ -86,7 +86,7 @@ impl Block<'_> {
                 items: TokenStream::new(),
             };
             emitter.emit();
-            all.extend(emitter.items);
+            all.extend(with_lints(&change.lints, emitter.items));
         }
         all
     }
@@ -177,6 +177,14 @@ impl Emitter<'_> {
             Role::Task(colour) => vec![colour],
             Role::Stack => vec![Colour::Sync, Colour::Async],
         }
+    }
+}
+
+/// Puts the attributes on each item. A block around them would hide the aliases among them.
+fn with_lints(lints: &TokenStream, items: TokenStream) -> TokenStream {
+    match (!lints.is_empty()).then(|| syn::parse2::<syn::File>(items.clone())) {
+        Some(Ok(file)) => file.items.iter().map(|item| quote!(#lints #item)).collect(),
+        _ => items,
     }
 }
 
