@@ -141,7 +141,8 @@ fn ordered((low, min): Limit<'_>, (high, max): Limit<'_>, mistakes: &mut Mistake
     }
 }
 
-fn number(expr: &Expr) -> Option<f64> {
+/// The value of a number literal.
+pub fn number(expr: &Expr) -> Option<f64> {
     match ungroup(expr) {
         Expr::Unary(unary) if matches!(unary.op, UnOp::Neg(_)) => Some(-number(&unary.expr)?),
         Expr::Lit(literal) => match &literal.lit {

@@ -5,6 +5,7 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Generics, ItemStruct};
 
+use super::checks;
 use super::fields::{self, Field};
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
@@ -44,7 +45,7 @@ pub fn implement(
             quote! {
                 #[inline]
                 fn #name(&self, __errors: &mut #krate::Errors) {
-                    use __cmdx::PeekAny as _;
+                    use __cmdx::peek::rungs::*;
                     #checks
                 }
             }
@@ -52,7 +53,7 @@ pub fn implement(
     };
     let inputs = method(
         quote!(check_inputs),
-        fields.iter().map(input_checks).collect(),
+        fields.iter().map(checks::of_input).collect(),
     );
     let outputs = fields.iter().filter(|field| field.is_output);
     let outputs = method(
@@ -74,47 +75,6 @@ pub fn implement(
         }
         #stored
     })
-}
-
-fn input_checks(field: &Field) -> TokenStream {
-    let Field {
-        member,
-        name,
-        checks,
-        ..
-    } = field;
-    let report = quote!(__cmdx::Field(#name, __errors));
-    let value = quote!(__cmdx::Peek(&self.#member).value());
-    let limits = [
-        ("min", &checks.min),
-        ("max", &checks.max),
-        ("min_len", &checks.min_len),
-        ("max_len", &checks.max_len),
-        ("one_of", &checks.one_of),
-    ];
-    let mut calls = TokenStream::new();
-    for (check, limit) in limits {
-        let Some(fields::Verbatim(limit)) = limit else {
-            continue;
-        };
-        let span = at(limit.span());
-        let borrow = (check == "one_of").then(|| quote_spanned!(span=> &));
-        let check = format_ident!("{check}", span = span);
-        calls.extend(quote_spanned!(span=> #report.#check(__value, #borrow #limit);));
-    }
-    if let Some(path) = &checks.with {
-        calls.extend(quote_spanned!(at(path.span())=> #report.with(#path(__value));));
-    }
-    let present = checks.present.is_present().then(|| {
-        quote!(#report.present(#value.is_some_and(|__value| !__cmdx::Peek(__value).is_blank()));)
-    });
-    let others =
-        (!calls.is_empty()).then(|| quote!(if let __cmdx::Some(__value) = #value { #calls }));
-    let lints = &field.lints;
-    if present.is_none() && others.is_none() {
-        return TokenStream::new();
-    }
-    quote!(#lints { #present #others };)
 }
 
 fn output_check(

@@ -1,5 +1,6 @@
 //! `#[task]`: on the struct for the data, and on the impl for the behaviour.
 
+mod checks;
 mod fields;
 mod item_impl;
 mod item_struct;

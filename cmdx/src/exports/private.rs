@@ -41,11 +41,12 @@ pub use crate::stack::plan::{Plan, within_limit};
 pub use crate::stack::planner::Planner;
 pub use crate::stack::{Stack, parent};
 pub use crate::task::Fields;
-pub use crate::task::checks::{Field, Output, Peek, PeekAny};
+pub use crate::task::checks::{Field, Output};
 pub use crate::task::data::{Codec, Input, Saved, SavedResult, Stored, StoredValue};
 pub use crate::task::dependency::{Dependency, IsContext, Required};
 pub use crate::task::exposed::*;
 pub use crate::task::host::Host;
+pub use crate::task::peek;
 pub use crate::task::result::{WorkResult, deliver};
 
 /// The name that the first release's planner tests know [`Change`] by.

@@ -1,132 +1,10 @@
 //! The checks behind `#[input(…)]` and `#[output]`.
 
-use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::fmt::{Debug, Display};
-use std::rc::Rc;
-use std::sync::Arc;
 
+use super::peek::{Measured, Reaches};
 use crate::Errors;
 use crate::ending::field_errors::UNSET_OUTPUT;
-
-/// A field, whose inherent methods hide the trait's where its type allows. That tells an `Option`
-/// by its type, not by its spelling.
-pub struct Peek<'a, V>(pub &'a V);
-
-impl<'a, V> Peek<'a, Option<V>> {
-    /// The value to check, if any.
-    pub fn value(self) -> Option<&'a V> {
-        self.0.as_ref()
-    }
-}
-
-impl<V: Length> Peek<'_, V> {
-    /// Whether it is empty, or only white space.
-    pub fn is_blank(self) -> bool {
-        self.0.is_blank()
-    }
-}
-
-/// [`Peek`] for every other type.
-pub trait PeekAny<'a, V>: Sized {
-    /// The value to check.
-    fn value(self) -> Option<&'a V>;
-
-    /// A value with no length is always present.
-    #[expect(
-        clippy::wrong_self_convention,
-        reason = "it must match the inherent method"
-    )]
-    fn is_blank(self) -> bool {
-        false
-    }
-}
-
-impl<'a, V> PeekAny<'a, V> for Peek<'a, V> {
-    fn value(self) -> Option<&'a V> {
-        Some(self.0)
-    }
-}
-
-/// Text or a collection.
-#[diagnostic::on_unimplemented(
-    message = "`{Self}` has no length for `min_len` or `max_len` to check",
-    note = "these take text and the standard collections; use `min` and `max` for numbers, or `with = check` for anything else"
-)]
-pub trait Length {
-    /// What is counted.
-    const UNIT: &'static str = "item";
-
-    /// The count.
-    fn length(&self) -> usize;
-
-    /// Whether `present` rejects it.
-    fn is_blank(&self) -> bool {
-        self.length() == 0
-    }
-}
-
-#[diagnostic::do_not_recommend]
-impl Length for str {
-    const UNIT: &'static str = "character";
-
-    fn length(&self) -> usize {
-        self.chars().count()
-    }
-
-    fn is_blank(&self) -> bool {
-        self.trim().is_empty()
-    }
-}
-
-macro_rules! collections {
-    ($([$($parameter:tt)*] $collection:ty,)*) => {$(
-        #[diagnostic::do_not_recommend]
-        impl<$($parameter)*> Length for $collection {
-            fn length(&self) -> usize {
-                self.len()
-            }
-        }
-    )*};
-}
-
-collections! {
-    [V] [V],
-    [V, const N: usize] [V; N],
-    [V] Vec<V>,
-    [V] VecDeque<V>,
-    [V] BTreeSet<V>,
-    [V, S] HashSet<V, S>,
-    [K, V] BTreeMap<K, V>,
-    [K, V, S] HashMap<K, V, S>,
-}
-
-macro_rules! pointers {
-    ($([$($parameter:tt)*] $pointer:ty => $target:ty,)*) => {$(
-        #[diagnostic::do_not_recommend]
-        impl<$($parameter)*> Length for $pointer {
-            const UNIT: &'static str = <$target>::UNIT;
-
-            fn length(&self) -> usize {
-                <$target>::length(self)
-            }
-
-            fn is_blank(&self) -> bool {
-                <$target>::is_blank(self)
-            }
-        }
-    )*};
-}
-
-pointers! {
-    [] String => str,
-    [V: Length + ?Sized] &V => V,
-    [V: Length + ?Sized] &mut V => V,
-    [V: Length + ?Sized] Box<V> => V,
-    [V: Length + ?Sized] Rc<V> => V,
-    [V: Length + ?Sized] Arc<V> => V,
-    [V: Length + ToOwned + ?Sized] Cow<'_, V> => V,
-}
 
 /// What a `with = path` check may return.
 #[diagnostic::on_unimplemented(
@@ -180,14 +58,32 @@ impl Field<'_> {
         self.require(*value <= max, format_args!("must be at most {max:?}"));
     }
 
+    /// `min` with a number literal, which sees through `Option`s, pointers and `Deref`.
+    pub fn min_number<N: PartialOrd + Debug, Path>(self, value: &impl Reaches<N, Path>, min: N) {
+        if let Some(value) = value.reach() {
+            self.min(value, min);
+        }
+    }
+
+    /// `max`, in the same way.
+    pub fn max_number<N: PartialOrd + Debug, Path>(self, value: &impl Reaches<N, Path>, max: N) {
+        if let Some(value) = value.reach() {
+            self.max(value, max);
+        }
+    }
+
     /// `min_len`.
-    pub fn min_len<V: Length>(self, value: &V, min: usize) {
-        self.length::<V>(value.length() >= min, "least", min);
+    pub fn min_len(self, value: Option<Measured>, min: usize) {
+        if let Some(Measured { length, unit }) = value {
+            self.length(length >= min, unit, "least", min);
+        }
     }
 
     /// `max_len`.
-    pub fn max_len<V: Length>(self, value: &V, max: usize) {
-        self.length::<V>(value.length() <= max, "most", max);
+    pub fn max_len(self, value: Option<Measured>, max: usize) {
+        if let Some(Measured { length, unit }) = value {
+            self.length(length <= max, unit, "most", max);
+        }
     }
 
     /// `present`.
@@ -213,8 +109,8 @@ impl Field<'_> {
         self.require(is_set, format_args!("{UNSET_OUTPUT}"));
     }
 
-    fn length<V: Length>(self, holds: bool, side: &str, limit: usize) {
-        let (unit, plural) = (V::UNIT, if limit == 1 { "" } else { "s" });
+    fn length(self, holds: bool, unit: &str, side: &str, limit: usize) {
+        let plural = if limit == 1 { "" } else { "s" };
         self.require(
             holds,
             format_args!("must have at {side} {limit} {unit}{plural}"),

@@ -5,6 +5,7 @@ pub(crate) mod data;
 pub(crate) mod dependency;
 pub(crate) mod exposed;
 pub(crate) mod host;
+pub mod peek;
 pub(crate) mod result;
 
 use std::future::ready;

@@ -6,9 +6,11 @@
 mod callbacks;
 mod checks;
 mod forms;
+mod fragments;
 mod nested;
 mod ordering;
 mod planner;
+mod presence;
 mod reports;
 mod retries;
 

@@ -1,0 +1,208 @@
+//! Looking inside a field by its type, which a macro cannot see.
+//!
+//! Several traits here have a method of one name, each for a receiver with another number of `&`s.
+//! Called on `&&&&&Peek`, the first whose bounds hold is chosen.
+
+use std::ffi::OsStr;
+use std::marker::PhantomData;
+use std::ops::Deref;
+
+/// The traits, under no names that could hide the user's.
+pub mod rungs {
+    pub use super::{
+        EnterPointer as _, EnterText as _, OfAlways as _, OfBytes as _, OfCollection as _,
+        OfIterable as _, OfOptional as _, OfOther as _, OfText as _, OpenOption as _, Stay as _,
+    };
+}
+
+/// A field, or what has been found in it so far. `Maybe` says whether that was in an `Option`.
+pub struct Peek<'a, V: ?Sized, Maybe = Always>(Option<&'a V>, PhantomData<Maybe>);
+
+/// No `Option` has been opened.
+pub struct Always;
+
+/// An `Option` has.
+pub struct Optional;
+
+impl<'a, V: ?Sized> Peek<'a, V> {
+    /// A whole field.
+    #[inline]
+    pub fn new(field: &'a V) -> Self {
+        Self(Some(field), PhantomData)
+    }
+}
+
+impl<'a, V: ?Sized, M> Peek<'a, V, M> {
+    /// The value to check, if any.
+    #[inline]
+    pub fn found(&self) -> Option<&'a V> {
+        self.0
+    }
+
+    #[inline]
+    fn then<W: ?Sized, N>(&self, inner: impl FnOnce(&'a V) -> Option<&'a W>) -> Peek<'a, W, N> {
+        Peek(self.0.and_then(inner), PhantomData)
+    }
+}
+
+/// The length of text or a collection.
+#[derive(Clone, Copy)]
+pub struct Measured {
+    pub(super) length: usize,
+    pub(super) unit: &'static str,
+}
+
+/// One rung: a trait with these methods, for this receiver.
+macro_rules! rungs {
+    ($(#[doc = $doc:literal] $name:ident [$($parameters:tt)*] for $receiver:ty $(where [$($bounds:tt)*])? {
+        $(fn $method:ident(&$this:ident) -> $output:ty $body:block)*
+    })*) => {$(
+        #[doc = $doc]
+        #[allow(missing_docs, reason = "the trait's line covers them")]
+        pub trait $name<'a, V: ?Sized + 'a, M> $(where $($bounds)*)? {
+            $(fn $method(&$this) -> $output;)*
+        }
+
+        impl<'a, $($parameters)*, M> $name<'a, V, M> for $receiver $(where $($bounds)*)? {
+            $(#[inline] fn $method(&$this) -> $output $body)*
+        }
+    )*};
+}
+
+// `open` takes off one `Option`, and `enter` one `Option` or pointer, until there is text.
+rungs! {
+    /// Opens an `Option`.
+    OpenOption [V] for &&&Peek<'a, Option<V>, M> where [V: Sized] {
+        fn open(&self) -> Peek<'a, V, Optional> { self.then(Option::as_ref) }
+        fn enter(&self) -> Peek<'a, V, Optional> { self.then(Option::as_ref) }
+    }
+    /// Stops at text.
+    EnterText [V: AsRef<str> + ?Sized] for &&Peek<'a, V, M> {
+        fn enter(&self) -> Peek<'a, str, M> { self.then(|value| Some(value.as_ref())) }
+    }
+    /// Follows a pointer.
+    EnterPointer [V: ?Sized] for &Peek<'a, V, M> where [V: Deref] {
+        fn enter(&self) -> Peek<'a, V::Target, M> { self.then(|value| Some(&**value)) }
+    }
+    /// Stops at anything else.
+    Stay [V: ?Sized] for Peek<'a, V, M> {
+        fn open(&self) -> Peek<'a, V, M> { self.then(Some) }
+        fn enter(&self) -> Peek<'a, V, M> { self.then(Some) }
+    }
+}
+
+fn text(text: &str) -> Measured {
+    Measured {
+        length: text.chars().count(),
+        unit: "character",
+    }
+}
+
+fn items(length: usize) -> Measured {
+    Measured {
+        length,
+        unit: "item",
+    }
+}
+
+// A channel can be iterated by reference too, and must not be: its iterator fits neither bound.
+rungs! {
+    /// Text, and paths.
+    OfText [V: AsRef<OsStr> + ?Sized] for &&&&Peek<'a, V, M> {
+        fn measure(&self) -> Option<Measured> { self.0.map(|value| text(&value.as_ref().to_string_lossy())) }
+        fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().to_string_lossy().trim().is_empty()) }
+    }
+    /// A collection that knows its length.
+    OfCollection [V: ?Sized] for &&&Peek<'a, V, M> where [&'a V: IntoIterator<IntoIter: ExactSizeIterator>] {
+        fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().len())) }
+        fn is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().len() > 0) }
+    }
+    /// A collection that must be counted.
+    OfIterable [V: ?Sized] for &&Peek<'a, V, M> where [&'a V: IntoIterator<IntoIter: Clone>] {
+        fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().count())) }
+        fn is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().next().is_some()) }
+    }
+    /// Bytes.
+    OfBytes [V: AsRef<[u8]> + ?Sized] for &Peek<'a, V, M> {
+        fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.as_ref().len())) }
+        fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().is_empty()) }
+    }
+}
+
+/// Text or a collection, for the error about anything else.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` has no length for `min_len` or `max_len` to check",
+    note = "these take text and collections; use `min` and `max` for numbers, or `with = check` for anything else"
+)]
+pub trait Length {}
+
+/// A value with no length.
+pub trait OfOther<V: ?Sized> {
+    /// Never compiles.
+    fn measure(&self) -> Option<Measured>
+    where
+        V: Length,
+    {
+        None
+    }
+}
+
+impl<V: ?Sized, M> OfOther<V> for Peek<'_, V, M> {}
+
+/// A value with no length, in an `Option`.
+pub trait OfOptional {
+    /// Whether it is there.
+    fn is_present(&self) -> bool;
+}
+
+impl<V: ?Sized> OfOptional for Peek<'_, V, Optional> {
+    #[inline]
+    fn is_present(&self) -> bool {
+        self.0.is_some()
+    }
+}
+
+/// A value with no length, in no `Option`.
+pub trait OfAlways {
+    /// Warns.
+    #[deprecated = "`present` can never fail here, since this field is no `Option`, text or collection: remove it, or write `with = check`"]
+    fn is_present(&self) -> bool {
+        true
+    }
+}
+
+impl<V: ?Sized> OfAlways for Peek<'_, V, Always> {}
+
+/// A number, or something that leads to one by the steps in `Path`, which is inferred.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a number of this limit's type",
+    note = "write the limit in the field's own type; for text and collections use `min_len` and `max_len`"
+)]
+pub trait Reaches<N, Path> {
+    /// The number, if there is one.
+    fn reach(&self) -> Option<&N>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<N> Reaches<N, ()> for N {
+    #[inline]
+    fn reach(&self) -> Option<&N> {
+        Some(self)
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<N, Path, V: Reaches<N, Path>> Reaches<N, (Optional, Path)> for Option<V> {
+    #[inline]
+    fn reach(&self) -> Option<&N> {
+        self.as_ref()?.reach()
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<N, Path, V: Deref<Target: Reaches<N, Path> + 'static>> Reaches<N, (Always, Path)> for V {
+    #[inline]
+    fn reach(&self) -> Option<&N> {
+        (**self).reach()
+    }
+}
