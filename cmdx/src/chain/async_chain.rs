@@ -2,6 +2,7 @@
 //!
 //! Each nested `async fn` spends about five of the compiler's 128 levels of layout depth. So a
 //! chain carries *fuel*, one unit a layer, and boxes its rest and refuels when that runs out.
+//! A built-in that spends more, and allocates anyway, boxes itself.
 
 use std::marker::PhantomData;
 use std::pin::Pin;
@@ -16,6 +17,7 @@ use crate::context::phases::{conclude, mark};
 use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::{Cons, Entry, Gated, Nil, Ungated};
+use crate::support::executor::boxed;
 use crate::{Flow, RunContext};
 
 /// The code of a block's change `N`, as a layer of the async task `T`.
@@ -174,9 +176,9 @@ where
         cx: &'a mut RunContext,
         _: &mut (),
     ) -> impl Future<Output = Flow> + Send + use<'a, T, Head, Tail, E> {
-        let refuelled = Rest::<Cons<Head, Tail>, E, Full>(PhantomData);
         // The block keeps the rest's type out of this one's, which has a depth limit too.
-        Box::pin(async move {
+        boxed(async move {
+            let refuelled = Rest::<Cons<Head, Tail>, E, Full>(PhantomData);
             let (mut started, mark) = (Started::NONE, mark(cx));
             let flow = refuelled.__start(task, cx, &mut started).await;
             conclude(cx, flow, started.change(), mark).map(drop)

@@ -8,6 +8,7 @@ use crate::chain::next::run_wrapped;
 use crate::context::actions::Listener;
 use crate::ending::cause::Cause;
 use crate::prelude::*;
+use crate::support::executor::boxed;
 
 /// Reports a failure's cause, an error raised inside it, and each unfinished action to Sentry. It
 /// changes no result, and leaves rejections and invalid input alone.
@@ -78,10 +79,13 @@ impl ErrorTracking {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let run = self.track(cx);
-        let result = run_wrapped!(next, task, run.cx, |rest| rest
-            .bind_hub(Arc::clone(&run.hub)));
-        run.report(result)
+        boxed(async move {
+            let run = self.track(cx);
+            let result = run_wrapped!(next, task, run.cx, |rest| rest
+                .bind_hub(Arc::clone(&run.hub)));
+            run.report(result)
+        })
+        .await
     }
 }
 

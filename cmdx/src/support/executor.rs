@@ -6,6 +6,12 @@ use std::thread;
 
 pub(crate) type BoxFuture<'a, V> = Pin<Box<dyn Future<Output = V> + Send + 'a>>;
 
+/// Hides a future's depth from the compiler, which has a limit on that.
+#[inline]
+pub fn boxed<'a, F: Future + Send + 'a>(future: F) -> BoxFuture<'a, F::Output> {
+    Box::pin(future)
+}
+
 /// The output, if the future has it on its first poll.
 pub(crate) fn poll_once<F: Future>(future: F) -> Option<F::Output> {
     match std::pin::pin!(future).poll(&mut Context::from_waker(Waker::noop())) {

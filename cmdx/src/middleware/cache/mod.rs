@@ -11,6 +11,7 @@ use super::saved;
 use super::setting::{note_swallowed, require_period};
 use crate::TaskData;
 use crate::prelude::*;
+use crate::support::executor::boxed;
 use crate::support::executor::poll_once;
 use crate::task::data::StoredValue;
 use store::Store;
@@ -161,14 +162,17 @@ impl Cache {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let mut visit = self.visit(task, cx, true)?;
-        let stored = visit.look_up(cx).await;
-        halt_on_hit(task, cx, stored)?;
-        let status = next.run(task, cx).await?;
-        if let Some(entry) = entry(status, task, cx) {
-            visit.keep(cx, entry).await;
-        }
-        Ok(())
+        boxed(async move {
+            let mut visit = self.visit(task, cx, true)?;
+            let stored = visit.look_up(cx).await;
+            halt_on_hit(task, cx, stored)?;
+            let status = next.run(task, cx).await?;
+            if let Some(entry) = entry(status, task, cx) {
+                visit.keep(cx, entry).await;
+            }
+            Ok(())
+        })
+        .await
     }
 }
 

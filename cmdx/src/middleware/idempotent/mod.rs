@@ -9,6 +9,8 @@ use super::setting::require_period;
 use crate::TaskData;
 use crate::prelude::*;
 use crate::support::executor::BoxFuture;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+use crate::support::executor::boxed;
 use crate::task::data::StoredValue;
 use table::{Database, Table, statements};
 
@@ -169,11 +171,14 @@ impl Idempotent {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let claiming = self.claim(cx, self.digest(task));
-        let claim = claiming.await?.replay(task, cx)?;
-        let result = next.run(task, cx).await;
-        let settling = settle(claim, &*task, cx, result);
-        settling.await
+        boxed(async move {
+            let claiming = self.claim(cx, self.digest(task));
+            let claim = claiming.await?.replay(task, cx)?;
+            let result = next.run(task, cx).await;
+            let settling = settle(claim, &*task, cx, result);
+            settling.await
+        })
+        .await
     }
 }
 

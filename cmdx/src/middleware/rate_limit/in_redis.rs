@@ -58,7 +58,8 @@ impl Settings {
         let store = self.location.redis(cx)?;
         match store {
             Some(store) => {
-                let reply = store.query_async(&command(bucket)).await;
+                let reply =
+                    crate::support::executor::boxed(store.query_async(&command(bucket))).await;
                 self.read(bucket, cx, reply)
             }
             None => Ok(in_process::count(bucket)),

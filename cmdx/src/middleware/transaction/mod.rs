@@ -14,6 +14,8 @@ use std::any::Any;
 use std::sync::Arc;
 
 use crate::prelude::*;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+use crate::support::executor::boxed;
 
 /// Runs what is inside it in a database transaction, and commits unless the run failed or raised.
 /// It works as a middleware and as an `around_execution` callback.
@@ -148,26 +150,30 @@ impl Transaction {
         cx: &mut RunContext,
         next: N,
     ) -> Flow {
-        use crate::__private::{Started, conclude, mark};
+        boxed(async move {
+            use crate::__private::{Started, conclude, mark};
 
-        let mut reruns = 0;
-        loop {
-            let (first_action, mut level) = (cx.mark(), awaiting::begin(self, cx, reruns)?.await?);
-            let (mut started, mark) = (Started::NONE, mark(level.context()));
-            let flow = next.__start(task, level.context(), &mut started).await;
-            let result = conclude(level.context(), flow, started.change(), mark);
-            let (flow, conflict) = level.finish(result).await;
-            let Some(conflict) = conflict else {
-                return flow;
-            };
-            let Some(delay) = N::__rerun(task, cx, &conflict.error, conflict.requested_delay)
-            else {
-                return flow;
-            };
-            if !awaiting::prepare_rerun(cx, first_action, delay).await {
-                return flow;
+            let mut reruns = 0;
+            loop {
+                let (first_action, mut level) =
+                    (cx.mark(), awaiting::begin(self, cx, reruns)?.await?);
+                let (mut started, mark) = (Started::NONE, mark(level.context()));
+                let flow = next.__start(task, level.context(), &mut started).await;
+                let result = conclude(level.context(), flow, started.change(), mark);
+                let (flow, conflict) = level.finish(result).await;
+                let Some(conflict) = conflict else {
+                    return flow;
+                };
+                let Some(delay) = N::__rerun(task, cx, &conflict.error, conflict.requested_delay)
+                else {
+                    return flow;
+                };
+                if !awaiting::prepare_rerun(cx, first_action, delay).await {
+                    return flow;
+                }
+                reruns += 1;
             }
-            reruns += 1;
-        }
+        })
+        .await
     }
 }
