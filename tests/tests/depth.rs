@@ -283,3 +283,34 @@ fn full_tables_build_run_and_reorder() {
         63 + 64
     );
 }
+
+#[test]
+fn full_stacks_nest() {
+    stack!(Sixty: Twenty, [
+        register!(middleware, pass);
+        register!(middleware, pass);
+        register!(middleware, pass, if: |_| black_box(true));
+        register!(middleware, Stateful);
+    ]);
+    task!(Child: Sixty, async fn work(&mut self) {});
+    task!(Parent: Sixty, async fn work(&mut self, cx: &mut RunContext) -> Flow {
+        self.0 += cx.run_async(Child(0)).await?.task().0;
+        Ok(())
+    });
+    assert_eq!(poll_to_end(Parent(0).execute()).unwrap().task().0, 120);
+}
+
+#[test]
+fn tasks_under_ten_layers_nest_by_execute() {
+    macro_rules! nests {
+        ($($parent:ident -> $child:ident),*) => {$(
+            task!($parent: Ten, async fn work(&mut self) -> Flow {
+                self.0 += $child(0).execute().await?.task().0;
+                Ok(())
+            });
+        )*};
+    }
+    nests!(First -> Second, Second -> Third, Third -> Last);
+    task!(Last: Ten, async fn work(&mut self) {});
+    assert_eq!(poll_to_end(First(0).execute()).unwrap().task().0, 40);
+}

@@ -372,3 +372,21 @@ fn an_error_is_found_inside_any_pointer() {
         assert_eq!(error.downcast::<Flaky>().is_ok(), can_be_taken, "{index}");
     }
 }
+
+#[test]
+fn a_value_and_an_output_may_borrow_for_static() {
+    #[task]
+    struct Greet(#[output] Option<&'static str>);
+
+    #[task]
+    impl Greet {
+        fn work(&mut self) -> Flow<Vec<&'static str>> {
+            Ok(vec![*self.0.insert("hello")])
+        }
+    }
+
+    assert_eq!(
+        Greet(None).execute().unwrap().into_value().unwrap(),
+        ["hello"]
+    );
+}

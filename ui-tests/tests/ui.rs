@@ -7,12 +7,11 @@ fn compile_errors() {
     trybuild::TestCases::new().compile_fail("cases/*/*.rs");
 }
 
-/// The cases with more than one error: each has that many mistakes, but for a task that is not `Send`.
+/// The cases with more than one error: each has that many mistakes.
 const SEVERAL: &[(&str, usize)] = &[
     ("check_does_not_fit", 2),
     ("ruby_spellings", 4),
     ("several_mistakes", 4),
-    ("task_is_not_send", 3),
     ("unknown_kind", 2),
     ("unknown_option", 2),
 ];

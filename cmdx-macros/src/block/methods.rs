@@ -2,6 +2,7 @@
 
 use proc_macro2::Ident;
 use quote::ToTokens;
+use syn::spanned::Spanned;
 use syn::{ExprClosure, Path, Signature};
 
 use super::{Block, Role};
@@ -10,7 +11,8 @@ use crate::body::signature::{Shape, find};
 use crate::statement::{Change, Entry, GateForm, Kind, Reader, Source, Subject, Table};
 use crate::support::colour::{Colour, closure_colour};
 use crate::support::mistakes::Mistakes;
-use crate::support::spelling::{last_name, owner};
+use crate::support::neighbours::Neighbours;
+use crate::support::spelling::{last_name, owner, type_name};
 
 impl Block<'_> {
     /// Whether the path is `Self::name`, by either spelling.
@@ -93,6 +95,9 @@ impl Block<'_> {
             Subject::Closure(closure) => self.check_closure(change.kind, closure, mistakes),
             Subject::Method(path) if change.kind.0 != "telemetry" => {
                 self.check_callback(change.kind, path, mistakes)
+            }
+            Subject::Object(object) if change.kind.wraps() => {
+                check_is_no_function(&object.ty, mistakes)
             }
             _ => {}
         }
@@ -192,6 +197,20 @@ impl Block<'_> {
             }
             _ => {}
         }
+    }
+}
+
+/// The compiler would only say that it expected a type.
+fn check_is_no_function(ty: &syn::Type, mistakes: &mut Mistakes) {
+    let name = type_name(ty);
+    let file = name
+        .starts_with(char::is_lowercase)
+        .then(|| Neighbours::of(ty.span(), &name));
+    if file
+        .flatten()
+        .is_some_and(|file| file.is_plain_layer(&name))
+    {
+        mistakes.add(ty, format!("`{name}` is a plain function; write `#[middleware]` above `fn {name}` to register it"));
     }
 }
 

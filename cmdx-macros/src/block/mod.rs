@@ -13,8 +13,8 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, Path};
 
-use crate::body::fuse;
-use crate::statement::{self, Change};
+use crate::body::{fuse, run_twice};
+use crate::statement::{self, Action, Change, Subject};
 use crate::support::colour::Colour;
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
@@ -59,6 +59,12 @@ impl<'a> Block<'a> {
             };
             let mut changes = statement::read(verb, &call.mac, &generic, mistakes);
             for change in &mut changes {
+                if let Action::Add(entry) = &mut change.action
+                    && let Subject::Closure(closure) = &mut entry.subject
+                    && change.kind.wraps()
+                {
+                    run_twice::check_closure(closure, mistakes);
+                }
                 change.lints = lint_levels(&call.attrs).collect();
             }
             statements.push((changes, call.mac.tokens.clone()));
@@ -95,17 +101,20 @@ impl<'a> Block<'a> {
                 block.refused.extend(names);
             }
         }
-        block.prepare_methods();
+        block.prepare_methods(mistakes);
         block
     }
 
-    fn prepare_methods(&mut self) {
+    fn prepare_methods(&mut self, mistakes: &mut Mistakes) {
         let dictated = self.methods_that_cmdx_calls();
         for member in &mut self.item.items {
             if let ImplItem::Fn(method) = member
                 && dictated.contains(&method.sig.ident)
             {
                 method.attrs.push(allow_dictated_signature());
+                if fuse::takes_next(&method.sig) {
+                    run_twice::check(&method.sig, &mut method.block, mistakes);
+                }
                 fuse::function(self.site, &method.sig, &mut method.block);
             }
         }
@@ -155,7 +164,18 @@ impl<'a> Block<'a> {
         });
         let within_limit =
             quote_spanned!(self.item.self_ty.span()=> __cmdx::within_limit(&__DECLARATION));
-        quote!(type __Admitted<T> = __cmdx::Checked<{ #keep_global #within_limit }, T>;)
+        let (ty, span) = (&self.item.self_ty, self.item.self_ty.span());
+        let checks_send = self.role == Role::Task(Colour::Async) && self.is_concrete();
+        let sendable = checks_send.then(|| quote_spanned!(span=> __cmdx::async_task::<#ty>();));
+        let alias = checks_send.then(|| {
+            quote!(
+                #[cfg(doc)]
+                type __Sendable<T> = T;
+                #[cfg(not(doc))]
+                type __Sendable<T> = __Admitted<T>;
+            )
+        });
+        quote!(type __Admitted<T> = __cmdx::Checked<{ #sendable #keep_global #within_limit }, T>; #alias)
     }
 
     /// The head of a hidden impl of `trait_path` for the block's type.
@@ -192,16 +212,28 @@ impl<'a> Block<'a> {
         }
     }
 
-    /// Whether an async task's impls take `Self: Send` as a bound, to spare the user `T: Send`.
-    /// With a lifetime they cannot: such a bound makes the compiler doubt any future that holds it.
-    pub fn assumes_send(&self) -> bool {
-        let has_lifetime = self
-            .item
+    fn has_lifetime(&self) -> bool {
+        self.item
             .self_ty
             .to_token_stream()
             .to_string()
-            .contains('\'');
-        self.item.generics.type_params().next().is_some() && !has_lifetime
+            .contains('\'')
+    }
+
+    /// Whether the type can be named outside the impl.
+    pub fn is_concrete(&self) -> bool {
+        self.item.generics.params.is_empty() && !self.has_lifetime()
+    }
+
+    /// The bound of an async task's impls. It spares a generic task `T: Send`, and any other task
+    /// all errors but that of [`admitted`](Self::admitted). With a lifetime there can be none: it
+    /// makes the compiler doubt any future that holds the task.
+    pub fn send_bound(&self) -> Option<TokenStream> {
+        if self.is_concrete() {
+            return Some(quote!(__Sendable<Self>: __cmdx::Send));
+        }
+        let is_generic = self.item.generics.type_params().next().is_some();
+        (is_generic && !self.has_lifetime()).then(|| quote!(Self: __cmdx::Send))
     }
 
     fn is_generic(&self, tokens: impl ToTokens) -> bool {

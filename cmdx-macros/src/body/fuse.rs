@@ -30,18 +30,20 @@ pub fn last_parameter(signature: &Signature) -> Option<&Ident> {
     }
 }
 
-/// Rewrites a function's body, if it is a layer.
-pub fn function(site: &Site, signature: &Signature, body: &mut Block) {
-    let colour = Colour::of(signature.asyncness);
-    let handle = if colour == Colour::Async {
+/// Whether a function is a layer.
+pub fn takes_next(signature: &Signature) -> bool {
+    let handle = if signature.asyncness.is_some() {
         "AsyncNext"
     } else {
         "Next"
     };
-    if has_ident(signature.to_token_stream(), handle)
-        && let Some(next) = last_parameter(signature)
-    {
-        block(site, colour, next, body);
+    has_ident(signature.to_token_stream(), handle)
+}
+
+/// Rewrites a function's body, if it is a layer.
+pub fn function(site: &Site, signature: &Signature, body: &mut Block) {
+    if let Some(next) = last_parameter(signature).filter(|_| takes_next(signature)) {
+        block(site, Colour::of(signature.asyncness), next, body);
     }
 }
 

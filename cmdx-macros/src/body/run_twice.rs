@@ -2,16 +2,35 @@
 
 use proc_macro2::Ident;
 use syn::visit_mut::{self, VisitMut};
-use syn::{Block, Expr, PatIdent, Signature};
+use syn::{Block, Expr, ExprAsync, ExprBlock, ExprClosure, Pat, PatIdent, Signature};
 
 use super::fuse::{last_parameter, variable};
 use crate::support::mistakes::Mistakes;
 
 /// Reports the mistake where it is certain, and makes the first call an `attempt`, which compiles.
 pub fn check(signature: &Signature, body: &mut Block, mistakes: &mut Mistakes) {
-    let Some(next) = last_parameter(signature) else {
-        return;
+    if let Some(next) = last_parameter(signature) {
+        check_uses(next, mistakes, |uses| uses.visit_block_mut(body));
+    }
+}
+
+/// [`check`], for a closure.
+pub fn check_closure(closure: &mut ExprClosure, mistakes: &mut Mistakes) {
+    let next = match closure.inputs.last() {
+        Some(Pat::Type(typed)) => Some(&*typed.pat),
+        last => last,
     };
+    if let Some(Pat::Ident(next)) = next {
+        check_uses(&next.ident, mistakes, |uses| match &mut *closure.body {
+            Expr::Async(ExprAsync { block, .. }) | Expr::Block(ExprBlock { block, .. }) => {
+                uses.visit_block_mut(block)
+            }
+            body => uses.visit_expr_mut(body),
+        });
+    }
+}
+
+fn check_uses(next: &Ident, mistakes: &mut Mistakes, mut visit: impl FnMut(&mut Uses<'_>)) {
     let mut uses = Uses {
         next,
         calls: Vec::new(),
@@ -19,7 +38,7 @@ pub fn check(signature: &Signature, body: &mut Block, mistakes: &mut Mistakes) {
         is_unclear: false,
         repairs: false,
     };
-    uses.visit_block_mut(body);
+    visit(&mut uses);
     let first = uses
         .calls
         .iter()
@@ -33,7 +52,7 @@ pub fn check(signature: &Signature, body: &mut Block, mistakes: &mut Mistakes) {
         );
         mistakes.add(again, message);
         uses.repairs = true;
-        uses.visit_block_mut(body);
+        visit(&mut uses);
     }
 }
 

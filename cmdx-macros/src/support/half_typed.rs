@@ -10,15 +10,19 @@ const MARKER: &str = "__cmdx_half_typed";
 /// Hides each function's or closure's body that does not parse in a macro call, which does.
 pub fn hide(tokens: &TokenStream) -> Option<TokenStream> {
     rewrite(tokens, &mut |before, group, _| {
-        let is_broken = group.delimiter() == Delimiter::Brace
-            && precedes_body(before)
-            && syn::parse2::<syn::Block>(quote!(#group)).is_err();
+        let owner = owner_of_body(before).filter(|_| group.delimiter() == Delimiter::Brace)?;
         let (marker, inside) = (quote::format_ident!("{MARKER}"), group.stream());
-        is_broken.then(|| spanned(Delimiter::Brace, quote!(#marker! { #inside }), group.span()))
+        let call = match owner {
+            Owner::Function => quote!(#marker! { #inside }),
+            // A statement's closure moves into generated code, which must stay whole.
+            Owner::Closure => quote!(__cmdx::as_written! { #inside }),
+        };
+        let is_broken = syn::parse2::<syn::Block>(quote!(#group)).is_err();
+        is_broken.then(|| spanned(Delimiter::Brace, call, group.span()))
     })
 }
 
-/// Puts back what [`hide`] hid, so that an editor still sees it.
+/// Puts back the functions' bodies that [`hide`] hid, so that an editor still sees it.
 pub fn restore(tokens: TokenStream) -> TokenStream {
     rewrite(&tokens, &mut |_, group, _| {
         let mut inside: Vec<_> = group.stream().into_iter().collect();
@@ -38,7 +42,12 @@ pub fn restore(tokens: TokenStream) -> TokenStream {
     .unwrap_or(tokens)
 }
 
-fn precedes_body(before: &[TokenTree]) -> bool {
+enum Owner {
+    Function,
+    Closure,
+}
+
+fn owner_of_body(before: &[TokenTree]) -> Option<Owner> {
     let is = |token: &TokenTree, texts: &[&str]| {
         !matches!(token, TokenTree::Group(_)) && texts.contains(&&*token.to_string())
     };
@@ -58,9 +67,11 @@ fn precedes_body(before: &[TokenTree]) -> bool {
         && head
             .windows(2)
             .any(|pair| is(pair[1], &["-"]) && is(pair[0], &[">"]));
-    is_function
-        || has_closure_type
+    let is_closure = has_closure_type
         || before
             .last()
-            .is_some_and(|last| is(last, &["|", "async", "move"]))
+            .is_some_and(|last| is(last, &["|", "async", "move"]));
+    is_function
+        .then_some(Owner::Function)
+        .or(is_closure.then_some(Owner::Closure))
 }

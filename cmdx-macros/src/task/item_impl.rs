@@ -1,10 +1,11 @@
 //! `#[task]` on the impl: `work`, `rollback` and `validate`, and the call into the chain.
 
-use proc_macro2::TokenStream;
+use proc_macro2::{Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, ReturnType, Signature};
 
+use super::unseen;
 use crate::block::{Block, Role};
 use crate::body::fuse::has_ident;
 use crate::body::parameters::{self, admits};
@@ -103,7 +104,7 @@ fn check(item: &ItemImpl, colour: Colour, mistakes: &mut Mistakes) -> Methods {
     }
 }
 
-fn misnamed_work(item: &ItemImpl) -> Option<&syn::Ident> {
+fn misnamed_work(item: &ItemImpl) -> Option<&Ident> {
     item.items.iter().find_map(|member| {
         let ImplItem::Fn(method) = member else {
             return None;
@@ -121,8 +122,13 @@ fn implement(
     parent: &TokenStream,
 ) -> TokenStream {
     let (krate, span) = (&block.site.krate, at(block.item.self_ty.span()));
-    let validate = methods.validate.as_ref().map(|signature| {
-        let call = call(quote!(Self::validate), signature, &["__task", "__errors"]);
+    let [unseen_validate, unseen_rollback] =
+        ["validate", "rollback"].map(|name| unseen::look_for(block, name, colour));
+    let validate = methods
+        .validate
+        .as_ref()
+        .map(|signature| call(quote!(Self::validate), signature, &["__task", "__errors"]));
+    let validate = validate.or(unseen_validate.call).map(|call| {
         quote! {
             #[inline]
             fn __validate(&self, __errors: &mut #krate::Errors) {
@@ -131,21 +137,25 @@ fn implement(
             }
         }
     });
-    let rolls_back = methods.rollback.is_some().then(|| {
-        quote!(
-            const __ROLLS_BACK: __cmdx::bool = true;
-        )
-    });
-    let marker = match (&methods.rollback, colour) {
+    let rolls_back = methods
+        .rollback
+        .as_ref()
+        .map(|_| quote!(true))
+        .or(unseen_rollback.fits);
+    let marker = match (&rolls_back, colour) {
         (None, _) => quote!(__cmdx::NoRollback),
         (Some(_), Colour::Sync) => quote!(__cmdx::WithRollback<__cmdx::Blocking>),
         (Some(_), Colour::Async) => quote!(__cmdx::WithRollback<__cmdx::Awaiting>),
     };
+    let rolls_back = rolls_back.map(|answer| quote!(const __ROLLS_BACK: __cmdx::bool = #answer;));
     let work = forward(block, colour, "work", methods.work.as_ref());
-    let rollback = methods
-        .rollback
-        .as_ref()
-        .map(|signature| forward(block, colour, "rollback", Some(signature)));
+    let rollback = match unseen_rollback.call {
+        Some(call) => Some(hidden_method(block, colour, "rollback", span, &call)),
+        None => methods
+            .rollback
+            .as_ref()
+            .map(|signature| forward(block, colour, "rollback", Some(signature))),
+    };
     let task = block.head(span, quote!(#krate::Task), &[], &[]);
     // Errors about inherited layers come from these calls, and so point at the task's name.
     let (coloured, drive) = match colour {
@@ -165,7 +175,7 @@ fn implement(
                     __cmdx::drive_async::<__Edits<Self>, Self, _, _>(#parent, __host)
                 }
             };
-            let bounds = Vec::from_iter(block.assumes_send().then(|| quote!(Self: __cmdx::Send)));
+            let bounds = Vec::from_iter(block.send_bound());
             (
                 block.head(span, quote!(#krate::AsyncTask), &[], &bounds),
                 drive,
@@ -173,7 +183,9 @@ fn implement(
         }
     };
     let value = value(block, methods.work.as_ref());
+    let unseen = [unseen_validate.items, unseen_rollback.items];
     quote! {
+        #(#unseen)*
         #value
         #task { type __Rollback = #marker; #rolls_back #validate }
         #coloured { #[inline] #drive #work #rollback }
@@ -195,20 +207,21 @@ fn value(block: &Block<'_>, work: Option<&Signature>) -> TokenStream {
     if has_ident(ty.to_token_stream(), "impl") {
         return TokenStream::new();
     }
-    let returns = block.head(
-        span,
-        quote!(#krate::Returns<__Value>),
-        &[quote!(__Value)],
-        &[quote!(for<'__lazy> #ty: __cmdx::WorkResult<Value = __Value>)],
+    // The parameter keeps the compiler from checking a value's lifetimes against serde's here.
+    let (value, is_value) = (
+        [quote!(__Value)],
+        quote!(for<'__lazy> #ty: __cmdx::WorkResult<Value = __Value>),
     );
-    let bound = quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::SavedResult);
-    let stored = block.head(span, quote!(__cmdx::StoredValue), &[], &[bound]);
+    let is_saved = quote_spanned!(at(ty.span())=> __Value: __cmdx::SavedValue);
+    let bounds = [is_value, is_saved];
+    let returns = block.head(span, quote!(#krate::Returns<__Value>), &value, &bounds[..1]);
+    let stored = block.head(span, quote!(__cmdx::StoredValue), &value, &bounds);
     quote! {
         #[doc(hidden)]
         #returns {}
         #[doc(hidden)]
         #stored {
-            const CODEC: __cmdx::Codec = <#ty as __cmdx::SavedResult>::CODEC;
+            const CODEC: __cmdx::Codec = <__Value as __cmdx::SavedValue>::CODEC;
         }
     }
 }
@@ -220,36 +233,69 @@ fn forward(
     name: &str,
     signature: Option<&Signature>,
 ) -> TokenStream {
-    let (krate, own, hidden) = (
-        &block.site.krate,
-        format_ident!("{name}"),
-        format_ident!("__{name}"),
-    );
-    let span = signature.map_or_else(proc_macro2::Span::call_site, |signature| {
-        at(result_span(signature))
-    });
+    let (krate, own) = (&block.site.krate, format_ident!("{name}"));
+    let span = signature.map_or_else(Span::call_site, |signature| at(result_span(signature)));
     let path = quote!(Self::#own);
-    let (mut code, result) = match (signature, name) {
-        (None, _) => (quote!(#krate::Flow::Ok(())), quote!(WorkResult)),
+    let mut code = match (signature, name) {
+        (None, _) => quote!(#krate::Flow::Ok(())),
         (Some(signature), "work") => {
             let deliver = |call| quote_spanned!(span=> __cmdx::deliver(#call, __cx));
-            (
-                parameters::forward(path, signature, &["__task"], deliver),
-                quote_spanned!(span=> WorkResult),
-            )
+            parameters::forward(path, signature, &["__task"], deliver)
         }
-        (Some(signature), _) => (
-            parameters::forward_flow(path, signature, &["__task"]),
-            quote_spanned!(span=> IntoFlow),
-        ),
+        (Some(signature), _) => parameters::forward_flow(path, signature, &["__task"]),
     };
-    let mut output = quote!(#krate::Flow);
     if colour == Colour::Async {
-        output = quote_spanned!(span=> impl __cmdx::Future<Output: __cmdx::#result> + __cmdx::Send);
         if signature.is_none_or(|signature| signature.asyncness.is_none()) {
             code = quote!(async move { #code });
+        } else if executes_a_task(block.item.to_token_stream()) {
+            code = quote_spanned!(span=> async move { __cmdx::boxed(#code).await });
         }
     }
+    hidden_method(block, colour, name, span, &code)
+}
+
+/// Whether these tokens nest a task without the box of `cx.run_async`. The two stacks together
+/// could then pass the compiler's depth limit.
+fn executes_a_task(tokens: TokenStream) -> bool {
+    let tokens: Vec<_> = tokens.into_iter().collect();
+    tokens
+        .iter()
+        .enumerate()
+        .any(|(index, token)| match (token, tokens.get(index + 1)) {
+            (TokenTree::Group(group), _) => executes_a_task(group.stream()),
+            // A query's `execute` takes an argument.
+            (TokenTree::Ident(name), Some(TokenTree::Group(arguments))) if name == "execute" => {
+                arguments.stream().is_empty()
+            }
+            (TokenTree::Ident(name), _) => ["execute_in", "execute_mut", "execute_strict"]
+                .iter()
+                .any(|known| name == known),
+            _ => false,
+        })
+}
+
+fn hidden_method(
+    block: &Block<'_>,
+    colour: Colour,
+    name: &str,
+    span: Span,
+    code: &TokenStream,
+) -> TokenStream {
+    let (krate, hidden) = (&block.site.krate, format_ident!("__{name}"));
+    let result = Ident::new(
+        if name == "work" {
+            "WorkResult"
+        } else {
+            "IntoFlow"
+        },
+        span,
+    );
+    let output = match colour {
+        Colour::Sync => quote!(#krate::Flow),
+        Colour::Async => {
+            quote_spanned!(span=> impl __cmdx::Future<Output: __cmdx::#result> + __cmdx::Send)
+        }
+    };
     quote! {
         #[inline]
         fn #hidden(&mut self, __cx: &mut #krate::RunContext) -> #output {

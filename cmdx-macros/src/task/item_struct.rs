@@ -7,6 +7,7 @@ use syn::{Generics, ItemStruct};
 
 use super::checks;
 use super::fields::{self, Field};
+use super::serde::FromSerde;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
 
@@ -25,8 +26,13 @@ pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> Tok
     let fields: Vec<_> = numbered
         .map(|(index, field)| fields::read(index, field, mistakes))
         .collect();
-    let warnings = super::serde::warn_of_exposed_outputs(&item, &fields);
-    let impls = implement(site, &name, &item.generics, &fields, warnings);
+    let impls = implement(
+        site,
+        &name,
+        &item.generics,
+        &fields,
+        FromSerde::read(&item, &fields),
+    );
     quote!(#item #impls)
 }
 
@@ -36,7 +42,7 @@ pub fn implement(
     name: &Ident,
     generics: &Generics,
     fields: &[Field],
-    warnings: TokenStream,
+    FromSerde { warnings, names }: FromSerde,
 ) -> TokenStream {
     let krate = &site.krate;
     let (parameters, arguments, clause) = generics.split_for_impl();
@@ -45,7 +51,7 @@ pub fn implement(
             quote! {
                 #[inline]
                 fn #name(&self, __errors: &mut #krate::Errors) {
-                    use __cmdx::peek::rungs::*;
+                    use __cmdx::peek_rungs::*;
                     #checks
                 }
             }
@@ -70,6 +76,7 @@ pub fn implement(
         #[doc(hidden)]
         impl #parameters __cmdx::Fields for #name #arguments #clause {
             type Impl = #checked;
+            #names
             #inputs
             #outputs
         }
@@ -86,10 +93,10 @@ fn output_check(
 }
 
 /// Its bounds are under `for`, so that a task whose fields do not serialize just lacks the impl.
-fn stored(name: &Ident, generics: &Generics, fields: &[Field]) -> TokenStream {
+fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
     let (mut bounds, mut puts, mut saves, mut loads, mut sets) =
         (vec![], vec![], vec![], vec![], vec![]);
-    let mut outputs = Vec::new();
+    let (mut outputs, mut generics) = (Vec::new(), own.clone());
     for (
         index,
         Field {
@@ -104,10 +111,15 @@ fn stored(name: &Ident, generics: &Generics, fields: &[Field]) -> TokenStream {
     {
         if *is_output {
             let local = format_ident!("__output{index}");
-            bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Saved<#index>));
-            saves.push(quote!(__cmdx::Saved::<#index>::save(&self.#member, #name, __saved)?;));
-            loads.push(quote!(let #local = __cmdx::Saved::<#index>::load(#name, __saved)?;));
-            sets.push(quote!(self.#member = #local;));
+            // The parameter keeps the compiler from checking its lifetimes against serde's here.
+            let inside = format_ident!("__Output{index}");
+            bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Slot<#index, Value = #inside>, #inside: __cmdx::Saved));
+            saves.push(
+                quote!(__cmdx::Saved::save(__cmdx::Slot::<#index>::get(&self.#member), #name, __saved)?;),
+            );
+            loads.push(quote!(let #local = __cmdx::Saved::load(#name, __saved)?;));
+            sets.push(quote!(__cmdx::Slot::<#index>::set(&mut self.#member, #local);));
+            generics.params.push(syn::parse_quote!(#inside));
             outputs.push(name);
         } else if !checks.skip.is_present() {
             bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Input<#index>));
@@ -139,7 +151,8 @@ fn stored(name: &Ident, generics: &Generics, fields: &[Field]) -> TokenStream {
             }
         }
     });
-    let (parameters, arguments, clause) = generics.split_for_impl();
+    let ((parameters, ..), (_, arguments, clause)) =
+        (generics.split_for_impl(), own.split_for_impl());
     let clauses = clause.iter().flat_map(|clause| &clause.predicates);
     quote! {
         #[doc(hidden)]

@@ -5,6 +5,7 @@ mod fields;
 mod item_impl;
 mod item_struct;
 mod serde;
+mod unseen;
 
 use proc_macro2::TokenStream;
 use quote::ToTokens;
@@ -35,7 +36,7 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
                 name,
                 &item.generics,
                 &[],
-                TokenStream::new(),
+                serde::FromSerde::default(),
             ));
             output
         }

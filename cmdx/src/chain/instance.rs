@@ -86,6 +86,17 @@ pub trait Neighbour {}
 #[diagnostic::do_not_recommend]
 impl<M: Default> Neighbour for M {}
 
+/// A task whose runs can be `Send`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not `Send`, so it cannot be an async task",
+    label = "its runs may move to another thread at each `.await`",
+    note = "use `Arc` in place of `Rc` in its fields, or make `work` a plain `fn`"
+)]
+pub trait Sendable {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Send> Sendable for T {}
+
 /// The checks on `M`, by how it is registered. Each gives `true`, or does not compile.
 macro_rules! checks {
     ($($name:ident($($bounds:tt)*);)*) => {$(
@@ -108,6 +119,7 @@ checks! {
     subscriber_instance(M: Subscriber + Shareable);
     gate_type(M: BareName + Shareable);
     gate_instance(M: Shareable);
+    async_task(M: Sendable);
 }
 
 /// The shared `M::default()`. A type with no fields needs no storage and no first-use check.

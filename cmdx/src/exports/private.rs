@@ -24,6 +24,7 @@ pub use crate::chain::traits::{
 pub use crate::compose::step::{NoRollback, WithRollback};
 pub use crate::context::phases::{conclude, mark};
 pub use crate::ending::cause::Cause;
+pub use crate::ending::field_errors::SerdeNames;
 pub use crate::ending::flow::signal::{Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
 pub use crate::lifecycle::callbacks::CallbackEntry;
@@ -40,14 +41,17 @@ pub use crate::stack::list::{Cons, Entry, Gated, Nil, Tables};
 pub use crate::stack::plan::{Plan, within_limit};
 pub use crate::stack::planner::Planner;
 pub use crate::stack::{Stack, parent};
+pub use crate::support::executor::boxed;
 pub use crate::task::Fields;
 pub use crate::task::checks::{Field, Output};
-pub use crate::task::data::{Codec, Input, Saved, SavedResult, Stored, StoredValue};
+pub use crate::task::data::{Codec, Input, Saved, SavedValue, Slot, Stored, StoredValue};
 pub use crate::task::dependency::{Dependency, IsContext, Required};
-pub use crate::task::exposed::*;
 pub use crate::task::host::Host;
-pub use crate::task::peek;
+pub use crate::task::peek::{Peek, rungs as peek_rungs};
 pub use crate::task::result::{WorkResult, deliver};
+pub use crate::task::unseen::{Found, answer, rungs as unseen_rungs};
+// Traits that warn go by no name, which keeps this module's name out of the warnings.
+pub use crate::task::warnings::{Exposed, rungs as warning_rungs};
 
 /// The name that the first release's planner tests know [`Change`] by.
 pub type Step = Change;
@@ -67,3 +71,12 @@ pub mod statements {
 pub trait Anything {}
 
 impl<T: ?Sized> Anything for T {}
+
+/// Hands a body with a syntax error to the compiler, to report.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __as_written {
+    ($($body:tt)*) => {{ $($body)* }};
+}
+
+pub use __as_written as as_written;

@@ -114,6 +114,10 @@ macro_rules! work {
                 $cx.count_retry();
             }
         };
+        let flow = match T::SERDE_NAMES {
+            [] => flow,
+            names => flow.map_err(|halt| halt.with_serde_names(names)),
+        };
         let status = $cx.settle_work(flow)?;
         if T::__ROLLS_BACK && status == Status::Failed {
             match $rollback {

@@ -114,22 +114,54 @@ impl<V: Serialize, const N: usize> Input<N> for V {
 }
 
 /// Field `N` as an output.
+pub trait Slot<const N: usize> {
+    /// What it holds.
+    type Value;
+
+    /// That, if `work` filled it.
+    fn get(&self) -> Option<&Self::Value>;
+
+    /// Replaces it.
+    fn set(&mut self, value: Option<Self::Value>);
+}
+
+impl<V, const N: usize> Slot<N> for Option<V> {
+    type Value = V;
+
+    fn get(&self) -> Option<&V> {
+        self.as_ref()
+    }
+
+    fn set(&mut self, value: Self) {
+        *self = value;
+    }
+}
+
+/// What an output holds.
 #[diagnostic::on_unimplemented(
     message = "an output of type `{Self}` cannot be saved and restored",
-    note = "derive `Serialize` and `Deserialize` for what it holds"
+    note = "derive `Serialize` and `Deserialize` for it"
 )]
-pub trait Saved<const N: usize>: Sized {
+pub trait Saved: Sized {
     /// Writes it, if it is set.
-    fn save(&self, name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<()>;
+    fn save(
+        output: Option<&Self>,
+        name: &str,
+        saved: &mut Map<String, Value>,
+    ) -> serde_json::Result<()>;
 
     /// Reads it.
-    fn load(name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<Self>;
+    fn load(name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<Option<Self>>;
 }
 
 #[diagnostic::do_not_recommend]
-impl<V: Serialize + DeserializeOwned, const N: usize> Saved<N> for Option<V> {
-    fn save(&self, name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<()> {
-        if let Some(value) = self {
+impl<V: Serialize + DeserializeOwned> Saved for V {
+    fn save(
+        output: Option<&Self>,
+        name: &str,
+        saved: &mut Map<String, Value>,
+    ) -> serde_json::Result<()> {
+        if let Some(value) = output {
             let json = serde_json::to_value(value)?;
             require_same(value, &V::deserialize(&json)?)?;
             saved.insert(name.to_owned(), json);
@@ -137,7 +169,7 @@ impl<V: Serialize + DeserializeOwned, const N: usize> Saved<N> for Option<V> {
         Ok(())
     }
 
-    fn load(name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<Self> {
+    fn load(name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<Option<Self>> {
         saved.remove(name).map(serde_json::from_value).transpose()
     }
 }
@@ -155,7 +187,7 @@ fn require_same<V: Serialize>(value: &V, restored: &V) -> serde_json::Result<()>
 /// Implemented by `#[task]` on the impl, if what `work` returns allows.
 pub trait StoredValue {
     /// How to keep the value.
-    const CODEC: Codec = <Result<(), ()>>::CODEC;
+    const CODEC: Codec = <() as SavedValue>::CODEC;
 }
 
 /// Writes a run's value as JSON text, and sets it from that. A `()` has no text.
@@ -166,23 +198,18 @@ pub struct Codec {
     pub restore: fn(&mut RunContext, Option<&str>) -> serde_json::Result<()>,
 }
 
-/// A return type whose value can be kept.
+/// A value that can be kept.
 #[diagnostic::on_unimplemented(
-    message = "the value in `{Self}` cannot be saved and restored",
+    message = "the value `{Self}` cannot be saved and restored",
     note = "derive `Serialize` and `Deserialize` for what `work` returns"
 )]
-pub trait SavedResult {
+pub trait SavedValue {
     /// How to keep it.
     const CODEC: Codec;
 }
 
 #[diagnostic::do_not_recommend]
-impl SavedResult for () {
-    const CODEC: Codec = <Result<(), ()>>::CODEC;
-}
-
-#[diagnostic::do_not_recommend]
-impl<V: Serialize + DeserializeOwned + Any + Send + Sync, E> SavedResult for Result<V, E> {
+impl<V: Serialize + DeserializeOwned + Any + Send + Sync> SavedValue for V {
     const CODEC: Codec = Codec {
         save: |cx| {
             let Some(value) = cx.value::<V>().filter(|_| !is_unit::<V>()) else {

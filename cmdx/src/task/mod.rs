@@ -3,14 +3,16 @@
 pub(crate) mod checks;
 pub(crate) mod data;
 pub(crate) mod dependency;
-pub(crate) mod exposed;
 pub(crate) mod host;
-pub mod peek;
+pub(crate) mod peek;
 pub(crate) mod result;
+pub(crate) mod unseen;
+pub(crate) mod warnings;
 
 use std::future::ready;
 
 use crate::context::registers::Held;
+use crate::ending::field_errors::SerdeNames;
 use crate::ending::flow::IntoFlow;
 use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
@@ -63,6 +65,9 @@ pub trait Task: Declared + Sized {
 pub trait Fields {
     /// `Self`, to check that the impl has its attribute too.
     type Impl: HasTaskImpl;
+
+    /// The fields that serde renames.
+    const SERDE_NAMES: SerdeNames = &[];
 
     /// Runs the `#[input]` checks.
     #[inline]

@@ -49,3 +49,94 @@ fn an_expression_keeps_its_grouping() {
         assert_eq!(outcome.metadata()[key], 360, "{key}");
     }
 }
+
+/// Its method is in scope for every task here.
+trait Unrelated {
+    fn validate(&self) -> bool {
+        true
+    }
+}
+
+impl Unrelated for Refund {}
+
+macro_rules! rules {
+    ($($async:ident)? ($($cx:tt)*)) => {
+        fn validate(&self, errors: &mut Errors) {
+            if self.0 < 0 {
+                errors.add("cents", "must not be negative");
+            }
+        }
+
+        $($async)? fn rollback(&mut self, $($cx)*) {
+            self.0 = 0;
+        }
+    };
+}
+
+macro_rules! helper {
+    () => {
+        fn cents(&self) -> i64 {
+            self.0
+        }
+    };
+}
+
+#[task]
+struct Refund(i64);
+
+#[task]
+impl Refund {
+    rules!(());
+    fn work(&mut self) {}
+}
+
+#[task]
+struct Awaited(i64);
+
+#[task]
+impl Awaited {
+    rules!(async (_cx: &mut RunContext));
+    async fn work(&mut self) {}
+}
+
+#[task]
+struct Generic<'a, V>(i64, &'a V);
+
+#[task]
+impl<V: Sync> Generic<'_, V> {
+    rules!(async ());
+    async fn work(&mut self) {
+        let _ = self.1;
+    }
+}
+
+#[task]
+struct Helped(i64);
+
+#[task]
+impl Helped {
+    helper!();
+    async fn work(&mut self) -> Flow {
+        fail!("{}", self.cents())
+    }
+}
+
+#[test]
+fn a_validate_and_a_rollback_that_a_macro_writes_are_called() {
+    macro_rules! check {
+        ($result:expr) => {
+            let outcome = $result.unwrap();
+            assert_eq!(outcome.reason(), Some("cents must not be negative"));
+            assert!(outcome.rolled_back() && outcome.task().0 == 0);
+        };
+    }
+    check!(Refund(-5).execute());
+    check!(pollster::block_on(Awaited(-5).execute()));
+    check!(pollster::block_on(Generic(-5, &()).execute()));
+    assert!(Unrelated::validate(&Refund(5)) && Refund(5).execute().unwrap().is_success());
+    assert!(
+        !pollster::block_on(Helped(5).execute())
+            .unwrap()
+            .rolled_back()
+    );
+}

@@ -136,8 +136,10 @@ impl Emitter<'_> {
         if colour.is_some_and(|colour| colour.to_string() == ANY_COLOUR) {
             parameters.extend(colour.cloned());
         }
-        if needs_send && (self.block.role == Role::Stack || self.block.assumes_send()) {
-            clauses.push(quote!(#task: __cmdx::Send));
+        match self.block.role {
+            _ if !needs_send => {}
+            Role::Stack => clauses.push(quote!(#task: __cmdx::Send)),
+            Role::Task(_) => clauses.extend(self.block.send_bound()),
         }
         let (name, span) = (format_ident!("{name}"), at(self.change.span));
         let trait_path = quote_spanned!(span=> __cmdx::#name<#number, #task, #colour>);

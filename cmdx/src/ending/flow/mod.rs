@@ -8,6 +8,7 @@ use std::fmt;
 
 use crate::Status;
 use crate::ending::cause::{Cause, DynError};
+use crate::ending::field_errors::SerdeNames;
 use crate::stack::declaration::Change;
 use signal::{Literal, Rejection, Signal};
 
@@ -162,6 +163,16 @@ impl Halt {
             Repr::Boxed(boxed) if let Boxed::Signal(signal) = &**boxed => signal.cause.as_ref(),
             _ => self.cause(),
         }
+    }
+
+    /// Lets its field errors, if any, be renamed.
+    pub(crate) fn with_serde_names(mut self, names: SerdeNames) -> Self {
+        if let Repr::Boxed(boxed) = &mut self.0
+            && let Boxed::Signal(signal) = &mut **boxed
+        {
+            signal.errors.know_serde_names(names);
+        }
+        self
     }
 
     pub(crate) fn raise(raise: Raise) -> Self {

@@ -1,0 +1,43 @@
+//! Warnings that generated code gives. On stable Rust, only a deprecation can warn.
+
+use std::marker::PhantomData;
+
+use serde_core::Deserialize;
+
+/// The traits, under no names that could hide the user's.
+pub mod rungs {
+    pub use super::{Deserialized as _, Misplaced as _, NotDeserialized as _};
+}
+
+/// Asks whether serde reads the task `T`, since a derive above the attribute is hidden from it.
+pub struct Exposed<T>(pub PhantomData<T>);
+
+/// It does.
+pub trait Deserialized: Sized {
+    /// Warns.
+    #[deprecated = "serde fills this `#[output]` field from its input, so a request can set it before `work` runs: add `#[serde(skip)]`, or `#[allow(deprecated)]` if you mean it"]
+    fn output_is_read_from_the_request(self) {}
+}
+
+impl<'de, T: Deserialize<'de>> Deserialized for Exposed<T> {}
+
+/// It does not. The `&` makes this the second choice.
+pub trait NotDeserialized: Sized {
+    /// Does not warn.
+    fn output_is_read_from_the_request(self) {}
+}
+
+impl<T> NotDeserialized for &Exposed<T> {}
+
+/// A task's method that stands outside its impl.
+pub trait Misplaced {
+    /// Warns.
+    #[deprecated = "this task's `validate` is never called, since it is in another impl: move it into the impl under `#[task]`"]
+    const VALIDATE: () = ();
+
+    /// Warns.
+    #[deprecated = "this task's `rollback` is never called, since it is in another impl: move it into the impl under `#[task]`"]
+    const ROLLBACK: () = ();
+}
+
+impl Misplaced for () {}
