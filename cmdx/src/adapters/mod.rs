@@ -2,5 +2,9 @@
 
 #[cfg(feature = "apalis")]
 pub mod apalis;
+#[cfg(feature = "garde")]
+mod garde;
 #[cfg(feature = "tower")]
 pub mod tower;
+#[cfg(feature = "validator")]
+mod validator;

@@ -10,6 +10,7 @@ mod databases;
 mod error_tracking;
 mod faults;
 mod flags;
+mod forms;
 mod http;
 mod idempotent;
 mod in_redis;
