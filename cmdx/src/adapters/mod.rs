@@ -2,6 +2,8 @@
 
 #[cfg(feature = "apalis")]
 pub mod apalis;
+#[cfg(feature = "axum")]
+mod axum;
 #[cfg(feature = "garde")]
 mod garde;
 #[cfg(feature = "tower")]

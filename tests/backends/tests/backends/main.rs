@@ -18,6 +18,7 @@ mod money;
 mod observe;
 mod outbox;
 mod pacing;
+mod problems;
 mod queue;
 mod rate_limit;
 mod redis_trouble;
