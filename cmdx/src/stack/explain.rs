@@ -128,6 +128,10 @@ impl Explanation {
         }
     }
 
+    pub(super) fn task_name(&self) -> &'static str {
+        self.task
+    }
+
     /// The middleware, outermost first.
     pub fn middleware(&self) -> &[Registration] {
         &self.middleware

@@ -4,6 +4,7 @@
 //! and as types ([`list`]), which the planner's result ([`plan`]) rearranges ([`edit`]).
 
 pub(crate) mod declaration;
+mod diagram;
 pub(crate) mod edit;
 pub(crate) mod explain;
 pub(crate) mod global;

@@ -5,5 +5,6 @@ pub(crate) mod canonical;
 pub(crate) mod clock;
 pub(crate) mod executor;
 pub(crate) mod log;
+pub(crate) mod mermaid;
 pub(crate) mod spare;
 pub(crate) mod waiting;

@@ -5,6 +5,7 @@
 
 mod callbacks;
 mod checks;
+mod diagrams;
 mod forms;
 mod fragments;
 mod nested;

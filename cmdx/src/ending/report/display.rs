@@ -23,6 +23,14 @@ impl Report {
         fmt::from_fn(|f| self.write_line(f))
     }
 
+    pub(super) fn retries_in_words(&self) -> Option<String> {
+        match self.retries() {
+            0 => None,
+            1 => Some("1 retry".to_owned()),
+            retries => Some(format!("{retries} retries")),
+        }
+    }
+
     fn write_branches(&self, f: &mut fmt::Formatter<'_>, indent: &mut String) -> fmt::Result {
         // A parent lists its steps' unfinished actions too.
         let unfinished = if indent.is_empty() {
@@ -66,10 +74,8 @@ impl Report {
         if let Some(reason) = self.reason() {
             write!(f, ": {reason}")?;
         }
-        match self.retries() {
-            0 => {}
-            1 => f.write_str(" (1 retry)")?,
-            retries => write!(f, " ({retries} retries)")?,
+        if let Some(retries) = self.retries_in_words() {
+            write!(f, " ({retries})")?;
         }
         if self.rolled_back() {
             f.write_str(" (rolled back)")?;

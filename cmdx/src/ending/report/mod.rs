@@ -1,5 +1,6 @@
 //! The record of a run.
 
+mod diagram;
 mod display;
 mod ids;
 mod record;
