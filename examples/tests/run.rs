@@ -64,6 +64,12 @@ fn the_quickstart_is_the_readmes_first_code_with_its_output() {
     assert!(source.lines().count() < 40);
 }
 
+#[test]
+fn checkout_prints_a_good_order_and_one_that_is_undone() {
+    let expected = include_str!("checkout.txt").to_owned();
+    assert_eq!(run(&mut example("checkout")), (0, expected, String::new()));
+}
+
 fn pay(input: &[u8]) -> (i32, String, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, input).unwrap();
