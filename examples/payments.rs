@@ -56,14 +56,16 @@ async fn main() -> anyhow::Result<ExitCode> {
     Ok(exit)
 }
 
-async fn charge(mut task: ChargeCard, services: &Services) -> String {
-    match (
-        task.execute_or_refund(services.context()).await,
-        task.charge,
-    ) {
-        (Ok(report), Some(charge)) => format!("{report}, as {}", charge.id),
-        (Ok(report), None) => report.to_string(),
-        (Err(error), _) => format!("error: {error}"),
+async fn charge(task: ChargeCard, services: &Services) -> String {
+    match task.execute_in(services.context()).await {
+        Ok(outcome) => match outcome.value() {
+            Some(id) if outcome.metadata().contains_key("replayed") => {
+                format!("{outcome}, as {id} before")
+            }
+            Some(id) => format!("{outcome}, as {id}"),
+            None => outcome.to_string(),
+        },
+        Err(error) => format!("error: {error}"),
     }
 }
 

@@ -1,19 +1,18 @@
 //! The payments tasks behind axum.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use anyhow::Context;
 use axum::extract::{State, rejection::JsonRejection};
-use axum::http::{StatusCode, header::RETRY_AFTER};
+use axum::http::{StatusCode, header::CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router, routing::post};
 use clap::Parser;
-use cmdx::middleware::{Correlate, RateLimit};
 use cmdx::prelude::*;
 use cmdx::tower::CorrelationLayer;
-use cmdx_examples::{charge::ChargeCard, gateway::ConnectionError, services::Services};
-use serde_json::json;
+use cmdx_examples::charge::{ChargeCard, FromTheWeb, Refusal};
+use cmdx_examples::{gateway::ConnectionError, services::Services};
+use serde_json::{Value, json};
 
 /// Serves `POST /charges`.
 #[derive(Parser)]
@@ -23,77 +22,58 @@ struct Arguments {
     address: SocketAddr,
 }
 
-/// A charge from the web, where each customer has a quota.
-#[task]
-struct PostCharge(ChargeCard, Services);
+/// What this service answers in its own way. It hands the rest over to cmdx.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+enum ApiError {
+    Body(#[from] JsonRejection),
+    Task(#[from] cmdx::Error),
+}
 
-#[task]
-impl PostCharge {
-    register!(middleware, Correlate);
-    register!(middleware, RateLimit, with: |task| RateLimit::new(5, Duration::from_secs(60)).key(task.0.customer_id));
-
-    async fn work(&mut self, cx: &mut RunContext) -> Flow {
-        let mut own = self.1.context();
-        own.set_correlation_id(cx.correlation_id().unwrap_or_default());
-        let report = self.0.execute_or_refund(own).await?;
-        throw!(report);
-        let charge_id = &report.metadata()["charge_id"];
-        match report.reason() {
-            Some(reason) => skip!(reason, charge_id: charge_id),
-            None => success!(charge_id: charge_id),
-        }
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let (status, mut problem) = match self {
+            Self::Body(rejection) => (
+                rejection.status(),
+                json!({ "errors": { "body": [rejection.body_text()] } }),
+            ),
+            Self::Task(error) => match error.downcast_ref::<Refusal>() {
+                Some(refusal) => (
+                    StatusCode::PAYMENT_REQUIRED,
+                    json!({ "detail": refusal.to_string(), "code": error.code() }),
+                ),
+                None if error.downcast_ref::<ConnectionError>().is_some() => {
+                    (StatusCode::BAD_GATEWAY, json!({}))
+                }
+                None => return error.into_response(),
+            },
+        };
+        problem["status"] = status.as_u16().into();
+        problem["title"] = status.canonical_reason().into();
+        (
+            status,
+            [(CONTENT_TYPE, "application/problem+json")],
+            Json(problem),
+        )
+            .into_response()
     }
 }
 
 async fn create(
     State(services): State<Services>,
     body: Result<Json<ChargeCard>, JsonRejection>,
-) -> Response {
-    let task = match body {
-        Ok(Json(task)) => task,
-        Err(rejection) => {
-            let body = json!({ "status": "failed", "errors": { "body": [rejection.body_text()] } });
-            return (rejection.status(), Json(body)).into_response();
-        }
+) -> Result<(StatusCode, Json<Value>), ApiError> {
+    let Json(task) = body?;
+    let outcome = task.execute_in(services.context().with(FromTheWeb)).await?;
+    let is_repeated = outcome.metadata().contains_key("replayed");
+    let status = if is_repeated {
+        StatusCode::OK
+    } else {
+        StatusCode::CREATED
     };
-    match PostCharge(task, services).execute().await {
-        Ok(outcome) => respond(&outcome),
-        Err(error) => {
-            eprintln!("{error}");
-            StatusCode::INTERNAL_SERVER_ERROR.into_response()
-        }
-    }
-}
-
-fn respond(report: &Report) -> Response {
-    let metadata = report.metadata();
-    let mut reason = report.reason();
-    let status = match (
-        report.status(),
-        metadata.get("code").and_then(|code| code.as_str()),
-    ) {
-        (Status::Success, _) => StatusCode::CREATED,
-        (Status::Skipped, _) => StatusCode::OK,
-        _ if !report.errors().is_empty() => StatusCode::UNPROCESSABLE_ENTITY,
-        (_, Some("rate_limited")) => StatusCode::TOO_MANY_REQUESTS,
-        (_, Some("circuit_open")) => StatusCode::SERVICE_UNAVAILABLE,
-        (_, Some("timeout")) => StatusCode::GATEWAY_TIMEOUT,
-        (_, Some(_)) => StatusCode::PAYMENT_REQUIRED,
-        _ => {
-            // A cause's message is for the log, not for the client.
-            eprintln!("{report}");
-            reason = Some("the charge could not be completed");
-            match report.cause() {
-                Some(cause) if cause.is::<ConnectionError>() => StatusCode::BAD_GATEWAY,
-                _ => StatusCode::INTERNAL_SERVER_ERROR,
-            }
-        }
-    };
-    let retry_after = metadata
-        .get("retry_after")
-        .map(|seconds| [(RETRY_AFTER, seconds.to_string())]);
-    let body = json!({ "status": report.status(), "reason": reason, "errors": report.errors(), "metadata": metadata });
-    (status, retry_after, Json(body)).into_response()
+    let metadata =
+        json!({ "correlation_id": outcome.correlation_id(), "charge_id": outcome.into_value()? });
+    Ok((status, Json(json!({ "metadata": metadata }))))
 }
 
 #[tokio::main]

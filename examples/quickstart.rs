@@ -1,37 +1,38 @@
-//! A task, a middleware and a callback.
+//! An operation with a value, a rejection and an undo.
 
 use cmdx::{middleware::Timeout, prelude::*};
 
-#[middleware]
-fn audit<T: Task>(task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-    let status = next.run(task, cx)?;
-    println!("audit: {} ended as {status}", cx.task_name());
-    Ok(())
+#[derive(Debug, thiserror::Error)]
+#[error("we do not ship to {0}")]
+struct Undeliverable(&'static str);
+
+#[task]
+struct Checkout {
+    #[input(min = 1)]
+    books: u64,
+    city: &'static str,
 }
 
 #[task]
-struct ChargeCard {
-    #[input(min = 100)]
-    cents: u64,
-}
-
-#[task]
-impl ChargeCard {
-    register!(middleware, audit);
+impl Checkout {
     register!(middleware, Timeout::secs(5));
-    register!(on_success, |task| println!("receipt: {} cents", task.cents));
 
-    fn work(&mut self) -> Flow {
-        if self.cents > 100_000 {
-            fail!("over the limit", code: "too_large");
+    fn work(&mut self, cx: &mut RunContext) -> Flow<u64> {
+        let cents = self.books * 1000;
+        println!("  charged {cents}");
+        cx.on_undo(move || println!("  refunded {cents}"));
+        cx.on_commit(|| println!("  mailed the receipt"));
+        if self.city == "Atlantis" {
+            reject!(Undeliverable(self.city));
         }
-        Ok(())
+        Ok(cents)
     }
 }
 
 fn main() -> Result<(), cmdx::Error> {
-    for cents in [5000, 20, 250_000] {
-        println!("{}", ChargeCard { cents }.execute()?);
+    for (books, city) in [(2, "Oslo"), (3, "Atlantis"), (0, "Oslo")] {
+        let outcome = Checkout { books, city }.execute()?;
+        println!("{outcome}; value: {:?}", outcome.value());
     }
     Ok(())
 }

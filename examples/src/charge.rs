@@ -1,11 +1,13 @@
 //! Charging a card.
 
-use cmdx::middleware::Transaction;
+use std::time::Duration;
+
+use cmdx::middleware::{Idempotent, RateLimit, Transaction};
 use cmdx::prelude::*;
 use serde::Deserialize;
 
 use crate::Billing;
-use crate::gateway::{Card, Charge, Gateway};
+use crate::gateway::{Card, Gateway};
 
 /// Charges a card, and records the charge.
 #[task]
@@ -26,80 +28,49 @@ pub struct ChargeCard {
     pub card: Card,
     /// A code from the `coupons` table.
     pub coupon: Option<String>,
-    /// The money taken.
-    #[output]
-    #[serde(skip)]
-    pub charge: Option<Charge>,
 }
+
+/// In the context of a charge from the web, where each customer has a quota.
+pub struct FromTheWeb;
 
 #[task(extends = Billing)]
 impl ChargeCard {
-    register!(middleware, once_per_order, after: [Transaction], if: Self::has_order);
-    register!(on_success, Self::note_charge);
+    register!(middleware, RateLimit, with: Self::quota, before: [Transaction], if: |_, cx| cx.get::<FromTheWeb>().is_some());
+    register!(middleware, Idempotent, with: |task| Idempotent::optional_key(task.order_id.as_ref()), after: [Transaction]);
 
-    async fn work(&mut self, cx: &mut RunContext) -> Flow {
-        let Some(charge) = cx.require::<Gateway>()?.charge(self.card).await? else {
-            fail!("the card was declined", code: "declined");
+    /// Gives the charge's id.
+    async fn work(&mut self, cx: &mut RunContext, gateway: Gateway) -> Flow<String> {
+        let Some(charge) = gateway.charge(self.card).await? else {
+            reject!(Refusal::Declined, code: "declined");
         };
-        let charge = self.charge.insert(charge);
-        if charge.is_risky {
-            fail!("the charge looks like fraud", code: "fraud");
+        let (id, is_risky) = (charge.id.clone(), charge.is_risky);
+        cx.on_undo(async move { gateway.refund(charge).await });
+        if is_risky {
+            reject!(Refusal::Fraud, code: "fraud");
         }
         sqlx::query("INSERT INTO charges VALUES (?, ?, ?, ?, ?)")
-            .bind(&charge.id)
+            .bind(&id)
             .bind(&self.order_id)
             .bind(self.customer_id)
             .bind(self.amount_cents)
             .bind(&self.coupon)
             .execute(cx.sqlite()?)
             .await?;
-        Ok(())
+        Ok(id)
     }
 
-    async fn rollback(&mut self, cx: &mut RunContext) -> Flow {
-        self.refund(cx.require()?).await;
-        Ok(())
-    }
-
-    async fn refund(&mut self, gateway: &Gateway) {
-        if let Some(charge) = self.charge.take() {
-            gateway.refund(charge).await;
-        }
-    }
-
-    fn note_charge(&self, cx: &mut RunContext) {
-        let id = self.charge.as_ref().map(|charge| &*charge.id);
-        cx.metadata_mut().insert("charge_id".into(), id.into());
-    }
-
-    fn has_order(&self) -> bool {
-        self.order_id.is_some()
-    }
-
-    /// Runs the task. An error, such as a rejected commit, starts no `rollback`, so this refunds.
-    pub async fn execute_or_refund(&mut self, cx: RunContext) -> Result<Report, cmdx::Error> {
-        let gateway = cx.get::<Gateway>().cloned();
-        let result = self.execute_mut(cx).await;
-        if let (Err(_), Some(gateway)) = (&result, gateway) {
-            self.refund(&gateway).await;
-        }
-        result
+    fn quota(&self) -> RateLimit {
+        RateLimit::new(5, Duration::from_secs(60)).key(self.customer_id)
     }
 }
 
-/// Skips an order that has been charged.
-#[middleware]
-async fn once_per_order(
-    task: &mut ChargeCard,
-    cx: &mut RunContext,
-    next: impl AsyncNext<ChargeCard>,
-) -> Flow {
-    let query =
-        sqlx::query_scalar("SELECT id FROM charges WHERE order_id = ?").bind(&task.order_id);
-    let earlier: Option<String> = query.fetch_optional(cx.sqlite()?).await?;
-    if let Some(id) = earlier {
-        skip!("the order was already charged as {id}", charge_id: id);
-    }
-    next.run(task, cx).await?;
-    Ok(())
+/// Why a card was not charged.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    /// The bank said no.
+    #[error("the card was declined")]
+    Declined,
+    /// The gateway flagged it.
+    #[error("the charge looks like fraud")]
+    Fraud,
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use serde::{Deserialize, Serialize};
 
 /// A test card.
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
 pub enum Card {
     /// Is charged.
@@ -23,7 +23,7 @@ pub enum Card {
 }
 
 /// Money that has been taken.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Debug)]
 pub struct Charge {
     /// The gateway's id for it.
     pub id: String,

@@ -4,7 +4,7 @@ pub mod charge;
 pub mod gateway;
 pub mod services;
 
-use cmdx::middleware::{CircuitBreaker, ErrorTracking, Timeout, Trace, Transaction};
+use cmdx::middleware::{CircuitBreaker, Correlate, ErrorTracking, Timeout, Trace, Transaction};
 use cmdx::prelude::*;
 
 /// Wraps every task of this crate.
@@ -12,6 +12,7 @@ pub struct App;
 
 #[stack(global)]
 impl App {
+    register!(middleware, Correlate);
     register!(middleware, Trace);
     register!(middleware, ErrorTracking);
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use cmdx::RunContext;
+use cmdx::middleware::Idempotent;
 use sqlx::SqlitePool;
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions};
 use tempfile::TempDir;
@@ -35,7 +36,8 @@ pub struct Services {
 impl Services {
     /// Sets them up, and logs each run's span to stderr if `RUST_LOG=info`.
     pub async fn start() -> anyhow::Result<Self> {
-        let log = tracing_subscriber::fmt().with_env_filter(EnvFilter::from_default_env());
+        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "off".into());
+        let log = tracing_subscriber::fmt().with_env_filter(filter);
         log.with_span_events(FmtSpan::CLOSE)
             .with_writer(std::io::stderr)
             .init();
@@ -46,6 +48,7 @@ impl Services {
         let pool = SqlitePoolOptions::new().max_connections(1);
         let pool = pool.connect_with(options.create_if_missing(true)).await?;
         sqlx::raw_sql(SCHEMA).execute(&pool).await?;
+        Idempotent::setup(&pool).await?;
         Ok(Self {
             pool,
             gateway: Gateway::default(),
