@@ -5,6 +5,7 @@
 
 mod in_cmdx;
 mod peers;
+pub mod real;
 
 use std::fmt;
 use std::hint::black_box;
@@ -56,6 +57,29 @@ impl fmt::Display for Case {
 pub fn cases() -> Vec<Case> {
     let empty = Case::new("empty", |amount| (amount, true));
     [vec![empty], in_cmdx::cases(), peers::cases()].concat()
+}
+
+/// A warm-up, and then the two numbers of runs whose difference is measured.
+pub const RUNS: [u64; 3] = [10, 1000, 2000];
+
+/// A case's name, and a function that runs it so many times.
+pub type Named = (String, Box<dyn Fn(u64)>);
+
+/// All [`cases`], and then all [real](real::batches) ones.
+pub fn batches() -> Vec<Named> {
+    let small = cases().into_iter().map(|case| -> Named {
+        (
+            case.name.clone(),
+            Box::new(move |runs| (0..runs).for_each(|_| case.once())),
+        )
+    });
+    let real = real::batches().into_iter().map(|batch| -> Named {
+        (
+            batch.name.to_owned(),
+            Box::new(move |runs| _ = black_box((batch.run)(runs))),
+        )
+    });
+    small.chain(real).collect()
 }
 
 /// Calls `$each!(depth: layers…)` for each depth.

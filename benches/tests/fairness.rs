@@ -49,3 +49,13 @@ fn every_variant_does_the_work_of_its_baseline() {
         }
     }
 }
+
+#[test]
+fn every_real_case_gives_what_its_peer_gives() {
+    let batches = cmdx_benches::real::batches();
+    for ours in batches.iter().filter(|batch| batch.name.ends_with("/cmdx")) {
+        let name = ours.name.replace("/cmdx", "/peer");
+        let peer = batches.iter().find(|batch| batch.name == name).unwrap();
+        assert_eq!((ours.run)(5), (peer.run)(5), "{name}");
+    }
+}

@@ -1,11 +1,14 @@
 //! Prints each case's allocations in one run. It is apart, since counting slows the allocator.
 
+use cmdx_benches::RUNS;
+
 fn main() {
-    for case in cmdx_benches::cases() {
-        case.once();
+    for (name, run) in cmdx_benches::batches() {
+        let [_, few, many] =
+            RUNS.map(|runs| allocation_counter::measure(|| run(runs)).count_total as f64);
         println!(
-            "{case} {}",
-            allocation_counter::measure(|| case.once()).count_total
+            "{name} {}",
+            ((many - few) / (RUNS[2] - RUNS[1]) as f64).round().abs()
         );
     }
 }

@@ -1,4 +1,5 @@
-//! Runs every case 10, 100 and 200 times, with a call of [`checkpoint`] after each batch.
+//! Runs every case three times over, each time more often, with a call of [`checkpoint`] after
+//! each. With a case's name it runs only that, to profile it.
 
 use std::hint::black_box;
 
@@ -9,12 +10,13 @@ fn checkpoint() {
 }
 
 fn main() {
-    for case in cmdx_benches::cases() {
-        for runs in [10, 100, 200] {
-            for _ in 0..black_box(runs) {
-                case.once();
+    let only = std::env::args().nth(1);
+    for batch in cmdx_benches::batches() {
+        if only.as_ref().is_none_or(|name| *name == batch.0) {
+            for runs in cmdx_benches::RUNS {
+                batch.1(black_box(runs));
+                checkpoint();
             }
-            checkpoint();
         }
     }
 }

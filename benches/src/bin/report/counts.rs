@@ -1,10 +1,9 @@
 //! Instructions, allocations and sizes, which do not depend on noise.
 
-use std::process::Command;
+use anyhow::{Result, ensure};
 
-use anyhow::{Context, Result, ensure};
-
-use crate::{Figures, compare, heading, output, sibling};
+use crate::callgrind::{allocations, instructions};
+use crate::{compare, heading};
 
 /// A case, its baseline, and the target for the ratio of their instructions.
 const TARGETS: &[(&str, &str, f64)] = &[
@@ -83,44 +82,4 @@ pub fn report() -> Result<()> {
     }
     ensure!(missed.is_empty(), "over the limit: {}", missed.join(", "));
     Ok(())
-}
-
-/// The cost of 200 runs less that of 100, for one run, less the harness's own.
-fn instructions() -> Result<Figures> {
-    let directory = tempfile::tempdir()?;
-    let mut valgrind = Command::new("valgrind");
-    valgrind.args([
-        "--tool=callgrind",
-        "--callgrind-out-file=out",
-        "--dump-after=under_callgrind::checkpoint",
-    ]);
-    output(
-        valgrind
-            .arg(sibling("under_callgrind")?)
-            .current_dir(&directory),
-    )?;
-    let total = |dump: usize| -> Result<f64> {
-        let text = std::fs::read_to_string(directory.path().join(format!("out.{dump}")))?;
-        Ok(text
-            .lines()
-            .find_map(|line| line.strip_prefix("totals: "))
-            .context("a dump has no total")?
-            .parse()?)
-    };
-    let per_run = |index: usize| {
-        anyhow::Ok(((total(3 * index + 3)? - total(3 * index + 2)?) / 100.0).round())
-    };
-    let harness = per_run(0)?;
-    let cases = cmdx_benches::cases().into_iter().enumerate();
-    cases
-        .map(|(index, case)| Ok((case.name, per_run(index)? - harness)))
-        .collect()
-}
-
-fn allocations() -> Result<Figures> {
-    let text = output(&mut Command::new(sibling("allocations")?))?;
-    let pairs = text.lines().filter_map(|line| line.split_once(' '));
-    pairs
-        .map(|(name, count)| Ok((name.to_owned(), count.parse()?)))
-        .collect()
 }

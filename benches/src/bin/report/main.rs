@@ -1,5 +1,6 @@
 //! Measures, and prints the ratios as Markdown. `benches/run` builds and starts it.
 
+mod callgrind;
 mod compile;
 mod counts;
 mod time;
