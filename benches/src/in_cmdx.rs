@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use bench_layers::Job;
-use bench_layers::in_cmdx::{Extra, HasJob, Layer, Pass};
+use bench_layers::in_cmdx::{Extra, Halved, HasJob, Layer, Pass};
 use cmdx::middleware::CircuitBreaker;
 use cmdx::prelude::*;
 
@@ -66,24 +66,28 @@ macro_rules! case {
 }
 
 macro_rules! stack_of {
-    ($name:ident [$($done:tt)*]) => {
+    ($name:ident $kind:ident [$($done:tt)*]) => {
         struct $name;
 
         #[stack(requires(IsLarge))]
         impl $name { $($done)* }
     };
-    ($name:ident [$($done:tt)*] $layer:literal if $($rest:tt)*) => {
-        stack_of!($name [$($done)* register!(middleware, <Layer<$layer>>, if: |task| task.is_large());] $($rest)*);
+    ($name:ident $kind:ident [$($done:tt)*] $layer:literal if $($rest:tt)*) => {
+        stack_of!($name $kind [$($done)* register!(middleware, <$kind<$layer>>, if: |task| task.is_large());] $($rest)*);
     };
-    ($name:ident [$($done:tt)*] $layer:literal $($rest:tt)*) => {
-        stack_of!($name [$($done)* register!(middleware, <Layer<$layer>>);] $($rest)*);
+    ($name:ident $kind:ident [$($done:tt)*] $layer:literal $($rest:tt)*) => {
+        stack_of!($name $kind [$($done)* register!(middleware, <$kind<$layer>>);] $($rest)*);
     };
 }
 
 macro_rules! colours {
     ($depth:literal: $($layers:tt)*) => {{
-        stack_of!(Base [] $($layers)*);
+        stack_of!(Base Layer [] $($layers)*);
+        stack_of!(Halves Halved [] $($layers)*);
         [
+            case!(concat!("halves/sync/", $depth), sync, Halves {}),
+            case!(concat!("halves/ready/", $depth), false, Halves {}),
+            case!(concat!("halves/yield/", $depth), true, Halves {}),
             case!(concat!("cmdx/sync/", $depth), sync, Base {}),
             case!(concat!("cmdx/ready/", $depth), false, Base {}),
             case!(concat!("cmdx/yield/", $depth), true, Base {}),
@@ -91,8 +95,8 @@ macro_rules! colours {
     }};
 }
 
-stack_of!(Nine [] 0 1 2 3 4 5 6 7 8);
-stack_of!(Eight [] 0 1 2 3 4 5 6 7);
+stack_of!(Nine Layer [] 0 1 2 3 4 5 6 7 8);
+stack_of!(Eight Layer [] 0 1 2 3 4 5 6 7);
 
 struct WithExtra;
 
@@ -159,7 +163,7 @@ pub fn cases() -> Vec<Case> {
 pub fn sizes() -> Vec<(String, usize)> {
     macro_rules! future {
         ($depth:literal: $($layers:tt)*) => {{
-            stack_of!(Base [] $($layers)*);
+            stack_of!(Base Layer [] $($layers)*);
             declare!(Base, { async fn work(&mut self) -> Flow { work(&mut self.0) } });
             (format!("the future, layers: {}", $depth), size_of_val(&Run(Job::new(LARGE)).execute()))
         }};

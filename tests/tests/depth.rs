@@ -314,3 +314,42 @@ fn tasks_under_ten_layers_nest_by_execute() {
     task!(Last: Ten, async fn work(&mut self) {});
     assert_eq!(poll_to_end(First(0).execute()).unwrap().task().0, 40);
 }
+
+#[derive(Default)]
+struct Halves;
+
+#[middleware]
+impl Halves {
+    fn before<T: Counted>(&self, task: &mut T, _: &mut RunContext) -> Flow<u8> {
+        task.count();
+        Ok(1)
+    }
+
+    fn after<T: Counted>(
+        &self,
+        _: u8,
+        task: &mut T,
+        _: &mut RunContext,
+        result: Flow<Status>,
+    ) -> Flow {
+        task.count();
+        result.map(drop)
+    }
+}
+
+#[test]
+fn a_full_stack_of_halves_builds_and_needs_no_box() {
+    stack!(Thirty: cmdx::Bare, [register!(middleware, Halves); register!(middleware, Halves); register!(middleware, Halves, if: |_| true);]);
+    stack!(Fifty: Thirty, [register!(middleware, Halves); register!(middleware, Halves);]);
+    stack!(Full: Fifty, [register!(middleware, pass);]
+        register!(middleware, Halves); register!(middleware, Halves); register!(middleware, Halves); register!(middleware, Halves);
+    );
+    task!(Awaits: Full, async fn work(&mut self) { yield_once().await });
+    task!(Blocks: Full, fn work(&mut self) {});
+    assert_eq!(Awaits::middleware().len(), cmdx::MAX_ENTRIES);
+    assert_eq!(
+        allocations(|| assert_eq!(poll_to_end(Awaits(0).execute()).unwrap().task().0, 118)),
+        0
+    );
+    assert_eq!(Blocks(0).execute().unwrap().task().0, 118);
+}

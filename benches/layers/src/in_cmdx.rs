@@ -52,3 +52,25 @@ pub async fn Extra<T: Task + Send + HasJob>(
     task.job().leave(99, status == Status::Success);
     Ok(())
 }
+
+/// Layer `N`, in two halves.
+#[derive(Default)]
+pub struct Halved<const N: u64>;
+
+#[middleware]
+impl<const N: u64> Halved<N> {
+    fn before<T: Task + HasJob>(&self, task: &mut T, _: &mut RunContext) -> Flow {
+        task.job().enter(N);
+        Ok(())
+    }
+
+    fn after<T: Task + HasJob>(
+        &self,
+        task: &mut T,
+        _: &mut RunContext,
+        result: Flow<Status>,
+    ) -> Flow {
+        task.job().leave(N, result? == Status::Success);
+        Ok(())
+    }
+}

@@ -7,7 +7,9 @@ use proc_macro2::{Ident, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
 
 use super::Block;
-use crate::statement::{Change, Entry, Name, Place, Subject, Table};
+use super::gates::constant_gates;
+use super::objects::alias;
+use crate::statement::{Change, Entry, Name, Place, Source, Subject, Table};
 
 const MAX_ENTRIES: usize = 64;
 
@@ -50,7 +52,7 @@ impl Block<'_> {
         };
         if changes.iter().all(|(_, change)| appends(change)) {
             let list = entries.rfold(quote!(__cmdx::Nil), |tail, (number, entry)| {
-                let entry = entry_type(number, entry);
+                let entry = entry_type(table, number, entry);
                 quote!(__cmdx::Cons<#entry, #tail>)
             });
             return quote!(__cmdx::Append<#list>);
@@ -78,7 +80,7 @@ impl Block<'_> {
             edits.push(quote!(__cmdx::Keep<(#(__cmdx::At<{ #plan.kept[#bytes] }>),*)>));
         }
         edits.extend(entries.map(|(number, entry)| {
-            let entry = entry_type(number, entry);
+            let entry = entry_type(table, number, entry);
             quote!(__cmdx::Insert<__cmdx::At<{ #plan.places[#number] }>, #entry>)
         }));
         if may_sort {
@@ -89,11 +91,30 @@ impl Block<'_> {
     }
 }
 
-fn entry_type(number: usize, entry: &Entry) -> TokenStream {
-    let is_gated =
+fn entry_type(table: Table, number: usize, entry: &Entry) -> TokenStream {
+    let is_layer = matches!(table, Table::Layers | Table::Arounds);
+    let is_open = constant_gates(entry).filter(|_| is_layer);
+    let has_gates =
         entry.gates.iter().any(Option::is_some) && !matches!(entry.subject, Subject::Retry(_));
-    let gated = is_gated.then(|| quote!(__cmdx::Gated));
-    quote!(__cmdx::Entry<Owner, #number, #gated>)
+    let gating = match has_gates && is_open.is_none() {
+        true => quote!(__cmdx::Gated),
+        false => quote!(__cmdx::Ungated),
+    };
+    let shape = match &entry.subject {
+        Subject::Object(object) if is_layer && !matches!(object.source, Source::PerRun(_)) => {
+            let ty = alias(number, "");
+            Some(quote!(<#ty as __cmdx::IsMiddleware>::SHAPE))
+        }
+        _ => None,
+    };
+    let shape = match is_open {
+        Some(is_open) => {
+            let shape = shape.unwrap_or(quote!(__cmdx::WHOLE));
+            Some(quote!({ [__cmdx::CLOSED, #shape][(#is_open) as __cmdx::usize] }))
+        }
+        None => shape.map(|shape| quote!({ #shape })),
+    };
+    quote!(__cmdx::Entry<Owner, #number, #gating, #shape>)
 }
 
 /// Whether inherited entries can change their order. Only a sort does that, and it moves nothing

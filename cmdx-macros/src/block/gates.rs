@@ -3,7 +3,7 @@
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{ExprClosure, Pat};
+use syn::{BinOp, Expr, ExprClosure, Lit, Pat, UnOp};
 
 use super::Block;
 use super::entries::Bounds;
@@ -11,6 +11,7 @@ use super::objects::alias;
 use crate::body::signature::call;
 use crate::statement::{Entry, GateForm, Reader};
 use crate::support::site::at;
+use crate::support::spelling::{last_name, ungroup};
 
 impl Block<'_> {
     /// Whether the entry runs; `None` if it has no gate. A function's second argument is `extra`.
@@ -106,6 +107,32 @@ impl Block<'_> {
             },
         };
         quote!(({ let __answer: #output = #call; __answer }))
+    }
+}
+
+/// Whether the entry runs, as a constant, if it has gates and all are literals or `cfg!`.
+pub(super) fn constant_gates(entry: &Entry) -> Option<TokenStream> {
+    let gates = entry.gates.iter().zip([quote!(), quote!(!)]);
+    let parts = gates.filter_map(|(gate, sign)| match &gate.as_ref()?.form {
+        GateForm::Value(expr) if is_constant(expr) => Some(Some(quote!(#sign (#expr)))),
+        _ => Some(None),
+    });
+    let parts = parts.collect::<Option<Vec<_>>>()?;
+    (!parts.is_empty()).then(|| quote!(#(#parts)&*))
+}
+
+fn is_constant(expr: &Expr) -> bool {
+    match ungroup(expr) {
+        Expr::Lit(literal) => matches!(literal.lit, Lit::Bool(_)),
+        Expr::Macro(call) => last_name(&call.mac.path) == "cfg",
+        Expr::Paren(inner) => is_constant(&inner.expr),
+        Expr::Unary(unary) => matches!(unary.op, UnOp::Not(_)) && is_constant(&unary.expr),
+        Expr::Binary(binary) => {
+            matches!(binary.op, BinOp::And(_) | BinOp::Or(_))
+                && is_constant(&binary.left)
+                && is_constant(&binary.right)
+        }
+        _ => false,
     }
 }
 

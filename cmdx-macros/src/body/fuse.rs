@@ -1,7 +1,7 @@
 //! Makes the usual layer cheaper: one whose only use of `next` is `next.run(task, cx)`.
 //!
 //! There is then no earlier attempt to discard. And `AsyncNext::run` is an `async fn` only to get
-//! `cx` back for the guard, so its two steps are written in its place, which saves a future. Any
+//! `cx` back for the guard, so its parts are written in its place, which saves a future. Any
 //! other body is left alone, and behaves the same.
 
 use proc_macro2::{Ident, TokenStream, TokenTree};
@@ -70,11 +70,14 @@ impl VisitMut for Fuse<'_> {
         {
             let (krate, next, keyword) = (&self.site.krate, &call.receiver, awaited.await_token);
             *expr = parse_quote_spanned! {at(call.method.span())=>
-                ({
-                    let mut __started = #krate::__private::Started::NONE;
+                ('__rest: {
                     let __mark = #krate::__private::mark(#cx);
-                    let __flow = #next.__start(#task, #cx, &mut __started).#keyword;
-                    #krate::__private::conclude(#cx, __flow, #krate::__private::Started::change(&__started), __mark)
+                    let __row = match #next.__open(#task, #cx, __mark) {
+                        #krate::__private::Ok(__row) => __row,
+                        #krate::__private::Err(__result) => break '__rest __result,
+                    };
+                    let __flow = #krate::__private::Row::start(&__row, #task, #cx).#keyword;
+                    #krate::__private::Row::close(__row, #task, #cx, __flow, __mark)
                 })
             };
         } else if let (Colour::Sync, Expr::MethodCall(call)) = (self.colour, &mut *expr)

@@ -56,43 +56,11 @@ impl Form {
             return mistakes.refuse(tokens, format!("{problem}; write `{usage}`"));
         }
         let types: Vec<_> = parameter_types(signature).collect();
-        let mut generics = signature.generics.clone();
-        let task = match types.first() {
-            Some(Type::Reference(task)) => ungroup_type(&task.elem).clone(),
-            _ => parse_quote!(impl ::core::marker::Sized),
-        };
-        let task = match task {
-            Type::ImplTrait(syn::TypeImplTrait { bounds, .. }) => {
-                generics.params.push(parse_quote!(TheTask: #bounds));
-                parse_quote!(TheTask)
-            }
-            named => named,
-        };
         let next = types
             .get(2)
             .filter(|_| which == Macro::Middleware)
             .map(|next| type_name(next));
-        let lifetimes = generics.lifetimes().map(|param| param.lifetime.to_string());
-        let unrelated =
-            lifetimes.filter(|name| mentions(&task, std::slice::from_ref(name)).is_empty());
-        let dropped: Vec<_> = unrelated.chain(next).collect();
-        let names = parameter_names(&generics);
-        let dropped: Vec<_> = dropped
-            .into_iter()
-            .filter(|name| names.contains(name))
-            .collect();
-        let keeps = |param: &GenericParam| match param {
-            GenericParam::Lifetime(param) => !dropped.contains(&param.lifetime.to_string()),
-            GenericParam::Type(param) => !dropped.contains(&param.ident.to_string()),
-            GenericParam::Const(_) => true,
-        };
-        generics.params = generics.params.into_iter().filter(keeps).collect();
-        if let Some(clause) = &mut generics.where_clause {
-            let predicates = std::mem::take(&mut clause.predicates).into_iter();
-            clause.predicates = predicates
-                .filter(|bound| mentions(bound, &dropped).is_empty())
-                .collect();
-        }
+        let (task, generics) = describe_task(signature, types.first().copied(), next);
         Some(Self {
             which,
             signature: signature.clone(),
@@ -164,6 +132,48 @@ impl Form {
     }
 }
 
+/// The type of the task that `parameter` borrows, and the function's generics that describe it,
+/// which leave out the type called `next`.
+pub fn describe_task(
+    signature: &Signature,
+    parameter: Option<&Type>,
+    next: Option<String>,
+) -> (Type, Generics) {
+    let mut generics = signature.generics.clone();
+    let task = match parameter {
+        Some(Type::Reference(task)) => ungroup_type(&task.elem).clone(),
+        _ => parse_quote!(impl ::core::marker::Sized),
+    };
+    let task = match task {
+        Type::ImplTrait(syn::TypeImplTrait { bounds, .. }) => {
+            generics.params.push(parse_quote!(TheTask: #bounds));
+            parse_quote!(TheTask)
+        }
+        named => named,
+    };
+    let lifetimes = generics.lifetimes().map(|param| param.lifetime.to_string());
+    let unrelated = lifetimes.filter(|name| mentions(&task, std::slice::from_ref(name)).is_empty());
+    let dropped: Vec<_> = unrelated.chain(next).collect();
+    let names = parameter_names(&generics);
+    let dropped: Vec<_> = dropped
+        .into_iter()
+        .filter(|name| names.contains(name))
+        .collect();
+    let keeps = |param: &GenericParam| match param {
+        GenericParam::Lifetime(param) => !dropped.contains(&param.lifetime.to_string()),
+        GenericParam::Type(param) => !dropped.contains(&param.ident.to_string()),
+        GenericParam::Const(_) => true,
+    };
+    generics.params = generics.params.into_iter().filter(keeps).collect();
+    if let Some(clause) = &mut generics.where_clause {
+        let predicates = std::mem::take(&mut clause.predicates).into_iter();
+        clause.predicates = predicates
+            .filter(|bound| mentions(bound, &dropped).is_empty())
+            .collect();
+    }
+    (task, generics)
+}
+
 /// Impls for any task, so that registering a broken middleware or callback adds no error.
 pub fn stand_in(which: Macro, site: &Site, item: &ItemImpl) -> TokenStream {
     let (krate, ty) = (&site.krate, &item.self_ty);
@@ -185,7 +195,8 @@ pub fn stand_in(which: Macro, site: &Site, item: &ItemImpl) -> TokenStream {
     }
 }
 
-fn parameter_types(signature: &Signature) -> impl Iterator<Item = &Type> {
+/// The types of the parameters after `self`.
+pub fn parameter_types(signature: &Signature) -> impl Iterator<Item = &Type> {
     signature.inputs.iter().filter_map(|input| match input {
         FnArg::Typed(typed) => Some(ungroup_type(&typed.ty)),
         FnArg::Receiver(_) => None,

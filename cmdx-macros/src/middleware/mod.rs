@@ -4,6 +4,7 @@
 //! user's code stays in an inherent impl, and a trait impl forwards to it.
 
 mod form;
+mod halves;
 
 use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, format_ident, quote};
@@ -18,6 +19,7 @@ use crate::support::mistakes::Mistakes;
 use crate::support::site::{Macro, Site, allow_dictated_signature, at};
 use crate::support::spelling::{last_name, source_text, type_name, ungroup_type};
 use form::Form;
+use halves::Halves;
 
 /// Expands `#[middleware]` or `#[callback]` on an item.
 pub fn expand(which: Macro, site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
@@ -120,6 +122,16 @@ fn as_form(member: &mut ImplItem) -> Option<&mut ImplItemFn> {
     (method.sig.ident == "call" || method.sig.ident == "call_async").then_some(method)
 }
 
+fn hint_inline(method: &mut ImplItemFn) {
+    if !method
+        .attrs
+        .iter()
+        .any(|attribute| attribute.path().is_ident("inline"))
+    {
+        method.attrs.push(parse_quote!(#[inline]));
+    }
+}
+
 fn implement(
     which: Macro,
     site: &Site,
@@ -136,23 +148,22 @@ fn implement(
         run_twice::check(&method.sig, &mut method.block, mistakes);
     }
     let before = mistakes.count();
-    if site.arguments.also_sync.is_present() {
+    let halves = (which == Macro::Middleware)
+        .then(|| Halves::find(&mut item))
+        .flatten();
+    if let Some(halves) = &halves {
+        halves.check(mistakes);
+    } else if site.arguments.also_sync.is_present() {
         also_sync::add_twin(&mut item, site, mistakes);
     }
     let mut forms = Vec::new();
     for method in item.items.iter_mut().filter_map(as_form) {
         forms.extend(Form::read(which, &method.sig, has_self, mistakes));
         method.attrs.push(allow_dictated_signature());
-        if !method
-            .attrs
-            .iter()
-            .any(|attribute| attribute.path().is_ident("inline"))
-        {
-            method.attrs.push(parse_quote!(#[inline]));
-        }
+        hint_inline(method);
         fuse::function(site, &method.sig, &mut method.block);
     }
-    if forms.is_empty() && mistakes.count() == before {
+    if forms.is_empty() && halves.is_none() && mistakes.count() == before {
         let usage = form::usage(which, Colour::Sync, true);
         let message = format!(
             "a {} needs `{usage}` in this impl, or `async fn call_async`",
@@ -161,8 +172,9 @@ fn implement(
         mistakes.add(&item.self_ty, message);
     }
     let is_alone = forms.len() == 1;
-    let mut impls = identity(which, site, &item);
+    let mut impls = identity(which, site, &item, halves.is_some());
     if mistakes.count() == before {
+        impls.extend(halves.map(|halves| halves.implement(site, &item)));
         impls.extend(
             forms
                 .iter()
@@ -183,7 +195,12 @@ fn implement(
 
 /// A type is known by where its attribute stands. With type arguments it may have several impls,
 /// which must agree, so then only the module counts.
-fn identity(which: Macro, site: &Site, item: &ItemImpl) -> TokenStream {
+fn identity(which: Macro, site: &Site, item: &ItemImpl, has_halves: bool) -> TokenStream {
+    let shape = has_halves.then(|| {
+        quote!(
+            const SHAPE: __cmdx::u8 = __cmdx::HALVES;
+        )
+    });
     let (ty, name, target) = (&item.self_ty, type_name(&item.self_ty), site.target);
     let spelling = source_text(ty.to_token_stream());
     let place = match (ungroup_type(ty), spelling.split_once('<')) {
@@ -200,6 +217,7 @@ fn identity(which: Macro, site: &Site, item: &ItemImpl) -> TokenStream {
         #[doc(hidden)]
         impl #parameters __cmdx::#marker for #ty #clause {
             type Itself = Self;
+            #shape
             const IDENTITY: __cmdx::Identity =
                 __cmdx::Identity::new(#name, #target, __cmdx::concat!(__cmdx::module_path!(), ":", #place));
         }

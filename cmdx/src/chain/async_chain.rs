@@ -1,4 +1,4 @@
-//! The async chain. A link adds no future of its own unless it is gated.
+//! The async chain. A link adds no future of its own: see [`row`](super::row).
 //!
 //! Each nested `async fn` spends about five of the compiler's 128 levels of layout depth. So a
 //! chain carries *fuel*, one unit a layer, and boxes its rest and refuels when that runs out.
@@ -9,16 +9,19 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::gate::Condition;
+use super::gate::{Condition, Gating};
+use super::halves::After;
+use super::instance::Unused;
 use super::next::AsyncNext;
-use super::started::Started;
+use super::row::{Opened, Row, run_rest};
 use super::sync_chain::{Core, Rest};
-use crate::context::phases::{conclude, mark};
+use super::traits::AsyncMiddleware;
+use crate::context::phases::{Mark, WORK, conclude, mark};
 use crate::ending::cause::Cause;
-use crate::stack::declaration::{Change, Declared};
-use crate::stack::list::{Cons, Entry, Gated, Nil, Ungated};
+use crate::stack::declaration::Declared;
+use crate::stack::list::{CLOSED, Cons, Entry, Gated, HALVES, Nil, Ungated};
 use crate::support::executor::boxed;
-use crate::{Flow, RunContext};
+use crate::{Flow, RunContext, Status};
 
 /// The code of a block's change `N`, as a layer of the async task `T`.
 #[diagnostic::on_unimplemented(
@@ -27,12 +30,20 @@ use crate::{Flow, RunContext};
     note = "write `async |task, cx, next|`, or move the layer to an `async fn` under `#[middleware(also_sync)]`, which serves both"
 )]
 pub trait AsyncLayer<const N: usize, T: Send> {
-    /// Calls the middleware.
+    /// The middleware, if runs share it. An impl has either this or [`enter`](Self::enter).
+    fn shared() -> &'static (impl AsyncMiddleware<T> + 'static) {
+        &Unused
+    }
+
+    /// Calls the layer.
+    #[inline]
     fn enter(
         task: &mut T,
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
-    ) -> impl Future<Output = Flow> + Send;
+    ) -> impl Future<Output = Flow> + Send {
+        Self::shared().call(task, cx, next)
+    }
 }
 
 /// A [`Core`] of an async task, reached with `Fuel` to spare.
@@ -41,7 +52,7 @@ pub trait AsyncEnd<T, Fuel>: Core {
     fn run(task: &mut T, cx: &mut RunContext) -> impl Future<Output = Flow> + Send;
 
     /// See [`AsyncNext::__rerun`].
-    fn rerun(
+    fn __rerun(
         task: &T,
         cx: &RunContext,
         error: &Cause,
@@ -57,28 +68,53 @@ pub(crate) type FiveMore<Fuel> = S<S<S<S<S<Fuel>>>>>;
 /// Fuel for ten layers.
 pub(crate) type Full = FiveMore<FiveMore<()>>;
 
+/// The items of a link's [`AsyncNext`] that only pass on to the link `$next`.
+macro_rules! pass_on {
+    ($next:ty) => {
+        const __HANDLE: Self = Rest(PhantomData);
+
+        fn __rerun(
+            task: &T,
+            cx: &RunContext,
+            error: &Cause,
+            requested: Option<Duration>,
+        ) -> Option<Duration> {
+            <$next>::__rerun(task, cx, error, requested)
+        }
+    };
+}
+
+/// The row of the core.
+struct Innermost<E, Fuel>(PhantomData<fn(E, Fuel)>);
+
 #[doc(hidden)]
 impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
-    type __Started = ();
-    const __HANDLE: Self = Rest(PhantomData);
-
-    fn __rerun(
-        task: &T,
-        cx: &RunContext,
-        error: &Cause,
-        requested: Option<Duration>,
-    ) -> Option<Duration> {
-        E::rerun(task, cx, error, requested)
-    }
+    pass_on!(E);
 
     #[inline]
-    fn __start<'a>(
+    fn __open(
+        &self,
+        _: &mut T,
+        _: &mut RunContext,
+        _: Mark,
+    ) -> Opened<impl Row<T> + use<T, E, Fuel>> {
+        Ok(Innermost::<E, Fuel>(PhantomData))
+    }
+}
+
+impl<T, E: AsyncEnd<T, Fuel>, Fuel> Row<T> for Innermost<E, Fuel> {
+    #[inline]
+    fn start<'a>(
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-        _: &mut (),
     ) -> impl Future<Output = Flow> + Send + use<'a, T, E, Fuel> {
         E::run(task, cx)
+    }
+
+    #[inline(always)]
+    fn close(self, _: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
+        conclude(cx, flow, WORK, mark)
     }
 }
 
@@ -89,26 +125,37 @@ where
     Owner: AsyncLayer<N, T> + Declared,
     Rest<Tail, E, Fuel>: AsyncNext<T>,
 {
-    type __Started = Entry<Owner, N>;
-    const __HANDLE: Self = Rest(PhantomData);
-
-    fn __rerun(
-        task: &T,
-        cx: &RunContext,
-        error: &Cause,
-        requested: Option<Duration>,
-    ) -> Option<Duration> {
-        Rest::<Tail, E, Fuel>::__rerun(task, cx, error, requested)
-    }
+    pass_on!(Rest<Tail, E, Fuel>);
 
     #[inline]
-    fn __start<'a>(
+    fn __open(
+        &self,
+        _: &mut T,
+        _: &mut RunContext,
+        _: Mark,
+    ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
+        Ok(Whole::<Owner, N, Rest<Tail, E, Fuel>>(PhantomData))
+    }
+}
+
+/// The row of a layer that is one `async fn`, around `Next`.
+struct Whole<Owner, const N: usize, Next>(PhantomData<fn(Owner, Next)>);
+
+impl<T: Send, Owner: AsyncLayer<N, T> + Declared, const N: usize, Next: AsyncNext<T>> Row<T>
+    for Whole<Owner, N, Next>
+{
+    #[inline]
+    fn start<'a>(
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-        _: &mut Entry<Owner, N>,
-    ) -> impl Future<Output = Flow> + Send + use<'a, T, Owner, N, Tail, E, Fuel> {
-        Owner::enter(task, cx, Rest::<Tail, E, Fuel>(PhantomData))
+    ) -> impl Future<Output = Flow> + Send + use<'a, T, Owner, N, Next> {
+        Owner::enter(task, cx, Next::__HANDLE)
+    }
+
+    #[inline(always)]
+    fn close(self, _: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
+        conclude(cx, flow, Entry::<Owner, N>::CHANGE, mark)
     }
 }
 
@@ -119,79 +166,180 @@ where
     Owner: AsyncLayer<N, T> + Condition<N, T> + Declared,
     Rest<Tail, E, Fuel>: AsyncNext<T>,
 {
-    type __Started = &'static Change;
-    const __HANDLE: Self = Rest(PhantomData);
-
-    fn __rerun(
-        task: &T,
-        cx: &RunContext,
-        error: &Cause,
-        requested: Option<Duration>,
-    ) -> Option<Duration> {
-        Rest::<Tail, E, Fuel>::__rerun(task, cx, error, requested)
-    }
+    pass_on!(Rest<Tail, E, Fuel>);
 
     #[inline]
-    fn __start<'a>(
+    fn __open(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        mark: Mark,
+    ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
+        Ok(match Owner::allows(task, cx) {
+            true => Either::This {
+                it: Whole::<Owner, N, Rest<Tail, E, Fuel>>(PhantomData),
+            },
+            false => Either::Later {
+                it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark)?,
+            },
+        })
+    }
+}
+
+impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
+    #[inline]
+    fn start<'a>(
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-        started: &mut &'static Change,
-    ) -> impl Future<Output = Flow> + Send + use<'a, T, Owner, N, Tail, E, Fuel> {
-        let next = Rest::<Tail, E, Fuel>(PhantomData);
-        if Owner::allows(task, cx) {
-            *started = Entry::<Owner, N>::CHANGE;
-            Either::This {
-                future: Owner::enter(task, cx, next),
-            }
-        } else {
-            let mut later = Started::NONE;
-            let future = next.__start(task, cx, &mut later);
-            *started = later.change();
-            Either::Later { future }
+    ) -> impl Future<Output = Flow> + Send + use<'a, T, A, B> {
+        match self {
+            Self::This { it } => Either::This {
+                it: it.start(task, cx),
+            },
+            Self::Later { it } => Either::Later {
+                it: it.start(task, cx),
+            },
+        }
+    }
+
+    #[inline]
+    fn close(self, task: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
+        match self {
+            Self::This { it } => it.close(task, cx, flow, mark),
+            Self::Later { it } => it.close(task, cx, flow, mark),
         }
     }
 }
 
 #[doc(hidden)]
-impl<T: Send, Head, Tail, E: Core> AsyncNext<T> for Rest<Cons<Head, Tail>, E, ()>
+impl<T: Send, Owner, const N: usize, G, Tail, E: Core, Fuel> AsyncNext<T>
+    for Rest<Cons<Entry<Owner, N, G, CLOSED>, Tail>, E, Fuel>
 where
-    Rest<Cons<Head, Tail>, E, Full>: AsyncNext<T>,
+    Owner: AsyncLayer<N, T>,
+    Rest<Tail, E, Fuel>: AsyncNext<T>,
 {
-    type __Started = ();
-    const __HANDLE: Self = Rest(PhantomData);
+    pass_on!(Rest<Tail, E, Fuel>);
 
-    fn __rerun(
-        task: &T,
-        cx: &RunContext,
-        error: &Cause,
-        requested: Option<Duration>,
-    ) -> Option<Duration> {
-        Rest::<Cons<Head, Tail>, E, Full>::__rerun(task, cx, error, requested)
+    #[inline]
+    fn __open(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        mark: Mark,
+    ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
+        Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark)
     }
+}
 
-    fn __start<'a>(
+#[doc(hidden)]
+impl<T: Send, Owner, const N: usize, G, Tail, E: Core, Fuel> AsyncNext<T>
+    for Rest<Cons<Entry<Owner, N, G, HALVES>, Tail>, E, Fuel>
+where
+    Owner: AsyncLayer<N, T> + Declared,
+    G: Gating<Owner, N, T>,
+    Rest<Tail, E, Fuel>: AsyncNext<T>,
+{
+    pass_on!(Rest<Tail, E, Fuel>);
+
+    #[inline]
+    fn __open(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+        outer: Mark,
+    ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
+        let after = match G::check(task, cx).map(|()| Owner::shared().before(task, cx)) {
+            Ok(Ok(after)) => Ok(after),
+            Ok(Err(halt)) => return Err(conclude(cx, Err(halt), Entry::<Owner, N>::CHANGE, outer)),
+            Err(closed) => Err(closed),
+        };
+        let leave = move |task: &mut T, cx: &mut RunContext, result, outer| {
+            let Ok(after) = after else { return result };
+            let flow = after.run(Owner::shared(), task, cx, result);
+            conclude(cx, flow, Entry::<Owner, N>::CHANGE, outer)
+        };
+        let mark = mark(cx);
+        match Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark) {
+            Ok(rest) => Ok(Halved { rest, mark, leave }),
+            Err(result) => Err(leave(task, cx, result, outer)),
+        }
+    }
+}
+
+/// A layer between its halves, around the rest of its row. A drop ends the inner layers first.
+struct Halved<R, Leave> {
+    rest: R,
+    mark: Mark,
+    leave: Leave,
+}
+
+impl<T, R: Row<T>, Leave> Row<T> for Halved<R, Leave>
+where
+    Leave: FnOnce(&mut T, &mut RunContext, Flow<Status>, Mark) -> Flow<Status> + Send,
+{
+    #[inline]
+    fn start<'a>(
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-        _: &mut (),
-    ) -> impl Future<Output = Flow> + Send + use<'a, T, Head, Tail, E> {
+    ) -> impl Future<Output = Flow> + Send + use<'a, T, R, Leave> {
+        self.rest.start(task, cx)
+    }
+
+    #[inline]
+    fn close(self, task: &mut T, cx: &mut RunContext, flow: Flow, outer: Mark) -> Flow<Status> {
+        let result = self.rest.close(task, cx, flow, self.mark);
+        (self.leave)(task, cx, result, outer)
+    }
+}
+
+#[doc(hidden)]
+impl<T: Send, Owner, const N: usize, G, Tail, E: Core> AsyncNext<T>
+    for Rest<Cons<Entry<Owner, N, G>, Tail>, E, ()>
+where
+    Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>: AsyncNext<T>,
+{
+    pass_on!(Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>);
+
+    #[inline]
+    fn __open(
+        &self,
+        _: &mut T,
+        _: &mut RunContext,
+        _: Mark,
+    ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E>> {
+        Ok(Refuelled::<Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>>(
+            PhantomData,
+        ))
+    }
+}
+
+/// The row of a chain that has run out of fuel, and goes on as `Next` in a box.
+struct Refuelled<Next>(PhantomData<fn(Next)>);
+
+impl<T: Send, Next: AsyncNext<T>> Row<T> for Refuelled<Next> {
+    fn start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Flow> + Send + use<'a, T, Next> {
         // The block keeps the rest's type out of this one's, which has a depth limit too.
-        boxed(async move {
-            let refuelled = Rest::<Cons<Head, Tail>, E, Full>(PhantomData);
-            let (mut started, mark) = (Started::NONE, mark(cx));
-            let flow = refuelled.__start(task, cx, &mut started).await;
-            conclude(cx, flow, started.change(), mark).map(drop)
-        })
+        boxed(async move { run_rest!(Next::__HANDLE, task, cx).map(drop) })
+    }
+
+    #[inline(always)]
+    fn close(self, _: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
+        conclude(cx, flow, WORK, mark)
     }
 }
 
 pin_project_lite::pin_project! {
-    /// This entry's future, or a later one's.
+    /// A gated entry's row or future, or else a later entry's.
     #[project = EitherPinned]
     pub(crate) enum Either<A, B> {
-        This { #[pin] future: A },
-        Later { #[pin] future: B },
+        This { #[pin] it: A },
+        Later { #[pin] it: B },
     }
 }
 
@@ -201,8 +349,8 @@ impl<A: Future<Output = Flow>, B: Future<Output = Flow>> Future for Either<A, B>
     #[inline]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Flow> {
         match self.project() {
-            EitherPinned::This { future } => future.poll(waker),
-            EitherPinned::Later { future } => future.poll(waker),
+            EitherPinned::This { it } => it.poll(waker),
+            EitherPinned::Later { it } => it.poll(waker),
         }
     }
 }

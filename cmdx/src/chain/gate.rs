@@ -1,6 +1,7 @@
 //! `if:` and `unless:`.
 
 use std::any::{Any, TypeId};
+use std::convert::Infallible;
 use std::sync::OnceLock;
 
 use crate::RunContext;
@@ -77,24 +78,35 @@ pub trait Gating<Owner, const N: usize, T> {
     /// Lets an ungated entry's second path go uncompiled.
     const GATED: bool;
 
+    /// What a row keeps of a closed gate. With no gate it has no values, and so takes no room.
+    type Closed: Send;
+
     /// Whether the entry runs.
-    fn allows(task: &T, cx: &RunContext) -> bool;
+    fn check(task: &T, cx: &RunContext) -> Result<(), Self::Closed>;
+
+    /// [`check`](Self::check), as a `bool`.
+    #[inline]
+    fn allows(task: &T, cx: &RunContext) -> bool {
+        Self::check(task, cx).is_ok()
+    }
 }
 
 impl<Owner, const N: usize, T> Gating<Owner, N, T> for Ungated {
     const GATED: bool = false;
+    type Closed = Infallible;
 
     #[inline]
-    fn allows(_: &T, _: &RunContext) -> bool {
-        true
+    fn check(_: &T, _: &RunContext) -> Result<(), Infallible> {
+        Ok(())
     }
 }
 
 impl<Owner: Condition<N, T>, const N: usize, T> Gating<Owner, N, T> for Gated {
     const GATED: bool = true;
+    type Closed = ();
 
     #[inline]
-    fn allows(task: &T, cx: &RunContext) -> bool {
-        Owner::allows(task, cx)
+    fn check(task: &T, cx: &RunContext) -> Result<(), ()> {
+        Owner::allows(task, cx).then_some(()).ok_or(())
     }
 }

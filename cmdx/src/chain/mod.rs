@@ -2,8 +2,9 @@
 
 pub(crate) mod async_chain;
 pub(crate) mod gate;
+pub(crate) mod halves;
 pub(crate) mod instance;
 pub(crate) mod next;
-pub(crate) mod started;
+pub(crate) mod row;
 pub(crate) mod sync_chain;
 pub(crate) mod traits;

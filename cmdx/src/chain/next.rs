@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::started::Started;
+use super::row::{Opened, Row, run_rest};
 use crate::context::attempt::Attempting;
 use crate::context::deadline::Limited;
-use crate::context::phases::{WORK, conclude, mark};
+use crate::context::phases::{Mark, WORK, conclude, mark};
 use crate::context::watch::Bounded;
 use crate::ending::cause::Cause;
 use crate::support::executor::poll_once;
@@ -14,8 +14,6 @@ use crate::{Flow, RunContext, Status};
 pub trait Sealed {
     /// Set inside around callbacks, which may continue only once.
     const ONCE: bool;
-    /// Whether callbacks may follow `work` before the rest returns.
-    const HAS_CALLBACKS: bool;
 }
 
 /// The rest of a sync task's chain. It cannot be implemented outside this crate.
@@ -148,9 +146,6 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     }
 
     #[doc(hidden)]
-    type __Started: Started;
-
-    #[doc(hidden)]
     const __HANDLE: Self;
 
     /// The delay that the task's retry policy allows before its transaction runs again.
@@ -162,18 +157,15 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
         requested: Option<Duration>,
     ) -> Option<Duration>;
 
-    /// The next layer's own future, with no guard around it. `started` is set to that layer.
-    ///
-    /// A guard needs `cx` back after the future ends, which only an `async fn` can arrange.
-    /// So that a layer costs one and not two, `#[middleware]` rewrites a lone
-    /// `next.run(task, cx).await` into this and [`conclude`].
+    /// Runs the first halves up to the next real future. `#[middleware]` rewrites a lone
+    /// `next.run(task, cx).await` into this and the methods of [`Row`].
     #[doc(hidden)]
-    fn __start<'a>(
+    fn __open(
         &self,
-        task: &'a mut T,
-        cx: &'a mut RunContext,
-        started: &mut Self::__Started,
-    ) -> impl Future<Output = Flow> + Send + use<'a, Self, T>;
+        task: &mut T,
+        cx: &mut RunContext,
+        mark: Mark,
+    ) -> Opened<impl Row<T> + use<Self, T>>;
 }
 
 /// [`AsyncNext::run_within`] for a first attempt, with a bound on the clean-up too.
@@ -185,19 +177,15 @@ pub(crate) async fn within<T: Send>(
     grace: Option<Duration>,
 ) -> Flow<Status> {
     let limited = Limited::new(cx, limit, grace);
-    let (mut started, mark) = (Started::NONE, mark(limited.cx));
     let (watcher, cutoff) = (limited.cx.watcher(true), grace.and(limited.cx.cutoff()));
-    let flow = match Bounded::new(
-        cutoff,
-        watcher.on_layers(next.__start(task, limited.cx, &mut started)),
+    run_rest!(next, task, limited.cx,
+        future: |rest| Bounded::new(cutoff, watcher.on_layers(rest)),
+        then: |output| match output {
+            Ok(Some(flow)) => flow,
+            Ok(None) => Err(limited.cx.timed_out()),
+            Err(cutoff) => limited.cx.cut_short(cutoff),
+        }
     )
-    .await
-    {
-        Ok(Some(flow)) => flow,
-        Ok(None) => Err(limited.cx.timed_out()),
-        Err(cutoff) => limited.cx.cut_short(cutoff),
-    };
-    conclude(limited.cx, flow, started.change(), mark)
 }
 
 /// Says whether another attempt may follow.
@@ -222,33 +210,13 @@ async fn enter<T: Send, N: AsyncNext<T>>(
     } else {
         cx.proceed(N::ONCE)?;
     }
-    let (mut started, mark) = (Started::NONE, mark(cx));
     let mut attempt = Attempting::new(cx, is_repeatable, true);
     let opened = match attempt.open() {
         Some(savepoints) => savepoints.await,
         None => Ok(()),
     };
-    let flow = match opened {
-        Ok(()) => next.__start(task, attempt.cx, &mut started).await,
-        Err(error) => return conclude(attempt.cx, Err(error), WORK, mark),
-    };
-    conclude(attempt.cx, flow, started.change(), mark)
+    if let Err(error) = opened {
+        return conclude(attempt.cx, Err(error), WORK, mark(attempt.cx));
+    }
+    run_rest!(next, task, attempt.cx)
 }
-
-/// `next.run(task, cx).await` inside a wrapper of futures, for a built-in's only use of `next`.
-/// It spares the layer a second coroutine, as `#[middleware]` does for an unwrapped call.
-macro_rules! run_wrapped {
-    ($next:ident, $task:ident, $cx:expr, |$future:ident| $wrapped:expr) => {{
-        use $crate::__private::{Started, conclude, mark};
-
-        let (mut started, mark) = (Started::NONE, mark($cx));
-        let flow = {
-            let $future = $next.__start($task, $cx, &mut started);
-            $wrapped
-        }
-        .await;
-        conclude($cx, flow, started.change(), mark)
-    }};
-}
-
-pub(crate) use run_wrapped;

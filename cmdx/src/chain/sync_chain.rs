@@ -3,10 +3,13 @@
 use std::marker::PhantomData;
 
 use super::gate::Gating;
+use super::halves::After;
+use super::instance::Unused;
 use super::next::{Next, Sealed};
+use super::traits::Middleware;
 use crate::context::phases::{conclude_sync, mark};
 use crate::stack::declaration::Declared;
-use crate::stack::list::{Cons, Entry, Nil};
+use crate::stack::list::{CLOSED, Cons, Entry, HALVES, Nil};
 use crate::{Flow, RunContext, Status};
 
 /// The code of a block's change `N`, as a layer of the sync task `T`.
@@ -16,16 +19,22 @@ use crate::{Flow, RunContext, Status};
     note = "make `work` an `async fn`, or move the layer to an `async fn` under `#[middleware(also_sync)]`, which serves both"
 )]
 pub trait Layer<const N: usize, T> {
-    /// Calls the middleware.
-    fn enter(task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow;
+    /// The middleware, if runs share it. An impl has either this or [`enter`](Self::enter).
+    fn shared() -> &'static (impl Middleware<T> + 'static) {
+        &Unused
+    }
+
+    /// Calls the layer.
+    #[inline]
+    fn enter(task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+        Self::shared().call(task, cx, next)
+    }
 }
 
 /// What a list of layers wraps.
 pub trait Core {
     /// Whether the layers are around callbacks.
     const AROUND: bool;
-    /// Whether it may have callbacks.
-    const HAS_CALLBACKS: bool = false;
 }
 
 /// A [`Core`] of a sync task.
@@ -39,7 +48,6 @@ pub struct Rest<L, E, Fuel = ()>(pub(super) PhantomData<fn(L, E, Fuel)>);
 
 impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
     const ONCE: bool = E::AROUND;
-    const HAS_CALLBACKS: bool = E::HAS_CALLBACKS;
 }
 
 #[doc(hidden)]
@@ -53,7 +61,8 @@ impl<T, E: End<T>> Next<T> for Rest<Nil, E> {
 }
 
 #[doc(hidden)]
-impl<T, Owner, const N: usize, G, Tail, E> Next<T> for Rest<Cons<Entry<Owner, N, G>, Tail>, E>
+impl<T, Owner, const N: usize, G, const SHAPE: u8, Tail, E> Next<T>
+    for Rest<Cons<Entry<Owner, N, G, SHAPE>, Tail>, E>
 where
     Owner: Layer<N, T> + Declared,
     G: Gating<Owner, N, T>,
@@ -62,11 +71,28 @@ where
 {
     #[inline]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        if G::GATED && !G::allows(task, cx) {
-            return Rest::<Tail, E>::__enter(task, cx);
+        let change = Entry::<Owner, N>::CHANGE;
+        if const { SHAPE == CLOSED } {
+            Rest::<Tail, E>::__enter(task, cx)
+        } else if const { SHAPE == HALVES } {
+            let mark = mark(cx);
+            let after = match G::allows(task, cx)
+                .then(|| Owner::shared().before(task, cx))
+                .transpose()
+            {
+                Ok(after) => after,
+                Err(halt) => return conclude_sync(cx, Err(halt), change, mark),
+            };
+            let result = Rest::<Tail, E>::__enter(task, cx);
+            let Some(after) = after else { return result };
+            let flow = after.run(Owner::shared(), task, cx, result);
+            conclude_sync(cx, flow, change, mark)
+        } else if G::GATED && !G::allows(task, cx) {
+            Rest::<Tail, E>::__enter(task, cx)
+        } else {
+            let mark = mark(cx);
+            let flow = Owner::enter(task, cx, Rest::<Tail, E>(PhantomData));
+            conclude_sync(cx, flow, change, mark)
         }
-        let mark = mark(cx);
-        let flow = Owner::enter(task, cx, Rest::<Tail, E>(PhantomData));
-        conclude_sync(cx, flow, Entry::<Owner, N>::CHANGE, mark)
     }
 }

@@ -2,8 +2,10 @@
 
 use std::future::ready;
 
+use super::halves::{After, NoAfter};
 use crate::ending::flow::IntoFlow;
 use crate::stack::identity::Identity;
+use crate::stack::list::WHOLE;
 use crate::{AsyncNext, Flow, Next, RunContext};
 
 /// A type under `#[middleware]`.
@@ -17,6 +19,8 @@ pub trait IsMiddleware {
     type Itself;
     /// The type's identity, whatever its arguments.
     const IDENTITY: Identity;
+    /// How a chain runs it.
+    const SHAPE: u8 = WHOLE;
 }
 
 /// A type under `#[callback]`.
@@ -42,6 +46,15 @@ pub trait IsCallback {
 pub trait Middleware<T> {
     /// Runs it.
     fn call(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow;
+
+    /// The first half of one that has halves.
+    fn before<'s>(
+        &'s self,
+        _task: &mut T,
+        _cx: &mut RunContext,
+    ) -> Flow<impl After<Self, T> + use<'s, Self, T>> {
+        Ok(NoAfter)
+    }
 }
 
 /// A middleware for the async task `T`.
@@ -59,6 +72,15 @@ pub trait AsyncMiddleware<T: Send> {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> impl Future<Output = Flow> + Send;
+
+    /// See [`Middleware::before`].
+    fn before<'s>(
+        &'s self,
+        _task: &mut T,
+        _cx: &mut RunContext,
+    ) -> Flow<impl After<Self, T> + Send + use<'s, Self, T>> {
+        Ok(NoAfter)
+    }
 }
 
 /// The colour of a sync task.

@@ -245,6 +245,12 @@ impl RunContext {
         }
     }
 
+    #[cfg(any(
+        feature = "cache",
+        feature = "sqlite",
+        feature = "postgres",
+        feature = "rusqlite"
+    ))]
     pub(crate) fn is_nested(&self) -> bool {
         self.place.is_nested
     }

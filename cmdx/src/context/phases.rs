@@ -176,6 +176,7 @@ impl RunContext {
         self.raise(raise, Phase::Raised)
     }
 
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn set_retries(&mut self, retries: u32) {
         self.report.set_retries(retries);
     }

@@ -1,9 +1,9 @@
 //! What only generated code may name. None of it is covered by the API promise.
 
 pub use core::future::{Future, ready};
-pub use core::marker::{PhantomData, Send};
+pub use core::marker::{PhantomData, Send, Sync};
 pub use core::option::Option::{self, None, Some};
-pub use core::primitive::{bool, str, u64, usize};
+pub use core::primitive::{bool, str, u8, u64, usize};
 pub use core::result::Result::{self, Err, Ok};
 pub use core::{column, concat, format_args, line, module_path, stringify};
 pub use std::sync::OnceLock;
@@ -14,15 +14,16 @@ pub use serde_json::Error as JsonError;
 
 pub use crate::chain::async_chain::AsyncLayer;
 pub use crate::chain::gate::{Condition, GateSlot, ask};
+pub use crate::chain::halves::{After, Kept, after, call_halves, call_halves_async, state};
 pub use crate::chain::instance::*;
-pub use crate::chain::started::Started;
+pub use crate::chain::row::Row;
 pub use crate::chain::sync_chain::Layer;
 pub use crate::chain::traits::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
 pub use crate::compose::step::{NoRollback, WithRollback};
-pub use crate::context::phases::{conclude, mark};
+pub use crate::context::phases::mark;
 pub use crate::ending::cause::Cause;
 pub use crate::ending::field_errors::SerdeNames;
 pub use crate::ending::flow::signal::{Literal, Signal, throw};
@@ -37,7 +38,7 @@ pub use crate::stack::global::{
     Crate, GlobalOf, Locate, NoGlobal, crate_key, fallback, in_crate_root, is_global,
 };
 pub use crate::stack::identity::{AnyOwner, Identity, Owner};
-pub use crate::stack::list::{Cons, Entry, Gated, Nil, Tables};
+pub use crate::stack::list::{CLOSED, Cons, Entry, Gated, HALVES, Nil, Tables, Ungated, WHOLE};
 pub use crate::stack::plan::{Plan, within_limit};
 pub use crate::stack::planner::Planner;
 pub use crate::stack::{Stack, parent};

@@ -123,11 +123,11 @@ where
     ) -> impl Future<Output = Flow> + Send {
         if Owner::AWAITS && following == Tail::LEN {
             Either::This {
-                future: async move { Owner::start(task, cx).await.into_flow() },
+                it: async move { Owner::start(task, cx).await.into_flow() },
             }
         } else {
             Either::Later {
-                future: Tail::start(following, task, cx),
+                it: Tail::start(following, task, cx),
             }
         }
     }

@@ -7,10 +7,9 @@ use super::callbacks::{AsyncCallbacks, Callbacks};
 use super::order::Inside;
 use super::policies::Policies;
 use crate::chain::async_chain::Full;
-use crate::chain::started::Started;
+use crate::chain::row::run_rest;
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::phases::{conclude, mark};
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
@@ -98,18 +97,18 @@ where
         }
         let (task, cx) = host.parts();
         let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx, true);
-        let mut first = Started::NONE;
         let flow = {
             let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
-            let chain = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE;
-            run.1
-                .watcher(true)
-                .on_layers(chain.__start(run.0, run.1, &mut first))
-                .await
+            let (chain, watcher) = (
+                <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE,
+                run.1.watcher(true),
+            );
+            run_rest!(chain, run.0, run.1,
+                future: |rest| watcher.on_layers(rest),
+                then: |flow| flow.unwrap_or_else(|| Err(run.1.timed_out()))
+            )
         };
         let cx = host.parts().1;
-        let flow = flow.unwrap_or_else(|| Err(cx.timed_out()));
-        let flow = conclude(cx, flow, first.change(), mark(cx));
         if cx.has_actions() && cx.end_with_actions(&flow) {
             cx.run_actions().await;
         }

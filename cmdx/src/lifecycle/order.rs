@@ -7,10 +7,9 @@ use super::callbacks::{self, AsyncCallbacks, Callbacks};
 use super::policies::{self, Policies};
 use super::retrying::{self, Decision, Try};
 use crate::chain::async_chain::{AsyncEnd, S};
-use crate::chain::started::Started;
+use crate::chain::row::run_rest;
 use crate::chain::sync_chain::{Core, End, Rest};
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::phases::{conclude, mark};
 use crate::context::watch::Bounded;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
@@ -34,7 +33,6 @@ pub struct Work<P, const AROUND: bool>(PhantomData<fn(P)>);
 
 impl<A, H, P> Core for Lifecycle<A, H, P> {
     const AROUND: bool = false;
-    const HAS_CALLBACKS: bool = true;
 }
 
 impl<P, const AROUND: bool> Core for Work<P, AROUND> {
@@ -188,11 +186,7 @@ where
                 0 => callbacks::before::<T, Awaiting, H>(task, cx),
                 _ => callbacks::fire_async::<T, H>(callbacks::BEFORE.0, task, cx).await,
             },
-            around: {
-                let (mut started, mark) = (Started::NONE, mark(cx));
-                let flow = arounds.__start(task, cx, &mut started).await;
-                conclude(cx, flow, started.change(), mark)
-            },
+            around: run_rest!(arounds, task, cx),
             after: match const { H::AWAITED & callbacks::AFTER.1 } {
                 0 => callbacks::after::<T, Awaiting, H>(task, cx),
                 _ => callbacks::fire_async::<T, H>(callbacks::AFTER.0, task, cx).await,
@@ -201,7 +195,7 @@ where
         Ok(())
     }
 
-    fn rerun(
+    fn __rerun(
         task: &T,
         cx: &RunContext,
         error: &Cause,
@@ -254,7 +248,7 @@ where
         Ok(())
     }
 
-    fn rerun(
+    fn __rerun(
         task: &T,
         cx: &RunContext,
         error: &Cause,

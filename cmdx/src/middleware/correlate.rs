@@ -1,6 +1,6 @@
 //! [`Correlate`].
 
-use crate::chain::next::run_wrapped;
+use crate::chain::row::run_rest;
 use crate::prelude::*;
 use crate::support::ambient::Correlator;
 
@@ -59,6 +59,6 @@ impl Correlate {
         next: impl AsyncNext<T>,
     ) -> Flow {
         let id = self.assign(cx);
-        run_wrapped!(next, task, cx, |rest| Correlator::scope_async(id, rest)).map(drop)
+        Correlator::scope_async(id, async { run_rest!(next, task, cx).map(drop) }).await
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use sentry_core::{Hub, SentryFutureExt};
 
-use crate::chain::next::run_wrapped;
+use crate::chain::row::run_rest;
 use crate::context::actions::Listener;
 use crate::ending::cause::Cause;
 use crate::prelude::*;
@@ -81,8 +81,8 @@ impl ErrorTracking {
     ) -> Flow {
         boxed(async move {
             let run = self.track(cx);
-            let result = run_wrapped!(next, task, run.cx, |rest| rest
-                .bind_hub(Arc::clone(&run.hub)));
+            let rest = async { run_rest!(next, task, run.cx) };
+            let result = rest.bind_hub(Arc::clone(&run.hub)).await;
             run.report(result)
         })
         .await

@@ -44,7 +44,7 @@ const DURATION: &str = "cmdx_run_duration_seconds";
 const RETRIES: &str = "cmdx_retries_total";
 const ENDS: &str = "cmdx_run_ends_total";
 
-#[middleware(also_sync)]
+#[middleware]
 impl Metrics {
     /// Also counts `cmdx_run_ends_total`, by `task`, `path`, `status` and `kind`.
     ///
@@ -59,24 +59,26 @@ impl Metrics {
         Self { is_detailed: true }
     }
 
-    async fn call_async<T: Task + Send>(
-        &self,
-        task: &mut T,
-        cx: &mut RunContext,
-        next: impl AsyncNext<T>,
-    ) -> Flow {
-        let mut run = Run {
+    fn before<T: Task>(&self, _: &mut T, cx: &mut RunContext) -> Flow<Run> {
+        Ok(Run {
             task: cx.task_name(),
             path: self.is_detailed.then(type_name::<T>),
             end: None,
             started: crate::now(),
-        };
-        let result = next.run(task, cx).await;
+        })
+    }
+
+    fn after<T: Task>(
+        &self,
+        mut run: Run,
+        _: &mut T,
+        cx: &mut RunContext,
+        result: Flow<Status>,
+    ) -> Flow {
         run.end = Some(End::of(&result, cx));
         if cx.retries() > 0 {
             counter!(RETRIES, "task" => run.task).increment(cx.retries().into());
         }
-        drop(run);
         result.map(drop)
     }
 }

@@ -1,5 +1,7 @@
 //! [`Timing`].
 
+use std::time::Instant;
+
 use crate::prelude::*;
 
 /// Puts the time spent inside it in the metadata, as `duration_ms`, with a fraction.
@@ -24,16 +26,19 @@ use crate::prelude::*;
 #[non_exhaustive]
 pub struct Timing;
 
-#[middleware(also_sync)]
+#[middleware]
 impl Timing {
-    async fn call_async<T: Task + Send>(
+    fn before<T: Task>(&self, _: &mut T, _: &mut RunContext) -> Flow<Instant> {
+        Ok(crate::now())
+    }
+
+    fn after<T: Task>(
         &self,
-        task: &mut T,
+        started: Instant,
+        _: &mut T,
         cx: &mut RunContext,
-        next: impl AsyncNext<T>,
+        result: Flow<Status>,
     ) -> Flow {
-        let started = crate::now();
-        let result = next.run(task, cx).await;
         let milliseconds = (crate::now() - started).as_micros() as f64 / 1e3;
         cx.metadata_mut()
             .insert("duration_ms".into(), milliseconds.into());

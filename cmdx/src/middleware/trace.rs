@@ -3,7 +3,7 @@
 use tracing::{Instrument, Level, Span, field};
 
 use super::ends::End;
-use crate::chain::next::run_wrapped;
+use crate::chain::row::run_rest;
 use crate::prelude::*;
 
 /// Opens a `tracing` span named `task`, at the info level, for each run. A nested task's span is
@@ -48,7 +48,7 @@ impl Trace {
         next: impl AsyncNext<T>,
     ) -> Flow {
         let open = Open::new(cx);
-        let result = run_wrapped!(next, task, cx, |rest| rest.instrument(open.span.clone()));
+        let result = run_rest!(next, task, cx, future: |rest| rest.instrument(open.span.clone()), halves: open.span.in_scope);
         open.close(cx, result)
     }
 }

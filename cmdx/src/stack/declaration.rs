@@ -28,6 +28,18 @@ impl Declaration {
         parent: None,
         steps: &[],
     };
+
+    /// Whether it or a parent has a statement about more than middleware.
+    pub(crate) const fn may_have_callbacks(&self) -> bool {
+        let mut changes = self.steps;
+        while let [change, rest @ ..] = changes {
+            if !matches!(change.kind.table(), Table::Layers | Table::Dependencies) {
+                return true;
+            }
+            changes = rest;
+        }
+        matches!(self.parent, Some(parent) if parent.may_have_callbacks())
+    }
 }
 
 /// One change to one table.

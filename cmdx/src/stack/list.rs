@@ -6,9 +6,18 @@ use super::declaration::{Change, Declared};
 
 /// The entry that change `N` of `Owner`'s block registers. `Owner` holds its code, in a trait impl
 /// numbered `N`, so that `Self` means there what it means in the block.
-pub struct Entry<Owner, const N: usize, Gating = Ungated>(
+pub struct Entry<Owner, const N: usize, Gating = Ungated, const SHAPE: u8 = WHOLE>(
     pub(crate) PhantomData<fn(Owner, Gating)>,
 );
+
+/// The shape of an entry that is one function.
+pub const WHOLE: u8 = 0;
+
+/// The shape of a shared middleware that has `before` and `after`.
+pub const HALVES: u8 = 1;
+
+/// The shape of a layer whose gate is known to be closed.
+pub const CLOSED: u8 = 2;
 
 /// An entry with no `if:` or `unless:`.
 pub struct Ungated;

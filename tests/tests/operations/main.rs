@@ -1,4 +1,4 @@
-//! Undo and commit actions, steps and joins.
+//! Undo and commit actions, steps, joins, and layers in halves among them.
 
 // The same file is compiled once for each colour.
 #![allow(clippy::duplicate_mod)]
@@ -63,11 +63,13 @@ macro_rules! colour {
 #[path = "."]
 mod in_sync {
     colour!(;; std::convert::identity, run, step);
+    mod halves;
     mod rules;
 }
 
 #[path = "."]
 mod in_async {
     colour!(async; await; pollster::block_on, run_async, step_async);
+    mod halves;
     mod rules;
 }

@@ -22,22 +22,23 @@ impl Emitter<'_> {
                 let (access, task) = (self.access("middleware", object), self.task.clone());
                 for colour in self.colours() {
                     let mut bounds = self.bounds.clone();
-                    let callee = bounds.require(
-                        &access,
-                        &match colour {
-                            Colour::Sync => quote!(__cmdx::Middleware<#task>),
-                            Colour::Async => quote!(__cmdx::AsyncMiddleware<#task>),
-                        },
-                    );
-                    let value = &access.value;
+                    let (name, middleware) = match colour {
+                        Colour::Sync => ("Layer", quote!(__cmdx::Middleware<#task>)),
+                        Colour::Async => ("AsyncLayer", quote!(__cmdx::AsyncMiddleware<#task>)),
+                    };
+                    let (callee, value) = (bounds.require(&access, &middleware), &access.value);
+                    if !matches!(object.source, Source::PerRun(_)) {
+                        let output = quote_spanned!(access.ty.span()=> &'static (impl #middleware + 'static));
+                        let method = quote!(#[inline] fn shared() -> #output { #value });
+                        self.implement(name, None, colour == Colour::Async, bounds, method);
+                        continue;
+                    }
                     // The compiler merges errors that share a span, so the whole call has the type's.
                     let call =
                         quote_spanned!(access.ty.span()=> #callee::call(#value, #(#plain),*));
-                    let body = match (colour, &object.source) {
-                        (Colour::Async, Source::PerRun(_)) => {
-                            quote!({ async move { #call.await } })
-                        }
-                        _ => quote!({ #call }),
+                    let body = match colour {
+                        Colour::Async => quote!({ async move { #call.await } }),
+                        Colour::Sync => quote!({ #call }),
                     };
                     self.enter(colour, bounds, false, &plain, body);
                 }

@@ -157,21 +157,18 @@ impl CircuitBreaker {
         }
     }
 
-    fn call<T: Task, N: Next<T>>(&self, task: &mut T, cx: &mut RunContext, next: N) -> Flow {
-        let pass = self.admit(type_name::<T>(), T::__ROLLS_BACK || N::HAS_CALLBACKS, cx)?;
-        let result = next.run(task, cx);
-        self.judge(pass, cx, result)
+    fn before<T: Task>(&self, _: &mut T, cx: &mut RunContext) -> Flow<Pass> {
+        let may_hang = const { T::__ROLLS_BACK || T::DECLARATION.may_have_callbacks() };
+        self.admit(type_name::<T>(), may_hang || cx.deadline().is_some(), cx)
     }
 
-    async fn call_async<T: Task + Send, N: AsyncNext<T>>(
+    fn after<T: Task>(
         &self,
-        task: &mut T,
+        pass: Pass,
+        _: &mut T,
         cx: &mut RunContext,
-        next: N,
+        result: Flow<Status>,
     ) -> Flow {
-        let may_hang = T::__ROLLS_BACK || N::HAS_CALLBACKS || cx.deadline().is_some();
-        let pass = self.admit(type_name::<T>(), may_hang, cx)?;
-        let result = next.run(task, cx).await;
         self.judge(pass, cx, result)
     }
 

@@ -151,15 +151,13 @@ impl Transaction {
         next: N,
     ) -> Flow {
         boxed(async move {
-            use crate::__private::{Started, conclude, mark};
+            use crate::chain::row::run_rest;
 
             let mut reruns = 0;
             loop {
                 let (first_action, mut level) =
                     (cx.mark(), awaiting::begin(self, cx, reruns)?.await?);
-                let (mut started, mark) = (Started::NONE, mark(level.context()));
-                let flow = next.__start(task, level.context(), &mut started).await;
-                let result = conclude(level.context(), flow, started.change(), mark);
+                let result = run_rest!(next, task, level.context());
                 let (flow, conflict) = level.finish(result).await;
                 let Some(conflict) = conflict else {
                     return flow;
