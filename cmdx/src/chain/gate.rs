@@ -80,6 +80,8 @@ pub trait Gating<Owner, const N: usize, T> {
 
     /// What a row keeps of a closed gate. With no gate it has no values, and so takes no room.
     type Closed: Send;
+    /// The count for the rest of a sync chain, if the gate is closed.
+    type Bypass<P: Bypassed>: Bypassed;
 
     /// Whether the entry runs.
     fn check(task: &T, cx: &RunContext) -> Result<(), Self::Closed>;
@@ -94,6 +96,7 @@ pub trait Gating<Owner, const N: usize, T> {
 impl<Owner, const N: usize, T> Gating<Owner, N, T> for Ungated {
     const GATED: bool = false;
     type Closed = Infallible;
+    type Bypass<P: Bypassed> = P;
 
     #[inline]
     fn check(_: &T, _: &RunContext) -> Result<(), Infallible> {
@@ -104,9 +107,29 @@ impl<Owner, const N: usize, T> Gating<Owner, N, T> for Ungated {
 impl<Owner: Condition<N, T>, const N: usize, T> Gating<Owner, N, T> for Gated {
     const GATED: bool = true;
     type Closed = ();
+    type Bypass<P: Bypassed> = P::More;
 
     #[inline]
     fn check(task: &T, cx: &RunContext) -> Result<(), ()> {
         Owner::allows(task, cx).then_some(()).ok_or(())
     }
+}
+
+/// How many closed gates a sync run has passed, up to two. Each count has its own copy of the rest
+/// of the chain: called from two places, one copy would stay a call, and keep `cx` in memory.
+pub trait Bypassed {
+    /// The count after another.
+    type More: Bypassed;
+}
+
+impl Bypassed for () {
+    type More = [(); 1];
+}
+
+impl Bypassed for [(); 1] {
+    type More = [(); 2];
+}
+
+impl Bypassed for [(); 2] {
+    type More = Self;
 }

@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::gate::Gating;
+use super::gate::{Bypassed, Gating};
 use super::halves::After;
 use super::instance::Unused;
 use super::next::{Next, Sealed};
@@ -43,7 +43,8 @@ pub trait End<T>: Core {
     fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 }
 
-/// The layers `L` around `E`, with `Fuel` as in [`async_chain`](super::async_chain).
+/// The layers `L` around `E`, with `Fuel` as in [`async_chain`](super::async_chain). A sync chain
+/// needs none, and keeps its [`Bypassed`] there.
 pub struct Rest<L, E, Fuel = ()>(pub(super) PhantomData<fn(L, E, Fuel)>);
 
 impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
@@ -51,8 +52,8 @@ impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
 }
 
 #[doc(hidden)]
-impl<T, E: End<T>> Next<T> for Rest<Nil, E> {
-    #[inline]
+impl<T, E: End<T>, Path> Next<T> for Rest<Nil, E, Path> {
+    #[inline(always)]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         let mark = mark(cx);
         let flow = E::run(task, cx);
@@ -61,19 +62,20 @@ impl<T, E: End<T>> Next<T> for Rest<Nil, E> {
 }
 
 #[doc(hidden)]
-impl<T, Owner, const N: usize, G, const SHAPE: u8, Tail, E> Next<T>
-    for Rest<Cons<Entry<Owner, N, G, SHAPE>, Tail>, E>
+impl<T, Owner, const N: usize, G, const SHAPE: u8, Tail, E, Path: Bypassed> Next<T>
+    for Rest<Cons<Entry<Owner, N, G, SHAPE>, Tail>, E, Path>
 where
     Owner: Layer<N, T> + Declared,
     G: Gating<Owner, N, T>,
     E: Core,
-    Rest<Tail, E>: Next<T>,
+    Rest<Tail, E, Path>: Next<T>,
+    Rest<Tail, E, G::Bypass<Path>>: Next<T>,
 {
-    #[inline]
+    #[inline(always)]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         let change = Entry::<Owner, N>::CHANGE;
         if const { SHAPE == CLOSED } {
-            Rest::<Tail, E>::__enter(task, cx)
+            Rest::<Tail, E, Path>::__enter(task, cx)
         } else if const { SHAPE == HALVES } {
             let mark = mark(cx);
             let after = match G::allows(task, cx)
@@ -83,15 +85,17 @@ where
                 Ok(after) => after,
                 Err(halt) => return conclude_sync(cx, Err(halt), change, mark),
             };
-            let result = Rest::<Tail, E>::__enter(task, cx);
-            let Some(after) = after else { return result };
-            let flow = after.run(Owner::shared(), task, cx, result);
+            let result = Rest::<Tail, E, Path>::__enter(task, cx);
+            let flow = match after {
+                Some(after) => after.run(Owner::shared(), task, cx, result),
+                None => result.map(drop),
+            };
             conclude_sync(cx, flow, change, mark)
         } else if G::GATED && !G::allows(task, cx) {
-            Rest::<Tail, E>::__enter(task, cx)
+            Rest::<Tail, E, G::Bypass<Path>>::__enter(task, cx)
         } else {
             let mark = mark(cx);
-            let flow = Owner::enter(task, cx, Rest::<Tail, E>(PhantomData));
+            let flow = Owner::enter(task, cx, Rest::<Tail, E, Path>(PhantomData));
             conclude_sync(cx, flow, change, mark)
         }
     }
