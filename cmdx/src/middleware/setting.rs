@@ -26,6 +26,7 @@ pub struct InvalidSetting {
     rule: &'static str,
 }
 
+#[inline]
 pub(super) fn require(
     holds: bool,
     setting: &'static str,
@@ -39,6 +40,7 @@ pub(super) fn require(
 }
 
 /// Redis counts in milliseconds, and an `Instant` may overflow on centuries.
+#[inline]
 pub(super) fn require_period(
     period: Duration,
     setting: &'static str,

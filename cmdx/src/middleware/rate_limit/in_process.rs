@@ -9,6 +9,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
+use foldhash::quality::RandomState as Quick;
+
 use super::Bucket;
 use crate::support::waiting::lock;
 
@@ -24,11 +26,12 @@ struct Count {
 #[derive(Default)]
 struct Shard {
     /// Keyed by a seeded hash, so that a long key takes no more room than a short one.
-    counts: HashMap<u64, Count>,
+    counts: HashMap<u64, Count, Quick>,
     uses: u64,
 }
 
-static COUNTS: LazyLock<(RandomState, [Mutex<Shard>; SHARDS])> = LazyLock::new(Default::default);
+static COUNTS: LazyLock<(Quick, RandomState, [Mutex<Shard>; SHARDS])> =
+    LazyLock::new(Default::default);
 
 impl Shard {
     /// Forgets the spent keys and, if those are too few to be worth the sweep, the least used.
@@ -49,8 +52,13 @@ impl Shard {
 
 /// Counts one run, and gives the wait if it is over the limit.
 pub(super) fn count(bucket: &Bucket<'_>) -> Option<Duration> {
-    let (hasher, shards) = &*COUNTS;
-    let (key, now) = (hasher.hash_one(bucket), crate::now());
+    let (quick, strong, shards) = &*COUNTS;
+    // A client may choose the key, so that needs a hash for which nobody can find collisions.
+    let key = match bucket.key {
+        Some(_) => strong.hash_one(bucket),
+        None => quick.hash_one(bucket),
+    };
+    let now = crate::now();
     let period = (bucket.window / bucket.limit).max(Duration::from_nanos(1));
     let mut shard = lock(&shards[key as usize % SHARDS]);
     if shard.counts.len() >= KEYS_IN_A_SHARD {
@@ -63,10 +71,14 @@ pub(super) fn count(bucket: &Bucket<'_>) -> Option<Duration> {
         last_use,
     });
     count.last_use = last_use;
-    let debt = count.full_at.saturating_duration_since(now);
+    if count.full_at <= now {
+        count.full_at = now + period;
+        return None;
+    }
+    let debt = count.full_at - now;
     let wait = debt.saturating_sub(period * (bucket.limit - 1));
     if wait.is_zero() {
-        count.full_at = now + debt + period;
+        count.full_at += period;
         return None;
     }
     Some(wait)

@@ -102,6 +102,7 @@ impl RateLimit {
         }
     }
 
+    #[inline]
     fn bucket<'a>(&'a self, task: &'a str) -> Flow<Bucket<'a>> {
         let (limit, window) = (self.limit, self.window);
         require(limit > 0, "limit", "above zero")?;
@@ -115,8 +116,13 @@ impl RateLimit {
     }
 
     /// `wait` is set if the run is over the limit.
+    #[inline]
     fn obey(&self, wait: Option<Duration>) -> Flow {
-        let Some(wait) = wait else { return Ok(()) };
+        wait.map_or(Ok(()), |wait| self.refuse(wait))
+    }
+
+    #[cold]
+    fn refuse(&self, wait: Duration) -> Flow {
         let window: Value = match self.window.subsec_nanos() {
             0 => self.window.as_secs().into(),
             _ => self.window.as_secs_f64().into(),
@@ -124,16 +130,18 @@ impl RateLimit {
         fail!("Rate limit exceeded", code: "rate_limited", limit: self.limit, window: window, retry_after: retry_after(wait))
     }
 
+    #[cfg(not(feature = "redis"))]
+    fn before<T: Task>(&self, _: &mut T, _: &mut RunContext) -> Flow {
+        self.obey(in_process::count(&self.bucket(type_name::<T>())?))
+    }
+
+    #[cfg(feature = "redis")]
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        let bucket = self.bucket(type_name::<T>())?;
-        #[cfg(feature = "redis")]
-        let wait = self.redis.count(&bucket, cx)?;
-        #[cfg(not(feature = "redis"))]
-        let wait = in_process::count(&bucket);
-        self.obey(wait)?;
+        self.obey(self.redis.count(&self.bucket(type_name::<T>())?, cx)?)?;
         next.run(task, cx).map(drop)
     }
 
+    #[cfg(feature = "redis")]
     async fn call_async<T: Task + Send>(
         &self,
         task: &mut T,
@@ -141,11 +149,7 @@ impl RateLimit {
         next: impl AsyncNext<T>,
     ) -> Flow {
         let bucket = self.bucket(type_name::<T>())?;
-        #[cfg(feature = "redis")]
-        let wait = self.redis.count_async(&bucket, cx).await?;
-        #[cfg(not(feature = "redis"))]
-        let wait = in_process::count(&bucket);
-        self.obey(wait)?;
+        self.obey(self.redis.count_async(&bucket, cx).await?)?;
         next.run(task, cx).await.map(drop)
     }
 }
