@@ -1,5 +1,6 @@
 //! Which actions are due: the rules of `on_undo`, `on_commit` and `commit`.
 
+use std::collections::VecDeque;
 use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
@@ -76,6 +77,10 @@ impl Actions {
         }
         if !is_nested {
             self.commit();
+            if self.filed.is_empty() && self.second_tries.is_empty() {
+                self.overdue_from = None;
+                return;
+            }
             self.queue_overdue();
             let (second_tries, committed) = (
                 mem::take(&mut self.second_tries),
@@ -227,7 +232,8 @@ impl RunContext {
         let mut cell = self.scope.as_mut()?.actions.take()?;
         let actions = open(&mut cell);
         // What it had queued goes back in line, so that the parent's order covers it.
-        for due in mem::take(&mut actions.due).into_iter().rev() {
+        let mut running = VecDeque::new();
+        while let Some(due) = actions.due.pop_back() {
             match due {
                 Due::Waiting { action, .. } => {
                     let (number, when) = (0, When::Overdue);
@@ -237,8 +243,11 @@ impl RunContext {
                         action,
                     });
                 }
-                running => actions.due.push_front(running),
+                started => running.push_front(started),
             }
+        }
+        if !running.is_empty() {
+            actions.due = running;
         }
         if !inserted.is_empty() {
             let inserted = Arc::new(inserted);
@@ -254,13 +263,22 @@ impl RunContext {
     }
 
     pub(crate) fn inherit(&mut self, Bequest(mut cell): Bequest) {
-        let child = mem::take(open(&mut cell));
-        for Filed {
-            when, mut action, ..
-        } in child.filed
-        {
-            action.is_from_nested_run |= when == When::Overdue;
-            self.file(when, action);
+        let child = open(&mut cell);
+        for filed in &mut child.filed {
+            filed.action.is_from_nested_run |= filed.when == When::Overdue;
+        }
+        if !self.has_actions() {
+            // The child's list can be this run's, with this run's numbers.
+            for filed in &mut child.filed {
+                (filed.number, self.filed) = (self.filed, self.filed.saturating_add(1));
+            }
+            (child.overdue_from, child.verdict, child.ended_well) = (Some(0), None, None);
+            self.scope_mut().actions = Some(cell);
+            return;
+        }
+        let child = mem::take(child);
+        for filed in child.filed {
+            self.file(filed.when, filed.action);
         }
         let own = self.actions_mut();
         own.due.extend(child.due);

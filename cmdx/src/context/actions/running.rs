@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_util::FutureExt;
 
-use super::{Body, BoxedAction, Due, Name, Verdict};
+use super::{Actions, Body, BoxedAction, Due, Name, Verdict};
 use crate::context::deadline::Cutoff;
 use crate::context::watch::Bounded;
 use crate::ending::cause::Cause;
@@ -82,7 +82,10 @@ impl RunContext {
 
     /// With no waker, it stops before the first async action.
     fn advance(&mut self, waker: Option<&mut Context<'_>>) -> Poll<()> {
-        if !self.has_actions() {
+        let is_idle = |all: &mut Actions| {
+            all.overdue_from.is_none() && all.due.is_empty() && all.verdict.is_none()
+        };
+        if self.actions().is_none_or(is_idle) {
             return Poll::Ready(());
         }
         let (may_await, mut idle) = (waker.is_some(), Context::from_waker(Waker::noop()));
@@ -209,8 +212,10 @@ impl RunContext {
         if self.place.is_nested {
             return;
         }
-        let actions = mem::take(super::open(cell));
-        self.scope_mut().actions = None;
+        let Some(mut cell) = self.scope_mut().actions.take() else {
+            return;
+        };
+        let actions = super::open(&mut cell);
         for action in &actions.unfinished {
             actions
                 .listeners
