@@ -9,11 +9,19 @@ pub(crate) trait Observe: Send + Sync {
     fn fault(&self, error: &Cause);
 }
 
+/// One that lives for ever needs no allocation, and no count that all cores write to.
+#[derive(Clone)]
+pub(crate) enum Observer {
+    Lasting(&'static dyn Observe),
+    Shared(Arc<dyn Observe>),
+}
+
 /// Each with the depth of the run that added it.
-pub(super) type Observers = Vec<(u32, Arc<dyn Observe>)>;
+pub(super) type Observers = Vec<(u32, Observer)>;
 
 impl RunContext {
-    pub(crate) fn observe(&mut self, observer: Arc<dyn Observe>) {
+    #[inline]
+    pub(crate) fn observe(&mut self, observer: Observer) {
         let scope = self.scope_mut();
         scope.observers.push((scope.depth, observer));
     }
@@ -28,7 +36,10 @@ impl RunContext {
                 .observers
                 .iter()
                 .filter(|(depth, _)| was_late || *depth == scope.depth);
-            concerned.for_each(|(_, observer)| observer.fault(error));
+            concerned.for_each(|(_, observer)| match observer {
+                Observer::Lasting(observer) => observer.fault(error),
+                Observer::Shared(observer) => observer.fault(error),
+            });
         }
     }
 }

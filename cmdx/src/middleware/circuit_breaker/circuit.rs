@@ -1,11 +1,12 @@
 //! The state that breakers of one name share.
 
 use std::fmt;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::window::Window;
+use crate::context::observers::Observe;
 use crate::middleware::named::one_for_each_name;
 use crate::support::log::log;
 use crate::support::waiting::lock;
@@ -41,14 +42,14 @@ impl fmt::Display for CircuitState {
 }
 
 /// When a circuit opens, and for how long.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Rules {
     pub(super) threshold: Option<u32>,
     pub(super) rate: Option<Rate>,
     pub(super) cooldown: Duration,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Rate {
     pub(super) share: f64,
     pub(super) window: Duration,
@@ -56,7 +57,7 @@ pub(super) struct Rate {
 }
 
 /// Aligned so that no other data shares its cache line, which every core reads.
-#[derive(Debug, Default)]
+#[derive(Default)]
 #[repr(align(128))]
 pub(super) struct Circuit {
     name: String,
@@ -65,6 +66,7 @@ pub(super) struct Circuit {
     is_open: AtomicBool,
     open: Mutex<Option<Open>>,
     window: Window,
+    pub(super) usual_counter: OnceLock<(Rules, Box<dyn Observe>)>,
 }
 
 #[derive(Debug)]

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::InvalidSetting;
 use super::setting::{require, require_period, retry_after};
-use crate::context::observers::Observe;
+use crate::context::observers::{Observe, Observer};
 use crate::ending::cause::{Cause, DynError};
 use crate::prelude::*;
 use crate::{Error, MissingValue};
@@ -173,6 +173,7 @@ impl CircuitBreaker {
     }
 
     /// `may_hang` says that a clean-up could come between a fault and this layer.
+    #[inline]
     fn admit(&self, task: &str, may_hang: bool, cx: &mut RunContext) -> Flow<Pass> {
         require(self.rules.threshold != Some(0), "threshold", "above zero")?;
         require_period(self.rules.cooldown, "cooldown")?;
@@ -194,13 +195,28 @@ impl CircuitBreaker {
             pass.probe = self.ask_open_circuit(circuit, cx)?;
         }
         if pass.counts && may_hang {
-            cx.observe(Arc::new(Counter {
-                circuit,
-                rules: self.rules,
-                filter: self.filter.clone(),
-            }));
+            cx.observe(self.counter(circuit));
         }
         Ok(pass)
+    }
+
+    /// A circuit keeps the counter for the first rules that it meets, which are mostly its only ones.
+    #[inline]
+    fn counter(&self, circuit: &'static Circuit) -> Observer {
+        let counter = || Counter {
+            circuit,
+            rules: self.rules,
+            filter: self.filter.clone(),
+        };
+        if self.filter.is_none() {
+            let (rules, usual) = circuit
+                .usual_counter
+                .get_or_init(|| (self.rules, Box::new(counter())));
+            if *rules == self.rules {
+                return Observer::Lasting(&**usual);
+            }
+        }
+        Observer::Shared(Arc::new(counter()))
     }
 
     #[cold]
