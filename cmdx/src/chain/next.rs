@@ -177,9 +177,11 @@ pub(crate) async fn within<T: Send>(
     grace: Option<Duration>,
 ) -> Flow<Status> {
     let limited = Limited::new(cx, limit, grace);
-    let (watcher, cutoff) = (limited.cx.watcher(true), grace.and(limited.cx.cutoff()));
     run_rest!(next, task, limited.cx,
-        future: |rest| Bounded::new(cutoff, watcher.on_layers(rest)),
+        future: {
+            let (watcher, cutoff) = (limited.cx.watcher(true), grace.and(limited.cx.cutoff()));
+            move |rest| Bounded::new(cutoff, watcher.on_layers(rest))
+        },
         then: |output| match output {
             Ok(Some(flow)) => flow,
             Ok(None) => Err(limited.cx.timed_out()),

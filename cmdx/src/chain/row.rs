@@ -24,7 +24,7 @@ pub trait Row<T>: Send + Sized {
 
 /// `next.run(task, cx).await` for a first attempt, written in place as `#[middleware]` does.
 ///
-/// `future:` wraps the future, `then:` turns what that gives into a `Flow`, and `halves:` is a
+/// `future:` is a closure that wraps the future, `then:` turns what that gives into a `Flow`, and `halves:` is a
 /// method that wraps the code before and after it.
 macro_rules! run_rest {
     (@map $value:expr) => { $value };
@@ -33,7 +33,7 @@ macro_rules! run_rest {
     (@in $scope:ident $(.$method:ident)+; $code:expr) => { $scope$(.$method)+(|| $code) };
     (
         $next:expr, $task:expr, $cx:expr
-        $(, future: |$rest:ident| $wrapped:expr)?
+        $(, future: $wrap:expr)?
         $(, then: |$output:ident| $flow:expr)?
         $(, halves: $scope:ident $(.$method:ident)+)?
     ) => {
@@ -43,7 +43,7 @@ macro_rules! run_rest {
                 Ok(row) => row,
                 Err(result) => break 'rest result,
             };
-            let output = run_rest!(@map $crate::chain::row::Row::start(&row, $task, $cx) $(, $rest $wrapped)?).await;
+            let output = ($(($wrap))?($crate::chain::row::Row::start(&row, $task, $cx))).await;
             let flow = run_rest!(@map output $(, $output $flow)?);
             run_rest!(@in $($scope $(.$method)+)?; $crate::chain::row::Row::close(row, $task, $cx, flow, mark))
         }

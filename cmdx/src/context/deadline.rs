@@ -85,6 +85,7 @@ impl Limits {
     }
 }
 
+#[inline]
 fn earlier(current: Option<Deadline>, new: Deadline) -> Deadline {
     current
         .filter(|current| current.at <= new.at)
@@ -98,6 +99,7 @@ fn timeout(limit: Duration) -> Signal {
 
 impl RunContext {
     /// When this run must be settled, on the clock of [`now`](crate::now).
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         Some(self.scope.as_ref()?.limits.deadline?.at)
     }
@@ -120,9 +122,10 @@ impl RunContext {
     /// A failure caused by [`TimedOut`], if the deadline has passed.
     #[inline]
     pub fn check_deadline(&self) -> Flow {
-        match self.scope.as_ref().and_then(|_| self.lateness()) {
-            Some(signal) => Err(signal.halt()),
-            None => Ok(()),
+        if self.is_late() {
+            Err(self.timed_out())
+        } else {
+            Ok(())
         }
     }
 
@@ -130,6 +133,7 @@ impl RunContext {
         self.deadline().is_some() && self.status().is_none()
     }
 
+    #[inline]
     pub(crate) fn is_late(&self) -> bool {
         self.status().is_none() && self.deadline().is_some_and(|at| clock::now() >= at)
     }
@@ -172,6 +176,7 @@ impl RunContext {
     }
 
     /// Sets a deadline `limit` from now, and gives what to [restore](Self::restore_limits).
+    #[inline]
     pub(crate) fn limit_to(&mut self, limit: Duration, grace: Option<Duration>) -> Limits {
         let scope = self.scope_mut();
         let outer = scope.limits;
@@ -189,6 +194,7 @@ impl RunContext {
         outer
     }
 
+    #[inline]
     pub(crate) fn restore_limits(&mut self, outer: Limits) {
         self.scope_mut().limits = outer;
         self.forget_lateness();
@@ -202,6 +208,7 @@ pub(crate) struct Limited<'a> {
 }
 
 impl<'a> Limited<'a> {
+    #[inline]
     pub(crate) fn new(cx: &'a mut RunContext, limit: Duration, grace: Option<Duration>) -> Self {
         let outer = cx.limit_to(limit, grace);
         Self { cx, outer }
@@ -209,6 +216,7 @@ impl<'a> Limited<'a> {
 }
 
 impl Drop for Limited<'_> {
+    #[inline]
     fn drop(&mut self) {
         self.cx.restore_limits(self.outer);
     }

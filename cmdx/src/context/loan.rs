@@ -14,15 +14,25 @@ impl RunContext {
     /// A context in this one's chain, with its limits but none of its values.
     #[inline]
     fn child(&mut self) -> Self {
-        let mut child = Self::new();
-        child.report = self.report.child();
         // Under a context that is in no run, each run is an outermost one.
         let is_nested = !self.task_name().is_empty();
         let is_awaited = is_nested && self.place.is_awaited;
-        child.place = Place {
-            is_nested,
-            is_awaited,
+        let mut child = Self {
+            report: self.report.child(),
+            place: Place {
+                is_nested,
+                is_awaited,
+            },
+            ..Self::new()
         };
+        if self.scope.is_some() {
+            self.bind(&mut child);
+        }
+        child
+    }
+
+    fn bind(&self, child: &mut Self) {
+        let is_nested = child.place.is_nested;
         if let Some(own) = &*self.scope {
             let limits = self.inherited_limits();
             let scope = child.scope_mut();
@@ -33,7 +43,6 @@ impl RunContext {
                     (own.observers.clone(), self.deadline());
             }
         }
-        child
     }
 
     /// The context of a concurrent step.
@@ -180,7 +189,7 @@ impl<'a> Loan<'a> {
             self.levels = Some(parent.transactions.levels(true));
             let child = self.child.scope_mut();
             child.depth = parent.depth + 1;
-            child.values = mem::take(&mut parent.values);
+            mem::swap(&mut child.values, &mut parent.values);
             child.transactions = mem::take(&mut parent.transactions);
         }
     }
@@ -201,11 +210,11 @@ impl<'a> Loan<'a> {
         let has_actions = self.child.has_actions() && !self.child.place.is_nested;
         let child: &mut Scope = self.child.scope_mut();
         let inserted = child.values.split_deeper(parent.depth);
-        parent.values = if has_actions {
-            child.values.clone()
+        if has_actions {
+            parent.values = child.values.clone();
         } else {
-            mem::take(&mut child.values)
-        };
+            mem::swap(&mut parent.values, &mut child.values);
+        }
         parent.transactions = mem::take(&mut child.transactions);
         if self.has_ended {
             parent.transactions.keep(levels);

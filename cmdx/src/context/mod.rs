@@ -7,6 +7,7 @@ pub(crate) mod injection;
 pub(crate) mod loan;
 pub(crate) mod observers;
 pub(crate) mod phases;
+mod pool;
 pub(crate) mod registers;
 pub(crate) mod rollback;
 pub(crate) mod transactions;
@@ -23,7 +24,7 @@ use uuid::Uuid;
 
 use crate::ending::flow::Raise;
 use crate::ending::value::Returned;
-use crate::support::spare::Spare;
+use crate::support::spare::Seldom;
 use crate::{Errors, Outcome, Report};
 use deadline::{Cutoff, Limits};
 use phases::Standing;
@@ -60,8 +61,10 @@ pub struct RunContext {
     /// How many actions have been filed.
     filed: u32,
     value: Returned,
-    scope: Spare<Scope>,
+    scope: SpareScope,
 }
+
+type SpareScope = Seldom<Box<Scope>, pool::Pooled>;
 
 /// A run's place among others.
 #[derive(Clone, Copy)]
@@ -75,6 +78,7 @@ struct Place {
 #[derive(Default)]
 struct Scope {
     values: Values,
+    idle_values: values::Idle,
     /// How many runs this one is nested in.
     depth: u32,
     /// In an action's context: the values are to go back to the run.
@@ -82,6 +86,7 @@ struct Scope {
     limits: Limits,
     undo_cutoff: Option<Cutoff>,
     progress: Option<Arc<watch::Progress>>,
+    idle_progress: Option<Arc<watch::Progress>>,
     actions: Option<actions::ActionsCell>,
     attempt: Option<Box<attempt::Attempt>>,
     transactions: transactions::Transactions,
@@ -94,6 +99,7 @@ struct Scope {
     raised: Option<Raise>,
     /// What that error unsettled.
     unsettled: Option<Box<Report>>,
+    link: pool::Link,
 }
 
 impl RunContext {
@@ -109,7 +115,7 @@ impl RunContext {
             },
             filed: 0,
             value: Returned::NONE,
-            scope: Spare::new(None),
+            scope: SpareScope::new(None),
         }
     }
 
@@ -212,6 +218,7 @@ impl RunContext {
     }
 
     /// The whole result, once the run is settled.
+    #[inline]
     pub fn report(&self) -> Option<&Report> {
         self.status().map(|_| &self.report)
     }
@@ -223,6 +230,12 @@ impl RunContext {
             .unsettled
             .as_deref()
             .filter(|_| self.status().is_none())
+    }
+
+    /// See [`Report::correlate_by_chain`].
+    #[inline]
+    pub(crate) fn correlate_by_chain(&mut self) -> Option<crate::support::ambient::Id> {
+        self.report.correlate_by_chain()
     }
 
     /// The report as it stands, settled or not.
@@ -259,8 +272,9 @@ impl RunContext {
         self.report.add_step(step);
     }
 
+    #[inline]
     fn scope_mut(&mut self) -> &mut Scope {
-        self.scope.get_or_insert_default()
+        self.scope.get_or_insert_with(pool::take)
     }
 }
 

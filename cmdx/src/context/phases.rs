@@ -2,12 +2,12 @@
 //!
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
 
-use super::RunContext;
 use super::actions::Name;
 use super::deadline::Cutoff;
 use super::rollback::Rollback;
 use super::transactions::Levels;
 use super::watch::Stage;
+use super::{RunContext, Scope};
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::Signal;
 use crate::ending::flow::{Blame, Boxed, Raise, Repr};
@@ -107,6 +107,7 @@ impl RunContext {
         }
     }
 
+    #[inline]
     pub(super) fn stage(&self) -> Stage {
         match (self.standing.phase, self.standing.reached_work) {
             (Phase::Pending, false) => Stage::BeforeWork,
@@ -232,11 +233,11 @@ impl RunContext {
 
     /// Before the inputs are checked.
     #[inline(always)]
-    pub(crate) fn reach_work(&mut self) -> Flow {
+    pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
         self.standing.reached_work = true;
         match *self.scope {
             None => Ok(()),
-            Some(_) => self.apart(Self::reach_work_in_scope),
+            Some(_) => self.apart_unless(is_async, Self::reach_work_in_scope),
         }
     }
 
@@ -248,23 +249,39 @@ impl RunContext {
 
     /// Settles the run with the result of the checks and `work`.
     #[inline(always)]
-    pub(crate) fn settle_work(&mut self, flow: Flow) -> Flow<Status> {
+    pub(crate) fn settle_work(&mut self, flow: Flow, is_async: bool) -> Flow<Status> {
         // With no scope there is neither a deadline nor a fatal error to honour.
         let status = match (flow, &*self.scope) {
             (Ok(()), None) => {
                 self.report.record_status(Status::Success);
                 Status::Success
             }
-            (Err(Halt(Repr::Literal(literal))), None) => {
+            (Err(Halt(Repr::Literal(literal))), None) if self.report.can_hold(literal) => {
                 self.report.record_literal(literal);
                 literal.status
             }
-            (flow, _) => return self.apart(|cx| cx.settle_work_in_full(flow)),
+            (flow, _) => return self.apart_unless(is_async, |cx| cx.settle_work_in_scope(flow)),
         };
         self.standing.phase = Phase::Settled(status);
         Ok(status)
     }
 
+    fn settle_work_in_scope(&mut self, flow: Flow) -> Flow<Status> {
+        let is_plain = |scope: &Scope| scope.injector.is_none() && scope.raised.is_none();
+        if flow.is_ok()
+            && self.scope.as_deref().is_some_and(is_plain)
+            && self.standing.phase == Phase::Pending
+            && !self.is_late()
+        {
+            self.report.record_status(Status::Success);
+            self.standing.phase = Phase::Settled(Status::Success);
+            self.show_stage();
+            return Ok(Status::Success);
+        }
+        self.settle_work_in_full(flow)
+    }
+
+    #[inline(never)]
     fn settle_work_in_full(&mut self, flow: Flow) -> Flow<Status> {
         let flow = flow
             .and_then(|()| self.pass_point(format_args!("after the work of {}", self.task_name())));
@@ -382,7 +399,9 @@ impl RunContext {
         self.check_fatal()?;
         match (halt, self.standing.phase) {
             (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, change)),
-            (Halt(Repr::Literal(literal)), Phase::Pending) if self.scope.is_none() => {
+            (Halt(Repr::Literal(literal)), Phase::Pending)
+                if self.scope.is_none() && self.report.can_hold(literal) =>
+            {
                 self.report.record_literal(literal);
                 self.standing.phase = Phase::Settled(literal.status);
                 Ok(literal.status)

@@ -5,10 +5,7 @@
 
 use std::mem::{self, ManuallyDrop};
 
-use super::{Place, RunContext, Scope};
-use crate::ending::report::Owned;
-use crate::ending::value::Returned;
-use crate::support::spare::Spare;
+use super::{RunContext, SpareScope};
 use crate::{Error, Outcome};
 
 /// A context that a run owns.
@@ -33,36 +30,33 @@ impl Held {
         result: Result<(), Error>,
     ) -> Result<Outcome<T>, Error> {
         result?;
-        drop(Spare::new(self.0.scope.take()));
-        let outcome = self.0.take_outcome(task);
-        // It owns nothing now.
-        mem::forget(self);
-        Ok(outcome)
+        self.end_scope();
+        Ok(self.into_outcome(task))
+    }
+
+    #[inline(always)]
+    pub(crate) fn end_scope(&mut self) {
+        drop(SpareScope::new(self.0.scope.take()));
+    }
+
+    /// After [`end_scope`](Self::end_scope). With no call in it, it moves only what it must.
+    #[inline(always)]
+    pub(crate) fn into_outcome<T>(self, task: T) -> Outcome<T> {
+        ManuallyDrop::new(self).0.take_outcome(task)
     }
 }
 
 impl Drop for Held {
-    /// Small enough to be inlined even where the optimizer saves space.
+    /// One copy and one call: small enough to be inlined even where the optimizer saves space.
     #[inline(always)]
     fn drop(&mut self) {
-        release(
-            self.0.scope.take(),
-            self.0.report.take_owned(),
-            self.0.value.take(),
-            self.0.place,
-        );
+        release(mem::take(&mut *self.0));
     }
 }
 
 #[cold]
 #[inline(never)]
-fn release(scope: Option<Box<Scope>>, report: Owned, _value: Returned, place: Place) {
-    let cx = RunContext {
-        report: report.into(),
-        scope: Spare::new(scope),
-        place,
-        ..RunContext::new()
-    };
+fn release(cx: RunContext) {
     if cx.has_actions() {
         cx.abandon();
     }
@@ -82,6 +76,20 @@ impl Drop for Moved<'_> {
 }
 
 impl RunContext {
+    /// [`apart`](Self::apart) in a sync run. An async run's context is in its future anyway.
+    #[inline(always)]
+    pub(super) fn apart_unless<R>(
+        &mut self,
+        is_async: bool,
+        path: impl FnOnce(&mut Self) -> R,
+    ) -> R {
+        if is_async {
+            path(self)
+        } else {
+            self.apart(path)
+        }
+    }
+
     /// Takes a rare path.
     #[inline(always)]
     pub(super) fn apart<R>(&mut self, path: impl FnOnce(&mut Self) -> R) -> R {

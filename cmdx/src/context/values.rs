@@ -1,6 +1,6 @@
 //! Typed values: pools, clients, and what layers hand to each other.
 
-use std::any::{Any, type_name};
+use std::any::{Any, TypeId, type_name};
 use std::fmt;
 use std::sync::Arc;
 
@@ -16,6 +16,35 @@ struct Slot {
     depth: u32,
     /// An `Option<V>`, which can be emptied without knowing that `V` is `Send`.
     value: Arc<dyn Any + Send + Sync>,
+    kind: TypeId,
+    empty: fn(&mut dyn Any),
+}
+
+/// Emptied slots, for later values of the same types.
+#[derive(Default)]
+pub(super) struct Idle(Vec<Slot>);
+
+/// The most slots that are kept idle, and the most bytes in one.
+const IDLE: (usize, usize) = (16, 256);
+
+impl Idle {
+    #[inline]
+    fn slot<V: Any + Send + Sync>(&mut self, depth: u32, value: V) -> Slot {
+        let kind = TypeId::of::<V>();
+        let known = self.0.iter().rposition(|slot| slot.kind == kind);
+        if let Some(mut slot) = known.map(|index| self.0.swap_remove(index))
+            && let Some(room) = Arc::get_mut(&mut slot.value).and_then(|room| room.downcast_mut())
+        {
+            *room = Some(value);
+            return Slot { depth, ..slot };
+        }
+        Slot {
+            depth,
+            value: Arc::new(Some(value)),
+            kind,
+            empty: |room| drop(room.downcast_mut::<Option<V>>().and_then(Option::take)),
+        }
+    }
 }
 
 impl Values {
@@ -34,14 +63,31 @@ impl Values {
             .extend(inner.0.iter().cloned().map(|slot| Slot { depth, ..slot }));
     }
 
+    /// Drops the values, first to last, and keeps their room.
+    #[inline]
+    pub(super) fn empty_into(&mut self, idle: &mut Idle) {
+        if self.is_empty() {
+            return;
+        }
+        for mut slot in self.0.drain(..) {
+            if let Some(room) = Arc::get_mut(&mut slot.value)
+                .filter(|room| idle.0.len() < IDLE.0 && size_of_val(*room) <= IDLE.1)
+            {
+                (slot.empty)(room);
+                idle.0.push(slot);
+            }
+        }
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    #[inline]
     fn position<V: Any>(&self) -> Option<usize> {
         self.0
             .iter()
-            .rposition(|slot| (*slot.value).is::<Option<V>>())
+            .rposition(|slot| slot.kind == TypeId::of::<V>())
     }
 
     fn get_mut<V: Any>(&mut self) -> Option<&mut V> {
@@ -108,6 +154,7 @@ impl MissingValue {
 impl RunContext {
     /// This context with one more value.
     #[must_use]
+    #[inline]
     pub fn with<V: Any + Send + Sync>(mut self, value: V) -> Self {
         self.insert(value);
         self
@@ -122,18 +169,17 @@ impl RunContext {
             .position::<V>()
             .filter(|&index| values.0[index].depth == depth);
         let previous = own.and_then(|index| values.take(index));
-        let value = Arc::new(Some(value));
-        values.0.push(Slot { depth, value });
+        values.0.push(scope.idle_values.slot(depth, value));
         previous
     }
 
     /// The value of this type.
     pub fn get<V: Any>(&self) -> Option<&V> {
-        let slots = &self.scope.as_ref()?.values.0;
-        slots
-            .iter()
-            .rev()
-            .find_map(|slot| slot.value.downcast_ref::<Option<V>>()?.as_ref())
+        let values = &self.scope.as_ref()?.values;
+        values.0[values.position::<V>()?]
+            .value
+            .downcast_ref::<Option<V>>()?
+            .as_ref()
     }
 
     /// The value of this type. A parent run sees changes to its own. Concurrent steps, and the

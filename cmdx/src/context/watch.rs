@@ -73,25 +73,30 @@ fn take_announcement(context: usize) -> Option<Announcement> {
 }
 
 impl RunContext {
+    #[inline]
     fn progress(&self) -> Option<&Arc<Progress>> {
         self.scope.as_ref()?.progress.as_ref()
     }
 
+    #[inline]
     fn watched_progress(&mut self) -> Arc<Progress> {
-        if self.progress().is_none() {
-            self.scope_mut().progress = Some(Arc::default());
-            self.show_stage();
-        }
-        Arc::clone(self.scope_mut().progress.get_or_insert_default())
+        let (stage, scope) = (self.stage(), self.scope_mut());
+        Arc::clone(scope.progress.get_or_insert_with(|| {
+            let progress = scope.idle_progress.take().unwrap_or_default();
+            progress.stage.store(stage as u8, Relaxed);
+            progress
+        }))
     }
 
     /// After any change of phase.
+    #[inline]
     pub(super) fn show_stage(&self) {
         if let Some(progress) = self.progress() {
             progress.stage.store(self.stage() as u8, Relaxed);
         }
     }
 
+    #[inline]
     pub(super) fn forget_lateness(&self) {
         if let Some(progress) = self.progress() {
             progress.is_late.store(false, Relaxed);
@@ -137,16 +142,20 @@ impl RunContext {
     /// A watcher for layers or for `work`. One with no timer relies on one further out.
     #[inline(always)]
     pub(crate) fn watcher(&mut self, has_timer: bool) -> Watcher {
-        let mut watcher = Watcher {
-            context: self.address(),
-            progress: Seldom::new(None),
-            alarm: Seldom::new(None),
+        let (progress, alarm) = match self.deadline() {
+            None => (None, None),
+            Some(at) => self.arm(has_timer.then_some(at)),
         };
-        if let Some(at) = self.deadline() {
-            *watcher.progress = Some(self.watched_progress());
-            *watcher.alarm = has_timer.then(|| Alarm::new(at));
+        Watcher {
+            context: self.address(),
+            progress: Seldom::new(progress),
+            alarm: Seldom::new(alarm),
         }
-        watcher
+    }
+
+    #[inline(never)]
+    fn arm(&mut self, alarm: Option<Instant>) -> (Option<Arc<Progress>>, Option<Pin<Box<Alarm>>>) {
+        (Some(self.watched_progress()), alarm.map(Alarm::new))
     }
 }
 

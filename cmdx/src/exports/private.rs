@@ -26,7 +26,7 @@ pub use crate::compose::step::{NoRollback, WithRollback};
 pub use crate::context::phases::mark;
 pub use crate::ending::cause::Cause;
 pub use crate::ending::field_errors::SerdeNames;
-pub use crate::ending::flow::signal::{Literal, Signal, throw};
+pub use crate::ending::flow::signal::{Keys, Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
 pub use crate::lifecycle::callbacks::CallbackEntry;
 pub use crate::lifecycle::drive::{drive, drive_async};

@@ -99,12 +99,12 @@ where
         let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx, true);
         let flow = {
             let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
-            let (chain, watcher) = (
-                <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE,
-                run.1.watcher(true),
-            );
+            let chain = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE;
             run_rest!(chain, run.0, run.1,
-                future: |rest| watcher.on_layers(rest),
+                future: {
+                    let watcher = run.1.watcher(true);
+                    |rest| watcher.on_layers(rest)
+                },
                 then: |flow| flow.unwrap_or_else(|| Err(run.1.timed_out()))
             )
         };
@@ -115,8 +115,19 @@ where
         let (task, cx) = host.parts();
         let result = cx.end(flow);
         let result = end::<T, <Parent::Tables as Tables>::Policies>(task, cx, result, started);
-        host.finish(result)
+        if let Err(error) = result {
+            return finish_broken(host, error);
+        }
+        host.wind_up();
+        host.finish(Ok(()))
     }
+}
+
+/// Apart, so that the usual end need not make ready to drop the whole host.
+#[cold]
+#[inline(never)]
+fn finish_broken<T, H: Host<T>>(host: H, error: Error) -> H::Output {
+    host.finish(Err(error))
 }
 
 /// A run in its chain. However it leaves that, its subscribers will hear of unfinished actions.

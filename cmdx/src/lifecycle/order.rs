@@ -66,7 +66,10 @@ macro_rules! work {
         sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
     ) => {{
         let flow = 'work: {
-            if let Err(halt) = $cx.reach_work().and_then(|()| inputs($task, T::__validate)) {
+            if let Err(halt) = $cx
+                .reach_work($may_await)
+                .and_then(|()| inputs($task, T::__validate))
+            {
                 break 'work Err(halt);
             }
             if T::__ROLLS_BACK {
@@ -116,7 +119,7 @@ macro_rules! work {
             [] => flow,
             names => flow.map_err(|halt| halt.with_serde_names(names)),
         };
-        let status = $cx.settle_work(flow)?;
+        let status = $cx.settle_work(flow, $may_await)?;
         if T::__ROLLS_BACK && status == Status::Failed {
             match $rollback {
                 Ok(flow) => {

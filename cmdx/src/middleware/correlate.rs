@@ -1,8 +1,10 @@
 //! [`Correlate`].
 
+use std::sync::Arc;
+
 use crate::chain::row::run_rest;
 use crate::prelude::*;
-use crate::support::ambient::Correlator;
+use crate::support::ambient::{Ambience, Correlator, Id};
 
 /// Gives a run its correlation id, and puts it in the metadata as `correlation_id`.
 ///
@@ -37,7 +39,13 @@ impl Correlate {
         Self(Some(id.into()))
     }
 
-    fn assign(&self, cx: &mut RunContext) -> String {
+    #[inline]
+    fn assign(&self, cx: &mut RunContext) -> Ambience {
+        let unmade = self.0.is_none().then(|| cx.correlate_by_chain()).flatten();
+        Ambience::new(unmade.unwrap_or_else(|| self.assign_text(cx)))
+    }
+
+    fn assign_text(&self, cx: &mut RunContext) -> Id {
         let explicit = self.0.as_deref().or(cx.correlation_id()).map(str::to_owned);
         let id = explicit
             .or_else(Correlator::current)
@@ -45,11 +53,11 @@ impl Correlate {
         cx.set_correlation_id(&id);
         cx.metadata_mut()
             .insert("correlation_id".into(), id.clone().into());
-        id
+        Arc::new(id)
     }
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        Correlator::scope(self.assign(cx), || next.run(task, cx).map(drop))
+        self.assign(cx).enter(|| next.run(task, cx).map(drop))
     }
 
     async fn call_async<T: Task + Send>(
@@ -58,7 +66,8 @@ impl Correlate {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let id = self.assign(cx);
-        Correlator::scope_async(id, async { run_rest!(next, task, cx).map(drop) }).await
+        self.assign(cx)
+            .wrap(async move { run_rest!(next, task, cx).map(drop) })
+            .await
     }
 }

@@ -48,7 +48,7 @@ impl Trace {
         next: impl AsyncNext<T>,
     ) -> Flow {
         let open = Open::new(cx);
-        let result = run_rest!(next, task, cx, future: |rest| rest.instrument(open.span.clone()), halves: open.span.in_scope);
+        let result = run_rest!(next, task, cx, future: |rest| Instrument::instrument(rest, open.span.clone()), halves: open.span.in_scope);
         open.close(cx, result)
     }
 }

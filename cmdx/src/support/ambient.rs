@@ -1,12 +1,17 @@
 //! The ambient correlation id.
 
 use std::cell::RefCell;
+use std::panic::RefUnwindSafe;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::{fmt, mem};
+
+/// An id, which may be made only when it is read.
+pub(crate) type Id = Arc<dyn AsRef<str> + Send + Sync + RefUnwindSafe>;
 
 thread_local! {
-    static CURRENT: RefCell<Option<Arc<str>>> = const { RefCell::new(None) };
+    static CURRENT: RefCell<Option<Id>> = const { RefCell::new(None) };
 }
 
 /// Sets the correlation id for a closure or a future, on any executor. The earlier id comes back
@@ -26,39 +31,72 @@ pub struct Correlator;
 impl Correlator {
     /// The ambient id.
     pub fn current() -> Option<String> {
-        CURRENT.with_borrow(|id| id.as_deref().map(str::to_owned))
+        CURRENT.with_borrow(|id| id.as_deref().map(|id| id.as_ref().to_owned()))
+    }
+
+    #[inline]
+    pub(crate) fn is_set() -> bool {
+        CURRENT.with_borrow(Option::is_some)
     }
 
     /// Calls `run` with `id` as the ambient id.
     pub fn scope<R>(id: impl Into<String>, run: impl FnOnce() -> R) -> R {
-        let _restore = Restore::after_setting(id.into().into());
-        run()
+        Ambience::new(Arc::new(id.into())).enter(run)
     }
 
     /// [`scope`](Self::scope), if there is an id.
     pub(crate) fn scope_if<R>(id: Option<String>, run: impl FnOnce() -> R) -> R {
-        let _restore = id.map(|id| Restore::after_setting(id.into()));
-        run()
+        match id {
+            Some(id) => Self::scope(id, run),
+            None => run(),
+        }
     }
 
     /// Wraps `future` so that `id` is the ambient id whenever it runs.
     pub fn scope_async<F: Future>(id: impl Into<String>, future: F) -> Correlated<F> {
-        let id = id.into().into();
-        Correlated { id, future }
+        Ambience::new(Arc::new(id.into())).wrap(future)
     }
 }
 
-struct Restore(Option<Arc<str>>);
+/// An id that changes places with the ambient one while code runs under it.
+pub(crate) struct Ambience(Option<Id>);
 
-impl Restore {
-    fn after_setting(id: Arc<str>) -> Self {
-        Self(CURRENT.replace(Some(id)))
+impl Ambience {
+    #[inline]
+    pub(crate) fn new(id: Id) -> Self {
+        Self(Some(id))
+    }
+
+    #[inline]
+    pub(crate) fn enter<R>(&mut self, run: impl FnOnce() -> R) -> R {
+        struct Entered<'a>(&'a mut Ambience);
+
+        impl Drop for Entered<'_> {
+            #[inline]
+            fn drop(&mut self) {
+                self.0.swap();
+            }
+        }
+
+        self.swap();
+        let _entered = Entered(self);
+        run()
+    }
+
+    #[inline]
+    pub(crate) fn wrap<F>(self, future: F) -> Correlated<F> {
+        Correlated { id: self, future }
+    }
+
+    #[inline]
+    fn swap(&mut self) {
+        CURRENT.with_borrow_mut(|current| mem::swap(current, &mut self.0));
     }
 }
 
-impl Drop for Restore {
-    fn drop(&mut self) {
-        CURRENT.set(self.0.take());
+impl fmt::Debug for Ambience {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.as_deref().map_or("", AsRef::as_ref).fmt(f)
     }
 }
 
@@ -74,7 +112,7 @@ pin_project_lite::pin_project! {
     #[derive(Debug)]
     #[must_use = "futures do nothing unless they are awaited"]
     pub struct Correlated<F> {
-        id: Arc<str>,
+        id: Ambience,
         #[pin]
         future: F,
     }
@@ -83,9 +121,9 @@ pin_project_lite::pin_project! {
 impl<F: Future> Future for Correlated<F> {
     type Output = F::Output;
 
+    #[inline]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        let _restore = Restore::after_setting(Arc::clone(this.id));
-        this.future.poll(waker)
+        this.id.enter(|| this.future.poll(waker))
     }
 }

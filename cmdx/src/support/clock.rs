@@ -20,6 +20,7 @@ const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 /// cx.set_deadline(cmdx::now() + Duration::from_secs(60));
 /// assert!(cx.check_deadline().is_ok());
 /// ```
+#[inline]
 pub fn now() -> Instant {
     #[cfg(feature = "tokio")]
     return tokio::time::Instant::now().into_std();
@@ -27,6 +28,7 @@ pub fn now() -> Instant {
     Instant::now()
 }
 
+#[inline]
 pub(crate) fn later(instant: Instant, delay: Duration) -> Instant {
     instant + delay.min(FOREVER)
 }
@@ -50,6 +52,7 @@ pin_project_lite::pin_project! {
 }
 
 impl Timer {
+    #[inline]
     pub(crate) fn at(instant: Instant) -> Self {
         #[cfg(feature = "tokio")]
         if tokio::runtime::Handle::try_current().is_ok() {

@@ -1,5 +1,6 @@
 //! A box that most runs never fill.
 
+use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 
@@ -7,21 +8,35 @@ use std::ops::{Deref, DerefMut};
 /// call, which also keeps its owner out of registers.
 pub(crate) type Spare<V> = Seldom<Box<V>>;
 
-/// [`Spare`], for any pointer.
-pub(crate) struct Seldom<P>(ManuallyDrop<Option<P>>);
+/// [`Spare`], for any pointer. `End` disposes of it.
+pub(crate) struct Seldom<P, End: Dispose<P> = Dropped>(ManuallyDrop<Option<P>>, PhantomData<End>);
 
-impl<P> Seldom<P> {
+/// What becomes of a full [`Seldom`].
+pub(crate) trait Dispose<P> {
+    fn dispose(pointer: Option<P>);
+}
+
+pub(crate) struct Dropped;
+
+impl<P> Dispose<P> for Dropped {
     #[inline]
-    pub(crate) const fn new(value: Option<P>) -> Self {
-        Self(ManuallyDrop::new(value))
+    fn dispose(pointer: Option<P>) {
+        drop_apart(pointer);
     }
 }
 
-impl<P> Drop for Seldom<P> {
+impl<P, End: Dispose<P>> Seldom<P, End> {
+    #[inline]
+    pub(crate) const fn new(value: Option<P>) -> Self {
+        Self(ManuallyDrop::new(value), PhantomData)
+    }
+}
+
+impl<P, End: Dispose<P>> Drop for Seldom<P, End> {
     #[inline]
     fn drop(&mut self) {
         if self.0.is_some() {
-            drop_apart(self.0.take());
+            End::dispose(self.0.take());
         }
     }
 }
@@ -33,12 +48,13 @@ pub(crate) fn drop_apart<V>(value: V) {
 }
 
 impl<P: Clone> Clone for Seldom<P> {
+    #[inline]
     fn clone(&self) -> Self {
-        Self(self.0.clone())
+        Self::new(Option::clone(self))
     }
 }
 
-impl<P> Deref for Seldom<P> {
+impl<P, End: Dispose<P>> Deref for Seldom<P, End> {
     type Target = Option<P>;
 
     #[inline]
@@ -47,7 +63,7 @@ impl<P> Deref for Seldom<P> {
     }
 }
 
-impl<P> DerefMut for Seldom<P> {
+impl<P, End: Dispose<P>> DerefMut for Seldom<P, End> {
     #[inline]
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.0

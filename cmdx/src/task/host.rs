@@ -21,6 +21,10 @@ pub trait Host<T> {
     /// The task and its context.
     fn parts(&mut self) -> (&mut T, &mut RunContext);
 
+    /// Lets go of what the run no longer needs, before a [`finish`](Self::finish) with `Ok`.
+    #[inline]
+    fn wind_up(&mut self) {}
+
     /// Hands over the result.
     fn finish(self, result: Result<(), Error>) -> Self::Output;
 }
@@ -36,8 +40,14 @@ impl<T, const STRICT: bool> Host<T> for Owned<T, STRICT> {
     }
 
     #[inline]
+    fn wind_up(&mut self) {
+        self.1.end_scope();
+    }
+
+    #[inline(always)]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
-        let outcome = self.1.finish(self.0, result)?;
+        result?;
+        let outcome = self.1.into_outcome(self.0);
         if STRICT {
             outcome.strict()
         } else {

@@ -63,8 +63,8 @@ macro_rules! skip {
 ///
 /// It takes an optional reason, as a format string with its arguments, and then `key: value`
 /// metadata. A key is a name or a string, and a value is anything `Serialize`. `cause: error`
-/// sets the cause instead, and gives the reason if there is none. A literal reason alone
-/// allocates nothing. `fail!(error)` keeps only the error's text: to keep the error, use
+/// sets the cause instead, and gives the reason if there is none. A literal reason with
+/// literal values allocates nothing. `fail!(error)` keeps only the error's text: to keep the error, use
 /// [`reject!`](crate::reject), `cause:` or `?`.
 ///
 /// ```
@@ -185,6 +185,27 @@ macro_rules! __halt {
     (@reason $status:ident [$($format:tt)*], $value:expr $(, $($rest:tt)*)?) => {
         $crate::__halt!(@reason $status [$($format)*, $value] $(, $($rest)*)?)
     };
+    // Sorts the pairs one by one: all literal, or not.
+    (@pairs $status:ident $reason:tt [$($all:tt)*] cause $($rest:tt)*) => {
+        $crate::__halt!(@reason $status [$reason], $($all)*)
+    };
+    (@pairs $status:ident $reason:tt $all:tt $key:tt $value:literal $($rest:tt)*) => {
+        $crate::__halt!(@pairs $status $reason $all $($rest)*)
+    };
+    (@pairs $status:ident $reason:tt [$($key:tt : $value:tt),*]) => {{
+        static __KEYS: $crate::__private::Keys = $crate::__private::Keys::new(|| {
+            let signal = $crate::__private::Signal::new($crate::Status::$status);
+            $(let signal = $crate::__halt!(@key signal $key $value);)*
+            signal.into_keys()
+        });
+        static __HALT: $crate::__private::Literal =
+            $crate::__private::Literal::new($crate::Status::$status, $crate::__private::Some($reason))
+                .with_keys(&__KEYS);
+        __HALT.halt($crate::__private::format_args!($reason))
+    }};
+    (@pairs $status:ident $reason:tt [$($all:tt)*] $($rest:tt)*) => {
+        $crate::__halt!(@reason $status [$reason], $($all)*)
+    };
     (@key $signal:ident cause $error:expr) => { $signal.cause($error) };
     (@key $signal:ident $key:ident $value:expr) => {
         $signal.with($crate::__private::stringify!($key), &$value)
@@ -208,6 +229,9 @@ macro_rules! __halt {
             )
         }
         .halt($crate::__private::format_args!($reason))
+    };
+    ($status:ident $reason:literal, $($key:tt : $value:tt),+ $(,)?) => {
+        $crate::__halt!(@pairs $status $reason [$($key: $value),+] $($key $value)+)
     };
     ($status:ident $format:literal, $($rest:tt)*) => {
         $crate::__halt!(@reason $status [$format], $($rest)*)

@@ -154,7 +154,13 @@ impl Halt {
     }
 
     pub(crate) fn code_is(&self, code: &str) -> bool {
-        matches!(&self.0, Repr::Boxed(boxed) if matches!(&**boxed, Boxed::Signal(signal) if signal.has_code(code)))
+        let keys = match &self.0 {
+            Repr::Literal(literal) => literal.keys.map(|keys| &**keys),
+            Repr::Boxed(boxed) if let Boxed::Signal(signal) = &**boxed => Some(&signal.metadata),
+            Repr::Boxed(_) => None,
+        };
+        keys.and_then(|keys| keys.get("code"))
+            .is_some_and(|own| own == code)
     }
 
     /// The error, or the cause of a failure.

@@ -1,6 +1,7 @@
 //! What the halting macros build.
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use serde_core::Serialize;
 use serde_json::{Map, Value};
@@ -14,8 +15,12 @@ use crate::{Error, Errors, Report, Status};
 pub struct Literal {
     pub(crate) status: Status,
     pub(crate) reason: Option<&'static str>,
+    pub(crate) keys: Option<&'static Keys>,
     has_braces: bool,
 }
+
+/// The metadata of a [`Literal`], built on first use.
+pub type Keys = LazyLock<Map<String, Value>>;
 
 impl Literal {
     /// `reason` is a format string.
@@ -31,7 +36,16 @@ impl Literal {
         Self {
             status,
             reason,
+            keys: None,
             has_braces,
+        }
+    }
+
+    /// The same, with metadata.
+    pub const fn with_keys(self, keys: &'static Keys) -> Self {
+        Self {
+            keys: Some(keys),
+            ..self
         }
     }
 
@@ -39,7 +53,7 @@ impl Literal {
     #[inline(always)]
     pub fn halt(&'static self, formatted: fmt::Arguments<'_>) -> Halt {
         if self.has_braces {
-            Signal::new(self.status).reason(formatted).halt()
+            Signal::from(self).reason(formatted).halt()
         } else {
             Halt(Repr::Literal(self))
         }
@@ -121,8 +135,9 @@ impl Signal {
         self
     }
 
-    pub(super) fn has_code(&self, code: &str) -> bool {
-        self.metadata.get("code").is_some_and(|own| own == code)
+    /// Its metadata.
+    pub fn into_keys(self) -> Map<String, Value> {
+        self.metadata
     }
 
     /// The finished halt.
@@ -141,6 +156,10 @@ impl From<&Literal> for Signal {
     fn from(literal: &Literal) -> Self {
         Self {
             reason: literal.reason.map(str::to_owned),
+            metadata: literal
+                .keys
+                .map(|keys| Map::clone(keys))
+                .unwrap_or_default(),
             ..Self::new(literal.status)
         }
     }

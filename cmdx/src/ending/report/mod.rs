@@ -20,7 +20,6 @@ use crate::stack::declaration::Declaration;
 use crate::support::spare::Spare;
 use crate::{Errors, State, Status};
 use ids::Ids;
-pub(crate) use record::Owned;
 
 /// All of an [`Outcome`](crate::Outcome) but the task.
 ///
@@ -53,6 +52,20 @@ pub struct Report {
     retries: u32,
     status: Status,
     rolled_back: bool,
+    by_chain: ByChain,
+}
+
+/// What the chain id stands in for, so that it need not be made until that is read.
+///
+/// A whole word, since a `Result` or a `Poll` of a report keeps its tag here, and copies around it.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(u64)]
+enum ByChain {
+    Nothing,
+    /// The correlation id, unless the details have one.
+    Correlation,
+    /// That, and its key in the metadata. There are then no details.
+    CorrelationAndKey,
 }
 
 /// What a plain run never needs, and so never allocates.
@@ -81,6 +94,9 @@ impl Report {
     }
 
     fn details_mut(&mut self) -> &mut Details {
+        if self.details.is_none() {
+            self.spell_out();
+        }
         self.details.get_or_insert_default()
     }
 
@@ -97,11 +113,18 @@ impl Report {
 
     /// The UUIDv7 shared by a root run and all its nested runs, made on first use.
     pub fn chain_id(&self) -> Uuid {
-        self.ids.chain()
+        self.ids.chain().id()
     }
 
     /// The correlation id, if the caller or a layer set one.
     pub fn correlation_id(&self) -> Option<&str> {
+        let by_chain =
+            || (self.by_chain != ByChain::Nothing).then(|| &*self.ids.chain().as_correlation().0);
+        self.own_correlation_id().or_else(by_chain)
+    }
+
+    #[inline]
+    fn own_correlation_id(&self) -> Option<&str> {
         self.details.as_ref()?.correlation_id.as_deref()
     }
 
@@ -158,7 +181,13 @@ impl Report {
 
     /// The context's metadata, with the halt's keys over it.
     pub fn metadata(&self) -> &Map<String, Value> {
-        &self.details().metadata
+        match self.literal.and_then(|literal| literal.keys) {
+            Some(keys) => keys,
+            None if self.by_chain == ByChain::CorrelationAndKey => {
+                &self.ids.chain().as_correlation().1
+            }
+            None => &self.details().metadata,
+        }
     }
 
     /// The error behind the outcome. After deserializing, only its chain of messages remains.

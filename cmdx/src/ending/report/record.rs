@@ -5,27 +5,13 @@ use std::mem;
 use serde_json::{Map, Value};
 
 use super::ids::Ids;
-use super::{Details, Report};
+use super::{ByChain, Report};
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::{Literal, Signal};
 use crate::stack::declaration::Declaration;
+use crate::support::ambient::{Correlator, Id};
 use crate::support::spare::Spare;
 use crate::{Errors, Status};
-
-/// What a report owns, moved out so that it can be dropped without the report's address.
-pub(crate) struct Owned(Option<Box<Details>>, Ids, &'static Declaration);
-
-impl From<Owned> for Report {
-    fn from(Owned(details, ids, task): Owned) -> Self {
-        let details = Spare::new(details);
-        Self {
-            task,
-            details,
-            ids,
-            ..Self::blank()
-        }
-    }
-}
 
 impl Report {
     #[inline]
@@ -38,17 +24,55 @@ impl Report {
             retries: 0,
             status: Status::Failed,
             rolled_back: false,
+            by_chain: ByChain::Nothing,
         }
     }
 
     /// A blank report in this one's chain, with its correlation id.
-    pub(crate) fn child(&self) -> Self {
-        let mut child = Self::blank();
-        child.ids = self.ids.child();
-        if let Some(id) = self.correlation_id() {
-            child.set_correlation_id(id.to_owned());
+    #[inline]
+    pub(crate) fn child(&mut self) -> Self {
+        let mut child = Self {
+            ids: self.ids.child(),
+            ..Self::blank()
+        };
+        match self.own_correlation_id() {
+            Some(id) => child.set_correlation_id(id.to_owned()),
+            None if self.by_chain != ByChain::Nothing => child.by_chain = ByChain::Correlation,
+            None => {}
         }
         child
+    }
+
+    /// Makes the chain id the correlation id, in the metadata too, without making that id. It
+    /// gives `None` if there is another id, or other metadata.
+    #[inline]
+    pub(crate) fn correlate_by_chain(&mut self) -> Option<Id> {
+        if self.has_details()
+            || self.literal.is_some()
+            || self.by_chain == ByChain::Nothing && Correlator::is_set()
+        {
+            return None;
+        }
+        self.by_chain = ByChain::CorrelationAndKey;
+        Some(self.ids.share_chain())
+    }
+
+    /// Makes the details, with the metadata that was only implied.
+    pub(super) fn spell_out(&mut self) {
+        let details = self.details.get_or_insert_default();
+        if self.by_chain == ByChain::CorrelationAndKey {
+            self.by_chain = ByChain::Correlation;
+            details.metadata = self.ids.chain().as_correlation().1.clone();
+        }
+        if let Some(literal) = self.literal.take_if(|literal| literal.keys.is_some()) {
+            self.record(literal.into());
+        }
+    }
+
+    /// Whether [`record_literal`](Self::record_literal) will do: its keys must be the only ones.
+    #[inline(always)]
+    pub(crate) fn can_hold(&self, literal: &Literal) -> bool {
+        literal.keys.is_none() || !self.has_details() && self.by_chain != ByChain::CorrelationAndKey
     }
 
     /// Moves the report out a field at a time. Copied as a block, its wide loads would each wait
@@ -60,15 +84,6 @@ impl Report {
             ids: mem::replace(&mut self.ids, Ids::new()),
             ..*self
         }
-    }
-
-    #[inline(always)]
-    pub(crate) fn take_owned(&mut self) -> Owned {
-        Owned(
-            self.details.take(),
-            mem::replace(&mut self.ids, Ids::new()),
-            self.task,
-        )
     }
 
     #[inline(always)]
@@ -153,14 +168,20 @@ impl Report {
             return;
         }
         let details = self.details_mut();
-        signal
-            .inherited
-            .retain(|key, _| !details.metadata.contains_key(key));
-        for (key, value) in signal.inherited.into_iter().chain(signal.metadata.clone()) {
-            let before = details.metadata.insert(key.clone(), value);
-            details.overwritten.push((key, before));
+        if !signal.inherited.is_empty() || !signal.metadata.is_empty() {
+            signal
+                .inherited
+                .retain(|key, _| !details.metadata.contains_key(key));
+            let own = signal
+                .metadata
+                .iter()
+                .map(|(key, value)| (key.clone(), value.clone()));
+            for (key, value) in signal.inherited.into_iter().chain(own) {
+                let before = details.metadata.insert(key.clone(), value);
+                details.overwritten.push((key, before));
+            }
+            details.halt_keys = signal.metadata;
         }
-        details.halt_keys = signal.metadata;
         details.reason = signal.reason;
         details.cause = signal.cause;
         details.rejection = signal.rejection;
@@ -187,7 +208,11 @@ impl Report {
     /// Puts the halt's keys back over whatever was written after it.
     pub(crate) fn reapply_halt_keys(&mut self) {
         if let Some(details) = &mut *self.details {
-            details.metadata.extend(details.halt_keys.clone());
+            for (key, value) in &details.halt_keys {
+                if details.metadata.get(key) != Some(value) {
+                    details.metadata.insert(key.clone(), value.clone());
+                }
+            }
         }
     }
 
@@ -205,7 +230,11 @@ impl Report {
         Signal {
             status: Status::Failed,
             reason: self.reason().map(str::to_owned),
-            metadata: details.halt_keys.clone(),
+            metadata: self
+                .literal
+                .and_then(|literal| literal.keys)
+                .map_or(&details.halt_keys, |keys| keys)
+                .clone(),
             inherited: self.metadata().clone(),
             cause: details.cause.clone(),
             rejection: details.rejection.clone(),
