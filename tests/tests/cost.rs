@@ -203,9 +203,12 @@ fn nothing_of_one_run_reaches_the_next_on_its_thread() {
     let next = Does(|cx| {
         assert_eq!((cx.get::<u32>(), cx.deadline()), (None, None));
         assert_eq!(cx.insert(9_u32), None);
-        cx.run(Does(|cx| Ok(assert_eq!(cx.get(), Some(&9_u32)))))?
-            .strict()
-            .map(drop)?;
+        cx.run(Does(|cx| {
+            assert_eq!(cx.get(), Some(&9_u32));
+            Ok(())
+        }))?
+        .strict()
+        .map(drop)?;
         Ok(())
     });
     let outcome = next.execute_in(RunContext::new().with(1_u8)).unwrap();

@@ -277,7 +277,7 @@ fn a_fault_of_the_same_type_is_retried_and_comes_back_owned() {
 #[test]
 fn a_wrapped_rejection_is_one_too() {
     let pass_on: PassOn = |outcome| Ok(outcome.into_value().map_err(AppError::Task)?);
-    let task = Deep(1, pass_on, || Err(Flaky).map_err(Halt::rejected));
+    let task = Deep(1, pass_on, || Err(Halt::rejected(Flaky)));
     let error = task.execute_strict().unwrap_err();
     assert_eq!(trace(), "work");
     assert!(error.downcast::<Flaky>().is_ok());

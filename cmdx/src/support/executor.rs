@@ -41,7 +41,9 @@ impl Runtime {
 
         impl Drop for Rescued {
             fn drop(&mut self) {
-                self.0.take().map(on_a_thread);
+                if let Some(future) = self.0.take() {
+                    on_a_thread(future);
+                }
             }
         }
 

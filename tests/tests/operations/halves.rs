@@ -204,7 +204,7 @@ fn a_closed_gate_skips_both_halves_and_passes_on_what_it_wraps() {
         register!(middleware, Half::new("b"), unless: |_| true);
         register!(middleware, whole, if: |_| false);
         register!(middleware, Half::new("c"), if: false);
-        register!(middleware, whole, if: cfg!(any()) && true);
+        register!(middleware, whole, if: cfg!(any()) && cfg!(test));
         register!(middleware, Half::new("d"), if: !cfg!(any()), unless: false);
         register!(middleware, Half::new("e"), if: true, unless: true);
         register!(on_success, |_| -> Flow { Err(Flaky)? });

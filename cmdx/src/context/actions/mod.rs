@@ -113,8 +113,10 @@ enum Due {
 pub(crate) struct Listener {
     /// Listeners with one key are one listener, and the outermost run's stands for all.
     pub(crate) key: usize,
-    pub(crate) hear: Arc<dyn Fn(&RunContext, &Unfinished) + Send + Sync>,
+    pub(crate) hear: Arc<Hear>,
 }
+
+type Hear = dyn Fn(&RunContext, &Unfinished) + Send + Sync;
 
 /// A run's actions.
 #[derive(Default)]

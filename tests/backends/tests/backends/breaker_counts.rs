@@ -38,7 +38,7 @@ impl Call {
             "other error" => Err("other".into()),
             "rejected" => reject!(Flaky),
             "declined" => fail!(),
-            "missing" => Ok(*cx.require()?),
+            "missing" => Ok(cx.require::<u128>().map(drop)?),
             "hangs" | "hangs, stuck" | "lost" => pending().await,
             _ => Ok(()),
         }

@@ -162,8 +162,8 @@ impl Pool {
 pub async fn execute(cx: &mut RunContext, sql: impl Into<String>) -> Flow {
     let sql = sql.into();
     match cx.require()? {
-        Pool::Sqlite(_) => drop(cx.sqlite()?.execute(AssertSqlSafe(sql)).await?),
-        Pool::Postgres(_) => drop(cx.postgres()?.execute(AssertSqlSafe(sql)).await?),
+        Pool::Sqlite(_) => _ = cx.sqlite()?.execute(AssertSqlSafe(sql)).await?,
+        Pool::Postgres(_) => _ = cx.postgres()?.execute(AssertSqlSafe(sql)).await?,
         Pool::Rusqlite(_) => cx.rusqlite()?.execute_batch(&sql)?,
     }
     Ok(())
