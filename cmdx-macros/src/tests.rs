@@ -128,6 +128,7 @@ fn no_item_makes_an_attribute_panic() {
         "struct A<'a, T = u8> { #[input(min = -1, one_of = [1], with = f)] a: &'a T, #[cfg(x)] #[output] b: Option<T> }",
         "async fn audit<'a, T: Task + Has<u8>, N>(task: &'a mut T, cx: &mut RunContext, next: N) -> Flow where N: AsyncNext<T> { next.run(task, cx).await }",
         "impl<V> Audit<V> { fn call(&self, task: &mut impl Task, cx: &mut RunContext, next: impl Next<T>) -> Flow {} }",
+        "impl<'a, V> Audit<'a, V> { fn before<T: Task>(&self, task: &mut T, cx: &mut RunContext) -> Flow<u8> {} fn after<U>(&self, state: u8, task: &mut U, cx: &mut RunContext, result: Flow<Status>) -> Flow where U: Has<U> {} }",
         "impl [A; 2] { fn work(self: &mut Self, cx: &mut RunContext) {} fn validate(&self, e: &mut Errors) {} }",
     ];
     survive(&items, 5_000, |item, random| {
