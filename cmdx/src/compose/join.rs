@@ -210,7 +210,8 @@ impl RunContext {
     ///     }
     /// }
     ///
-    /// assert_eq!(pollster::block_on(Total(vec!["dddd".into()]).execute())?.into_value()?, 10);
+    /// let outcome = pollster::block_on(Total(vec!["dddd".into()]).execute())?;
+    /// assert_eq!((outcome.value(), outcome.steps().len()), (Some(&10), 4));
     /// # Ok::<(), cmdx::Error>(())
     /// ```
     ///

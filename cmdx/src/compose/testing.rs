@@ -33,7 +33,8 @@
 //! for point in cmdx::testing::failure_points() {
 //!     let held = Arc::new(AtomicI32::new(0));
 //!     let result = HoldTwo.execute_in(point.arm(RunContext::new().with(held.clone())));
-//!     let expected = if result.is_ok_and(|outcome| outcome.is_success()) { 2 } else { 0 };
+//!     assert_eq!(result.is_ok_and(|outcome| outcome.is_failed()), point.was_reached());
+//!     let expected = if point.was_reached() { 0 } else { 2 };
 //!     assert_eq!(held.load(Relaxed), expected, "{point}");
 //! }
 //! ```

@@ -41,6 +41,21 @@ pub enum ErrorKind {
     /// The run failed, and the caller asked for failures as errors.
     Failed,
     /// [`Outcome::into_value`](crate::Outcome::into_value) has no value to give.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Count;
+    ///
+    /// #[task]
+    /// impl Count {
+    ///     fn work(&mut self) -> Flow<u32> { skip!("nothing to count") }
+    /// }
+    ///
+    /// assert_eq!(Count.execute()?.into_value().unwrap_err().kind(), ErrorKind::NoValue);
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
     NoValue,
 }
 

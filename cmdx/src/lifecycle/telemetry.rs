@@ -61,6 +61,14 @@ pub enum Event<'a> {
     },
     /// An action did not run to its end. After a panic or a dropped future, this comes from the
     /// background.
+    ///
+    /// ```
+    /// fn page(event: &cmdx::Event) {
+    ///     if let cmdx::Event::Unfinished { action, .. } = event {
+    ///         eprintln!("finish by hand: {action}");
+    ///     }
+    /// }
+    /// ```
     #[non_exhaustive]
     Unfinished {
         /// The outermost run.

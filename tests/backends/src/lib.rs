@@ -70,3 +70,20 @@ pub async fn serve(name: String, pool: SqlitePool, hangs: Hangs) -> anyhow::Resu
         .run()
         .await?)
 }
+
+/// Runs the Rust blocks of the manual.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../../../README.md")]
+    mod readme {}
+    #[doc = include_str!("../../../docs/architecture.md")]
+    mod architecture {}
+    #[doc = include_str!("../../../docs/formats.md")]
+    mod formats {}
+    #[doc = include_str!("../../../docs/guide.md")]
+    mod guide {}
+    #[doc = include_str!("../../../docs/performance.md")]
+    mod performance {}
+    #[doc = include_str!("../../../docs/ruby.md")]
+    mod ruby {}
+}

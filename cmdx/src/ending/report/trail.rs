@@ -27,6 +27,7 @@ pub(crate) const KEPT: usize = 1000;
 /// let outcome = Notify.execute()?;
 /// assert!(outcome.is_success());
 /// assert_eq!(outcome.unfinished()[0].error().to_string(), "mail is down");
+/// assert!(!outcome.unfinished()[0].is_undo());
 /// # Ok::<(), cmdx::Error>(())
 /// ```
 #[derive(Clone, Debug)]

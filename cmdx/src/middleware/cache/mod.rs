@@ -119,6 +119,21 @@ impl Cache {
 
     /// [`forget`](Self::forget), without blocking on Redis.
     ///
+    /// ```
+    /// use cmdx::{middleware::Cache, prelude::*};
+    ///
+    /// #[task]
+    /// struct Quote(&'static str);
+    ///
+    /// #[task]
+    /// impl Quote {
+    ///     register!(middleware, Cache);
+    ///     async fn work(&mut self) {}
+    /// }
+    ///
+    /// pollster::block_on(Cache::default().forget_async(&Quote("ACME"), &RunContext::new())).unwrap();
+    /// ```
+    ///
     /// # Errors
     /// As for [`forget`](Self::forget).
     pub fn forget_async<T: TaskData>(

@@ -88,6 +88,14 @@ impl CircuitBreaker {
     }
 
     /// Shares its state with the task's breaker that has no name, to [read](Self::state) that.
+    ///
+    /// ```
+    /// use cmdx::middleware::{CircuitBreaker, CircuitState};
+    ///
+    /// fn is_up<T: cmdx::Task>() -> bool {
+    ///     CircuitBreaker::of::<T>().state() == CircuitState::Closed
+    /// }
+    /// ```
     pub fn of<T: Task>() -> Self {
         Self::new(type_name::<T>())
     }

@@ -77,6 +77,13 @@ impl Idempotent {
     }
 
     /// [`key`](Self::key), for a caller that may give none, and then runs each time.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use cmdx::middleware::Idempotent;
+    ///
+    /// let layer = Idempotent::optional_key(Some("order-7")).scope("orders").ttl(Duration::from_secs(600));
+    /// ```
     pub fn optional_key(key: Option<impl ToString>) -> Self {
         Self {
             key: key.map(|key| key.to_string()),
