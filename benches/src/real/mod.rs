@@ -1,5 +1,6 @@
 //! The built-ins and the everyday calls on tokio, each beside what a user would write without cmdx.
 
+mod floors;
 mod in_cmdx;
 mod peers;
 
@@ -23,7 +24,7 @@ pub struct Batch {
 
 /// Every case.
 pub fn batches() -> Vec<Batch> {
-    [in_cmdx::batches(), peers::batches()].concat()
+    [in_cmdx::batches(), peers::batches(), floors::batches()].concat()
 }
 
 /// `name => { set-up } |n| run`, where the run may await.
