@@ -60,6 +60,61 @@ pub fn run_NUMBER(job: Job) -> Run {
     })
 }";
 
+const BUILT_INS_HEAD: &str = r#"
+use bench_layers::Job;
+use cmdx::{middleware::*, prelude::*};
+pub struct Base;
+#[stack]
+impl Base {
+    register!(middleware, Correlate);
+    register!(middleware, Trace);
+    register!(middleware, RateLimit);
+    register!(middleware, Timeout::secs(5));
+    register!(middleware, CircuitBreaker::new("gateway"));
+}"#;
+
+const BUILT_INS_TASK: &str = "
+#[task]
+pub struct TaskN(pub Job);
+#[task(extends = Base)]
+impl TaskN {
+    async fn work(&mut self) -> Flow { self.0.enter(NUMBER); Ok(()) }
+}
+pub fn run_NUMBER(job: Job) -> Run {
+    Box::pin(async move { TaskN(job).execute().await.is_ok() })
+}";
+
+const PEERS_HEAD: &str = r#"
+use bench_layers::Job;
+use tower::{Service, ServiceBuilder, ServiceExt};
+use tracing::Instrument;
+tokio::task_local!(static ID: uuid::Uuid);
+static LIMITER: std::sync::LazyLock<governor::DefaultDirectRateLimiter> = std::sync::LazyLock::new(|| {
+    governor::RateLimiter::direct(governor::Quota::per_hour(std::num::NonZero::<u32>::MAX))
+});
+async fn base<F>(work: impl FnMut(Job) -> F + Clone + Send + 'static, job: Job) -> bool
+where F: Future<Output = std::io::Result<Job>> + Send + 'static {
+    let breaker = tower_resilience_circuitbreaker::CircuitBreakerLayer::builder().build().unwrap();
+    let limit = std::time::Duration::from_secs(5);
+    let mut service = ServiceBuilder::new().timeout(limit).layer(breaker).service_fn(work);
+    let run = async { LIMITER.check().is_ok() && service.ready().await.is_ok() && service.call(job).await.is_ok() };
+    ID.scope(uuid::Uuid::now_v7(), run.instrument(tracing::info_span!("task"))).await
+}"#;
+
+const PEERS_TASK: &str = "
+async fn work_NUMBER(mut job: Job) -> std::io::Result<Job> { job.enter(NUMBER); Ok(job) }
+pub fn run_NUMBER(job: Job) -> Run { Box::pin(base(work_NUMBER, job)) }";
+
+/// What the built-ins and their peers need.
+const REAL_DEPENDENCIES: &str = "
+cmdx.features = ['rate-limit', 'tokio', 'tracing']
+governor = { version = '0.10', default-features = false, features = ['std'] }
+tokio = { version = '1', features = ['rt'] }
+tower = { version = '0.5', features = ['timeout', 'util'] }
+tower-resilience-circuitbreaker = '0.14'
+tracing = '0.1'
+uuid = { version = '1', features = ['v7'] }";
+
 fn source(head: &str, task: &str, count: usize) -> String {
     let numbered = |n: usize| {
         task.replace("TaskN", &format!("Task{n}"))
@@ -116,6 +171,9 @@ fn cargo(project: &Path, arguments: &[&str]) -> Result<Cost> {
 
 /// The best of three builds of each source. They take turns, so that noise falls on all alike.
 fn costs(project: &Path, verb: &str, sources: &[&str]) -> Result<Vec<Cost>> {
+    // The dependencies are built first, and not counted.
+    fs::write(project.join("lib.rs"), "")?;
+    cargo(project, &[verb])?;
     let mut best = vec![(f64::MAX, 0.0); sources.len()];
     for _ in 0..3 {
         for (source, best) in sources.iter().zip(&mut best) {
@@ -134,12 +192,14 @@ pub fn report() -> Result<()> {
         "[package]\nname = 'generated'\nedition = '2024'\n[lib]\npath = 'lib.rs'\n[dependencies]\n\
          cmdx.path = '{ROOT}/cmdx'\nbench-layers.path = '{ROOT}/benches/layers'\ntower-service = '0.3'\n"
     );
-    fs::write(project.join("Cargo.toml"), manifest)?;
+    fs::write(project.join("Cargo.toml"), &manifest)?;
     fs::write(project.join("lib.rs"), "")?;
     fs::copy(format!("{ROOT}/Cargo.lock"), project.join("Cargo.lock"))?;
     cargo(project, &["fetch"])?;
     let (clean, _) = cargo(project, &["build", "--package", "cmdx"])?;
     println!("\nA clean debug build of cmdx with its default features: {clean:.1} s");
+    fs::write(project.join("Cargo.toml"), manifest + REAL_DEPENDENCIES)?;
+    fs::copy(format!("{ROOT}/Cargo.lock"), project.join("Cargo.lock"))?;
 
     let sources = [
         ("200 tower services", in_tower(200), None),
@@ -156,6 +216,16 @@ pub fn report() -> Result<()> {
             Some(1),
         ),
         ("2,000 tasks that append", in_cmdx(2000, ""), Some(1)),
+        (
+            "200 services under the five peers",
+            source(PEERS_HEAD, PEERS_TASK, 200),
+            None,
+        ),
+        (
+            "200 tasks under the five built-ins",
+            source(BUILT_INS_HEAD, BUILT_INS_TASK, 200),
+            Some(6),
+        ),
     ];
     for verb in ["check", "build"] {
         heading(&[

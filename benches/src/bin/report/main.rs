@@ -3,6 +3,7 @@
 mod callgrind;
 mod compile;
 mod counts;
+mod limits;
 mod time;
 
 use std::collections::HashMap;
@@ -20,7 +21,9 @@ fn main() -> Result<()> {
         Some("counts") => counts::report(),
         Some("time") => time::report(),
         Some("compile") => compile::report(),
-        Some(other) => bail!("unknown part `{other}`; expected `counts`, `time` or `compile`"),
+        Some(other) => {
+            bail!("unknown part `{other}`; expected `counts`, `time`, `checkout` or `compile`")
+        }
     }
 }
 
@@ -50,36 +53,16 @@ fn heading(columns: &[&str]) {
     );
 }
 
-/// cmdx against each peer at each depth.
+/// Each contender at each depth.
 fn compare(unit: &str, figures: &Figures, decimals: usize) {
-    heading(&[
-        &format!("{unit}: cmdx / peer"),
-        "0 layers",
-        "1",
-        "5",
-        "10",
-        "30",
-        "10, two gated",
-    ]);
-    for (peer, mode) in [
-        ("hand", "sync"),
-        ("hand", "ready"),
-        ("hand", "yield"),
-        ("tower", "ready"),
-        ("tower", "yield"),
-        ("boxed", "ready"),
-        ("boxed", "yield"),
-    ] {
-        let cells = DEPTHS.map(|depth| {
-            let [ours, theirs] =
-                ["cmdx", peer].map(|who| figures[&format!("{who}/{mode}/{depth}")]);
-            let ratio = if theirs > 0.0 {
-                format!(" = {:.2}", ours / theirs)
-            } else {
-                String::new()
-            };
-            format!("{ours:.decimals$} / {theirs:.decimals$}{ratio}")
-        });
-        println!("| {mode}, {peer} | {} |", cells.join(" | "));
+    heading(&[unit, "0 layers", "1", "5", "10", "30", "10, two gated"]);
+    for mode in ["sync", "ready", "yield"] {
+        for who in ["halves", "cmdx", "hand", "tower", "boxed"] {
+            let figure = |depth| figures.get(&format!("{who}/{mode}/{depth}"));
+            let cells = DEPTHS.map(|depth| figure(depth).map(|it| format!("{it:.decimals$}")));
+            if let Some(cells) = cells.into_iter().collect::<Option<Vec<_>>>() {
+                println!("| {mode}, {who} | {} |", cells.join(" | "));
+            }
+        }
     }
 }
