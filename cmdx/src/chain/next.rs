@@ -177,10 +177,11 @@ pub(crate) async fn within<T: Send>(
     grace: Option<Duration>,
 ) -> Flow<Status> {
     let limited = Limited::new(cx, limit, grace);
+    let alarm = std::pin::pin!(limited.alarm());
     run_rest!(next, task, limited.cx,
         future: {
-            let (watcher, cutoff) = (limited.cx.watcher(true), grace.and(limited.cx.cutoff()));
-            move |rest| Bounded::new(cutoff, watcher.on_layers(rest))
+            let (watcher, cutoff) = (limited.cx.watcher(false), grace.and(limited.cx.cutoff()));
+            move |rest| Bounded::new(cutoff, watcher.on_timed_layers(alarm, rest))
         },
         then: |output| match output {
             Ok(Some(flow)) => flow,

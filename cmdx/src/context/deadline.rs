@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::RunContext;
+use super::watch::Alarm;
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
 use crate::{Flow, Halt, Status};
@@ -212,6 +213,12 @@ impl<'a> Limited<'a> {
     pub(crate) fn new(cx: &'a mut RunContext, limit: Duration, grace: Option<Duration>) -> Self {
         let outer = cx.limit_to(limit, grace);
         Self { cx, outer }
+    }
+
+    /// An alarm for the deadline, which may be an earlier one from further out.
+    #[inline]
+    pub(crate) fn alarm(&self) -> Alarm {
+        Alarm::new(self.cx.deadline().unwrap_or_else(clock::now))
     }
 }
 

@@ -274,6 +274,10 @@ impl RunContext {
 
     #[inline]
     fn scope_mut(&mut self) -> &mut Scope {
+        if self.scope.is_none() {
+            // An assignment would call the drop of a `None`.
+            std::mem::forget(self.scope.replace(pool::take()));
+        }
         self.scope.get_or_insert_with(pool::take)
     }
 }

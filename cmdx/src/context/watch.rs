@@ -4,7 +4,6 @@
 //! itself, then its parent's `work` is cancelled, and layers only before `work` is reached.
 
 use std::cell::{Cell, RefCell};
-use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -78,7 +77,7 @@ impl RunContext {
         self.scope.as_ref()?.progress.as_ref()
     }
 
-    #[inline]
+    #[inline(never)]
     fn watched_progress(&mut self) -> Arc<Progress> {
         let (stage, scope) = (self.stage(), self.scope_mut());
         Arc::clone(scope.progress.get_or_insert_with(|| {
@@ -144,7 +143,10 @@ impl RunContext {
     pub(crate) fn watcher(&mut self, has_timer: bool) -> Watcher {
         let (progress, alarm) = match self.deadline() {
             None => (None, None),
-            Some(at) => self.arm(has_timer.then_some(at)),
+            Some(at) => (
+                Some(self.watched_progress()),
+                has_timer.then(|| Alarm::boxed(at)),
+            ),
         };
         Watcher {
             context: self.address(),
@@ -152,15 +154,11 @@ impl RunContext {
             alarm: Seldom::new(alarm),
         }
     }
-
-    #[inline(never)]
-    fn arm(&mut self, alarm: Option<Instant>) -> (Option<Arc<Progress>>, Option<Pin<Box<Alarm>>>) {
-        (Some(self.watched_progress()), alarm.map(Alarm::new))
-    }
 }
 
 pin_project_lite::pin_project! {
-    struct Alarm {
+    /// Wakes a watcher at a deadline.
+    pub(crate) struct Alarm {
         at: Instant,
         has_rung: bool,
         // Started on the first wait, since many futures finish without one.
@@ -170,12 +168,18 @@ pin_project_lite::pin_project! {
 }
 
 impl Alarm {
-    fn new(at: Instant) -> Pin<Box<Self>> {
-        Box::pin(Self {
+    #[inline]
+    pub(crate) fn new(at: Instant) -> Self {
+        Self {
             at,
             has_rung: false,
             timer: None,
-        })
+        }
+    }
+
+    /// For a future that seldom needs one.
+    fn boxed(at: Instant) -> Pin<Box<Self>> {
+        Box::pin(Self::new(at))
     }
 
     fn has_rung(self: Pin<&mut Self>, waker: &mut Context<'_>) -> bool {
@@ -195,12 +199,30 @@ impl Alarm {
 /// The part of a run that a watcher cancels.
 pub(crate) trait Watches {
     const STAGE: Stage;
+
+    /// An alarm that is kept outside the watcher.
+    #[inline]
+    fn alarm(&mut self) -> Option<Pin<&mut Alarm>> {
+        None
+    }
 }
 
 pub(crate) struct Layers;
 
 impl Watches for Layers {
     const STAGE: Stage = Stage::BeforeWork;
+}
+
+/// The layers inside a time limit. That always needs an alarm, so its own future holds one.
+pub(crate) struct TimedLayers<'a>(Pin<&'a mut Alarm>);
+
+impl Watches for TimedLayers<'_> {
+    const STAGE: Stage = Stage::BeforeWork;
+
+    #[inline]
+    fn alarm(&mut self) -> Option<Pin<&mut Alarm>> {
+        Some(self.0.as_mut())
+    }
 }
 
 pub(crate) struct Work;
@@ -221,7 +243,20 @@ impl Watcher {
         Watched {
             watcher: self,
             future,
-            part: PhantomData,
+            part: Layers,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn on_timed_layers<F>(
+        self,
+        alarm: Pin<&mut Alarm>,
+        future: F,
+    ) -> Watched<F, TimedLayers<'_>> {
+        Watched {
+            watcher: self,
+            future,
+            part: TimedLayers(alarm),
         }
     }
 
@@ -230,25 +265,29 @@ impl Watcher {
         Watched {
             watcher: self,
             future,
-            part: PhantomData,
+            part: Work,
         }
     }
 
     #[inline(never)]
-    fn cancels(&mut self, own: Stage, waker: &mut Context<'_>) -> bool {
+    fn cancels(
+        &mut self,
+        own: Stage,
+        alarm: Option<Pin<&mut Alarm>>,
+        waker: &mut Context<'_>,
+    ) -> bool {
         if IS_ANNOUNCED.get()
             && let Some(announcement) = take_announcement(self.context)
         {
             *self.progress = announcement.progress.upgrade();
-            *self.alarm = Some(Alarm::new(announcement.at));
+            *self.alarm = Some(Alarm::boxed(announcement.at));
         }
         let Some(progress) = &*self.progress else {
             return false;
         };
-        let has_rung = self
-            .alarm
-            .as_mut()
-            .is_some_and(|alarm| alarm.as_mut().has_rung(waker));
+        // An announced deadline is the tightest.
+        let alarm = self.alarm.as_mut().map(Pin::as_mut).or(alarm);
+        let has_rung = alarm.is_some_and(|alarm| alarm.has_rung(waker));
         if has_rung && !progress.is_late.swap(true, Relaxed) {
             // For the watcher of `work`, further in.
             waker.waker().wake_by_ref();
@@ -262,7 +301,7 @@ impl Watcher {
 pin_project_lite::pin_project! {
     /// A future that gives `None` if it is cancelled at the deadline.
     pub(crate) struct Watched<F, Part> {
-        part: PhantomData<Part>,
+        part: Part,
         watcher: Watcher,
         #[pin]
         future: F,
@@ -279,7 +318,7 @@ impl<F: Future, Part: Watches> Future for Watched<F, Part> {
             return Poll::Ready(Some(output));
         }
         let is_armed = this.watcher.progress.is_some() || IS_ANNOUNCED.get();
-        if is_armed && this.watcher.cancels(Part::STAGE, waker) {
+        if is_armed && this.watcher.cancels(Part::STAGE, this.part.alarm(), waker) {
             return Poll::Ready(None);
         }
         Poll::Pending
@@ -298,7 +337,7 @@ pin_project_lite::pin_project! {
 impl<F> Bounded<F> {
     #[inline]
     pub(crate) fn new(cutoff: Option<Cutoff>, future: F) -> Self {
-        let limit = Seldom::new(cutoff.map(|cutoff| Box::new((cutoff, Alarm::new(cutoff.at())))));
+        let limit = Seldom::new(cutoff.map(|cutoff| Box::new((cutoff, Alarm::boxed(cutoff.at())))));
         Self { limit, future }
     }
 }
