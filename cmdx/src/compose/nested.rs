@@ -47,7 +47,9 @@ impl RunContext {
         &'a mut self,
         task: T,
     ) -> Pin<Box<dyn Future<Output = Result<Outcome<T>, Error>> + Send + 'a>> {
-        Box::pin(T::__drive(Nested::new(self, task)))
+        // Allocated first, so that the future is built in place.
+        let run = Box::write(Box::new_uninit(), T::__drive(Nested::new(self, task)));
+        Box::into_pin(run) as Pin<Box<_>>
     }
 }
 

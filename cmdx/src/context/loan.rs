@@ -12,7 +12,7 @@ use super::{Place, RunContext, Scope};
 
 impl RunContext {
     /// A context in this one's chain, with its limits but none of its values.
-    #[inline]
+    #[inline(always)]
     fn child(&mut self) -> Self {
         // Under a context that is in no run, each run is an outermost one.
         let is_nested = !self.task_name().is_empty();
@@ -31,6 +31,7 @@ impl RunContext {
         child
     }
 
+    #[inline(never)]
     fn bind(&self, child: &mut Self) {
         let is_nested = child.place.is_nested;
         if let Some(own) = &*self.scope {
@@ -117,11 +118,7 @@ impl RunContext {
     ///
     /// Past the deadline it is pending once, so that a parent which awaits only nested runs can be
     /// cancelled. And what an abandoned run left to undo is undone first.
-    #[inline]
     pub(crate) fn poll_turn(&mut self, turn: &mut Turn, waker: &mut Context<'_>) -> Poll<()> {
-        if self.scope.is_none() {
-            return Poll::Ready(());
-        }
         if !mem::replace(&mut turn.has_begun, true) && self.show_lateness() {
             waker.waker().wake_by_ref();
             return Poll::Pending;
@@ -176,10 +173,12 @@ impl<'a> Loan<'a> {
     }
 
     /// For an async child.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
-        ready!(self.parent.poll_turn(&mut self.turn, waker));
-        self.lend();
+        if self.parent.scope.is_some() {
+            ready!(self.parent.poll_turn(&mut self.turn, waker));
+            self.lend();
+        }
         Poll::Ready(())
     }
 

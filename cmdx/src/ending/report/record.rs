@@ -29,7 +29,7 @@ impl Report {
     }
 
     /// A blank report in this one's chain, with its correlation id.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn child(&mut self) -> Self {
         let mut child = Self {
             ids: self.ids.child(),
