@@ -6,7 +6,6 @@ use super::row::{Opened, Row, run_rest};
 use crate::context::attempt::Attempting;
 use crate::context::deadline::Limited;
 use crate::context::phases::{Mark, WORK, conclude, mark};
-use crate::context::watch::Bounded;
 use crate::ending::cause::Cause;
 use crate::support::executor::poll_once;
 use crate::{Flow, RunContext, Status};
@@ -141,7 +140,7 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
                 return cx.refuse_attempt();
             }
             cx.proceed(Self::ONCE)?;
-            within(self, task, cx, limit, None).await
+            run_within!(self, task, cx, limit, None::<Duration>)
         }
     }
 
@@ -168,28 +167,28 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     ) -> Opened<impl Row<T> + use<Self, T>>;
 }
 
-/// [`AsyncNext::run_within`] for a first attempt, with a bound on the clean-up too.
-pub(crate) async fn within<T: Send>(
-    next: impl AsyncNext<T>,
-    task: &mut T,
-    cx: &mut RunContext,
-    limit: Duration,
-    grace: Option<Duration>,
-) -> Flow<Status> {
-    let limited = Limited::new(cx, limit, grace);
-    let alarm = std::pin::pin!(limited.alarm());
-    run_rest!(next, task, limited.cx,
-        future: {
-            let (watcher, cutoff) = (limited.cx.watcher(false), grace.and(limited.cx.cutoff()));
-            move |rest| Bounded::new(cutoff, watcher.on_timed_layers(alarm, rest))
-        },
-        then: |output| match output {
-            Ok(Some(flow)) => flow,
-            Ok(None) => Err(limited.cx.timed_out()),
-            Err(cutoff) => limited.cx.cut_short(cutoff),
-        }
-    )
+/// [`AsyncNext::run_within`] for a first attempt, with a bound on the clean-up too. It is written
+/// in place, as `run_rest!` is, to save a future.
+macro_rules! run_within {
+    ($next:expr, $task:expr, $cx:expr, $limit:expr, $grace:expr) => {{
+        let limited = $crate::context::deadline::Limited::new($cx, $limit, $grace);
+        let alarm = std::pin::pin!(limited.alarm());
+        $crate::chain::row::run_rest!($next, $task, limited.cx,
+            future: {
+                let bound = $crate::context::watch::Bound::new($grace.and_then(|_| limited.cx.cutoff()));
+                let watcher = limited.cx.watcher(false);
+                move |rest| bound.on(watcher.on_timed_layers(alarm, rest))
+            },
+            then: |output| match output {
+                Ok(Some(flow)) => flow,
+                Ok(None) => Err(limited.cx.timed_out()),
+                Err(cutoff) => limited.cx.cut_short(cutoff),
+            }
+        )
+    }};
 }
+
+pub(crate) use run_within;
 
 /// Says whether another attempt may follow.
 pub(crate) async fn undo_last_attempt(cx: &mut RunContext) -> bool {

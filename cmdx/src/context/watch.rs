@@ -325,20 +325,32 @@ impl<F: Future, Part: Watches> Future for Watched<F, Part> {
     }
 }
 
-pin_project_lite::pin_project! {
-    /// Clean-up, which gives the cutoff if that cuts it short.
-    pub(crate) struct Bounded<F> {
-        limit: Seldom<Box<(Cutoff, Pin<Box<Alarm>>)>>,
-        #[pin]
-        future: F,
+/// A cutoff with its alarm. Made before the future that it bounds, it saves a copy of that.
+pub(crate) struct Bound(Seldom<Box<(Cutoff, Pin<Box<Alarm>>)>>);
+
+impl Bound {
+    #[inline(always)]
+    pub(crate) fn new(cutoff: Option<Cutoff>) -> Self {
+        Self(Seldom::new(
+            cutoff.map(|cutoff| Box::new((cutoff, Alarm::boxed(cutoff.at())))),
+        ))
+    }
+
+    #[inline(always)]
+    pub(crate) fn on<F>(self, future: F) -> Bounded<F> {
+        Bounded {
+            limit: self,
+            future,
+        }
     }
 }
 
-impl<F> Bounded<F> {
-    #[inline]
-    pub(crate) fn new(cutoff: Option<Cutoff>, future: F) -> Self {
-        let limit = Seldom::new(cutoff.map(|cutoff| Box::new((cutoff, Alarm::boxed(cutoff.at())))));
-        Self { limit, future }
+pin_project_lite::pin_project! {
+    /// Clean-up, which gives the cutoff if that cuts it short.
+    pub(crate) struct Bounded<F> {
+        limit: Bound,
+        #[pin]
+        future: F,
     }
 }
 
@@ -351,7 +363,7 @@ impl<F: Future> Future for Bounded<F> {
         if let Poll::Ready(output) = this.future.poll(waker) {
             return Poll::Ready(Ok(output));
         }
-        match this.limit.as_deref_mut() {
+        match this.limit.0.as_deref_mut() {
             Some((cutoff, alarm)) => {
                 match clock::now() >= cutoff.at() || alarm.as_mut().has_rung(waker) {
                     true => Poll::Ready(Err(*cutoff)),

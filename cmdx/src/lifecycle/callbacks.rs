@@ -5,7 +5,7 @@ use std::future::ready;
 use crate::chain::async_chain::{Either, FiveMore, Full, S};
 use crate::chain::gate::Gating;
 use crate::chain::traits::Awaiting;
-use crate::context::watch::Bounded;
+use crate::context::watch::Bound;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::stack::declaration::{Change, Declared, Kind};
@@ -196,7 +196,10 @@ pub(super) async fn fire_async<T, H: Callbacks<T, Awaiting> + AsyncCallbacks<T>>
             let Some((following, change)) = H::fire(event, last, task, cx)? else {
                 break;
             };
-            match Bounded::new(cx.cutoff(), H::start(following, task, cx)).await {
+            match Bound::new(cx.cutoff())
+                .on(H::start(following, task, cx))
+                .await
+            {
                 Ok(flow) => cx.after_callback(flow, change)?,
                 Err(cutoff) => cx.leave_unfinished(name(change), Cause::new(cutoff.error()), false),
             }

@@ -10,7 +10,7 @@ use crate::chain::async_chain::{AsyncEnd, S};
 use crate::chain::row::run_rest;
 use crate::chain::sync_chain::{Core, End, Rest};
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::watch::Bounded;
+use crate::context::watch::Bound;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
@@ -244,7 +244,7 @@ where
             undo: cx.run_actions().await,
             sleep: |delay| clock::sleep(delay).await,
             rollback: {
-                let result = Bounded::new(cx.cutoff(), task.__rollback(cx)).await;
+                let result = Bound::new(cx.cutoff()).on(task.__rollback(cx)).await;
                 result.map(IntoFlow::into_flow)
             }
         );

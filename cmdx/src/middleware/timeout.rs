@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::setting::require;
-use crate::chain::next::within;
+use crate::chain::next::run_within;
+use crate::chain::row::run_rest;
 use crate::context::deadline::Limited;
 use crate::prelude::*;
 
@@ -106,9 +107,7 @@ impl Timeout {
         next: impl AsyncNext<T>,
     ) -> Flow {
         require(!self.limit.is_zero(), "limit", "above zero")?;
-        within(next, task, cx, self.limit, self.grace)
-            .await
-            .map(drop)
+        run_within!(next, task, cx, self.limit, self.grace).map(drop)
     }
 }
 

@@ -63,7 +63,7 @@ struct Open {
 
 impl Open {
     /// The macro evaluates no field, and so makes no id, unless a subscriber wants the span.
-    #[inline]
+    #[inline(always)]
     fn new(cx: &RunContext) -> Self {
         let task = cx.task_name();
         let span = tracing::info_span!(

@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 
 use super::{Actions, Body, BoxedAction, Due, Name, Verdict};
 use crate::context::deadline::Cutoff;
-use crate::context::watch::Bounded;
+use crate::context::watch::Bound;
 use crate::ending::cause::Cause;
 use crate::support::ambient::Correlator;
 use crate::support::clock;
@@ -49,7 +49,7 @@ impl Ran {
             Some(passed) => Err(passed),
             None => {
                 let action = AssertUnwindSafe(async { body.perform(&mut self.context).await });
-                Bounded::new(cutoff, action.catch_unwind()).await
+                Bound::new(cutoff).on(action.catch_unwind()).await
             }
         };
         self.result = result

@@ -15,7 +15,7 @@ use super::level::{self, Level};
 use crate::context::actions::Verdict;
 use crate::context::phases::ends_well;
 use crate::context::transactions::{Connection, State};
-use crate::context::watch::Bounded;
+use crate::context::watch::Bound;
 use crate::ending::cause::Cause;
 use crate::support::clock;
 use crate::support::executor::{BoxFuture, Runtime};
@@ -180,7 +180,7 @@ impl Drop for Begun<'_> {
         if !self.level.is_decisive() {
             return Runtime::current().spawn(Box::pin(async { drop(verdict.await) }));
         }
-        let bounded = Bounded::new(self.level.cx.cutoff(), verdict);
+        let bounded = Bound::new(self.level.cx.cutoff()).on(verdict);
         self.level.cx.await_verdict(Box::pin(async {
             bounded
                 .await
