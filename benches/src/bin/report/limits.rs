@@ -3,19 +3,19 @@
 /// A real case, the most instructions as a ratio to its peer's, and the most allocations. These
 /// call the C library and hash with random seeds, so each ratio has a few hundredths to spare.
 pub const REAL: &[(&str, f64, f64)] = &[
-    ("all", 1.0, 2.0),
-    ("timeout", 1.8, 1.0),
+    ("all", 0.97, 1.0),
+    ("timeout", 1.6, 0.0),
     ("correlate", 1.1, 1.0),
     ("limit", 1.58, 0.0),
     ("trace", 1.53, 0.0),
     ("breaker", 0.6, 0.0),
     ("fail", 1.41, 0.0),
     ("values", 2.2, 0.0),
-    ("nested", 2.25, 4.0),
+    ("nested", 2.1, 4.0),
     ("bare", 1.46, 0.0),
     ("value", 1.6, 1.0),
     ("reject", 3.8, 4.0),
-    ("step", 6.3, 10.0),
+    ("step", 6.2, 10.0),
     ("join", 9.4, 21.0),
 ];
 
