@@ -36,8 +36,7 @@ pub struct Services {
 impl Services {
     /// Sets them up, and logs each run's span to stderr if `RUST_LOG=info`.
     pub async fn start() -> anyhow::Result<Self> {
-        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "off".into());
-        let log = tracing_subscriber::fmt().with_env_filter(filter);
+        let log = tracing_subscriber::fmt().with_env_filter(EnvFilter::from_default_env());
         log.with_span_events(FmtSpan::CLOSE)
             .with_writer(std::io::stderr)
             .init();

@@ -13,8 +13,9 @@ use crate::prelude::*;
 /// ended it has `status` (`raised` for an error, `abandoned` for a panic or a drop), `reason` and,
 /// for a fault, `otel.status_code`. Text from users is escaped.
 ///
-/// It ends with one event: an error for a fault, a timeout or a panic, a warning for a dropped
-/// future, and info for all else, rejections included. The event's `kind` is as in `Metrics`.
+/// It ends with one event: an error for a panic, a warning for a fault, a timeout or a dropped
+/// future, and info for all else, rejections included. A fault is no error, since its caller may yet
+/// get over it, and `ErrorTracking` already reports it. The event's `kind` is as in `Metrics`.
 ///
 /// Needs the `tracing` feature.
 ///
@@ -118,8 +119,8 @@ impl Open {
             };
         }
         match kind {
-            _ if end.is_fault() => ended!(Level::ERROR),
-            "dropped" => ended!(Level::WARN),
+            "panic" => ended!(Level::ERROR),
+            "fault" | "timeout" | "dropped" => ended!(Level::WARN),
             _ => ended!(Level::INFO),
         }
     }

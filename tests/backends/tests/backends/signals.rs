@@ -62,9 +62,9 @@ fn a_trace_has_the_id_throughout_and_one_event_for_the_end() {
     for (end, level, status, kind) in [
         ("ok", "INFO", "success", "ok"),
         ("rejected", "INFO", "failed", "rejected"),
-        ("fault", "ERROR", "failed", "fault"),
-        ("timeout", "ERROR", "failed", "timeout"),
-        ("raised", "ERROR", "raised", "fault"),
+        ("fault", "WARN", "failed", "fault"),
+        ("timeout", "WARN", "failed", "timeout"),
+        ("raised", "WARN", "raised", "fault"),
         ("panic", "ERROR", "abandoned", "panic"),
         ("dropped", "WARN", "abandoned", "dropped"),
     ] {
@@ -82,7 +82,7 @@ fn a_trace_has_the_id_throughout_and_one_event_for_the_end() {
         );
         assert_eq!(
             ended.contains(r#"otel.status_code="ERROR""#),
-            level == "ERROR"
+            ["fault", "timeout", "panic"].contains(&kind)
         );
     }
     let lines = logged("unfinished");
