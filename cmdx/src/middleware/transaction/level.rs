@@ -87,6 +87,7 @@ impl<'a> Level<'a> {
         });
     }
 
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(super) fn state(&self) -> Option<&Arc<State>> {
         self.own.as_ref()
     }
