@@ -14,6 +14,9 @@ use std::fmt;
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[cfg_attr(feature = "serde", serde(rename_all = "lowercase"))]
 #[non_exhaustive]
+// A whole word, so that a `Flow<Status>` is two registers. As a byte it goes through memory between
+// layers, and each load stalls.
+#[repr(usize)]
 pub enum Status {
     /// The work is done.
     Success,

@@ -56,10 +56,7 @@ pub struct Report {
 }
 
 /// What the chain id stands in for, so that it need not be made until that is read.
-///
-/// A whole word, since a `Result` or a `Poll` of a report keeps its tag here, and copies around it.
 #[derive(Clone, Copy, PartialEq)]
-#[repr(u64)]
 enum ByChain {
     Nothing,
     /// The correlation id, unless the details have one.
