@@ -196,3 +196,22 @@ fn the_readme_has_the_real_line_counts() {
     let row = format!("| Lines, without comments | {ours} | {plain} |");
     assert!(include_str!("../../../README.md").contains(&row), "{row}");
 }
+
+#[tokio::test]
+async fn the_readme_has_the_real_picture() {
+    let [token, tenant] = BUYER.map(|text| Some(text.to_owned()));
+    let cx = shop(&[]).await.context(Caller {
+        token,
+        tenant,
+        key: None,
+    });
+    let task: Checkout = serde_json::from_value(order(&json!({ "address": "nowhere" }))).unwrap();
+    let picture = format!(
+        "```mermaid\n{}\n```",
+        task.execute_in(cx).await.unwrap().to_mermaid()
+    );
+    assert!(
+        include_str!("../../../README.md").contains(&picture),
+        "\n{picture}\n"
+    );
+}
