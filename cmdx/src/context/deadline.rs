@@ -198,7 +198,7 @@ impl RunContext {
     #[inline]
     pub(crate) fn restore_limits(&mut self, outer: Limits) {
         self.scope_mut().limits = outer;
-        self.forget_lateness();
+        self.show_restored_limits();
     }
 }
 

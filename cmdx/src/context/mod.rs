@@ -1,6 +1,7 @@
 //! The state of one run.
 
 pub(crate) mod actions;
+mod announcement;
 pub(crate) mod attempt;
 pub(crate) mod deadline;
 pub(crate) mod injection;

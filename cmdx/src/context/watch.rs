@@ -3,14 +3,14 @@
 //! A run is cancelled as far inside as it can be, so that it still cleans up: a nested run cancels
 //! itself, then its parent's `work` is cancelled, and layers only before `work` is reached.
 
-use std::cell::{Cell, RefCell};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Instant;
 
 use super::RunContext;
+use super::announcement::Announcement;
 use super::deadline::Cutoff;
 use crate::support::clock::{self, Timer};
 use crate::support::spare::Seldom;
@@ -30,6 +30,8 @@ pub(super) struct Progress {
     /// How many things are under way that end by themselves, and must not be cancelled.
     shields: AtomicU32,
     is_late: AtomicBool,
+    /// The outermost watcher's alarm follows the announcements.
+    has_announced: AtomicBool,
 }
 
 /// Holds off a run's watchers while it lives.
@@ -46,29 +48,6 @@ impl Drop for Shield {
             progress.shields.fetch_sub(1, Relaxed);
         }
     }
-}
-
-/// A deadline that was set under a watcher's poll, for it to pick up on its way out.
-struct Announcement {
-    context: usize,
-    at: Instant,
-    progress: Weak<Progress>,
-}
-
-thread_local! {
-    static IS_ANNOUNCED: Cell<bool> = const { Cell::new(false) };
-    static ANNOUNCEMENTS: RefCell<Vec<Announcement>> = const { RefCell::new(Vec::new()) };
-}
-
-/// Takes out this context's announcement, and those of runs that have ended.
-fn take_announcement(context: usize) -> Option<Announcement> {
-    ANNOUNCEMENTS.with_borrow_mut(|all| {
-        all.retain(|one| one.progress.strong_count() > 0);
-        let own = all.iter().position(|one| one.context == context);
-        let own = own.map(|index| all.swap_remove(index));
-        IS_ANNOUNCED.set(!all.is_empty());
-        own
-    })
 }
 
 impl RunContext {
@@ -118,19 +97,28 @@ impl RunContext {
     }
 
     pub(super) fn announce_deadline(&mut self) {
-        let Some(at) = self.deadline().filter(|_| self.place.is_awaited) else {
-            return;
-        };
-        let (context, progress) = (self.address(), Arc::downgrade(&self.watched_progress()));
-        take_announcement(context);
-        ANNOUNCEMENTS.with_borrow_mut(|all| {
-            all.push(Announcement {
-                context,
-                at,
-                progress,
-            })
-        });
-        IS_ANNOUNCED.set(true);
+        if self.place.is_awaited {
+            let progress = self.watched_progress();
+            progress.has_announced.store(true, Relaxed);
+            let announcement = Announcement {
+                context: self.address(),
+                at: self.deadline(),
+                progress: Arc::downgrade(&progress),
+            };
+            announcement.make();
+        }
+    }
+
+    /// After a limit has ended, and with it any deadline that was set under it.
+    #[inline]
+    pub(super) fn show_restored_limits(&mut self) {
+        self.forget_lateness();
+        if self
+            .progress()
+            .is_some_and(|progress| progress.has_announced.load(Relaxed))
+        {
+            self.announce_deadline();
+        }
     }
 
     #[inline(always)]
@@ -199,6 +187,7 @@ impl Alarm {
 /// The part of a run that a watcher cancels.
 pub(crate) trait Watches {
     const STAGE: Stage;
+    const IS_OUTERMOST: bool = false;
 
     /// An alarm that is kept outside the watcher.
     #[inline]
@@ -207,10 +196,12 @@ pub(crate) trait Watches {
     }
 }
 
+/// All of a run's layers.
 pub(crate) struct Layers;
 
 impl Watches for Layers {
     const STAGE: Stage = Stage::BeforeWork;
+    const IS_OUTERMOST: bool = true;
 }
 
 /// The layers inside a time limit. That always needs an alarm, so its own future holds one.
@@ -269,23 +260,33 @@ impl Watcher {
         }
     }
 
+    #[cold]
+    fn hear(&mut self, is_outermost: bool) {
+        let news = match is_outermost {
+            true => Announcement::take(self.context),
+            false => Announcement::read(self.context),
+        };
+        if let Some(news) = news {
+            *self.progress = news.progress.upgrade();
+            if is_outermost {
+                *self.alarm = news.at.map(Alarm::boxed);
+            }
+        }
+    }
+
     #[inline(never)]
     fn cancels(
         &mut self,
-        own: Stage,
+        (own, is_outermost): (Stage, bool),
         alarm: Option<Pin<&mut Alarm>>,
         waker: &mut Context<'_>,
     ) -> bool {
-        if IS_ANNOUNCED.get()
-            && let Some(announcement) = take_announcement(self.context)
-        {
-            *self.progress = announcement.progress.upgrade();
-            *self.alarm = Some(Alarm::boxed(announcement.at));
+        if Announcement::is_any() {
+            self.hear(is_outermost);
         }
         let Some(progress) = &*self.progress else {
             return false;
         };
-        // An announced deadline is the tightest.
         let alarm = self.alarm.as_mut().map(Pin::as_mut).or(alarm);
         let has_rung = alarm.is_some_and(|alarm| alarm.has_rung(waker));
         if has_rung && !progress.is_late.swap(true, Relaxed) {
@@ -317,8 +318,12 @@ impl<F: Future, Part: Watches> Future for Watched<F, Part> {
         if let Poll::Ready(output) = this.future.poll(waker) {
             return Poll::Ready(Some(output));
         }
-        let is_armed = this.watcher.progress.is_some() || IS_ANNOUNCED.get();
-        if is_armed && this.watcher.cancels(Part::STAGE, this.part.alarm(), waker) {
+        let is_armed = this.watcher.progress.is_some() || Announcement::is_any();
+        if is_armed
+            && this
+                .watcher
+                .cancels((Part::STAGE, Part::IS_OUTERMOST), this.part.alarm(), waker)
+        {
             return Poll::Ready(None);
         }
         Poll::Pending

@@ -4,6 +4,7 @@
 #![allow(clippy::duplicate_mod)]
 
 mod abandoned;
+mod deadlines;
 mod joins;
 mod model;
 mod points;

@@ -226,6 +226,8 @@ impl RunContext {
 
     /// Runs what is due after a panic or a drop of the outermost run.
     pub(in crate::context) fn abandon(mut self) {
+        // That ends its announcement, which the next run at its old address would take.
+        self.scope_mut().progress = None;
         self.end_actions(false);
         if !self.place.is_awaited {
             self.run_actions_blocking();

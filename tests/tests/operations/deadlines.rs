@@ -1,0 +1,185 @@
+//! `set_deadline` beside the other limits: whichever is earliest holds, for as long as it is in force.
+
+use std::time::Duration;
+
+use cmdx::middleware::Timeout;
+use cmdx::prelude::*;
+use cmdx_tests::Flaky;
+use tokio::time::{Instant, sleep};
+
+const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+async fn ends(task: impl AsyncTask) -> (Status, u64) {
+    let started = Instant::now();
+    let status = task.execute().await.unwrap().status();
+    (status, started.elapsed().as_secs())
+}
+
+#[middleware]
+async fn ten_seconds<T: Send>(task: &mut T, cx: &mut RunContext, next: impl AsyncNext<T>) -> Flow {
+    cx.set_deadline(cmdx::now() + secs(10));
+    next.run(task, cx).await.map(drop)
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_outlives_the_attempt_that_first_waits() {
+    #[task]
+    struct Retried {
+        by_layer: bool,
+    }
+
+    #[task]
+    impl Retried {
+        register!(middleware, ten_seconds, if: |task| task.by_layer);
+        register!(retry, limit: 3, delay: Duration::ZERO);
+
+        async fn work(&mut self, cx: &mut RunContext) -> Flow {
+            if cx.retries() > 0 {
+                sleep(secs(500)).await;
+                return Ok(());
+            }
+            if !self.by_layer {
+                cx.set_deadline(cmdx::now() + secs(10));
+            }
+            sleep(secs(1)).await;
+            Err(Flaky.into())
+        }
+    }
+
+    for by_layer in [true, false] {
+        assert_eq!(ends(Retried { by_layer }).await, (Status::Failed, 10));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_cancels_a_layer_in_a_later_attempt() {
+    #[task]
+    struct Twice(u64);
+
+    #[task]
+    impl Twice {
+        register!(middleware, ten_seconds);
+        register!(middleware, async |task, cx, next| {
+            next.attempt(task, cx).await?;
+            task.0 = 500;
+            next.run(task, cx).await.map(drop)
+        });
+        register!(middleware, async |task, cx, next| {
+            if task.0 > 0 {
+                sleep(secs(task.0)).await;
+            }
+            next.run(task, cx).await.map(drop)
+        });
+
+        async fn work(&mut self) -> Flow {
+            sleep(secs(1)).await;
+            fail!("again")
+        }
+    }
+
+    assert_eq!(ends(Twice(0)).await, (Status::Failed, 10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tighter_timeout_inside_it_still_fires() {
+    #[task]
+    struct Stuck;
+
+    #[task]
+    impl Stuck {
+        register!(middleware, ten_seconds);
+        register!(middleware, Timeout::secs(1));
+        register!(middleware, async |task, cx, next| {
+            sleep(secs(500)).await;
+            next.run(task, cx).await.map(drop)
+        });
+        async fn work(&mut self) {}
+    }
+
+    assert_eq!(ends(Stuck).await, (Status::Failed, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_tighter_limit_for_each_attempt_still_fires() {
+    #[task]
+    struct SlowAtFirst;
+
+    #[task]
+    impl SlowAtFirst {
+        register!(middleware, ten_seconds);
+        register!(retry, limit: 3, delay: Duration::ZERO, timeout: Duration::from_secs(1));
+
+        async fn work(&mut self, cx: &mut RunContext) {
+            if cx.retries() == 0 {
+                sleep(secs(500)).await;
+            }
+        }
+    }
+
+    assert_eq!(ends(SlowAtFirst).await, (Status::Success, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_set_under_a_limit_ends_with_that() {
+    #[task]
+    struct Hasty {
+        is_first: bool,
+        needs: u64,
+    }
+
+    #[task]
+    impl Hasty {
+        register!(middleware, ten_seconds);
+        register!(middleware, async |task, cx, next| {
+            next.attempt(task, cx).await?;
+            task.is_first = false;
+            next.run(task, cx).await.map(drop)
+        });
+        register!(middleware, Timeout::secs(60));
+
+        async fn work(&mut self, cx: &mut RunContext) {
+            if self.is_first {
+                cx.set_deadline(cmdx::now() + secs(1));
+                sleep(secs(500)).await;
+            }
+            sleep(secs(self.needs)).await;
+        }
+    }
+
+    let hasty = |needs| Hasty {
+        is_first: true,
+        needs,
+    };
+    assert_eq!(ends(hasty(3)).await, (Status::Success, 4));
+    assert_eq!(ends(hasty(500)).await, (Status::Failed, 10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn that_of_a_dropped_run_does_not_reach_the_next_in_its_place() {
+    #[task]
+    struct Dropped(bool);
+
+    #[task]
+    impl Dropped {
+        register!(middleware, ten_seconds, if: |task| task.0);
+        register!(middleware, Timeout::secs(60), if: |task| task.0);
+
+        async fn work(&mut self, cx: &mut RunContext) {
+            if self.0 {
+                cx.on_undo(std::future::pending::<()>());
+            }
+            sleep(secs(20)).await;
+        }
+    }
+
+    let mut place = Box::pin(Dropped(true).execute_in(RunContext::new()));
+    assert!(tokio::time::timeout(secs(1), &mut place).await.is_err());
+    let mut cx = RunContext::new();
+    cx.set_deadline(cmdx::now() + secs(2));
+    place.set(Dropped(false).execute_in(cx));
+    let started = Instant::now();
+    assert_eq!(place.await.unwrap().code(), Some("timeout"));
+    assert_eq!(started.elapsed().as_secs(), 2);
+}
