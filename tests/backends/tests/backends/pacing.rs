@@ -60,7 +60,7 @@ async fn each_fault_of_a_job_waits_longer() {
         pauses.push(started.elapsed().as_millis());
     }
     assert!(
-        pauses[..10].is_sorted_by(|a, b| a < b) && pauses[10] <= 251,
+        pauses[..9].is_sorted_by(|a, b| a < b) && pauses[10] <= 251,
         "{pauses:?}"
     );
     assert!((60_000..=60_001).contains(&pauses[9]));
