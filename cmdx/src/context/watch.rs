@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::Instant;
 
+use futures_util::task::AtomicWaker;
+
 use super::RunContext;
 use super::announcement::Announcement;
 use super::deadline::Cutoff;
@@ -30,6 +32,8 @@ pub(super) struct Progress {
     /// How many things are under way that end by themselves, and must not be cancelled.
     shields: AtomicU32,
     is_late: AtomicBool,
+    /// The watcher of `work`. A layer may poll that with a waker of its own.
+    work: AtomicWaker,
     /// The outermost watcher's alarm follows the announcements.
     has_announced: AtomicBool,
 }
@@ -289,9 +293,11 @@ impl Watcher {
         };
         let alarm = self.alarm.as_mut().map(Pin::as_mut).or(alarm);
         let has_rung = alarm.is_some_and(|alarm| alarm.has_rung(waker));
+        if matches!(own, Stage::AtWork) {
+            progress.work.register(waker.waker());
+        }
         if has_rung && !progress.is_late.swap(true, Relaxed) {
-            // For the watcher of `work`, further in.
-            waker.waker().wake_by_ref();
+            progress.work.wake();
         }
         progress.is_late.load(Relaxed)
             && progress.shields.load(Relaxed) == 0

@@ -183,3 +183,26 @@ async fn that_of_a_dropped_run_does_not_reach_the_next_in_its_place() {
     assert_eq!(place.await.unwrap().code(), Some("timeout"));
     assert_eq!(started.elapsed().as_secs(), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn it_reaches_work_under_a_layer_that_polls_only_what_was_woken() {
+    use futures_util::{StreamExt, stream::FuturesUnordered};
+
+    #[task]
+    struct Hedged;
+
+    #[task]
+    impl Hedged {
+        register!(middleware, Timeout::secs(3));
+        register!(middleware, async |task, cx, next| {
+            let mut runs = FuturesUnordered::from_iter([next.run(task, cx)]);
+            runs.next().await.unwrap().map(drop)
+        });
+
+        async fn work(&mut self) {
+            sleep(secs(500)).await;
+        }
+    }
+
+    assert_eq!(ends(Hedged).await, (Status::Failed, 3));
+}
