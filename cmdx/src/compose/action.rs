@@ -55,6 +55,7 @@ impl<V, E: Into<Halt>> ActionResult for Result<V, E> {
 
 #[diagnostic::do_not_recommend]
 impl<T: SyncTask + Send + 'static> Action<OfSyncTask> for T {
+    #[doc(hidden)]
     fn __box(mut self, _: &'static Location<'static>) -> BoxedAction {
         let run = move |cx: &mut RunContext| {
             let result = Nested::new(cx, &mut self).run::<T>();
@@ -69,6 +70,7 @@ impl<T: SyncTask + Send + 'static> Action<OfSyncTask> for T {
 
 #[diagnostic::do_not_recommend]
 impl<T: AsyncTask + 'static> Action<OfAsyncTask> for T {
+    #[doc(hidden)]
     fn __box(self, _: &'static Location<'static>) -> BoxedAction {
         let body = Body::Awaiting(Box::new(WholeTask(self)));
         BoxedAction::new(Name::Task(T::DECLARATION.identity.name), body)
@@ -77,6 +79,7 @@ impl<T: AsyncTask + 'static> Action<OfAsyncTask> for T {
 
 #[diagnostic::do_not_recommend]
 impl<F: FnOnce() -> R + Send + 'static, R: ActionResult> Action<OfClosure> for F {
+    #[doc(hidden)]
     fn __box(self, filed_at: &'static Location<'static>) -> BoxedAction {
         let mut closure = Some(self);
         let run = move |_: &mut RunContext| {
@@ -93,6 +96,7 @@ impl<F: FnOnce() -> R + Send + 'static, R: ActionResult> Action<OfClosure> for F
 
 #[diagnostic::do_not_recommend]
 impl<F: Future<Output: ActionResult> + Send + 'static> Action<OfFuture> for F {
+    #[doc(hidden)]
     fn __box(self, filed_at: &'static Location<'static>) -> BoxedAction {
         let body = Body::Awaiting(Box::new(Once(Some(self))));
         BoxedAction::new(Name::Inline("future", filed_at), body)

@@ -28,18 +28,20 @@ use crate::{
 ///     Ok(cx.step(task.clone())? + cx.step(task)?)
 /// }
 /// ```
-pub trait Step<V>: Task + Returns<V> {
-    #[doc(hidden)]
+pub trait Step<V>: Task + Returns<V> + SealedStep<V> {}
+
+impl<T: Task + Returns<V> + SealedStep<V>, V> Step<V> for T {}
+
+/// What a step can do. Here it seals [`Step`], and stays off the rustdoc page of every task.
+pub trait SealedStep<V> {
     fn __into_rollback(self, has_run: Arc<AtomicBool>) -> Option<BoxedAction>;
 
-    #[doc(hidden)]
     fn __has_value(value: &Returned) -> bool;
 
-    #[doc(hidden)]
     fn __value(value: Returned) -> Flow<V>;
 }
 
-impl<T: Task<__Rollback: Outlives<T>> + Returns<V>, V: Any + Send + Sync> Step<V> for T {
+impl<T: Task<__Rollback: Outlives<T>>, V: Any + Send + Sync> SealedStep<V> for T {
     fn __into_rollback(self, has_run: Arc<AtomicBool>) -> Option<BoxedAction> {
         let name = Name::Rollback(T::DECLARATION.identity.name);
         T::__Rollback::body(self, has_run).map(|body| BoxedAction::new(name, body.0))
