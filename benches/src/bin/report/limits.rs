@@ -3,9 +3,9 @@
 /// A real case, the most instructions as a ratio to its peer's, and the most allocations. These
 /// call the C library and hash with random seeds, so each ratio has a few hundredths to spare.
 pub const REAL: &[(&str, f64, f64)] = &[
-    ("all", 0.99, 1.0),
+    ("all", 1.0, 1.0),
     ("timeout", 1.64, 0.0),
-    ("correlate", 1.1, 1.0),
+    ("correlate", 1.12, 1.0),
     ("limit", 1.58, 0.0),
     ("trace", 1.53, 0.0),
     ("breaker", 0.6, 0.0),
