@@ -4,7 +4,7 @@ use std::future::pending;
 use std::time::Duration;
 
 use cmdx::prelude::*;
-use cmdx_tests::{Log, drop_after};
+use cmdx_tests::{Log, drop_after, yield_once};
 use tokio::time::sleep;
 
 use crate::context;
@@ -151,5 +151,57 @@ fn with_none_around_it_blocks_on_them_even_inside_a_runtime() {
             .build()
             .unwrap()
             .block_on(async { run() });
+    }
+}
+
+#[tokio::test]
+async fn a_nested_undo_task_gets_its_second_try_wherever_the_future_is_dropped() {
+    #[task]
+    struct Refund(u8);
+
+    #[task]
+    impl Refund {
+        async fn work(&mut self, log: Log) -> Flow {
+            yield_once().await;
+            self.0 += 1;
+            // The first try stands for one in a transaction that has been aborted.
+            if self.0 == 1 {
+                fail!("not yet");
+            }
+            log.push("refunded");
+            Ok(())
+        }
+    }
+
+    #[task]
+    struct Charge;
+
+    #[task]
+    impl Charge {
+        async fn work(&mut self, cx: &mut RunContext) -> Flow {
+            cx.on_undo(Refund(0));
+            fail!("no")
+        }
+    }
+
+    #[task]
+    struct Order;
+
+    #[task]
+    impl Order {
+        async fn work(&mut self, cx: &mut RunContext) -> Flow {
+            cx.step_async(Charge).await
+        }
+    }
+
+    for polls in 1.. {
+        let log = Log::default();
+        let run = Order.execute_in(RunContext::new().with(log.clone()));
+        let has_ended = drop_after(polls, run).await.is_some();
+        log.idle().await;
+        assert_eq!(log.take(), "refunded", "{polls} polls");
+        if has_ended {
+            break;
+        }
     }
 }

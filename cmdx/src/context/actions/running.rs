@@ -21,6 +21,8 @@ use crate::{Flow, RunContext};
 pub(super) struct Ran {
     action: BoxedAction,
     is_undo: bool,
+    /// Settled as it starts, since a drop may hand it on to a run that has ended.
+    gets_second_try: bool,
     context: RunContext,
     result: Result<(), Cause>,
 }
@@ -141,7 +143,7 @@ impl RunContext {
         actions.apply_ending(false);
     }
 
-    fn start(&mut self, action: BoxedAction, is_undo: bool) {
+    fn start(&mut self, mut action: BoxedAction, is_undo: bool) {
         let cutoff = self.undo_cutoff().filter(|_| is_undo);
         let is_last = !self.place.is_nested && self.actions_mut().ended_well.is_some();
         // An async action may be left running by a run that goes on, and so needs its values.
@@ -150,7 +152,9 @@ impl RunContext {
             true => self.lend_to_action(&action.values, shares),
             false => Self::new(),
         };
+        let was_nested = mem::take(&mut action.is_from_nested_run) || self.place.is_nested;
         let mut ran = Ran {
+            gets_second_try: is_undo && action.is_task() && was_nested && !is_last,
             action,
             is_undo,
             context,
@@ -168,8 +172,9 @@ impl RunContext {
     fn account_for(
         &mut self,
         Ran {
-            mut action,
+            action,
             is_undo,
+            gets_second_try,
             mut context,
             result,
         }: Ran,
@@ -179,16 +184,12 @@ impl RunContext {
             context.end_actions(result.is_ok());
             self.reclaim_from_action(context);
         }
-        let is_nested = self.place.is_nested;
-        let has_ended = !is_nested && self.actions_mut().ended_well.is_some();
-        let was_nested = mem::take(&mut action.is_from_nested_run) || is_nested;
+        let has_ended = !self.place.is_nested && self.actions_mut().ended_well.is_some();
         match result {
             Err(error) if let Name::Quiet(hear) = action.name => hear(self, &error),
             Ok(()) if is_undo => self.report.add_undone(action.name),
             Ok(()) => {}
-            Err(_) if is_undo && action.is_task() && was_nested && !has_ended => {
-                self.file_second_try(action)
-            }
+            Err(_) if gets_second_try => self.file_second_try(action),
             Err(error) => self.leave_unfinished(action.name, error, is_undo),
         }
         if has_ended {
