@@ -44,6 +44,9 @@ pub(crate) struct State {
     doom: OnceLock<&'static str>,
     /// A statement may have been left running, so a rollback could take long.
     may_be_busy: AtomicBool,
+    /// A rollback was due while an action had the connection. That dooms the transaction once it is
+    /// back, and no sooner, or the action would fail after it has had its effect.
+    has_missed_rollback: AtomicBool,
     /// The delay before running it again, if a retry policy has asked for that.
     rerun: Mutex<Option<Duration>>,
     /// How many times it has been run again.
@@ -64,6 +67,7 @@ impl State {
             isolation,
             doom: OnceLock::new(),
             may_be_busy: AtomicBool::new(false),
+            has_missed_rollback: AtomicBool::new(false),
             rerun: Mutex::new(None),
             reruns,
         })
@@ -149,6 +153,10 @@ impl Transactions {
                 .find(|own| Arc::ptr_eq(&own.state, &slot.state))
             {
                 own.connection = slot.connection;
+                if own.state.has_missed_rollback.load(Relaxed) {
+                    own.state
+                        .doom("a run was abandoned while an action had the connection");
+                }
             }
         }
     }
@@ -211,9 +219,7 @@ impl Transactions {
         for (slot, level) in self.each(levels) {
             match &mut slot.connection {
                 Some(connection) => connection.roll_back_to(level),
-                None => slot
-                    .state
-                    .doom("a run was abandoned while an action had the connection"),
+                None => slot.state.has_missed_rollback.store(true, Relaxed),
             }
         }
     }

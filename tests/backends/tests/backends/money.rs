@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use cmdx::middleware::{Timeout, Transaction};
 use cmdx::prelude::*;
-use cmdx_tests::{Flaky, Log, drop_after};
+use cmdx_tests::{Flaky, Log, drop_after, yield_once};
 use futures_util::FutureExt;
 
 use crate::databases::{Database, Driver, ORPHAN, execute, note};
@@ -28,6 +28,10 @@ impl Refund {
 
     async fn work(&mut self, cx: &mut RunContext, world: World) -> Flow {
         execute(cx, "SELECT 1").await?;
+        // So that a drop can always fall between its statement and its end.
+        for _ in 0..8 {
+            yield_once().await;
+        }
         world.taken.fetch_sub(1, SeqCst);
         Ok(())
     }
