@@ -36,17 +36,22 @@ impl Announcement {
         IS_ANY.set(ALL.try_with(|all| all.borrow_mut().push(self)).is_ok());
     }
 
+    /// This context's, which stays for the watchers further out.
     pub(super) fn read(context: usize) -> Option<Self> {
-        let own = Self::take(context)?;
-        own.clone().make();
-        Some(own)
+        let is_own = |one: &&Self| one.context == context && one.is_live();
+        let own = ALL.try_with(|all| all.borrow().iter().find(is_own).cloned());
+        own.ok().flatten()
+    }
+
+    fn is_live(&self) -> bool {
+        self.progress.strong_count() > 0
     }
 
     /// Takes out this context's, and those of runs that have ended.
     pub(super) fn take(context: usize) -> Option<Self> {
         let taken = ALL.try_with(|all| {
             let mut all = all.borrow_mut();
-            all.retain(|one| one.progress.strong_count() > 0);
+            all.retain(Self::is_live);
             let own = all.iter().position(|one| one.context == context);
             let own = own.map(|index| all.swap_remove(index));
             IS_ANY.set(!all.is_empty());

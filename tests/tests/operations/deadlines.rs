@@ -7,9 +7,7 @@ use cmdx::prelude::*;
 use cmdx_tests::Flaky;
 use tokio::time::{Instant, sleep};
 
-const fn secs(seconds: u64) -> Duration {
-    Duration::from_secs(seconds)
-}
+use crate::time::secs;
 
 async fn ends(task: impl AsyncTask) -> (Status, u64) {
     let started = Instant::now();

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::context;
 
-const fn secs(seconds: u64) -> Duration {
+pub(crate) const fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
 }
 
