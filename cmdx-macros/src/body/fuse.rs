@@ -72,12 +72,15 @@ impl VisitMut for Fuse<'_> {
             *expr = parse_quote_spanned! {at(call.method.span())=>
                 ('__rest: {
                     let __mark = #krate::__private::mark(#cx);
-                    let __row = match #next.__open(#task, #cx, __mark) {
-                        #krate::__private::Ok(__row) => __row,
-                        #krate::__private::Err(__result) => break '__rest __result,
+                    let (__row, __ended) = {
+                        let __row = match #next.__open(#task, #cx, __mark) {
+                            #krate::__private::Ok(__row) => __row,
+                            #krate::__private::Err(__result) => break '__rest __result,
+                        };
+                        let __ended = #krate::__private::Row::start(&__row, #task, #cx).#keyword;
+                        (__row, __ended)
                     };
-                    let __flow = #krate::__private::Row::start(&__row, #task, #cx).#keyword;
-                    #krate::__private::Row::close(__row, #task, #cx, __flow, __mark)
+                    #krate::__private::Row::close(__row, #task, #cx, __ended, __mark)
                 })
             };
         } else if let (Colour::Sync, Expr::MethodCall(call)) = (self.colour, &mut *expr)

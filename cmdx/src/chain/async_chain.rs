@@ -5,20 +5,20 @@
 //! A built-in that spends more, and allocates anyway, boxes itself.
 
 use std::marker::PhantomData;
-use std::pin::Pin;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
+use super::either::Either;
 use super::gate::{Condition, Gating};
 use super::halves::After;
 use super::instance::Unused;
 use super::next::AsyncNext;
-use super::row::{Opened, Row, run_rest};
+use super::row::{Ended, Opened, Row, run_rest};
 use super::sync_chain::{Core, Rest};
 use super::traits::AsyncMiddleware;
 use crate::context::phases::{Mark, WORK, conclude, mark};
+use crate::context::watch::{Post, Seen, Watcher};
 use crate::ending::cause::Cause;
-use crate::stack::declaration::Declared;
+use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::{CLOSED, Cons, Entry, Gated, HALVES, Nil, Ungated};
 use crate::support::executor::boxed;
 use crate::{Flow, RunContext, Status};
@@ -48,8 +48,12 @@ pub trait AsyncLayer<const N: usize, T: Send> {
 
 /// A [`Core`] of an async task, reached with `Fuel` to spare.
 pub trait AsyncEnd<T, Fuel>: Core {
-    /// Runs it. The run is settled if it gives `Ok`.
-    fn run(task: &mut T, cx: &mut RunContext) -> impl Future<Output = Flow> + Send;
+    /// See [`AsyncNext::__open`]. The run is settled if the row ends in `Ok`.
+    fn open(
+        task: &mut T,
+        cx: &mut RunContext,
+        mark: Mark,
+    ) -> Opened<impl Row<T> + use<Self, T, Fuel>>;
 
     /// See [`AsyncNext::__rerun`].
     fn __rerun(
@@ -84,8 +88,50 @@ macro_rules! pass_on {
     };
 }
 
-/// The row of the core.
-struct Innermost<E, Fuel>(PhantomData<fn(E, Fuel)>);
+/// One future that stands in a row by itself: a layer that is one `async fn`, or the rest of a chain.
+pub trait Whole<T> {
+    /// What the guard blames.
+    const CHANGE: &'static Change = WORK;
+
+    /// Starts it.
+    fn run<'a>(task: &'a mut T, cx: &'a mut RunContext) -> impl Future<Output = Flow> + Send;
+}
+
+/// The row of a [`Whole`].
+pub(crate) struct Alone<W>(PhantomData<fn(W)>);
+
+impl<W> Alone<W> {
+    pub(crate) const ROW: Self = Self(PhantomData);
+}
+
+impl<T, W: Whole<T>> Row<T> for Alone<W> {
+    type Ended = Flow;
+
+    #[inline]
+    fn start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, W> {
+        W::run(task, cx)
+    }
+
+    #[inline]
+    fn watch<'a, P: Post>(
+        &self,
+        watcher: Watcher<P>,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Seen> + Send + use<'a, T, W, P> {
+        watcher.on_layers(W::run(task, cx))
+    }
+
+    #[inline(always)]
+    fn close(self, _: &mut T, cx: &mut RunContext, ended: impl Ended, mark: Mark) -> Flow<Status> {
+        let flow = ended.flow(cx);
+        conclude(cx, flow, W::CHANGE, mark)
+    }
+}
 
 #[doc(hidden)]
 impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
@@ -94,27 +140,11 @@ impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
     #[inline]
     fn __open(
         &self,
-        _: &mut T,
-        _: &mut RunContext,
-        _: Mark,
+        task: &mut T,
+        cx: &mut RunContext,
+        mark: Mark,
     ) -> Opened<impl Row<T> + use<T, E, Fuel>> {
-        Ok(Innermost::<E, Fuel>(PhantomData))
-    }
-}
-
-impl<T, E: AsyncEnd<T, Fuel>, Fuel> Row<T> for Innermost<E, Fuel> {
-    #[inline]
-    fn start<'a>(
-        &self,
-        task: &'a mut T,
-        cx: &'a mut RunContext,
-    ) -> impl Future<Output = Flow> + Send + use<'a, T, E, Fuel> {
-        E::run(task, cx)
-    }
-
-    #[inline(always)]
-    fn close(self, _: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
-        conclude(cx, flow, WORK, mark)
+        E::open(task, cx, mark)
     }
 }
 
@@ -134,28 +164,21 @@ where
         _: &mut RunContext,
         _: Mark,
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
-        Ok(Whole::<Owner, N, Rest<Tail, E, Fuel>>(PhantomData))
+        Ok(Alone::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW)
     }
 }
 
-/// The row of a layer that is one `async fn`, around `Next`.
-struct Whole<Owner, const N: usize, Next>(PhantomData<fn(Owner, Next)>);
+/// A layer that is one `async fn`, around `Next`.
+struct Called<Owner, const N: usize, Next>(PhantomData<fn(Owner, Next)>);
 
-impl<T: Send, Owner: AsyncLayer<N, T> + Declared, const N: usize, Next: AsyncNext<T>> Row<T>
-    for Whole<Owner, N, Next>
+impl<T: Send, Owner: AsyncLayer<N, T> + Declared, const N: usize, Next: AsyncNext<T>> Whole<T>
+    for Called<Owner, N, Next>
 {
-    #[inline]
-    fn start<'a>(
-        &self,
-        task: &'a mut T,
-        cx: &'a mut RunContext,
-    ) -> impl Future<Output = Flow> + Send + use<'a, T, Owner, N, Next> {
-        Owner::enter(task, cx, Next::__HANDLE)
-    }
+    const CHANGE: &'static Change = Entry::<Owner, N>::CHANGE;
 
-    #[inline(always)]
-    fn close(self, _: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
-        conclude(cx, flow, Entry::<Owner, N>::CHANGE, mark)
+    #[inline]
+    fn run<'a>(task: &'a mut T, cx: &'a mut RunContext) -> impl Future<Output = Flow> + Send {
+        Owner::enter(task, cx, Next::__HANDLE)
     }
 }
 
@@ -177,38 +200,12 @@ where
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
         Ok(match Owner::allows(task, cx) {
             true => Either::This {
-                it: Whole::<Owner, N, Rest<Tail, E, Fuel>>(PhantomData),
+                it: Alone::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW,
             },
             false => Either::Later {
                 it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark)?,
             },
         })
-    }
-}
-
-impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
-    #[inline]
-    fn start<'a>(
-        &self,
-        task: &'a mut T,
-        cx: &'a mut RunContext,
-    ) -> impl Future<Output = Flow> + Send + use<'a, T, A, B> {
-        match self {
-            Self::This { it } => Either::This {
-                it: it.start(task, cx),
-            },
-            Self::Later { it } => Either::Later {
-                it: it.start(task, cx),
-            },
-        }
-    }
-
-    #[inline]
-    fn close(self, task: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
-        match self {
-            Self::This { it } => it.close(task, cx, flow, mark),
-            Self::Later { it } => it.close(task, cx, flow, mark),
-        }
     }
 }
 
@@ -278,18 +275,36 @@ impl<T, R: Row<T>, Leave> Row<T> for Halved<R, Leave>
 where
     Leave: FnOnce(&mut T, &mut RunContext, Flow<Status>, Mark) -> Flow<Status> + Send,
 {
+    type Ended = R::Ended;
+
     #[inline]
     fn start<'a>(
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Flow> + Send + use<'a, T, R, Leave> {
+    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, R, Leave> {
         self.rest.start(task, cx)
     }
 
     #[inline]
-    fn close(self, task: &mut T, cx: &mut RunContext, flow: Flow, outer: Mark) -> Flow<Status> {
-        let result = self.rest.close(task, cx, flow, self.mark);
+    fn watch<'a, P: Post>(
+        &self,
+        watcher: Watcher<P>,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Seen> + Send + use<'a, T, R, Leave, P> {
+        self.rest.watch(watcher, task, cx)
+    }
+
+    #[inline]
+    fn close(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        ended: impl Ended,
+        outer: Mark,
+    ) -> Flow<Status> {
+        let result = self.rest.close(task, cx, ended, self.mark);
         (self.leave)(task, cx, result, outer)
     }
 }
@@ -309,48 +324,16 @@ where
         _: &mut RunContext,
         _: Mark,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E>> {
-        Ok(Refuelled::<Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>>(
-            PhantomData,
-        ))
+        Ok(Alone::<Refuelled<Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>>>::ROW)
     }
 }
 
-/// The row of a chain that has run out of fuel, and goes on as `Next` in a box.
+/// A chain that has run out of fuel, and goes on as `Next` in a box.
 struct Refuelled<Next>(PhantomData<fn(Next)>);
 
-impl<T: Send, Next: AsyncNext<T>> Row<T> for Refuelled<Next> {
-    fn start<'a>(
-        &self,
-        task: &'a mut T,
-        cx: &'a mut RunContext,
-    ) -> impl Future<Output = Flow> + Send + use<'a, T, Next> {
+impl<T: Send, Next: AsyncNext<T>> Whole<T> for Refuelled<Next> {
+    fn run<'a>(task: &'a mut T, cx: &'a mut RunContext) -> impl Future<Output = Flow> + Send {
         // The block keeps the rest's type out of this one's, which has a depth limit too.
         boxed(async move { run_rest!(Next::__HANDLE, task, cx).map(drop) })
-    }
-
-    #[inline(always)]
-    fn close(self, _: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
-        conclude(cx, flow, WORK, mark)
-    }
-}
-
-pin_project_lite::pin_project! {
-    /// A gated entry's row or future, or else a later entry's.
-    #[project = EitherPinned]
-    pub(crate) enum Either<A, B> {
-        This { #[pin] it: A },
-        Later { #[pin] it: B },
-    }
-}
-
-impl<A: Future<Output = Flow>, B: Future<Output = Flow>> Future for Either<A, B> {
-    type Output = Flow;
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Flow> {
-        match self.project() {
-            EitherPinned::This { it } => it.poll(waker),
-            EitherPinned::Later { it } => it.poll(waker),
-        }
     }
 }

@@ -1,6 +1,7 @@
 //! Running the layers. A chain is a type-level list, and `next` is a zero-sized handle on its rest.
 
 pub(crate) mod async_chain;
+mod either;
 pub(crate) mod gate;
 pub(crate) mod halves;
 pub(crate) mod instance;

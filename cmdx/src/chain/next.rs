@@ -173,18 +173,11 @@ macro_rules! run_within {
     ($next:expr, $task:expr, $cx:expr, $limit:expr, $grace:expr) => {{
         let limited = $crate::context::deadline::Limited::new($cx, $limit, $grace);
         let alarm = std::pin::pin!(limited.alarm());
-        $crate::chain::row::run_rest!($next, $task, limited.cx,
-            future: {
-                let bound = $crate::context::watch::Bound::new($grace.and_then(|_| limited.cx.cutoff()));
-                let watcher = limited.cx.watcher(false);
-                move |rest| bound.on(watcher.on_timed_layers(alarm, rest))
-            },
-            then: |output| match output {
-                Ok(Some(flow)) => flow,
-                Ok(None) => Err(limited.cx.timed_out()),
-                Err(cutoff) => limited.cx.cut_short(cutoff),
-            }
-        )
+        $crate::chain::row::run_rest!($next, $task, limited.cx, future: |row| {
+            let bound = $crate::context::watch::Bound::new($grace.and_then(|_| limited.cx.cutoff()));
+            let watcher = limited.cx.limit_watcher(alarm);
+            bound.on($crate::chain::row::Row::watch(&row, watcher, $task, limited.cx))
+        })
     }};
 }
 

@@ -3,7 +3,9 @@
 //! The guard and the second halves need `cx` back after that future ends, which only an `async fn`
 //! can arrange. So the calling layer opens the row, awaits it and closes it, and adds no future.
 
+use crate::context::deadline::Cutoff;
 use crate::context::phases::Mark;
+use crate::context::watch::{Post, Seen, Watcher};
 use crate::{Flow, RunContext, Status};
 
 /// A row, or the result if one of its first halves ended the run.
@@ -11,41 +13,92 @@ pub type Opened<R> = Result<R, Flow<Status>>;
 
 /// A row whose first halves have run.
 pub trait Row<T>: Send + Sized {
+    /// What its future gives.
+    type Ended: Ended;
+
     /// The future at its end, with no guard around it.
     fn start<'a>(
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Flow> + Send + use<'a, Self, T>;
+    ) -> impl Future<Output = Self::Ended> + Send + use<'a, Self, T>;
+
+    /// [`start`](Self::start), under a watcher. If the future is `work`, that needs no other.
+    fn watch<'a, P: Post>(
+        &self,
+        watcher: Watcher<P>,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Seen> + Send + use<'a, Self, T, P>;
 
     /// Guards what that future gave, and runs the second halves.
-    fn close(self, task: &mut T, cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status>;
+    fn close(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        ended: impl Ended,
+        mark: Mark,
+    ) -> Flow<Status>;
+}
+
+/// What the future of a row gives.
+pub trait Ended: Send {
+    /// The same as a `Flow`, with any value left in the context.
+    fn flow(self, cx: &mut RunContext) -> Flow;
+}
+
+impl Ended for Flow {
+    #[inline(always)]
+    fn flow(self, _: &mut RunContext) -> Flow {
+        self
+    }
+}
+
+/// Under a watcher.
+impl Ended for Seen {
+    #[inline(always)]
+    fn flow(self, cx: &mut RunContext) -> Flow {
+        match self {
+            Some(result) => result.map(|value| cx.keep_value(value)),
+            None => Err(cx.timed_out()),
+        }
+    }
+}
+
+/// Under a cutoff.
+impl<E: Ended> Ended for Result<E, Cutoff> {
+    #[inline(always)]
+    fn flow(self, cx: &mut RunContext) -> Flow {
+        match self {
+            Ok(ended) => ended.flow(cx),
+            Err(cutoff) => cx.cut_short(cutoff),
+        }
+    }
 }
 
 /// `next.run(task, cx).await` for a first attempt, written in place as `#[middleware]` does.
 ///
-/// `future:` is a closure that wraps the future, `then:` turns what that gives into a `Flow`, and `halves:` is a
-/// method that wraps the code before and after it.
+/// `future:` gives the row's future in place of [`Row::start`], and `halves:` is a method that wraps
+/// the code before and after it.
 macro_rules! run_rest {
-    (@map $value:expr) => { $value };
-    (@map $value:expr, $name:ident $mapped:expr) => {{ let $name = $value; $mapped }};
     (@in ; $code:expr) => { $code };
     (@in $scope:ident $(.$method:ident)+; $code:expr) => { $scope$(.$method)+(|| $code) };
-    (
-        $next:expr, $task:expr, $cx:expr
-        $(, future: $wrap:expr)?
-        $(, then: |$output:ident| $flow:expr)?
-        $(, halves: $scope:ident $(.$method:ident)+)?
-    ) => {
+    ($next:expr, $task:expr, $cx:expr) => {
+        $crate::chain::row::run_rest!($next, $task, $cx, future: |row| $crate::chain::row::Row::start(&row, $task, $cx))
+    };
+    ($next:expr, $task:expr, $cx:expr, future: |$row:ident| $future:expr $(, halves: $($scope:tt)+)?) => {
         'rest: {
             let mark = $crate::context::phases::mark($cx);
-            let row = match run_rest!(@in $($scope $(.$method)+)?; $next.__open($task, $cx, mark)) {
-                Ok(row) => row,
-                Err(result) => break 'rest result,
+            // The row leaves this block before it is closed, or the future would keep a drop flag.
+            let ($row, ended) = {
+                let $row = match $crate::chain::row::run_rest!(@in $($($scope)+)?; $next.__open($task, $cx, mark)) {
+                    Ok(row) => row,
+                    Err(result) => break 'rest result,
+                };
+                let ended = $future.await;
+                ($row, ended)
             };
-            let output = ($(($wrap))?($crate::chain::row::Row::start(&row, $task, $cx))).await;
-            let flow = run_rest!(@map output $(, $output $flow)?);
-            run_rest!(@in $($scope $(.$method)+)?; $crate::chain::row::Row::close(row, $task, $cx, flow, mark))
+            $crate::chain::row::run_rest!(@in $($($scope)+)?; $crate::chain::row::Row::close($row, $task, $cx, ended, mark))
         }
     };
 }

@@ -57,7 +57,7 @@ impl<T, E: End<T>, Path> Next<T> for Rest<Nil, E, Path> {
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         let mark = mark(cx);
         let flow = E::run(task, cx);
-        cx.conclude_core(flow, mark)
+        cx.conclude_core(flow, mark, false)
     }
 }
 

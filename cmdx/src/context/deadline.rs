@@ -55,7 +55,7 @@ struct Deadline {
 
 /// A moment after which clean-up is cut short, with the time that it was given from the start.
 #[derive(Clone, Copy)]
-pub(crate) struct Cutoff(Deadline);
+pub struct Cutoff(Deadline);
 
 impl Cutoff {
     pub(super) fn at(self) -> Instant {

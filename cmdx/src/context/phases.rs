@@ -63,9 +63,11 @@ pub fn conclude(
     change: &'static Change,
     mark: Mark,
 ) -> Flow<Status> {
-    match (flow, cx.standing.phase) {
-        (Ok(()), Phase::Settled(status)) => Ok(status),
-        (flow, _) => cx.conclude_in_full(flow, change, mark),
+    match flow {
+        Ok(()) if let Phase::Settled(status) = cx.standing.phase => Ok(status),
+        flow => cx
+            .conclude_in_full(flow, change, mark)
+            .map(|()| cx.report.status()),
     }
 }
 
@@ -79,13 +81,11 @@ pub(crate) fn conclude_sync(
 ) -> Flow<Status> {
     match (flow, cx.standing.phase) {
         (Ok(()), Phase::Settled(status)) => Ok(status),
-        (flow, _) => cx.apart(|cx| cx.conclude_in_full(flow, change, mark)),
+        (flow, _) => cx.apart(|cx| {
+            cx.conclude_in_full(flow, change, mark)
+                .map(|()| cx.report.status())
+        }),
     }
-}
-
-/// Whether the run's actions and writes are to stand.
-pub(crate) fn ends_well(flow: &Flow<Status>) -> bool {
-    matches!(flow, Ok(Status::Success | Status::Skipped))
 }
 
 impl RunContext {
@@ -116,17 +116,13 @@ impl RunContext {
         }
     }
 
+    /// It leaves the status in the report: a `Flow<Status>` would come back through memory.
     #[cold]
     #[inline(never)]
-    fn conclude_in_full(
-        &mut self,
-        flow: Flow,
-        change: &'static Change,
-        Mark(mark): Mark,
-    ) -> Flow<Status> {
+    fn conclude_in_full(&mut self, flow: Flow, change: &'static Change, Mark(mark): Mark) -> Flow {
         let flow = match flow {
             Ok(()) => Err(self.returned_unsettled(change)),
-            Err(halt) => self.absorb(halt, change),
+            Err(halt) => self.absorb(halt, change).map(drop),
         };
         if flow.is_err() {
             self.record_attempt(mark, Levels::default());
@@ -134,11 +130,16 @@ impl RunContext {
         flow
     }
 
-    /// What a sync layer sees of the innermost part of a chain, which has its own guard.
+    /// What a layer sees of the innermost part of a chain, which has its own guard.
     #[inline(always)]
-    pub(crate) fn conclude_core(&mut self, flow: Flow<Status>, Mark(mark): Mark) -> Flow<Status> {
+    pub(crate) fn conclude_core(
+        &mut self,
+        flow: Flow<Status>,
+        Mark(mark): Mark,
+        is_async: bool,
+    ) -> Flow<Status> {
         if flow.is_err() {
-            self.apart(|cx| cx.record_attempt(mark, Levels::default()));
+            self.apart_unless(is_async, |cx| cx.record_attempt(mark, Levels::default()));
         }
         flow
     }
@@ -251,22 +252,27 @@ impl RunContext {
     #[inline(always)]
     pub(crate) fn settle_work(&mut self, flow: Flow, is_async: bool) -> Flow<Status> {
         // With no scope there is neither a deadline nor a fatal error to honour.
-        let status = match (flow, &*self.scope) {
-            (Ok(()), None) => {
+        let status = match flow {
+            Ok(()) if self.scope.is_none() => {
                 self.report.record_status(Status::Success);
                 Status::Success
             }
-            (Err(Halt(Repr::Literal(literal))), None) if self.report.can_hold(literal) => {
+            Err(Halt(Repr::Literal(literal)))
+                if self.scope.is_none() && self.report.can_hold(literal) =>
+            {
                 self.report.record_literal(literal);
                 literal.status
             }
-            (flow, _) => return self.apart_unless(is_async, |cx| cx.settle_work_in_scope(flow)),
+            flow => {
+                self.apart_unless(is_async, move |cx| cx.settle_work_in_scope(flow))?;
+                return Ok(self.report.status());
+            }
         };
         self.standing.phase = Phase::Settled(status);
         Ok(status)
     }
 
-    fn settle_work_in_scope(&mut self, flow: Flow) -> Flow<Status> {
+    fn settle_work_in_scope(&mut self, flow: Flow) -> Flow {
         let is_plain = |scope: &Scope| scope.injector.is_none() && scope.raised.is_none();
         if flow.is_ok()
             && self.scope.as_deref().is_some_and(is_plain)
@@ -276,13 +282,13 @@ impl RunContext {
             self.report.record_status(Status::Success);
             self.standing.phase = Phase::Settled(Status::Success);
             self.show_stage();
-            return Ok(Status::Success);
+            return flow;
         }
         self.settle_work_in_full(flow)
     }
 
     #[inline(never)]
-    fn settle_work_in_full(&mut self, flow: Flow) -> Flow<Status> {
+    fn settle_work_in_full(&mut self, flow: Flow) -> Flow {
         let flow = flow
             .and_then(|()| self.pass_point(format_args!("after the work of {}", self.task_name())));
         if let Err(halt) = &flow {
@@ -297,7 +303,7 @@ impl RunContext {
         if status == Status::Failed {
             self.tell_observers();
         }
-        Ok(status)
+        Ok(())
     }
 
     /// A failed rollback must be seen, so `fail!` raises here. Other halts are dropped.
@@ -334,17 +340,25 @@ impl RunContext {
 
     /// Makes due what the end of the run calls for. It says whether to run the actions now: a step
     /// that raised leaves that to its parent, since its `rollback` has yet to join them.
-    pub(crate) fn end_with_actions(&mut self, flow: &Flow<Status>) -> bool {
+    fn end_with_actions(&mut self, flow: &Flow) -> bool {
         let is_left = flow.is_err() && matches!(self.rollback_state(), Rollback::Armed(_));
-        self.end_actions(ends_well(flow));
+        self.end_actions(flow.is_ok() && self.report.is_ok());
         !(is_left && self.place.is_nested)
+    }
+
+    /// [`end`](Self::end) for an async run that has actions.
+    pub(crate) async fn end_awaiting(&mut self, flow: Flow) -> Result<(), Error> {
+        if self.end_with_actions(&flow) {
+            self.run_actions().await;
+        }
+        self.end_in_full(flow)
     }
 
     /// [`end`](Self::end) for a sync run, with its actions.
     #[inline(always)]
-    pub(crate) fn end_blocking(&mut self, flow: Flow<Status>) -> Result<(), Error> {
+    pub(crate) fn end_blocking(&mut self, flow: Flow) -> Result<(), Error> {
         match flow {
-            Ok(_) if !self.report.has_details() && self.scope.is_none() => Ok(()),
+            Ok(()) if !self.report.has_details() && self.scope.is_none() => Ok(()),
             flow => self.apart(|cx| {
                 if cx.has_actions() && cx.end_with_actions(&flow) {
                     cx.run_actions_blocking();
@@ -354,17 +368,17 @@ impl RunContext {
         }
     }
 
-    /// Ends the run with the result of its outermost layer.
+    /// Ends a run that has no actions, with the result of its outermost layer.
     #[inline(always)]
-    pub(crate) fn end(&mut self, flow: Flow<Status>) -> Result<(), Error> {
+    pub(crate) fn end(&mut self, flow: Flow) -> Result<(), Error> {
         match flow {
-            Ok(_) if !self.report.has_details() && !self.has_actions() => Ok(()),
+            Ok(()) if !self.report.has_details() => Ok(()),
             flow => self.end_in_full(flow),
         }
     }
 
     #[inline(never)]
-    fn end_in_full(&mut self, flow: Flow<Status>) -> Result<(), Error> {
+    fn end_in_full(&mut self, flow: Flow) -> Result<(), Error> {
         self.report_actions();
         let Err(Boxed::Raise(raise)) = flow.map_err(Halt::open) else {
             self.report.reapply_halt_keys();

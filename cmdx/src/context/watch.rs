@@ -14,8 +14,11 @@ use futures_util::task::AtomicWaker;
 use super::RunContext;
 use super::announcement::Announcement;
 use super::deadline::Cutoff;
+use crate::Flow;
+use crate::ending::value::Returned;
 use crate::support::clock::{self, Timer};
 use crate::support::spare::Seldom;
+use crate::task::result::WorkResult;
 
 /// How far a run has come.
 #[derive(Clone, Copy)]
@@ -130,27 +133,41 @@ impl RunContext {
         std::ptr::from_ref(self).addr()
     }
 
-    /// A watcher for layers or for `work`. One with no timer relies on one further out.
+    /// The watcher of a whole run.
     #[inline(always)]
-    pub(crate) fn watcher(&mut self, has_timer: bool) -> Watcher {
-        let (progress, alarm) = match self.deadline() {
-            None => (None, None),
-            Some(at) => (
-                Some(self.watched_progress()),
-                has_timer.then(|| Alarm::boxed(at)),
-            ),
-        };
+    pub(crate) fn outermost_watcher(&mut self) -> Watcher<Outermost> {
+        self.watcher(Outermost, true)
+    }
+
+    /// The watcher of what is inside a time limit.
+    #[inline(always)]
+    pub(crate) fn limit_watcher<'a>(&mut self, alarm: Pin<&'a mut Alarm>) -> Watcher<AtLimit<'a>> {
+        self.watcher(AtLimit(alarm), false)
+    }
+
+    /// A watcher for `work` alone. One with no timer relies on one further out.
+    #[inline(always)]
+    pub(crate) fn work_watcher(&mut self, has_timer: bool) -> Watcher<Innermost> {
+        self.watcher(Innermost, has_timer)
+    }
+
+    #[inline(always)]
+    fn watcher<P>(&mut self, post: P, has_timer: bool) -> Watcher<P> {
+        let armed = self.deadline().map(|at| Armed {
+            progress: self.watched_progress(),
+            alarm: has_timer.then(|| Alarm::boxed(at)),
+        });
         Watcher {
+            post,
             context: self.address(),
-            progress: Seldom::new(progress),
-            alarm: Seldom::new(alarm),
+            armed: Seldom::new(armed),
         }
     }
 }
 
 pin_project_lite::pin_project! {
     /// Wakes a watcher at a deadline.
-    pub(crate) struct Alarm {
+    pub struct Alarm {
         at: Instant,
         has_rung: bool,
         // Started on the first wait, since many futures finish without one.
@@ -188,9 +205,9 @@ impl Alarm {
     }
 }
 
-/// The part of a run that a watcher cancels.
-pub(crate) trait Watches {
-    const STAGE: Stage;
+/// Where in a run a watcher stands.
+pub trait Post: Send {
+    /// Whether it lasts as long as the run.
     const IS_OUTERMOST: bool = false;
 
     /// An alarm that is kept outside the watcher.
@@ -200,100 +217,107 @@ pub(crate) trait Watches {
     }
 }
 
-/// All of a run's layers.
-pub(crate) struct Layers;
+pub(crate) struct Outermost;
 
-impl Watches for Layers {
-    const STAGE: Stage = Stage::BeforeWork;
+impl Post for Outermost {
     const IS_OUTERMOST: bool = true;
 }
 
-/// The layers inside a time limit. That always needs an alarm, so its own future holds one.
-pub(crate) struct TimedLayers<'a>(Pin<&'a mut Alarm>);
+/// Just inside a time limit. That always needs an alarm, so its own future holds one.
+pub(crate) struct AtLimit<'a>(Pin<&'a mut Alarm>);
 
-impl Watches for TimedLayers<'_> {
-    const STAGE: Stage = Stage::BeforeWork;
-
+impl Post for AtLimit<'_> {
     #[inline]
     fn alarm(&mut self) -> Option<Pin<&mut Alarm>> {
         Some(self.0.as_mut())
     }
 }
 
-pub(crate) struct Work;
+pub(crate) struct Innermost;
 
-impl Watches for Work {
+impl Post for Innermost {}
+
+/// The part of a run that a watcher cancels.
+pub(crate) trait Part {
+    const STAGE: Stage;
+}
+
+pub(crate) struct OnLayers;
+
+impl Part for OnLayers {
+    const STAGE: Stage = Stage::BeforeWork;
+}
+
+pub(crate) struct OnWork;
+
+impl Part for OnWork {
     const STAGE: Stage = Stage::AtWork;
 }
 
-pub(crate) struct Watcher {
+/// Cancels a future at the run's deadline.
+pub struct Watcher<P> {
+    post: P,
     context: usize,
-    progress: Seldom<Arc<Progress>>,
-    alarm: Seldom<Pin<Box<Alarm>>>,
+    armed: Seldom<Armed>,
 }
 
-impl Watcher {
+/// What a watcher has once there is a deadline.
+struct Armed {
+    progress: Arc<Progress>,
+    alarm: Option<Pin<Box<Alarm>>>,
+}
+
+impl<P: Post> Watcher<P> {
     #[inline(always)]
-    pub(crate) fn on_layers<F>(self, future: F) -> Watched<F, Layers> {
+    pub(crate) fn on_layers<F>(self, future: F) -> Watched<F, P, OnLayers> {
         Watched {
+            part: OnLayers,
             watcher: self,
             future,
-            part: Layers,
         }
     }
 
     #[inline(always)]
-    pub(crate) fn on_timed_layers<F>(
-        self,
-        alarm: Pin<&mut Alarm>,
-        future: F,
-    ) -> Watched<F, TimedLayers<'_>> {
+    pub(crate) fn on_work<F>(self, future: F) -> Watched<F, P, OnWork> {
         Watched {
+            part: OnWork,
             watcher: self,
             future,
-            part: TimedLayers(alarm),
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn on_work<F>(self, future: F) -> Watched<F, Work> {
-        Watched {
-            watcher: self,
-            future,
-            part: Work,
         }
     }
 
     #[cold]
-    fn hear(&mut self, is_outermost: bool) {
-        let news = match is_outermost {
+    fn hear(&mut self) {
+        let news = match P::IS_OUTERMOST {
             true => Announcement::take(self.context),
             false => Announcement::read(self.context),
         };
         if let Some(news) = news {
-            *self.progress = news.progress.upgrade();
-            if is_outermost {
-                *self.alarm = news.at.map(Alarm::boxed);
-            }
+            let alarm = match P::IS_OUTERMOST {
+                true => news.at.map(Alarm::boxed),
+                false => self.armed.take().and_then(|armed| armed.alarm),
+            };
+            *self.armed = news
+                .progress
+                .upgrade()
+                .map(|progress| Armed { progress, alarm });
         }
     }
 
     #[inline(never)]
-    fn cancels(
-        &mut self,
-        (own, is_outermost): (Stage, bool),
-        alarm: Option<Pin<&mut Alarm>>,
-        waker: &mut Context<'_>,
-    ) -> bool {
+    fn cancels(&mut self, own: Stage, waker: &mut Context<'_>) -> bool {
         if Announcement::is_any() {
-            self.hear(is_outermost);
+            self.hear();
         }
-        let Some(progress) = &*self.progress else {
+        let Some(Armed { progress, alarm }) = &mut *self.armed else {
             return false;
         };
-        let alarm = self.alarm.as_mut().map(Pin::as_mut).or(alarm);
+        let alarm = alarm.as_mut().map(Pin::as_mut).or(self.post.alarm());
+        // No alarm further out can ring before this one, unless a deadline has been set since.
+        let rings_first =
+            alarm.is_some() && (P::IS_OUTERMOST || !progress.has_announced.load(Relaxed));
         let has_rung = alarm.is_some_and(|alarm| alarm.has_rung(waker));
-        if matches!(own, Stage::AtWork) {
+        if matches!(own, Stage::AtWork) && !rings_first {
             progress.work.register(waker.waker());
         }
         if has_rung && !progress.is_late.swap(true, Relaxed) {
@@ -305,31 +329,30 @@ impl Watcher {
     }
 }
 
+/// What a watched future gave, or `None` if it was cancelled at the deadline.
+pub type Seen = Option<Flow<Returned>>;
+
 pin_project_lite::pin_project! {
-    /// A future that gives `None` if it is cancelled at the deadline.
-    pub(crate) struct Watched<F, Part> {
-        part: Part,
-        watcher: Watcher,
+    /// A future under a watcher.
+    pub(crate) struct Watched<F, P, On> {
+        part: On,
+        watcher: Watcher<P>,
         #[pin]
         future: F,
     }
 }
 
-impl<F: Future, Part: Watches> Future for Watched<F, Part> {
-    type Output = Option<F::Output>;
+impl<F: Future<Output: WorkResult>, P: Post, On: Part> Future for Watched<F, P, On> {
+    type Output = Seen;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         if let Poll::Ready(output) = this.future.poll(waker) {
-            return Poll::Ready(Some(output));
+            return Poll::Ready(Some(output.erase()));
         }
-        let is_armed = this.watcher.progress.is_some() || Announcement::is_any();
-        if is_armed
-            && this
-                .watcher
-                .cancels((Part::STAGE, Part::IS_OUTERMOST), this.part.alarm(), waker)
-        {
+        let is_armed = this.watcher.armed.is_some() || Announcement::is_any();
+        if is_armed && this.watcher.cancels(On::STAGE, waker) {
             return Poll::Ready(None);
         }
         Poll::Pending

@@ -2,7 +2,9 @@
 
 use std::future::ready;
 
-use crate::chain::async_chain::{Either, FiveMore, Full, S};
+use futures_util::future::Either;
+
+use crate::chain::async_chain::{FiveMore, Full, S};
 use crate::chain::gate::Gating;
 use crate::chain::traits::Awaiting;
 use crate::context::watch::Bound;
@@ -122,13 +124,9 @@ where
         cx: &mut RunContext,
     ) -> impl Future<Output = Flow> + Send {
         if Owner::AWAITS && following == Tail::LEN {
-            Either::This {
-                it: async move { Owner::start(task, cx).await.into_flow() },
-            }
+            Either::Left(async move { Owner::start(task, cx).await.into_flow() })
         } else {
-            Either::Later {
-                it: Tail::start(following, task, cx),
-            }
+            Either::Right(Tail::start(following, task, cx))
         }
     }
 }

@@ -7,7 +7,7 @@ use super::callbacks::{AsyncCallbacks, Callbacks};
 use super::order::Inside;
 use super::policies::Policies;
 use crate::chain::async_chain::Full;
-use crate::chain::row::run_rest;
+use crate::chain::row::{Row, run_rest};
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::stack::Stack;
@@ -72,7 +72,7 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
     let flow = <Parent::Tables as Runs<T>>::Chain::__enter(run.0, run.1);
     drop(run);
-    let result = cx.end_blocking(flow);
+    let result = cx.end_blocking(flow.map(drop));
     end::<T, <Parent::Tables as Tables>::Policies>(task, cx, result, started)
 }
 
@@ -100,34 +100,22 @@ where
         let flow = {
             let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
             let chain = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE;
-            run_rest!(chain, run.0, run.1,
-                future: {
-                    let watcher = run.1.watcher(true);
-                    |rest| watcher.on_layers(rest)
-                },
-                then: |flow| flow.unwrap_or_else(|| Err(run.1.timed_out()))
-            )
+            run_rest!(chain, run.0, run.1, future: |row| row.watch(run.1.outermost_watcher(), run.0, run.1)).map(drop)
         };
         let cx = host.parts().1;
-        if cx.has_actions() && cx.end_with_actions(&flow) {
-            cx.run_actions().await;
-        }
+        let result = match cx.has_actions() {
+            true => cx.end_awaiting(flow).await,
+            false => cx.end(flow),
+        };
         let (task, cx) = host.parts();
-        let result = cx.end(flow);
         let result = end::<T, <Parent::Tables as Tables>::Policies>(task, cx, result, started);
+        // Two ends, so that the usual one makes no call while it holds the outcome.
         if let Err(error) = result {
-            return finish_broken(host, error);
+            return host.finish(Err(error));
         }
         host.wind_up();
         host.finish(Ok(()))
     }
-}
-
-/// Apart, so that the usual end need not make ready to drop the whole host.
-#[cold]
-#[inline(never)]
-fn finish_broken<T, H: Host<T>>(host: H, error: Error) -> H::Output {
-    host.finish(Err(error))
 }
 
 /// A run in its chain. However it leaves that, its subscribers will hear of unfinished actions.

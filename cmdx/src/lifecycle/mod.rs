@@ -1,5 +1,6 @@
 //! One whole run: its callbacks, checks, retries, rollback and telemetry.
 
+pub(crate) mod at_work;
 pub(crate) mod callbacks;
 pub(crate) mod drive;
 mod order;

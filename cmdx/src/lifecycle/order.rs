@@ -3,23 +3,24 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
+use super::at_work::Rollbacks;
 use super::callbacks::{self, AsyncCallbacks, Callbacks};
 use super::policies::{self, Policies};
 use super::retrying::{self, Decision, Try};
-use crate::chain::async_chain::{AsyncEnd, S};
-use crate::chain::row::run_rest;
+use crate::chain::async_chain::{Alone, AsyncEnd, S, Whole};
+use crate::chain::row::{Ended, Opened, Row, run_rest};
 use crate::chain::sync_chain::{Core, End, Rest};
 use crate::chain::traits::{Awaiting, Blocking};
+use crate::context::phases::Mark;
 use crate::context::watch::Bound;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
-use crate::stack::list::List;
+use crate::stack::list::{Cons, List, Nil};
 use crate::support::clock;
 use crate::support::executor::poll_once;
 use crate::task::Fields;
-use crate::task::result::WorkResult;
-use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask};
+use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask, Task};
 
 /// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
 pub(crate) type Inside<A, H, P> =
@@ -66,10 +67,7 @@ macro_rules! work {
         sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
     ) => {{
         let flow = 'work: {
-            if let Err(halt) = $cx
-                .reach_work($may_await)
-                .and_then(|()| inputs($task, T::__validate))
-            {
+            if let Err(halt) = approach($task, $cx, $may_await) {
                 break 'work Err(halt);
             }
             if T::__ROLLS_BACK {
@@ -115,11 +113,7 @@ macro_rules! work {
                 $cx.count_retry();
             }
         };
-        let flow = match T::SERDE_NAMES {
-            [] => flow,
-            names => flow.map_err(|halt| halt.with_serde_names(names)),
-        };
-        let status = $cx.settle_work(flow, $may_await)?;
+        let status = settle::<T>($cx, flow, $may_await)?;
         if T::__ROLLS_BACK && status == Status::Failed {
             match $rollback {
                 Ok(flow) => {
@@ -133,16 +127,28 @@ macro_rules! work {
     }};
 }
 
-#[inline]
-fn inputs<T: Fields>(task: &T, validate: impl FnOnce(&T, &mut Errors)) -> Flow {
+/// All that comes between the last layer and `work`.
+#[inline(always)]
+pub(super) fn approach<T: Task + Fields>(task: &T, cx: &mut RunContext, is_async: bool) -> Flow {
+    cx.reach_work(is_async)?;
     let mut errors = Errors::new();
     task.check_inputs(&mut errors);
-    validate(task, &mut errors);
+    task.__validate(&mut errors);
     verdict(errors)
 }
 
+/// Settles the run with the result of the checks and `work`.
+#[inline(always)]
+pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow, is_async: bool) -> Flow<Status> {
+    let flow = match T::SERDE_NAMES {
+        [] => flow,
+        names => flow.map_err(|halt| halt.with_serde_names(names)),
+    };
+    cx.settle_work(flow, is_async)
+}
+
 #[inline]
-fn outputs<T: Fields>(task: &T) -> Flow {
+pub(super) fn outputs<T: Fields>(task: &T) -> Flow {
     let mut errors = Errors::new();
     task.check_outputs(&mut errors);
     verdict(errors)
@@ -182,6 +188,27 @@ where
     P: Policies<T>,
 {
     #[inline]
+    fn open(_: &mut T, _: &mut RunContext, _: Mark) -> Opened<impl Row<T> + use<T, A, H, P, Fuel>> {
+        Ok(Alone::<(Self, Fuel)>::ROW)
+    }
+
+    fn __rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        retrying::rerun::<T, P>(task, cx, error, requested)
+    }
+}
+
+impl<T: Send, A, H, P, Fuel> Whole<T> for (Lifecycle<A, H, P>, Fuel)
+where
+    Rest<A, Work<P, true>, S<S<Fuel>>>: AsyncNext<T>,
+    H: Callbacks<T, Awaiting> + AsyncCallbacks<T>,
+    P: Policies<T>,
+{
+    #[inline]
     async fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         let arounds = Rest::<A, Work<P, true>, S<S<Fuel>>>::__HANDLE;
         lifecycle!(task, cx,
@@ -196,15 +223,6 @@ where
             }
         );
         Ok(())
-    }
-
-    fn __rerun(
-        task: &T,
-        cx: &RunContext,
-        error: &Cause,
-        requested: Option<Duration>,
-    ) -> Option<Duration> {
-        retrying::rerun::<T, P>(task, cx, error, requested)
     }
 }
 
@@ -221,25 +239,62 @@ impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> End<T> for Work<P
     }
 }
 
-impl<T, P, Fuel, const AROUND: bool> AsyncEnd<T, Fuel> for Work<P, AROUND>
+impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncEnd<T, Fuel> for Work<Nil, AROUND> {
+    #[inline]
+    fn open(
+        task: &mut T,
+        cx: &mut RunContext,
+        mark: Mark,
+    ) -> Opened<impl Row<T> + use<T, Fuel, AROUND>> {
+        T::__Rollback::open(task, cx, mark)
+    }
+
+    fn __rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        retrying::rerun::<T, Nil>(task, cx, error, requested)
+    }
+}
+
+impl<T: AsyncTask + Fields, Head, Tail, Fuel, const AROUND: bool> AsyncEnd<T, Fuel>
+    for Work<Cons<Head, Tail>, AROUND>
 where
-    T: AsyncTask + Fields,
-    P: Policies<T>,
+    Cons<Head, Tail>: Policies<T>,
 {
+    #[inline]
+    fn open(
+        _: &mut T,
+        _: &mut RunContext,
+        _: Mark,
+    ) -> Opened<impl Row<T> + use<T, Head, Tail, Fuel, AROUND>> {
+        Ok(Alone::<Work<Cons<Head, Tail>, false>>::ROW)
+    }
+
+    fn __rerun(
+        task: &T,
+        cx: &RunContext,
+        error: &Cause,
+        requested: Option<Duration>,
+    ) -> Option<Duration> {
+        retrying::rerun::<T, Cons<Head, Tail>>(task, cx, error, requested)
+    }
+}
+
+impl<T: AsyncTask + Fields, P: Policies<T>> Whole<T> for Work<P, false> {
     #[inline]
     async fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: true,
             open: |this_try| {
-                let watcher = cx.watcher(this_try.is_timed());
-                let opened = watcher.on_work(this_try.open_savepoints(cx)).await;
-                opened.unwrap_or_else(|| Err(cx.timed_out()))
+                let watcher = cx.work_watcher(this_try.is_timed());
+                let ended = watcher.on_work(this_try.open_savepoints(cx)).await;
+                ended.flow(cx)
             },
             work: |is_timed| {
-                let result = cx.watcher(is_timed).on_work(task.__work(cx)).await.map(WorkResult::erase);
-                match result {
-                    Some(result) => result.map(|value| cx.keep_value(value)),
-                    None => Err(cx.timed_out()),
-                }
+                let ended = cx.work_watcher(is_timed).on_work(task.__work(cx)).await;
+                ended.flow(cx)
             },
             undo: cx.run_actions().await,
             sleep: |delay| clock::sleep(delay).await,
@@ -249,14 +304,5 @@ where
             }
         );
         Ok(())
-    }
-
-    fn __rerun(
-        task: &T,
-        cx: &RunContext,
-        error: &Cause,
-        requested: Option<Duration>,
-    ) -> Option<Duration> {
-        retrying::rerun::<T, P>(task, cx, error, requested)
     }
 }

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::setting::require;
 use crate::chain::next::run_within;
-use crate::chain::row::run_rest;
 use crate::context::deadline::Limited;
 use crate::prelude::*;
 

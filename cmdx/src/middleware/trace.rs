@@ -3,7 +3,7 @@
 use tracing::{Instrument, Level, Span, field};
 
 use super::ends::End;
-use crate::chain::row::run_rest;
+use crate::chain::row::{Row, run_rest};
 use crate::prelude::*;
 
 /// Opens a `tracing` span named `task`, at the info level, for each run. A nested task's span is
@@ -49,7 +49,7 @@ impl Trace {
         next: impl AsyncNext<T>,
     ) -> Flow {
         let open = Open::new(cx);
-        let result = run_rest!(next, task, cx, future: |rest| Instrument::instrument(rest, open.span.clone()), halves: open.span.in_scope);
+        let result = run_rest!(next, task, cx, future: |row| row.start(task, cx).instrument(open.span.clone()), halves: open.span.in_scope);
         open.close(cx, result)
     }
 }

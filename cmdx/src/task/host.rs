@@ -3,6 +3,7 @@
 use std::task::{Context, Poll};
 
 use crate::context::registers::Held;
+use crate::support::spare::drop_apart;
 use crate::{Error, Outcome, Report, RunContext};
 
 /// One way to call a task. It lives inside the run's own future, so it needs no future of its own.
@@ -46,7 +47,10 @@ impl<T, const STRICT: bool> Host<T> for Owned<T, STRICT> {
 
     #[inline(always)]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
-        result?;
+        if let Err(error) = result {
+            drop_apart(self);
+            return Err(error);
+        }
         let outcome = self.1.into_outcome(self.0);
         if STRICT {
             outcome.strict()

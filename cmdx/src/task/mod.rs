@@ -14,6 +14,7 @@ use std::future::ready;
 use crate::context::registers::Held;
 use crate::ending::field_errors::SerdeNames;
 use crate::ending::flow::IntoFlow;
+use crate::lifecycle::at_work::Rollbacks;
 use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
 use crate::{Error, Errors, Flow, Outcome, Report, RunContext};
@@ -49,7 +50,7 @@ pub trait Task: Declared + Sized {
     const __ROLLS_BACK: bool = false;
 
     #[doc(hidden)]
-    type __Rollback;
+    type __Rollback: Rollbacks;
 
     #[doc(hidden)]
     #[inline]

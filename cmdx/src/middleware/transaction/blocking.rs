@@ -7,7 +7,6 @@ use rusqlite::Connection;
 
 use super::level::{self, ENDED, IN_DOUBT, Level, SERIALIZABLE};
 use super::{Source, Transaction};
-use crate::context::phases::ends_well;
 use crate::context::transactions::{self, State};
 use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
@@ -260,9 +259,9 @@ pub(super) fn run(
         level::open::<Open>(turn.level.cx)?.begin(layer.is_read_only)?;
     }
     let result = inside(turn.level.cx);
-    if ends_well(&result) && turn.level.is_nested() {
+    if level::ends_well(&result) && turn.level.is_nested() {
         now(turn.level.release())?;
-    } else if ends_well(&result) {
+    } else if level::ends_well(&result) {
         turn.level.check()?;
         turn.end(Open::commit)?;
         turn.level.committed();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Transaction;
 use crate::context::transactions::{Connection, Entry, Levels, Slot, State};
 use crate::middleware::setting::require;
-use crate::{Flow, RunContext, TimedOut};
+use crate::{Flow, RunContext, Status, TimedOut};
 
 const NOT_OPEN: &str = "no transaction is open on this database: add `register!(middleware, \
                         Transaction);` to the task or its stack";
@@ -154,6 +154,11 @@ impl Drop for Level<'_> {
                 .for_each(|slot| slot.entry = entry);
         }
     }
+}
+
+/// Whether the run's writes are to stand.
+pub(super) fn ends_well(flow: &Flow<Status>) -> bool {
+    matches!(flow, Ok(Status::Success | Status::Skipped))
 }
 
 fn next_entry(cx: &mut RunContext) -> Entry {

@@ -1,0 +1,90 @@
+//! The two ways past a gate, in an async chain.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures_util::FutureExt;
+
+use super::row::{Ended, Row};
+use crate::context::phases::Mark;
+use crate::context::watch::{Post, Seen, Watcher};
+use crate::{Flow, RunContext, Status};
+
+pin_project_lite::pin_project! {
+    /// A gated entry's row, future or output, or else a later entry's.
+    #[project = EitherPinned]
+    pub enum Either<A, B> {
+        This { #[pin] it: A },
+        Later { #[pin] it: B },
+    }
+}
+
+impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
+    type Ended = Either<A::Ended, B::Ended>;
+
+    #[inline]
+    fn start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, A, B> {
+        match self {
+            Self::This { it } => Either::This {
+                it: it.start(task, cx),
+            },
+            Self::Later { it } => Either::Later {
+                it: it.start(task, cx),
+            },
+        }
+    }
+
+    #[inline]
+    fn watch<'a, P: Post>(
+        &self,
+        watcher: Watcher<P>,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Seen> + Send + use<'a, T, A, B, P> {
+        match self {
+            Self::This { it } => it.watch(watcher, task, cx).left_future(),
+            Self::Later { it } => it.watch(watcher, task, cx).right_future(),
+        }
+    }
+
+    #[inline]
+    fn close(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        ended: impl Ended,
+        mark: Mark,
+    ) -> Flow<Status> {
+        let flow = ended.flow(cx);
+        match self {
+            Self::This { it } => it.close(task, cx, flow, mark),
+            Self::Later { it } => it.close(task, cx, flow, mark),
+        }
+    }
+}
+
+impl<A: Future, B: Future> Future for Either<A, B> {
+    type Output = Either<A::Output, B::Output>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
+        match self.project() {
+            EitherPinned::This { it } => it.poll(waker).map(|it| Either::This { it }),
+            EitherPinned::Later { it } => it.poll(waker).map(|it| Either::Later { it }),
+        }
+    }
+}
+
+impl<A: Ended, B: Ended> Ended for Either<A, B> {
+    #[inline(always)]
+    fn flow(self, cx: &mut RunContext) -> Flow {
+        match self {
+            Self::This { it } => it.flow(cx),
+            Self::Later { it } => it.flow(cx),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! An async task with no policy and no `rollback` awaits nothing but `work`. So its checks and its
+//! settling are a row around that, and it needs no future of the crate's own.
+
+use super::order::{Work, approach, outputs, settle};
+use crate::chain::async_chain::Alone;
+use crate::chain::row::{Ended, Opened, Row};
+use crate::compose::step::{NoRollback, WithRollback};
+use crate::context::phases::Mark;
+use crate::context::watch::{Post, Seen, Watcher};
+use crate::stack::list::Nil;
+use crate::task::Fields;
+use crate::{AsyncTask, Flow, RunContext, Status};
+
+/// The marker that says whether a task has a `rollback`.
+pub trait Rollbacks {
+    /// Opens the innermost row of such a task, if it has no policy.
+    fn open<T: AsyncTask + Fields>(
+        task: &mut T,
+        cx: &mut RunContext,
+        mark: Mark,
+    ) -> Opened<impl Row<T> + use<Self, T>>;
+}
+
+impl Rollbacks for NoRollback {
+    #[inline(always)]
+    fn open<T: AsyncTask + Fields>(
+        task: &mut T,
+        cx: &mut RunContext,
+        mark: Mark,
+    ) -> Opened<impl Row<T> + use<T>> {
+        match approach(task, cx, true) {
+            Ok(()) => Ok(AtWork),
+            refused => Err(conclude::<T>(cx, refused, mark)),
+        }
+    }
+}
+
+impl<Colour> Rollbacks for WithRollback<Colour> {
+    #[inline]
+    fn open<T: AsyncTask + Fields>(
+        _: &mut T,
+        _: &mut RunContext,
+        _: Mark,
+    ) -> Opened<impl Row<T> + use<T, Colour>> {
+        Ok(Alone::<Work<Nil, false>>::ROW)
+    }
+}
+
+/// The row of a task whose inputs have passed.
+struct AtWork;
+
+impl<T: AsyncTask + Fields> Row<T> for AtWork {
+    type Ended = Seen;
+
+    #[inline]
+    fn start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T> {
+        cx.work_watcher(false).on_work(task.__work(cx))
+    }
+
+    #[inline]
+    fn watch<'a, P: Post>(
+        &self,
+        watcher: Watcher<P>,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Seen> + Send + use<'a, T, P> {
+        watcher.on_work(task.__work(cx))
+    }
+
+    #[inline(always)]
+    fn close(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        ended: impl Ended,
+        mark: Mark,
+    ) -> Flow<Status> {
+        let flow = ended.flow(cx).and_then(|()| outputs(task));
+        conclude::<T>(cx, flow, mark)
+    }
+}
+
+#[inline(always)]
+fn conclude<T: Fields>(cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
+    let settled = settle::<T>(cx, flow, true);
+    cx.conclude_core(settled, mark, true)
+}
