@@ -215,6 +215,7 @@ impl<'a> Loan<'a> {
             mem::swap(&mut parent.values, &mut child.values);
         }
         parent.transactions = mem::take(&mut child.transactions);
+        parent.has_more_than_values |= !parent.transactions.0.is_empty();
         if self.has_ended {
             parent.transactions.keep(levels);
         } else {

@@ -79,7 +79,8 @@ struct Place {
 #[derive(Default)]
 struct Scope {
     values: Values,
-    idle_values: values::Idle,
+    /// Nothing below has been touched, unless this is set.
+    has_more_than_values: bool,
     /// How many runs this one is nested in.
     depth: u32,
     /// In an action's context: the values are to go back to the run.
@@ -100,7 +101,6 @@ struct Scope {
     raised: Option<Raise>,
     /// What that error unsettled.
     unsettled: Option<Box<Report>>,
-    link: pool::Link,
 }
 
 impl RunContext {
@@ -275,11 +275,27 @@ impl RunContext {
 
     #[inline]
     fn scope_mut(&mut self) -> &mut Scope {
+        let scope = self.any_scope();
+        scope.has_more_than_values = true;
+        scope
+    }
+
+    /// The scope, for its values alone.
+    #[inline]
+    fn any_scope(&mut self) -> &mut Scope {
         if self.scope.is_none() {
             // An assignment would call the drop of a `None`.
             std::mem::forget(self.scope.replace(pool::take()));
         }
         self.scope.get_or_insert_with(pool::take)
+    }
+
+    /// Whether it has no deadline, action, transaction or raised error.
+    #[inline(always)]
+    fn is_plain(&self) -> bool {
+        self.scope
+            .as_ref()
+            .is_none_or(|scope| !scope.has_more_than_values)
     }
 }
 

@@ -236,9 +236,9 @@ impl RunContext {
     #[inline(always)]
     pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
         self.standing.reached_work = true;
-        match *self.scope {
-            None => Ok(()),
-            Some(_) => self.apart_unless(is_async, Self::reach_work_in_scope),
+        match self.is_plain() {
+            true => Ok(()),
+            false => self.apart_unless(is_async, Self::reach_work_in_scope),
         }
     }
 
@@ -251,14 +251,13 @@ impl RunContext {
     /// Settles the run with the result of the checks and `work`.
     #[inline(always)]
     pub(crate) fn settle_work(&mut self, flow: Flow, is_async: bool) -> Flow<Status> {
-        // With no scope there is neither a deadline nor a fatal error to honour.
         let status = match flow {
-            Ok(()) if self.scope.is_none() => {
+            Ok(()) if self.is_plain() => {
                 self.report.record_status(Status::Success);
                 Status::Success
             }
             Err(Halt(Repr::Literal(literal)))
-                if self.scope.is_none() && self.report.can_hold(literal) =>
+                if self.is_plain() && self.report.can_hold(literal) =>
             {
                 self.report.record_literal(literal);
                 literal.status
@@ -414,7 +413,7 @@ impl RunContext {
         match (halt, self.standing.phase) {
             (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, change)),
             (Halt(Repr::Literal(literal)), Phase::Pending)
-                if self.scope.is_none() && self.report.can_hold(literal) =>
+                if self.is_plain() && self.report.can_hold(literal) =>
             {
                 self.report.record_literal(literal);
                 self.standing.phase = Phase::Settled(literal.status);

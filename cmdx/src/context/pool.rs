@@ -1,34 +1,30 @@
 //! Each thread keeps a few emptied scopes, so that a deadline or a typed value needs no allocation.
 
-use std::cell::Cell;
-use std::sync::Arc;
+use std::cell::{Cell, RefCell};
 
 use super::Scope;
-use crate::support::spare::Dispose;
+use super::watch::Progress;
+use crate::support::spare::{Dispose, drop_apart};
 
 /// How many scopes a thread keeps.
-const KEPT: u8 = 8;
+const KEPT: usize = 8;
 
 thread_local! {
-    static IDLE: Cell<Option<Box<Scope>>> = const { Cell::new(None) };
-}
-
-/// An idle scope's place in its thread's list.
-#[derive(Default)]
-pub(super) struct Link {
-    next: Option<Box<Scope>>,
-    /// How many follow it.
-    behind: u8,
+    static LAST: Cell<Option<Box<Scope>>> = const { Cell::new(None) };
+    #[expect(clippy::vec_box, reason = "the boxes are what is kept")]
+    static OTHERS: RefCell<Vec<Box<Scope>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// An empty scope.
-#[inline(never)]
+#[inline]
 pub(super) fn take() -> Box<Scope> {
-    let reused = IDLE.try_with(|idle| {
-        let mut scope = idle.take()?;
-        idle.set(scope.link.next.take());
-        Some(scope)
-    });
+    let reused = LAST.try_with(Cell::take).ok().flatten();
+    reused.unwrap_or_else(take_another)
+}
+
+#[inline(never)]
+fn take_another() -> Box<Scope> {
+    let reused = OTHERS.try_with(|others| others.borrow_mut().pop());
     reused.ok().flatten().unwrap_or_default()
 }
 
@@ -37,29 +33,37 @@ pub(super) struct Pooled;
 
 impl Dispose<Box<Scope>> for Pooled {
     #[inline(never)]
-    fn dispose(scope: Option<Box<Scope>>) {
-        let Some(mut scope) = scope else { return };
-        // A user's `Drop` may run a task, so all are done before the list is touched.
-        scope.empty();
-        let _ = IDLE.try_with(|idle| {
-            let next = idle.take();
-            let behind = next.as_ref().map_or(0, |next| next.link.behind + 1);
-            if behind >= KEPT {
-                return idle.set(next);
-            }
-            scope.link = Link { next, behind };
-            idle.set(Some(scope));
-        });
+    fn dispose(mut scope: Box<Scope>) {
+        // A user's `Drop` may run a task, so all are done before the pool is touched.
+        if !scope.values.is_empty() {
+            scope.values.empty();
+        }
+        if scope.has_more_than_values {
+            scope.empty_the_rest();
+        }
+        if let Ok(Some(earlier)) = LAST.try_with(|last| last.replace(Some(scope))) {
+            keep_another(earlier);
+        }
     }
+}
+
+#[inline(never)]
+fn keep_another(scope: Box<Scope>) {
+    let _ = OTHERS.try_with(|others| {
+        let mut others = others.borrow_mut();
+        if others.len() + 1 < KEPT {
+            others.push(scope);
+        }
+    });
 }
 
 impl Scope {
     /// It names every field, so that a new one cannot pass from one run to the next unnoticed.
     #[inline]
-    fn empty(&mut self) {
+    fn empty_the_rest(&mut self) {
         let Self {
-            values,
-            idle_values,
+            values: _,
+            has_more_than_values,
             depth,
             has_borrowed_values,
             limits,
@@ -75,10 +79,9 @@ impl Scope {
             injector,
             raised,
             unsettled,
-            link: _,
         } = self;
-        values.empty_into(idle_values);
         (
+            *has_more_than_values,
             *depth,
             *has_borrowed_values,
             *limits,
@@ -86,28 +89,39 @@ impl Scope {
             *rollback,
             *inherited_deadline,
         ) = Default::default();
-        if let Some(mut used) = progress.take()
-            && let Some(unwatched) = Arc::get_mut(&mut used)
-        {
-            *unwatched = Default::default();
-            *idle_progress = Some(used);
+        if progress.as_mut().is_some_and(Progress::reset) {
+            std::mem::swap(progress, idle_progress);
         }
+        clear(progress);
         clear(actions);
         clear(attempt);
         if !transactions.0.is_empty() {
-            transactions.0.clear();
+            drop_apart(std::mem::take(transactions));
         }
-        observers.clear();
+        if !observers.is_empty() {
+            clear_observers(observers);
+        }
         clear(injector);
         clear(raised);
         clear(unsettled);
     }
 }
 
+#[inline(never)]
+fn clear_observers(observers: &mut super::observers::Observers) {
+    observers.clear();
+}
+
 /// Tests first, since the drop of a `None` is a call too.
 #[inline(always)]
 fn clear<V>(slot: &mut Option<V>) {
     if slot.is_some() {
-        *slot = None;
+        clear_apart(slot);
     }
+}
+
+#[cold]
+#[inline(never)]
+fn clear_apart<V>(slot: &mut Option<V>) {
+    *slot = None;
 }

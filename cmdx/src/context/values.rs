@@ -1,107 +1,170 @@
 //! Typed values: pools, clients, and what layers hand to each other.
 
 use std::any::{Any, TypeId, type_name};
-use std::fmt;
 use std::sync::Arc;
+use std::{fmt, mem};
 
 use super::RunContext;
 
 /// Innermost last, so that a nested run's value hides its parent's. A clone shares them, and
 /// while it lives neither can change them.
-#[derive(Clone, Default)]
-pub(super) struct Values(Vec<Slot>);
+#[derive(Default)]
+pub(super) struct Values {
+    /// The values, and after them emptied slots, for later values of the same types.
+    slots: Vec<Slot>,
+    len: usize,
+}
+
+/// The most emptied slots that are kept, and the most bytes in one.
+const KEPT: (usize, usize) = (16, 256);
 
 #[derive(Clone)]
 struct Slot {
     depth: u32,
-    /// An `Option<V>`, which can be emptied without knowing that `V` is `Send`.
-    value: Arc<dyn Any + Send + Sync>,
     kind: TypeId,
-    empty: fn(&mut dyn Any),
+    room: Arc<dyn Room>,
 }
 
-/// Emptied slots, for later values of the same types.
-#[derive(Default)]
-pub(super) struct Idle(Vec<Slot>);
+/// An `Option<V>`, which can be emptied without knowing that `V` is `Send`.
+trait Room: Any + Send + Sync {
+    /// Drops the value, and says whether the room is small enough to keep.
+    fn empty(&mut self) -> bool;
+}
 
-/// The most slots that are kept idle, and the most bytes in one.
-const IDLE: (usize, usize) = (16, 256);
+impl<V: Any + Send + Sync> Room for Option<V> {
+    fn empty(&mut self) -> bool {
+        *self = None;
+        size_of::<Self>() <= KEPT.1
+    }
+}
 
-impl Idle {
+impl Slot {
+    /// `None` while it is shared.
     #[inline]
-    fn slot<V: Any + Send + Sync>(&mut self, depth: u32, value: V) -> Slot {
-        let kind = TypeId::of::<V>();
-        let known = self.0.iter().rposition(|slot| slot.kind == kind);
-        if let Some(mut slot) = known.map(|index| self.0.swap_remove(index))
-            && let Some(room) = Arc::get_mut(&mut slot.value).and_then(|room| room.downcast_mut())
-        {
-            *room = Some(value);
-            return Slot { depth, ..slot };
-        }
-        Slot {
-            depth,
-            value: Arc::new(Some(value)),
-            kind,
-            empty: |room| drop(room.downcast_mut::<Option<V>>().and_then(Option::take)),
-        }
+    fn room<V: Any>(&mut self) -> Option<&mut Option<V>> {
+        (Arc::get_mut(&mut self.room)? as &mut dyn Any).downcast_mut()
+    }
+}
+
+impl Clone for Values {
+    fn clone(&self) -> Self {
+        self.live().to_vec().into()
+    }
+}
+
+impl From<Vec<Slot>> for Values {
+    fn from(slots: Vec<Slot>) -> Self {
+        let len = slots.len();
+        Self { slots, len }
     }
 }
 
 impl Values {
+    #[inline]
+    fn live(&self) -> &[Slot] {
+        &self.slots[..self.len]
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
     /// Takes out what runs nested deeper than `depth` inserted.
     pub(super) fn split_deeper(&mut self, depth: u32) -> Self {
-        let own = self.0.iter().rposition(|slot| slot.depth <= depth);
-        match own.map_or(0, |index| index + 1) {
-            end if end == self.0.len() => Self::default(),
-            end => Self(self.0.split_off(end)),
+        let own = self.live().iter().rposition(|slot| slot.depth <= depth);
+        let end = mem::replace(&mut self.len, own.map_or(0, |index| index + 1));
+        match self.len..end {
+            deeper if deeper.is_empty() => Self::default(),
+            deeper => Vec::from_iter(self.slots.drain(deeper)).into(),
         }
     }
 
     /// Adds these as the innermost, as if the run at `depth` had inserted them.
     pub(super) fn extend(&mut self, inner: &Self, depth: u32) {
-        self.0
-            .extend(inner.0.iter().cloned().map(|slot| Slot { depth, ..slot }));
+        let added = inner.live().iter().cloned();
+        self.slots
+            .splice(self.len..self.len, added.map(|slot| Slot { depth, ..slot }));
+        self.len += inner.len;
     }
 
     /// Drops the values, first to last, and keeps their room.
     #[inline]
-    pub(super) fn empty_into(&mut self, idle: &mut Idle) {
-        if self.is_empty() {
-            return;
-        }
-        for mut slot in self.0.drain(..) {
-            if let Some(room) = Arc::get_mut(&mut slot.value)
-                .filter(|room| idle.0.len() < IDLE.0 && size_of_val(*room) <= IDLE.1)
-            {
-                (slot.empty)(room);
-                idle.0.push(slot);
+    pub(super) fn empty(&mut self) {
+        let (len, mut index) = (mem::take(&mut self.len), 0);
+        for _ in 0..len {
+            match Arc::get_mut(&mut self.slots[index].room).is_some_and(Room::empty) {
+                true => index += 1,
+                false => self.discard(index),
             }
+        }
+        if self.slots.len() > KEPT.0 {
+            self.slots.truncate(KEPT.0);
         }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    #[cold]
+    fn discard(&mut self, index: usize) {
+        self.slots.remove(index);
     }
 
     #[inline]
     fn position<V: Any>(&self) -> Option<usize> {
-        self.0
-            .iter()
-            .rposition(|slot| slot.kind == TypeId::of::<V>())
+        let kind = TypeId::of::<V>();
+        self.live().iter().rposition(|slot| slot.kind == kind)
+    }
+
+    /// A run mostly inserts what the last one did, and in that order: its room is then the next.
+    #[inline]
+    fn insert<V: Any + Send + Sync>(&mut self, depth: u32, value: V) -> Option<V> {
+        if self.position::<V>().is_none()
+            && let Some(slot) = self.slots.get_mut(self.len)
+            && let Some(room @ None) = slot.room()
+        {
+            *room = Some(value);
+            slot.depth = depth;
+            self.len += 1;
+            return None;
+        }
+        self.insert_anywhere(depth, value)
+    }
+
+    #[inline(never)]
+    fn insert_anywhere<V: Any + Send + Sync>(&mut self, depth: u32, value: V) -> Option<V> {
+        let own = self
+            .position::<V>()
+            .filter(|&index| self.slots[index].depth == depth);
+        let (previous, kind) = (own.and_then(|index| self.take(index)), TypeId::of::<V>());
+        let emptied = (self.len..self.slots.len()).find(|&index| self.slots[index].kind == kind);
+        let index = match emptied.and_then(|index| Some((index, self.slots[index].room()?))) {
+            Some((index, room)) => {
+                *room = Some(value);
+                index
+            }
+            None => {
+                let room = Arc::new(Some(value));
+                self.slots.push(Slot { depth, kind, room });
+                self.slots.len() - 1
+            }
+        };
+        self.slots[index].depth = depth;
+        self.slots.swap(index, self.len);
+        self.len += 1;
+        previous
+    }
+
+    fn get<V: Any>(&self) -> Option<&V> {
+        let room: &dyn Any = &*self.slots[self.position::<V>()?].room;
+        room.downcast_ref::<Option<V>>()?.as_ref()
     }
 
     fn get_mut<V: Any>(&mut self) -> Option<&mut V> {
         let index = self.position::<V>()?;
-        Arc::get_mut(&mut self.0[index].value)?
-            .downcast_mut::<Option<V>>()?
-            .as_mut()
+        self.slots[index].room()?.as_mut()
     }
 
     fn take<V: Any>(&mut self, index: usize) -> Option<V> {
-        let mut slot = self.0.remove(index);
-        Arc::get_mut(&mut slot.value)?
-            .downcast_mut::<Option<V>>()?
-            .take()
+        self.len -= 1;
+        self.slots.remove(index).room()?.take()
     }
 }
 
@@ -162,24 +225,15 @@ impl RunContext {
 
     /// Stores a value until this run ends, and returns the one that this run stored before. A
     /// parent run's value is hidden, not replaced.
+    #[inline]
     pub fn insert<V: Any + Send + Sync>(&mut self, value: V) -> Option<V> {
-        let scope = self.scope_mut();
-        let (depth, values) = (scope.depth, &mut scope.values);
-        let own = values
-            .position::<V>()
-            .filter(|&index| values.0[index].depth == depth);
-        let previous = own.and_then(|index| values.take(index));
-        values.0.push(scope.idle_values.slot(depth, value));
-        previous
+        let scope = self.any_scope();
+        scope.values.insert(scope.depth, value)
     }
 
     /// The value of this type.
     pub fn get<V: Any>(&self) -> Option<&V> {
-        let values = &self.scope.as_ref()?.values;
-        values.0[values.position::<V>()?]
-            .value
-            .downcast_ref::<Option<V>>()?
-            .as_ref()
+        self.scope.as_ref()?.values.get()
     }
 
     /// The value of this type. A parent run sees changes to its own. Concurrent steps, and the

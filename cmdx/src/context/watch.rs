@@ -41,6 +41,16 @@ pub(super) struct Progress {
     has_announced: AtomicBool,
 }
 
+impl Progress {
+    /// Makes it as new, unless anything still refers to it.
+    #[inline]
+    pub(super) fn reset(this: &mut Arc<Self>) -> bool {
+        Arc::get_mut(this)
+            .map(|unshared| *unshared = Self::default())
+            .is_some()
+    }
+}
+
 /// Holds off a run's watchers while it lives.
 pub(crate) struct Shield(Seldom<Arc<Progress>>);
 

@@ -13,14 +13,14 @@ pub(crate) struct Seldom<P, End: Dispose<P> = Dropped>(ManuallyDrop<Option<P>>, 
 
 /// What becomes of a full [`Seldom`].
 pub(crate) trait Dispose<P> {
-    fn dispose(pointer: Option<P>);
+    fn dispose(pointer: P);
 }
 
 pub(crate) struct Dropped;
 
 impl<P> Dispose<P> for Dropped {
     #[inline]
-    fn dispose(pointer: Option<P>) {
+    fn dispose(pointer: P) {
         drop_apart(pointer);
     }
 }
@@ -35,8 +35,10 @@ impl<P, End: Dispose<P>> Seldom<P, End> {
 impl<P, End: Dispose<P>> Drop for Seldom<P, End> {
     #[inline]
     fn drop(&mut self) {
-        if self.0.is_some() {
-            End::dispose(self.0.take());
+        if self.0.is_some()
+            && let Some(pointer) = self.0.take()
+        {
+            End::dispose(pointer);
         }
     }
 }
