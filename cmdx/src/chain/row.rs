@@ -78,11 +78,11 @@ impl<E: Ended> Ended for Result<E, Cutoff> {
 
 /// `next.run(task, cx).await` for a first attempt, written in place as `#[middleware]` does.
 ///
-/// `future:` gives the row's future in place of [`Row::start`], and `halves:` is a method that wraps
-/// the code before and after it.
+/// `future:` gives the row's future in place of [`Row::start`], and `halves:` is a method whose guard
+/// is held over the code before and after it.
 macro_rules! run_rest {
     (@in ; $code:expr) => { $code };
-    (@in $scope:ident $(.$method:ident)+; $code:expr) => { $scope$(.$method)+(|| $code) };
+    (@in $scope:ident $(.$method:ident)+; $code:expr) => {{ let _guard = $scope$(.$method)+(); $code }};
     ($next:expr, $task:expr, $cx:expr) => {
         $crate::chain::row::run_rest!($next, $task, $cx, future: |row| $crate::chain::row::Row::start(&row, $task, $cx))
     };

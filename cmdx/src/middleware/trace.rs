@@ -1,6 +1,10 @@
 //! [`Trace`].
 
-use tracing::{Instrument, Level, Span, field};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use tracing::span::Entered;
+use tracing::{Level, Span, field};
 
 use super::ends::End;
 use crate::chain::row::{Row, run_rest};
@@ -37,7 +41,7 @@ pub struct Trace;
 #[middleware]
 impl Trace {
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        let open = Open::new(cx);
+        let mut open = Open::new(cx);
         let result = open.span.in_scope(|| next.run(task, cx));
         open.close(cx, result)
     }
@@ -48,9 +52,52 @@ impl Trace {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let open = Open::new(cx);
-        let result = run_rest!(next, task, cx, future: |row| row.start(task, cx).instrument(open.span.clone()), halves: open.span.in_scope);
+        let mut open = Open::new(cx);
+        let result = run_rest!(next, task, cx, future: |row| InSpan::new(&open.span, row.start(task, cx)), halves: open.span.enter);
         open.close(cx, result)
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// A future that is polled and dropped in a span. It borrows that, where `Instrumented` would
+    /// need a clone.
+    struct InSpan<'a, F> {
+        span: &'a Span,
+        #[pin]
+        future: F,
+        // After the future, so that it is dropped after it.
+        while_dropped: Option<Entered<'a>>,
+    }
+
+    impl<F> PinnedDrop for InSpan<'_, F> {
+        fn drop(this: Pin<&mut Self>) {
+            let this = this.project();
+            if !this.span.is_disabled() {
+                *this.while_dropped = Some(this.span.enter());
+            }
+        }
+    }
+}
+
+impl<'a, F> InSpan<'a, F> {
+    #[inline(always)]
+    fn new(span: &'a Span, future: F) -> Self {
+        Self {
+            span,
+            future,
+            while_dropped: None,
+        }
+    }
+}
+
+impl<F: Future> Future for InSpan<'_, F> {
+    type Output = F::Output;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        let _entered = this.span.enter();
+        this.future.poll(waker)
     }
 }
 
@@ -88,7 +135,7 @@ impl Open {
     }
 
     #[inline]
-    fn close(mut self, cx: &RunContext, result: Flow<Status>) -> Flow {
+    fn close(&mut self, cx: &RunContext, result: Flow<Status>) -> Flow {
         self.is_closed = true;
         // A fault is logged even where the span is filtered out.
         if !self.span.is_disabled() || !matches!(result, Ok(Status::Success)) {
