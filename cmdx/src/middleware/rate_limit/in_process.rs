@@ -5,7 +5,7 @@
 //! memory only by forgetting live keys too.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher, RandomState};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
@@ -26,8 +26,28 @@ struct Count {
 #[derive(Default)]
 struct Shard {
     /// Keyed by a seeded hash, so that a long key takes no more room than a short one.
-    counts: HashMap<u64, Count, Quick>,
+    counts: HashMap<u64, Count, BuildHasherDefault<Unchanged>>,
     uses: u64,
+}
+
+/// For keys that are already seeded hashes.
+#[derive(Default)]
+struct Unchanged(u64);
+
+impl Hasher for Unchanged {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes
+            .iter()
+            .fold(self.0, |hash, &byte| hash << 8 | u64::from(byte));
+    }
+
+    fn write_u64(&mut self, key: u64) {
+        self.0 = key;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
 }
 
 static COUNTS: LazyLock<(Quick, RandomState, [Mutex<Shard>; SHARDS])> =
@@ -51,16 +71,29 @@ impl Shard {
 }
 
 /// Counts one run, and gives the wait if it is over the limit.
+#[inline]
 pub(super) fn count(bucket: &Bucket<'_>) -> Option<Duration> {
     let (quick, strong, shards) = &*COUNTS;
+    let Bucket {
+        limit,
+        window,
+        period,
+        scope,
+        key,
+    } = *bucket;
     // A client may choose the key, so that needs a hash for which nobody can find collisions.
-    let key = match bucket.key {
-        Some(_) => strong.hash_one(bucket),
-        None => quick.hash_one(bucket),
+    let key = match key {
+        Some(key) => strong.hash_one((limit, window, scope, key)),
+        None => {
+            let mut hasher = quick.build_hasher();
+            hasher.write(scope.as_bytes());
+            (limit, window).hash(&mut hasher);
+            hasher.finish()
+        }
     };
     let now = crate::now();
-    let period = (bucket.window / bucket.limit).max(Duration::from_nanos(1));
-    let mut shard = lock(&shards[key as usize % SHARDS]);
+    // The map goes by the lowest bits and the highest.
+    let mut shard = lock(&shards[(key >> 32) as usize % SHARDS]);
     if shard.counts.len() >= KEYS_IN_A_SHARD {
         shard.make_room(now);
     }
@@ -76,7 +109,7 @@ pub(super) fn count(bucket: &Bucket<'_>) -> Option<Duration> {
         return None;
     }
     let debt = count.full_at - now;
-    let wait = debt.saturating_sub(period * (bucket.limit - 1));
+    let wait = debt.saturating_sub(period * (limit - 1));
     if wait.is_zero() {
         count.full_at += period;
         return None;

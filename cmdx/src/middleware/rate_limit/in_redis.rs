@@ -91,6 +91,7 @@ fn command(bucket: &Bucket<'_>) -> Cmd {
         window,
         scope,
         key,
+        ..
     } = bucket;
     let window = window.as_millis().to_string();
     // The scope's length keeps ("a:b", none) apart from ("a", "b").

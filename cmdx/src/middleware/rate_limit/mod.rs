@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::setting::{require, require_period, retry_after};
+use super::setting::{InvalidSetting, require, require_period, retry_after};
 use crate::prelude::*;
 
 /// Fails runs over a quota, by default 100 in 60 seconds, with "Rate limit exceeded" and the
@@ -50,6 +50,8 @@ use crate::prelude::*;
 pub struct RateLimit {
     limit: u32,
     window: Duration,
+    /// The time in which one run's share comes back, if the settings can work.
+    period: Result<Duration, InvalidSetting>,
     scope: Option<String>,
     key: Option<String>,
     #[cfg(feature = "redis")]
@@ -57,10 +59,10 @@ pub struct RateLimit {
 }
 
 /// What a count belongs to.
-#[derive(Hash)]
 struct Bucket<'a> {
     limit: u32,
     window: Duration,
+    period: Duration,
     scope: &'a str,
     key: Option<&'a str>,
 }
@@ -76,9 +78,13 @@ impl RateLimit {
     /// Admits `limit` runs for each `window`. In process that is a burst and then an even refill, so
     /// a window that starts with a full burst admits nearly twice `limit`.
     pub fn new(limit: u32, window: Duration) -> Self {
+        let period = require(limit > 0, "limit", "above zero")
+            .and_then(|()| require_period(window, "window"))
+            .map(|()| (window / limit).max(Duration::from_nanos(1)));
         Self {
             limit,
             window,
+            period,
             scope: None,
             key: None,
             #[cfg(feature = "redis")]
@@ -104,12 +110,10 @@ impl RateLimit {
 
     #[inline]
     fn bucket<'a>(&'a self, task: &'a str) -> Flow<Bucket<'a>> {
-        let (limit, window) = (self.limit, self.window);
-        require(limit > 0, "limit", "above zero")?;
-        require_period(window, "window")?;
         Ok(Bucket {
-            limit,
-            window,
+            limit: self.limit,
+            window: self.window,
+            period: self.period.clone()?,
             scope: self.scope.as_deref().unwrap_or(task),
             key: self.key.as_deref(),
         })
