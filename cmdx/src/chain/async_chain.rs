@@ -137,7 +137,7 @@ impl<T, W: Whole<T>> Row<T> for Alone<W> {
 impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
     pass_on!(E);
 
-    #[inline]
+    #[inline(always)]
     fn __open(
         &self,
         task: &mut T,

@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use crate::context::loan::Loan;
+use crate::support::spare::drop_apart;
 use crate::task::host::Host;
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
 
@@ -43,6 +44,7 @@ impl RunContext {
     ///
     /// # Errors
     /// As for [`run`](Self::run).
+    #[inline]
     pub fn run_async<'a, T: AsyncTask + 'a>(
         &'a mut self,
         task: T,
@@ -60,7 +62,7 @@ pub(crate) struct Nested<'a, Holder> {
 }
 
 impl<'a, Holder> Nested<'a, Holder> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(parent: &'a mut RunContext, task: Holder) -> Self {
         let loan = Loan::new(parent);
         Self { task, loan }
@@ -83,6 +85,9 @@ impl<'a, Holder> Nested<'a, Holder> {
     {
         self.loan.start();
         let result = self.task.borrow_mut().__drive(&mut self.loan.child);
+        if result.is_ok() {
+            self.loan.repay();
+        }
         Host::<T>::finish(self, result)
     }
 }
@@ -102,9 +107,18 @@ impl<T, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
     }
 
     #[inline]
+    fn wind_up(&mut self) {
+        self.loan.repay();
+    }
+
+    #[inline(always)]
     fn finish(mut self, result: Result<(), Error>) -> Self::Output {
-        self.loan.end();
-        result.inspect_err(|error| self.loan.parent.inherit_fatal(error))?;
-        Ok(self.loan.child.take_outcome(self.task))
+        if let Err(error) = result {
+            self.loan.end();
+            self.loan.parent.inherit_fatal(&error);
+            drop_apart(self);
+            return Err(error);
+        }
+        Ok(self.loan.into_outcome(self.task))
     }
 }

@@ -1,6 +1,6 @@
 //! The contexts of nested runs, concurrent steps and actions.
 
-use std::mem;
+use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
@@ -8,7 +8,8 @@ use super::actions::Bequest;
 use super::transactions::Levels;
 use super::values::Values;
 use super::watch::Shield;
-use super::{Place, RunContext, Scope};
+use super::{Place, RunContext, Scope, SpareScope, pool};
+use crate::Outcome;
 
 impl RunContext {
     /// A context in this one's chain, with its limits but none of its values.
@@ -17,33 +18,29 @@ impl RunContext {
         // Under a context that is in no run, each run is an outermost one.
         let is_nested = !self.task_name().is_empty();
         let is_awaited = is_nested && self.place.is_awaited;
-        let mut child = Self {
+        let scope = self.scope.as_deref().map(|own| self.bind(own, is_nested));
+        Self {
             report: self.report.child(),
             place: Place {
                 is_nested,
                 is_awaited,
             },
+            scope: SpareScope::new(scope),
             ..Self::new()
-        };
-        if self.scope.is_some() {
-            self.bind(&mut child);
         }
-        child
     }
 
+    /// The scope of a child.
     #[inline(never)]
-    fn bind(&self, child: &mut Self) {
-        let is_nested = child.place.is_nested;
-        if let Some(own) = &*self.scope {
-            let limits = self.inherited_limits();
-            let scope = child.scope_mut();
-            (scope.depth, scope.limits) = (own.depth + 1, limits);
-            scope.injector = own.injector.clone();
-            if is_nested && self.has_live_deadline() {
-                (scope.observers, scope.inherited_deadline) =
-                    (own.observers.clone(), self.deadline());
-            }
+    fn bind(&self, own: &Scope, is_nested: bool) -> Box<Scope> {
+        let mut scope = pool::take();
+        scope.has_more_than_values = true;
+        (scope.depth, scope.limits) = (own.depth + 1, self.inherited_limits());
+        scope.injector = own.injector.clone();
+        if is_nested && self.has_live_deadline() {
+            (scope.observers, scope.inherited_deadline) = (own.observers.clone(), self.deadline());
         }
+        scope
     }
 
     /// The context of a concurrent step.
@@ -152,7 +149,7 @@ pub(crate) struct Loan<'a> {
 }
 
 impl<'a> Loan<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
         Self {
             child: parent.child(),
@@ -196,6 +193,29 @@ impl<'a> Loan<'a> {
     #[inline]
     pub(crate) fn end(&mut self) {
         self.has_ended = true;
+    }
+
+    /// After a run that was settled, in place of its drop. [`into_outcome`](Self::into_outcome)
+    /// must follow.
+    #[inline(always)]
+    pub(crate) fn repay(&mut self) {
+        // A child with no scope was lent nothing, and holds no shield.
+        if self.child.scope.is_some() {
+            self.repay_in_full();
+        }
+    }
+
+    #[inline(never)]
+    fn repay_in_full(&mut self) {
+        self.end();
+        self.take_back();
+        (self.child.scope, self.levels, self.turn) = (SpareScope::new(None), None, Turn::NEW);
+    }
+
+    /// With no call in it, it moves only what it must.
+    #[inline(always)]
+    pub(crate) fn into_outcome<T>(self, task: T) -> Outcome<T> {
+        ManuallyDrop::new(self).child.take_outcome(task)
     }
 
     fn take_back(&mut self) {

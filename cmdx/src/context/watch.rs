@@ -355,7 +355,7 @@ pin_project_lite::pin_project! {
 impl<F: Future<Output: WorkResult>, P: Post, On: Part> Future for Watched<F, P, On> {
     type Output = Seen;
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         if let Poll::Ready(output) = this.future.poll(waker) {

@@ -240,7 +240,7 @@ impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> End<T> for Work<P
 }
 
 impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncEnd<T, Fuel> for Work<Nil, AROUND> {
-    #[inline]
+    #[inline(always)]
     fn open(
         task: &mut T,
         cx: &mut RunContext,

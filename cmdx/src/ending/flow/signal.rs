@@ -184,6 +184,7 @@ impl<E: Into<Box<DynError>> + 'static> Rejection for E {
 }
 
 /// Passes a failure on.
+#[inline]
 pub fn throw(report: &Report) -> Flow {
     if !report.is_failed() {
         return Ok(());

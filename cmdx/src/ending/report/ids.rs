@@ -20,8 +20,17 @@ impl Drop for Ids {
     #[inline]
     fn drop(&mut self) {
         if self.read.get().is_some() | self.chain.is_some() {
-            drop_apart((std::mem::take(&mut *self.read), self.chain.take()));
+            drop_both(std::mem::take(&mut *self.read), self.chain.take());
         }
+    }
+}
+
+/// As two arguments they stay in registers.
+#[inline(never)]
+fn drop_both(read: OnceBox<Read>, _chain: Option<Arc<Chain>>) {
+    match read.get() {
+        Some(_) => drop_apart(read),
+        None => std::mem::forget(read),
     }
 }
 

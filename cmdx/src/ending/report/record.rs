@@ -5,13 +5,23 @@ use std::mem;
 use serde_json::{Map, Value};
 
 use super::ids::Ids;
-use super::{ByChain, Report};
+use super::{ByChain, Details, Report};
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::{Literal, Signal};
 use crate::stack::declaration::Declaration;
 use crate::support::ambient::{Correlator, Id};
 use crate::support::spare::Spare;
 use crate::{Errors, Status};
+
+impl Details {
+    #[inline(never)]
+    fn correlated(id: &str) -> Box<Self> {
+        Box::new(Self {
+            correlation_id: Some(id.to_owned()),
+            ..Self::default()
+        })
+    }
+}
 
 impl Report {
     #[inline]
@@ -31,16 +41,17 @@ impl Report {
     /// A blank report in this one's chain, with its correlation id.
     #[inline(always)]
     pub(crate) fn child(&mut self) -> Self {
-        let mut child = Self {
-            ids: self.ids.child(),
-            ..Self::blank()
+        let details = self.own_correlation_id().map(Details::correlated);
+        let by_chain = match details.is_none() && self.by_chain != ByChain::Nothing {
+            true => ByChain::Correlation,
+            false => ByChain::Nothing,
         };
-        match self.own_correlation_id() {
-            Some(id) => child.set_correlation_id(id.to_owned()),
-            None if self.by_chain != ByChain::Nothing => child.by_chain = ByChain::Correlation,
-            None => {}
+        Self {
+            details: Spare::new(details),
+            ids: self.ids.child(),
+            by_chain,
+            ..Self::blank()
         }
-        child
     }
 
     /// Makes the chain id the correlation id, in the metadata too, without making that id. It
