@@ -1,22 +1,22 @@
 //! One whole run: the chain, with telemetry around it.
 
 use std::marker::PhantomData;
-use std::time::Instant;
 
 use super::callbacks::{AsyncCallbacks, Callbacks};
+use super::observed::{Enlisting, Observation};
 use super::order::Inside;
 use super::policies::Policies;
 use crate::chain::async_chain::Full;
-use crate::chain::row::{Row, run_rest};
+use crate::chain::row::Row;
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
+use crate::context::phases::mark;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
-use crate::support::clock;
 use crate::task::Fields;
 use crate::task::host::Host;
-use crate::{AsyncNext, Error, Event, Next, RunContext, Task};
+use crate::{AsyncNext, Error, Next, RunContext, Task};
 
 /// A task's parent, with the task's own edits. The task's code names only those two, and never an
 /// inherited entry, which may be private to another crate.
@@ -68,47 +68,53 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     task: &mut T,
     cx: &mut RunContext,
 ) -> Result<(), Error> {
-    let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx, false);
+    cx.begin(T::DECLARATION, false);
+    let observation = Observation::<T, <Parent::Tables as Tables>::Policies>::begin(task, cx);
     let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
     let flow = <Parent::Tables as Runs<T>>::Chain::__enter(run.0, run.1);
     drop(run);
     let result = cx.end_blocking(flow.map(drop));
-    end::<T, <Parent::Tables as Tables>::Policies>(task, cx, result, started)
+    observation.end(task, cx, result.as_ref().err());
+    result
 }
 
 /// Runs an async task.
 #[inline]
-#[expect(
-    clippy::manual_async_fn,
-    reason = "an `async fn` would store `host` twice"
-)]
 pub fn drive_async<E, T, Parent, H>(
     _: PhantomData<Parent>,
-    mut host: H,
+    host: H,
 ) -> impl Future<Output = H::Output> + Send
 where
     T: Task + Fields + Send,
     Parent: Recipe<E, Tables: RunsAsync<T>>,
     H: Host<T> + Send,
 {
+    let mut host = <Parent::Tables as Tables>::Policies::observe(host);
     async move {
         if H::IS_NESTED {
             std::future::poll_fn(|waker| host.poll_start(waker)).await;
         }
-        let (task, cx) = host.parts();
-        let started = begin::<T, <Parent::Tables as Tables>::Policies>(task, cx, true);
-        let flow = {
-            let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
-            let chain = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE;
-            run_rest!(chain, run.0, run.1, future: |row| row.watch(run.1.outermost_watcher(), run.0, run.1)).map(drop)
+        host.begin(T::DECLARATION);
+        // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
+        let flow = 'chain: {
+            let (task, cx) = host.parts();
+            let (chain, mark) = (<Parent::Tables as RunsAsync<T>>::Chain::__HANDLE, mark(cx));
+            let (row, ended) = {
+                let row = match chain.__open(task, cx, mark) {
+                    Ok(row) => row,
+                    Err(result) => break 'chain result.map(drop),
+                };
+                let ended = row.watch(cx.outermost_watcher(), task, cx).await;
+                (row, ended)
+            };
+            let (task, cx) = host.parts();
+            row.close(task, cx, ended, mark).map(drop)
         };
-        let cx = host.parts().1;
-        let result = match cx.has_actions() {
-            true => cx.end_awaiting(flow).await,
-            false => cx.end(flow),
+        host.leave_chain();
+        let result = match host.parts().1.has_actions() {
+            true => host.parts().1.end_awaiting(flow).await,
+            false => host.parts().1.end(flow),
         };
-        let (task, cx) = host.parts();
-        let result = end::<T, <Parent::Tables as Tables>::Policies>(task, cx, result, started);
         // Two ends, so that the usual one makes no call while it holds the outcome.
         if let Err(error) = result {
             return host.finish(Err(error));
@@ -116,59 +122,4 @@ where
         host.wind_up();
         host.finish(Ok(()))
     }
-}
-
-/// A run in its chain. However it leaves that, its subscribers will hear of unfinished actions.
-struct Enlisting<'a, T, P: Policies<T>>(&'a mut T, &'a mut RunContext, PhantomData<fn(P)>);
-
-impl<T, P: Policies<T>> Drop for Enlisting<'_, T, P> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if P::OBSERVED && self.1.has_actions() {
-            P::enlist(self.0, self.1);
-        }
-    }
-}
-
-#[inline]
-fn begin<T: Task, P: Policies<T>>(
-    task: &T,
-    cx: &mut RunContext,
-    is_async: bool,
-) -> Option<Instant> {
-    cx.begin(T::DECLARATION, is_async);
-    if !P::OBSERVED {
-        return None;
-    }
-    P::notify(task, &Event::Started { cx });
-    Some(clock::now())
-}
-
-#[inline]
-fn end<T, P: Policies<T>>(
-    task: &T,
-    cx: &mut RunContext,
-    result: Result<(), Error>,
-    started: Option<Instant>,
-) -> Result<(), Error> {
-    if P::OBSERVED
-        && let Some(started) = started
-    {
-        let duration = clock::now().saturating_duration_since(started);
-        let (cx, report) = (&*cx, cx.record());
-        let event = match &result {
-            Ok(()) => Event::Executed {
-                cx,
-                report,
-                duration,
-            },
-            Err(error) => Event::Raised {
-                cx,
-                error,
-                duration,
-            },
-        };
-        P::notify(task, &event);
-    }
-    result
 }

@@ -3,6 +3,7 @@
 pub(crate) mod at_work;
 pub(crate) mod callbacks;
 pub(crate) mod drive;
+mod observed;
 mod order;
 pub(crate) mod policies;
 pub(crate) mod retry;

@@ -3,6 +3,7 @@
 use std::task::{Context, Poll};
 
 use crate::context::registers::Held;
+use crate::stack::declaration::Declaration;
 use crate::support::spare::drop_apart;
 use crate::{Error, Outcome, Report, RunContext};
 
@@ -19,8 +20,18 @@ pub trait Host<T> {
         Poll::Ready(())
     }
 
-    /// The task and its context.
+    /// Before the first layer.
+    #[inline(always)]
+    fn begin(&mut self, task: &'static Declaration) {
+        self.parts().1.begin(task, true);
+    }
+
+    /// The task and its context, once the run has begun.
     fn parts(&mut self) -> (&mut T, &mut RunContext);
+
+    /// After the last layer.
+    #[inline(always)]
+    fn leave_chain(&mut self) {}
 
     /// Lets go of what the run no longer needs, before a [`finish`](Self::finish) with `Ok`.
     #[inline]
@@ -30,17 +41,18 @@ pub trait Host<T> {
     fn finish(self, result: Result<(), Error>) -> Self::Output;
 }
 
-pub(crate) struct Owned<T, const STRICT: bool>(pub(crate) T, pub(crate) Held);
+/// A task with the caller's context.
+pub(crate) struct Owned<T>(pub(crate) T, pub(crate) Held);
 
-impl<T, const STRICT: bool> Host<T> for Owned<T, STRICT> {
+impl<T> Host<T> for Owned<T> {
     type Output = Result<Outcome<T>, Error>;
 
-    #[inline]
+    #[inline(always)]
     fn parts(&mut self) -> (&mut T, &mut RunContext) {
         (&mut self.0, self.1.context())
     }
 
-    #[inline]
+    #[inline(always)]
     fn wind_up(&mut self) {
         self.1.end_scope();
     }
@@ -51,12 +63,45 @@ impl<T, const STRICT: bool> Host<T> for Owned<T, STRICT> {
             drop_apart(self);
             return Err(error);
         }
-        let outcome = self.1.into_outcome(self.0);
-        if STRICT {
-            outcome.strict()
-        } else {
-            Ok(outcome)
-        }
+        Ok(self.1.into_outcome(self.0))
+    }
+}
+
+/// A task whose context is made as its run begins, where the optimizer sees that it is empty.
+pub(crate) struct Fresh<T, const STRICT: bool>(T, Option<Held>);
+
+const BEGUN: &str = "a run makes its context as it begins";
+
+impl<T, const STRICT: bool> Fresh<T, STRICT> {
+    #[inline(always)]
+    pub(crate) fn new(task: T) -> Self {
+        Self(task, None)
+    }
+}
+
+impl<T, const STRICT: bool> Host<T> for Fresh<T, STRICT> {
+    type Output = Result<Outcome<T>, Error>;
+
+    #[inline(always)]
+    fn begin(&mut self, task: &'static Declaration) {
+        std::mem::forget(self.1.replace(Held::new(RunContext::new())));
+        self.parts().1.begin(task, true);
+    }
+
+    #[inline(always)]
+    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+        (&mut self.0, self.1.as_mut().expect(BEGUN).context())
+    }
+
+    #[inline(always)]
+    fn wind_up(&mut self) {
+        self.1.as_mut().expect(BEGUN).end_scope();
+    }
+
+    #[inline(always)]
+    fn finish(self, result: Result<(), Error>) -> Self::Output {
+        let outcome = Owned(self.0, self.1.expect(BEGUN)).finish(result);
+        if STRICT { outcome?.strict() } else { outcome }
     }
 }
 

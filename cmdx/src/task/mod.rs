@@ -18,7 +18,7 @@ use crate::lifecycle::at_work::Rollbacks;
 use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
 use crate::{Error, Errors, Flow, Outcome, Report, RunContext};
-use host::{Borrowed, Host, Owned};
+use host::{Borrowed, Fresh, Host, Owned};
 use result::WorkResult;
 
 /// Any task, sync or async: the bound for a middleware's `T`. Only
@@ -197,7 +197,7 @@ pub trait AsyncTask: Task + Send {
     /// If the run broke: see [`ErrorKind`](crate::ErrorKind).
     #[inline]
     fn execute(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        self.execute_in(RunContext::new())
+        Self::__drive(Fresh::<Self, false>::new(self))
     }
 
     /// Runs the task, and makes a failure an error.
@@ -206,7 +206,7 @@ pub trait AsyncTask: Task + Send {
     /// As for [`execute`](Self::execute), and `Failed`, which keeps the report.
     #[inline]
     fn execute_strict(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__drive(Owned::<Self, true>(self, Held::new(RunContext::new())))
+        Self::__drive(Fresh::<Self, true>::new(self))
     }
 
     /// Runs the task in a context that the caller filled.
@@ -218,7 +218,7 @@ pub trait AsyncTask: Task + Send {
         self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__drive(Owned::<Self, false>(self, Held::new(cx)))
+        Self::__drive(Owned(self, Held::new(cx)))
     }
 
     /// Runs the task and leaves it with the caller, even after an error. Its value is dropped.
