@@ -5,7 +5,7 @@
 //! memory only by forgetting live keys too.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, BuildHasherDefault, Hash, Hasher, RandomState};
+use std::hash::{BuildHasher, BuildHasherDefault, Hasher, RandomState};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
@@ -70,27 +70,21 @@ impl Shard {
     }
 }
 
-/// Counts one run, and gives the wait if it is over the limit.
-#[inline]
-pub(super) fn count(bucket: &Bucket<'_>) -> Option<Duration> {
-    let (quick, strong, shards) = &*COUNTS;
-    let Bucket {
-        limit,
-        window,
-        period,
-        scope,
-        key,
-    } = *bucket;
-    // A client may choose the key, so that needs a hash for which nobody can find collisions.
-    let key = match key {
-        Some(key) => strong.hash_one((limit, window, scope, key)),
-        None => {
-            let mut hasher = quick.build_hasher();
-            hasher.write(scope.as_bytes());
-            (limit, window).hash(&mut hasher);
-            hasher.finish()
+impl Bucket<'_> {
+    /// What the counts know it by.
+    pub(super) fn digest(&self) -> u64 {
+        let (quick, strong, _) = &*COUNTS;
+        // A client may choose the key, so that needs a hash for which nobody can find collisions.
+        match self.key {
+            Some(_) => strong.hash_one(self),
+            None => quick.hash_one(self),
         }
-    };
+    }
+}
+
+/// Counts one run in the bucket with this digest, and gives the wait if it is over the limit.
+pub(super) fn count(key: u64, limit: u32, period: Duration) -> Option<Duration> {
+    let (.., shards) = &*COUNTS;
     let now = crate::now();
     // The map goes by the lowest bits and the highest.
     let mut shard = lock(&shards[(key >> 32) as usize % SHARDS]);

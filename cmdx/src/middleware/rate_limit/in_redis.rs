@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use redis::{Cmd, RedisResult};
 
-use super::{Bucket, RateLimit, in_process};
+use super::{Bucket, RateLimit};
 use crate::middleware::RedisStore;
 use crate::middleware::redis_store::Location;
 use crate::middleware::setting::note_swallowed;
@@ -42,41 +42,38 @@ impl RateLimit {
     }
 }
 
-impl Settings {
-    pub(super) fn count(&self, bucket: &Bucket<'_>, cx: &mut RunContext) -> Flow<Option<Duration>> {
-        match self.location.redis(cx)? {
-            Some(store) => self.read(bucket, cx, store.query(&command(bucket))),
-            None => Ok(in_process::count(bucket)),
+impl RateLimit {
+    pub(super) fn count(&self, task: &'static str, cx: &mut RunContext) -> Flow<Option<Duration>> {
+        let period = self.period.clone()?;
+        match self.redis.location.redis(cx)? {
+            Some(store) => self.read(cx, store.query(&command(&self.bucket(task)))),
+            None => Ok(self.count_here(task, period)),
         }
     }
 
     pub(super) async fn count_async(
         &self,
-        bucket: &Bucket<'_>,
+        task: &'static str,
         cx: &mut RunContext,
     ) -> Flow<Option<Duration>> {
-        let store = self.location.redis(cx)?;
+        let period = self.period.clone()?;
+        let store = self.redis.location.redis(cx)?;
         match store {
             Some(store) => {
-                let reply =
-                    crate::support::executor::boxed(store.query_async(&command(bucket))).await;
-                self.read(bucket, cx, reply)
+                let command = command(&self.bucket(task));
+                let reply = crate::support::executor::boxed(store.query_async(&command)).await;
+                self.read(cx, reply)
             }
-            None => Ok(in_process::count(bucket)),
+            None => Ok(self.count_here(task, period)),
         }
     }
 
-    fn read(
-        &self,
-        bucket: &Bucket<'_>,
-        cx: &mut RunContext,
-        reply: RedisResult<(u64, u64)>,
-    ) -> Flow<Option<Duration>> {
+    fn read(&self, cx: &mut RunContext, reply: RedisResult<(u64, u64)>) -> Flow<Option<Duration>> {
         match reply {
             Ok((count, left)) => {
-                Ok((count > bucket.limit.into()).then(|| Duration::from_millis(left)))
+                Ok((count > self.limit.into()).then(|| Duration::from_millis(left)))
             }
-            Err(error) if self.fails_open => {
+            Err(error) if self.redis.fails_open => {
                 note_swallowed(cx, "rate_limit_error", &error);
                 Ok(None)
             }
@@ -91,7 +88,6 @@ fn command(bucket: &Bucket<'_>) -> Cmd {
         window,
         scope,
         key,
-        ..
     } = bucket;
     let window = window.as_millis().to_string();
     // The scope's length keeps ("a:b", none) apart from ("a", "b").

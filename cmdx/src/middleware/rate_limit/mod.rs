@@ -5,6 +5,7 @@ mod in_process;
 mod in_redis;
 
 use std::any::type_name;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use serde_json::Value;
@@ -54,15 +55,17 @@ pub struct RateLimit {
     period: Result<Duration, InvalidSetting>,
     scope: Option<String>,
     key: Option<String>,
+    /// The first task that met a limit with no key, and its bucket's digest.
+    known: OnceLock<(&'static str, u64)>,
     #[cfg(feature = "redis")]
     redis: in_redis::Settings,
 }
 
 /// What a count belongs to.
+#[derive(Hash)]
 struct Bucket<'a> {
     limit: u32,
     window: Duration,
-    period: Duration,
     scope: &'a str,
     key: Option<&'a str>,
 }
@@ -87,6 +90,7 @@ impl RateLimit {
             period,
             scope: None,
             key: None,
+            known: OnceLock::new(),
             #[cfg(feature = "redis")]
             redis: in_redis::Settings::default(),
         }
@@ -96,6 +100,7 @@ impl RateLimit {
     pub fn scope(self, scope: impl Into<String>) -> Self {
         Self {
             scope: Some(scope.into()),
+            known: OnceLock::new(),
             ..self
         }
     }
@@ -104,19 +109,37 @@ impl RateLimit {
     pub fn key(self, key: impl ToString) -> Self {
         Self {
             key: Some(key.to_string()),
+            known: OnceLock::new(),
             ..self
         }
     }
 
-    #[inline]
-    fn bucket<'a>(&'a self, task: &'a str) -> Flow<Bucket<'a>> {
-        Ok(Bucket {
+    fn bucket<'a>(&'a self, task: &'a str) -> Bucket<'a> {
+        Bucket {
             limit: self.limit,
             window: self.window,
-            period: self.period.clone()?,
             scope: self.scope.as_deref().unwrap_or(task),
             key: self.key.as_deref(),
-        })
+        }
+    }
+
+    /// Counts a run in this process.
+    #[inline]
+    fn count_here(&self, task: &'static str, period: Duration) -> Option<Duration> {
+        let digest = match self.known.get() {
+            Some(&(known, digest)) if std::ptr::eq(known, task) => digest,
+            _ => self.digest(task),
+        };
+        in_process::count(digest, self.limit, period)
+    }
+
+    fn digest(&self, task: &'static str) -> u64 {
+        let digest = self.bucket(task).digest();
+        // One with a key is built for each run.
+        if self.key.is_none() {
+            self.known.get_or_init(|| (task, digest));
+        }
+        digest
     }
 
     /// `wait` is set if the run is over the limit.
@@ -136,12 +159,12 @@ impl RateLimit {
 
     #[cfg(not(feature = "redis"))]
     fn before<T: Task>(&self, _: &mut T, _: &mut RunContext) -> Flow {
-        self.obey(in_process::count(&self.bucket(type_name::<T>())?))
+        self.obey(self.count_here(type_name::<T>(), self.period.clone()?))
     }
 
     #[cfg(feature = "redis")]
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        self.obey(self.redis.count(&self.bucket(type_name::<T>())?, cx)?)?;
+        self.obey(self.count(type_name::<T>(), cx)?)?;
         next.run(task, cx).map(drop)
     }
 
@@ -152,8 +175,7 @@ impl RateLimit {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let bucket = self.bucket(type_name::<T>())?;
-        self.obey(self.redis.count_async(&bucket, cx).await?)?;
+        self.obey(self.count_async(type_name::<T>(), cx).await?)?;
         next.run(task, cx).await.map(drop)
     }
 }
