@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use super::RunContext;
 use super::watch::Alarm;
+use super::{RunContext, Scope};
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
 use crate::{Flow, Halt, Status};
@@ -75,8 +75,15 @@ pub(crate) struct Limits {
 }
 
 impl Limits {
+    #[inline]
     fn tighten(&mut self, deadline: Deadline) {
-        self.deadline = Some(earlier(self.deadline, deadline));
+        if self
+            .deadline
+            .as_ref()
+            .is_none_or(|own| deadline.at < own.at)
+        {
+            self.deadline = Some(deadline);
+        }
     }
 
     /// What binds a run that starts during clean-up.
@@ -177,21 +184,11 @@ impl RunContext {
     }
 
     /// Sets a deadline `limit` from now, and gives what to [restore](Self::restore_limits).
-    #[inline]
+    #[inline(always)]
     pub(crate) fn limit_to(&mut self, limit: Duration, grace: Option<Duration>) -> Limits {
         let scope = self.scope_mut();
         let outer = scope.limits;
-        let at = clock::later(clock::now(), limit);
-        let deadline = earlier(outer.deadline, Deadline { at, limit });
-        scope.limits.deadline = Some(deadline);
-        if let Some(grace) = grace {
-            let end = Deadline {
-                at: clock::later(deadline.at, grace),
-                limit: deadline.limit.saturating_add(grace),
-            };
-            scope.limits.cutoff = Some(Cutoff(earlier(outer.cutoff.map(|cutoff| cutoff.0), end)));
-            scope.undo_cutoff = scope.limits.cutoff;
-        }
+        scope.tighten_limits(limit, grace);
         outer
     }
 
@@ -202,6 +199,31 @@ impl RunContext {
     }
 }
 
+impl Scope {
+    #[inline]
+    fn tighten_limits(&mut self, limit: Duration, grace: Option<Duration>) {
+        let at = clock::later(clock::now(), limit);
+        self.limits.tighten(Deadline { at, limit });
+        if let Some(grace) = grace {
+            self.cut_off(grace);
+        }
+    }
+
+    #[inline(never)]
+    fn cut_off(&mut self, grace: Duration) {
+        let Some(deadline) = self.limits.deadline else {
+            return;
+        };
+        let end = Deadline {
+            at: clock::later(deadline.at, grace),
+            limit: deadline.limit.saturating_add(grace),
+        };
+        let outer = self.limits.cutoff.map(|cutoff| cutoff.0);
+        self.limits.cutoff = Some(Cutoff(earlier(outer, end)));
+        self.undo_cutoff = self.limits.cutoff;
+    }
+}
+
 /// A context under a time limit, which ends when this is dropped.
 pub(crate) struct Limited<'a> {
     pub(crate) cx: &'a mut RunContext,
@@ -209,7 +231,7 @@ pub(crate) struct Limited<'a> {
 }
 
 impl<'a> Limited<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(cx: &'a mut RunContext, limit: Duration, grace: Option<Duration>) -> Self {
         let outer = cx.limit_to(limit, grace);
         Self { cx, outer }

@@ -263,7 +263,10 @@ impl RunContext {
                 literal.status
             }
             flow => {
-                self.apart_unless(is_async, move |cx| cx.settle_work_in_scope(flow))?;
+                self.apart_unless(is_async, move |cx| match flow {
+                    Ok(()) => cx.succeed_in_scope(),
+                    halted => cx.settle_work_in_full(halted),
+                })?;
                 return Ok(self.report.status());
             }
         };
@@ -271,19 +274,19 @@ impl RunContext {
         Ok(status)
     }
 
-    fn settle_work_in_scope(&mut self, flow: Flow) -> Flow {
-        let is_plain = |scope: &Scope| scope.injector.is_none() && scope.raised.is_none();
-        if flow.is_ok()
-            && self.scope.as_deref().is_some_and(is_plain)
-            && self.standing.phase == Phase::Pending
-            && !self.is_late()
+    /// Settles a success, unless something stands in its way.
+    fn succeed_in_scope(&mut self) -> Flow {
+        let is_clear = |scope: &Scope| scope.injector.is_none() && scope.raised.is_none();
+        if self.is_late()
+            || self.standing.phase != Phase::Pending
+            || !self.scope.as_deref().is_some_and(is_clear)
         {
-            self.report.record_status(Status::Success);
-            self.standing.phase = Phase::Settled(Status::Success);
-            self.show_stage();
-            return flow;
+            return self.settle_work_in_full(Ok(()));
         }
-        self.settle_work_in_full(flow)
+        self.report.record_status(Status::Success);
+        self.standing.phase = Phase::Settled(Status::Success);
+        self.show_stage();
+        Ok(())
     }
 
     #[inline(never)]

@@ -165,7 +165,7 @@ impl RunContext {
     fn watcher<P>(&mut self, post: P, has_timer: bool) -> Watcher<P> {
         let armed = self.deadline().map(|at| Armed {
             progress: self.watched_progress(),
-            alarm: has_timer.then(|| Alarm::boxed(at)),
+            alarm: Seldom::new(has_timer.then(|| Alarm::boxed(at))),
         });
         Watcher {
             post,
@@ -201,6 +201,7 @@ impl Alarm {
         Box::pin(Self::new(at))
     }
 
+    #[inline]
     fn has_rung(self: Pin<&mut Self>, waker: &mut Context<'_>) -> bool {
         let mut this = self.project();
         if this.timer.is_none() {
@@ -274,7 +275,7 @@ pub struct Watcher<P> {
 /// What a watcher has once there is a deadline.
 struct Armed {
     progress: Arc<Progress>,
-    alarm: Option<Pin<Box<Alarm>>>,
+    alarm: Seldom<Pin<Box<Alarm>>>,
 }
 
 impl<P: Post> Watcher<P> {
@@ -303,10 +304,10 @@ impl<P: Post> Watcher<P> {
             false => Announcement::read(self.context),
         };
         if let Some(news) = news {
-            let alarm = match P::IS_OUTERMOST {
+            let alarm = Seldom::new(match P::IS_OUTERMOST {
                 true => news.at.map(Alarm::boxed),
-                false => self.armed.take().and_then(|armed| armed.alarm),
-            };
+                false => self.armed.take().and_then(|mut armed| armed.alarm.take()),
+            });
             *self.armed = news
                 .progress
                 .upgrade()

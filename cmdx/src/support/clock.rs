@@ -30,7 +30,10 @@ pub fn now() -> Instant {
 
 #[inline]
 pub(crate) fn later(instant: Instant, delay: Duration) -> Instant {
-    instant + delay.min(FOREVER)
+    match delay.as_secs() < FOREVER.as_secs() {
+        true => instant + delay,
+        false => instant + FOREVER,
+    }
 }
 
 pub(crate) fn until(instant: Instant) -> Duration {
