@@ -22,6 +22,11 @@ impl Held {
         &mut self.0
     }
 
+    #[inline(always)]
+    pub(super) fn into_context(self) -> RunContext {
+        mem::take(&mut ManuallyDrop::new(self).0)
+    }
+
     /// The outcome of a run that ended in `result`.
     #[inline(always)]
     pub(crate) fn finish<T>(

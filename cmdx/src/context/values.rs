@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::{fmt, mem};
 
 use super::RunContext;
+use super::registers::Held;
 
 /// Innermost last, so that a nested run's value hides its parent's. A clone shares them, and
 /// while it lives neither can change them.
@@ -218,9 +219,10 @@ impl RunContext {
     /// This context with one more value.
     #[must_use]
     #[inline]
-    pub fn with<V: Any + Send + Sync>(mut self, value: V) -> Self {
-        self.insert(value);
-        self
+    pub fn with<V: Any + Send + Sync>(self, value: V) -> Self {
+        let mut held = Held::new(self);
+        held.context().insert(value);
+        held.into_context()
     }
 
     /// Stores a value until this run ends, and returns the one that this run stored before. A
