@@ -19,6 +19,9 @@ pub(crate) trait Connection: Any + Send + Sync {
 
     fn level(&self) -> usize;
 
+    /// Whether it may write now, and no other transaction can until it ends.
+    fn is_only_writer(&self) -> bool;
+
     /// Opens a savepoint. One that is not writable refuses writes until it is closed.
     fn open_savepoint(&mut self, is_writable: bool) -> BoxFuture<'_, Flow>;
 

@@ -67,6 +67,10 @@ struct KeyReused;
 struct Claim<'a> {
     scope: &'a str,
     key: &'a str,
+    digest: String,
+    expires_at: i64,
+    /// The row is already there, with no result.
+    is_written: bool,
 }
 
 #[middleware]
@@ -131,22 +135,28 @@ impl Idempotent {
             require_period(self.ttl, "time to live")?;
             let (scope, digest) = (self.scope.as_deref().unwrap_or(cx.task_name()), digest?);
             let (now, table) = (now(), Table::of(cx)?);
-            let times = [now + self.ttl.as_millis() as i64, now];
-            let claimed = table
-                .query(cx, statements::CLAIM, &[scope, key, &digest], &times)
-                .await;
-            if claimed
-                .inspect_err(|error| rerun_after_race(cx, error))?
-                .is_some()
-            {
-                return Ok(Claimed::New(Claim { scope, key }));
+            let claim = Claim {
+                scope,
+                key,
+                digest,
+                expires_at: now + self.ttl.as_millis() as i64,
+                is_written: Table::needs_claim(cx)?,
+            };
+            if claim.is_written {
+                let (texts, times) = ([scope, key, &claim.digest], [claim.expires_at, now]);
+                let claimed = table.query(cx, statements::CLAIM, &texts, &times).await;
+                if claimed
+                    .inspect_err(|error| rerun_after_race(cx, error))?
+                    .is_some()
+                {
+                    return Ok(Claimed::New(claim));
+                }
             }
-            match table
-                .query(cx, statements::REPLAY, &[scope, key, &digest], &[])
-                .await?
-            {
-                Some(result) => Ok(Claimed::Earlier(result)),
-                None => reject!(KeyReused, code: "idempotency_mismatch"),
+            let texts = [&claim.digest, scope, key];
+            match table.query(cx, statements::FIND, &texts, &[now]).await? {
+                None if !claim.is_written => Ok(Claimed::New(claim)),
+                Some(result) if !result.is_empty() => Ok(Claimed::Earlier(result)),
+                _ => reject!(KeyReused, code: "idempotency_mismatch"),
             }
         })
     }
@@ -236,19 +246,21 @@ fn settle<'a, T: TaskData + StoredValue>(
     let succeeded = claim.is_some() && matches!(result, Ok(Status::Success));
     let text = succeeded.then(|| saved::save(task, cx));
     Box::pin(async move {
-        let Some(Claim { scope, key }) = claim else {
+        let Some(claim) = claim else {
             return result.map(drop);
         };
+        let Claim { scope, key, .. } = claim;
         let (table, depth) = (Table::of(cx)?, cx.depth());
         if let Some(text) = text {
+            let texts = [scope, key, &claim.digest, &text?];
             return table
-                .query(cx, statements::STORE, &[&text?, scope, key], &[])
+                .query(cx, statements::STORE, &texts, &[claim.expires_at])
                 .await
                 .map(drop);
         }
         let is_rolled_back = !matches!(result, Ok(Status::Skipped))
             && cx.innermost_transaction()?.entry.depth == depth;
-        if !is_rolled_back {
+        if claim.is_written && !is_rolled_back {
             // If this fails, a row with no result counts as free anyway.
             let _ = table.query(cx, statements::FREE, &[scope, key], &[]).await;
         }

@@ -27,10 +27,15 @@ pub(super) mod statements {
         SET digest = excluded.digest, expires_at = excluded.expires_at, result = NULL
         WHERE cmdx_idempotency.expires_at <= $5 OR cmdx_idempotency.result IS NULL
         RETURNING key";
-    pub(crate) const REPLAY: &str =
-        "SELECT result FROM cmdx_idempotency WHERE scope = $1 AND key = $2 AND digest = $3";
+    /// Gives a row if the key is in use: its result, or `''` if the inputs were others.
+    pub(crate) const FIND: &str = "SELECT CASE WHEN digest = $1 THEN result ELSE '' END
+        FROM cmdx_idempotency
+        WHERE scope = $2 AND key = $3 AND expires_at > $4 AND result IS NOT NULL";
     pub(crate) const STORE: &str =
-        "UPDATE cmdx_idempotency SET result = $1 WHERE scope = $2 AND key = $3";
+        "INSERT INTO cmdx_idempotency (scope, key, digest, result, expires_at)
+        VALUES ($1, $2, $3, $4, $5)
+        ON CONFLICT (scope, key) DO UPDATE
+        SET digest = excluded.digest, result = excluded.result, expires_at = excluded.expires_at";
     pub(crate) const FREE: &str = "DELETE FROM cmdx_idempotency WHERE scope = $1 AND key = $2";
 }
 
@@ -41,6 +46,12 @@ pub(super) struct Table(TypeId);
 impl Table {
     pub(super) fn of(cx: &mut RunContext) -> Flow<Self> {
         Ok(Self(cx.innermost_transaction()?.state.driver))
+    }
+
+    /// Whether a duplicate could run at the same time, unless a row holds it back.
+    pub(super) fn needs_claim(cx: &mut RunContext) -> Flow<bool> {
+        let connection = cx.innermost_transaction()?.connection.as_ref();
+        Ok(!connection.is_some_and(|connection| connection.is_only_writer()))
     }
 
     /// The first column of the only row, if there is one.

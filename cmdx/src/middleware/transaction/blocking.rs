@@ -180,6 +180,10 @@ impl transactions::Connection for Open {
         self.level
     }
 
+    fn is_only_writer(&self) -> bool {
+        self.read_only_at.is_none()
+    }
+
     fn open_savepoint(&mut self, is_writable: bool) -> BoxFuture<'_, Flow> {
         Box::pin(ready(self.execute("SAVEPOINT cmdx").and_then(|()| {
             self.level += 1;

@@ -15,6 +15,8 @@ pub(crate) trait Dialect: Database<Connection: Sync> {
     const READ_WRITE: Option<&'static str>;
     /// Whether a failed statement spoils the transaction.
     const ABORTS: bool;
+    /// Whether a transaction that may write locks out all others that would, from its start.
+    const HAS_ONE_WRITER: bool;
 
     fn execute(
         connection: &mut Self::Connection,
@@ -49,6 +51,7 @@ impl Dialect for sqlx::Sqlite {
     const READ_ONLY: &'static str = "PRAGMA query_only = ON";
     const READ_WRITE: Option<&'static str> = Some("PRAGMA query_only = OFF");
     const ABORTS: bool = false;
+    const HAS_ONE_WRITER: bool = true;
 
     async fn execute(connection: &mut Self::Connection, sql: SqlStr) -> sqlx::Result<()> {
         connection.execute(sql).await.map(drop)
@@ -95,6 +98,7 @@ impl Dialect for sqlx::Postgres {
     const READ_ONLY: &'static str = "SET TRANSACTION READ ONLY";
     const READ_WRITE: Option<&'static str> = None;
     const ABORTS: bool = true;
+    const HAS_ONE_WRITER: bool = false;
 
     async fn execute(connection: &mut Self::Connection, sql: SqlStr) -> sqlx::Result<()> {
         connection.execute(sql).await.map(drop)

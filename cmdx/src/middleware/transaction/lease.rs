@@ -248,6 +248,10 @@ impl<DB: Dialect> Connection for Lease<DB> {
         self.level
     }
 
+    fn is_only_writer(&self) -> bool {
+        DB::HAS_ONE_WRITER && self.read_only_at.is_none()
+    }
+
     fn open_savepoint(&mut self, is_writable: bool) -> BoxFuture<'_, Flow> {
         Box::pin(async move {
             self.open(is_writable)

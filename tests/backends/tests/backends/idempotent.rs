@@ -1,3 +1,4 @@
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use cmdx::middleware::{Idempotent, Isolation, Transaction};
@@ -44,6 +45,7 @@ macro_rules! suite {
         works!(Pay {
             register!(middleware, Transaction, with: |task| match task.end {
                 "serializable" => Transaction::default().isolation(Isolation::Serializable),
+                "read-only" => Transaction::default().read_only(),
                 _ => Transaction::default(),
             });
             register!(middleware, Idempotent, with: |task| match task.end {
@@ -55,6 +57,7 @@ macro_rules! suite {
 
         impl Pay {
             async fn body(&mut self, cx: &mut RunContext) -> Flow<u128> {
+                assert_ne!(self.end, "read-only", "its result could not be stored");
                 execute(cx, note("paid")).await?;
                 self.fee = Some(if self.end == "infinite" { f64::INFINITY } else { 0.5 });
                 match self.end {
@@ -110,6 +113,25 @@ macro_rules! suite {
             assert_eq!((prune(&database).await, database.strings(ROWS).await.len()), (1, 1));
         }
 
+        #[tokio::test]
+        $(#[$attribute])?
+        async fn an_expired_key_is_taken_over_whole() {
+            let database = prepared(DRIVER, 1).await;
+            assert!(run(pay(5, "brief"), database.context()).await.unwrap().is_success());
+            std::thread::sleep(Duration::from_millis(3));
+            assert!(run(pay(6, ""), database.context()).await.unwrap().metadata().is_empty());
+            let replay = run(pay(6, ""), database.context()).await.unwrap();
+            assert_eq!((replay.value(), &replay.metadata()["replayed"]), (Some(&(u128::MAX - 6)), &true.into()));
+        }
+
+        #[tokio::test]
+        $(#[$attribute])?
+        async fn a_read_only_transaction_is_refused_before_work() {
+            let database = prepared(DRIVER, 1).await;
+            assert!(run(pay(5, "read-only"), database.context()).await.is_err());
+            database.assert_clean().await;
+        }
+
         #[tokio::test(flavor = "multi_thread")]
         $(#[$attribute])?
         async fn duplicates_that_race_run_once() {
@@ -126,3 +148,52 @@ macro_rules! suite {
 }
 
 on_each_driver!(suite);
+
+#[tokio::test]
+async fn the_digest_of_nested_inputs_is_that_of_version_1() {
+    #[derive(serde::Serialize)]
+    enum Post {
+        Collect,
+        Send { zip: u32, floor: Option<i8> },
+    }
+
+    #[task]
+    struct Order {
+        units: HashMap<&'static str, Vec<u8>>,
+        tags: HashSet<&'static str>,
+        post: (Post, Post),
+    }
+
+    #[task]
+    impl Order {
+        register!(middleware, Transaction);
+        register!(middleware, Idempotent::key("k"));
+        async fn work(&mut self) {}
+    }
+
+    let order = Order {
+        units: [("pen", vec![2, 1]), ("book", vec![])].into(),
+        tags: ["gift", "rush", "b"].into(),
+        post: (
+            Post::Collect,
+            Post::Send {
+                zip: 7,
+                floor: Some(-1),
+            },
+        ),
+    };
+    let database = prepared(Driver::Sqlite, 1).await;
+    assert!(
+        order
+            .execute_in(database.context())
+            .await
+            .unwrap()
+            .is_success()
+    );
+    assert_eq!(
+        database
+            .strings("SELECT digest FROM cmdx_idempotency")
+            .await,
+        ["f458f6bf6a57345eae9ce8e40fc2edfcdc658658fb465fd0c0d6573788274f1a"]
+    );
+}
