@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
-use crate::support::canonical::Writer;
+use crate::support::canonical::{self, Writer};
 use crate::task::data::StoredValue;
 use crate::{RunContext, TaskData};
 
@@ -32,7 +32,7 @@ fn even_null<'de, D: Deserializer<'de>>(json: D) -> Result<Option<Box<RawValue>>
 
 /// The SHA-256 of the task's inputs, in hex.
 pub(super) fn digest(task: &impl TaskData) -> serde_json::Result<String> {
-    let mut inputs = Vec::new();
+    let mut inputs = canonical::buffer();
     task.serialize_inputs(Writer(&mut inputs))?;
     Ok(format!("{:x}", Sha256::digest(inputs)))
 }

@@ -4,6 +4,7 @@
 //! value is a tag, an eight-byte length and a body, and the items of a map or a set are sorted.
 
 use std::any::type_name;
+use std::ops::Range;
 
 use serde_core::ser::{self, Serialize, Serializer};
 
@@ -12,18 +13,26 @@ type Result<T = ()> = std::result::Result<T, Error>;
 
 pub(crate) struct Writer<'a>(pub(crate) &'a mut Vec<u8>);
 
+/// An empty buffer that most inputs fit in.
+pub(crate) fn buffer() -> Vec<u8> {
+    Vec::with_capacity(512)
+}
+
 /// The bytes of one value.
 pub(crate) fn bytes(value: &impl Serialize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
+    let mut bytes = buffer();
     value.serialize(Writer(&mut bytes))?;
     Ok(bytes)
 }
 
-/// A value with parts, gathered so that they can be sorted.
+/// A value with parts. They are written in place, and its length is filled in after them.
 pub(crate) struct Compound<'a> {
-    writer: Writer<'a>,
+    bytes: &'a mut Vec<u8>,
     tag: u8,
-    items: Vec<Vec<u8>>,
+    /// Where its body starts.
+    body: usize,
+    /// Where each part lies, if they are to be sorted.
+    parts: Vec<Range<usize>>,
 }
 
 const MAP: u8 = b'm';
@@ -38,10 +47,12 @@ impl<'a> Writer<'a> {
     }
 
     fn open(self, tag: u8) -> Result<Compound<'a>> {
+        Writer(self.0).put(tag, &[])?;
         Ok(Compound {
-            writer: self,
+            body: self.0.len(),
+            bytes: self.0,
             tag,
-            items: Vec::new(),
+            parts: Vec::new(),
         })
     }
 
@@ -54,9 +65,12 @@ impl<'a> Writer<'a> {
 
 impl Compound<'_> {
     fn push(&mut self, item: &(impl Serialize + ?Sized)) -> Result {
-        let mut bytes = Vec::new();
-        item.serialize(Writer(&mut bytes))?;
-        self.items.push(bytes);
+        let start = self.bytes.len();
+        let written = item.serialize(Writer(self.bytes));
+        written.inspect_err(|_| self.bytes.truncate(start))?;
+        if matches!(self.tag, MAP | SET) {
+            self.parts.push(start..self.bytes.len());
+        }
         Ok(())
     }
 
@@ -65,14 +79,19 @@ impl Compound<'_> {
         self.close()
     }
 
-    fn close(mut self) -> Result {
-        if self.tag == MAP {
-            self.items = self.items.chunks(2).map(<[_]>::concat).collect();
+    fn close(self) -> Result {
+        let (head, body) = self.bytes.split_at_mut(self.body);
+        let length = (body.len() as u64).to_le_bytes();
+        head[self.body - length.len()..].copy_from_slice(&length);
+        let items = self.parts.chunks(if self.tag == MAP { 2 } else { 1 });
+        let span = |parts: &[Range<usize>]| parts[0].start..parts[parts.len() - 1].end;
+        if items.len() > 1 {
+            let mut items: Vec<_> = items.map(|parts| &self.bytes[span(parts)]).collect();
+            items.sort_unstable();
+            let sorted = items.concat();
+            self.bytes[self.body..].copy_from_slice(&sorted);
         }
-        if matches!(self.tag, MAP | SET) {
-            self.items.sort_unstable();
-        }
-        self.writer.put(self.tag, &self.items.concat())
+        Ok(())
     }
 }
 
