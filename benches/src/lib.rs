@@ -3,6 +3,7 @@
 // For the 30 plain `async fn`s. cmdx's own tests hold it to the default.
 #![recursion_limit = "512"]
 
+mod floor;
 mod in_cmdx;
 mod peers;
 pub mod real;
@@ -56,7 +57,13 @@ impl fmt::Display for Case {
 /// Every case. `empty` measures the harness itself.
 pub fn cases() -> Vec<Case> {
     let empty = Case::new("empty", |amount| (amount, true));
-    [vec![empty], in_cmdx::cases(), peers::cases()].concat()
+    [
+        vec![empty],
+        in_cmdx::cases(),
+        peers::cases(),
+        floor::arithmetic::cases(),
+    ]
+    .concat()
 }
 
 /// A warm-up, and then the two numbers of runs whose difference is measured.

@@ -1,6 +1,5 @@
 //! The built-ins and the everyday calls on tokio, each beside what a user would write without cmdx.
 
-mod floors;
 mod in_cmdx;
 mod peers;
 
@@ -9,7 +8,7 @@ use std::io;
 use std::task::Poll;
 use std::time::Duration;
 
-const LIMIT: Duration = Duration::from_secs(5);
+pub(crate) const LIMIT: Duration = Duration::from_secs(5);
 const HOUR: Duration = Duration::from_secs(3600);
 const QUOTA: u32 = 1_000_000_000;
 
@@ -24,13 +23,18 @@ pub struct Batch {
 
 /// Every case.
 pub fn batches() -> Vec<Batch> {
-    [in_cmdx::batches(), peers::batches(), floors::batches()].concat()
+    [
+        in_cmdx::batches(),
+        peers::batches(),
+        crate::floor::real::batches(),
+    ]
+    .concat()
 }
 
 /// `name => { set-up } |n| run`, where the run may await.
 macro_rules! on_tokio {
     ($($name:literal => { $($setup:tt)* } |$n:ident| $run:expr;)*) => {
-        vec![$(super::Batch {
+        vec![$($crate::real::Batch {
             name: $name,
             run: |runs| {
                 let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
@@ -47,7 +51,7 @@ macro_rules! on_tokio {
     };
 }
 
-use on_tokio;
+pub(crate) use on_tokio;
 
 /// The business's own answer.
 #[derive(Debug, thiserror::Error)]
@@ -55,7 +59,7 @@ use on_tokio;
 struct OutOfStock;
 
 /// What every case awaits. It is pending once, as any real call is.
-async fn call(n: u64) -> io::Result<u64> {
+pub(crate) async fn call(n: u64) -> io::Result<u64> {
     let mut has_waited = false;
     let wait = std::future::poll_fn(|waker| {
         if std::mem::replace(&mut has_waited, true) {
