@@ -227,7 +227,8 @@ where
 }
 
 impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> End<T> for Work<P, AROUND> {
-    #[inline]
+    // A gate gives it several callers, and as a call it would force the context into memory.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         Ok(work!(task, cx, may_await: false,
             open: |this_try| poll_once(this_try.open_savepoints(cx)).unwrap_or(Ok(())),
