@@ -1,6 +1,7 @@
 //! One whole run: the chain, with telemetry around it.
 
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 
 use super::callbacks::{AsyncCallbacks, Callbacks};
 use super::observed::{Enlisting, Observation};
@@ -95,8 +96,9 @@ where
             std::future::poll_fn(|waker| host.poll_start(waker)).await;
         }
         host.begin(T::DECLARATION);
-        // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
-        let flow = 'chain: {
+        // A plain `Flow` would need a drop flag in the future.
+        let flow = ManuallyDrop::new('chain: {
+            // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
             let (task, cx) = host.parts();
             let (chain, mark) = (<Parent::Tables as RunsAsync<T>>::Chain::__HANDLE, mark(cx));
             let (row, ended) = {
@@ -109,11 +111,11 @@ where
             };
             let (task, cx) = host.parts();
             row.close(task, cx, ended, mark).map(drop)
-        };
+        });
         host.leave_chain();
-        let result = match host.parts().1.has_actions() {
-            true => host.parts().1.end_awaiting(flow).await,
-            false => host.parts().1.end(flow),
+        let result = match host.parts().1 {
+            cx if cx.has_actions() => cx.end_awaiting(ManuallyDrop::into_inner(flow)).await,
+            cx => cx.end(ManuallyDrop::into_inner(flow)),
         };
         // Two ends, so that the usual one makes no call while it holds the outcome.
         if let Err(error) = result {
