@@ -204,3 +204,28 @@ async fn it_reaches_work_under_a_layer_that_polls_only_what_was_woken() {
 
     assert_eq!(ends(Hedged).await, (Status::Failed, 3));
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_that_work_sets_reaches_it_under_such_a_layer_too() {
+    use futures_util::{StreamExt, stream::FuturesUnordered};
+
+    #[task]
+    struct Hedged;
+
+    #[task]
+    impl Hedged {
+        register!(middleware, async |task, cx, next| {
+            let mut runs = FuturesUnordered::from_iter([next.run(task, cx)]);
+            runs.next().await.unwrap().map(drop)
+        });
+        register!(middleware, Timeout::secs(30));
+
+        async fn work(&mut self, cx: &mut RunContext) {
+            sleep(secs(1)).await;
+            cx.set_deadline(cmdx::now() + secs(2));
+            sleep(secs(500)).await;
+        }
+    }
+
+    assert_eq!(ends(Hedged).await, (Status::Failed, 3));
+}

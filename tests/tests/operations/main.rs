@@ -9,6 +9,7 @@ mod joins;
 mod model;
 mod points;
 mod time;
+mod typed_values;
 
 use cmdx::prelude::*;
 use cmdx_tests::Log;

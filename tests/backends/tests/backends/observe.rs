@@ -1,4 +1,5 @@
 use std::io::{Read, Seek};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use cmdx::middleware::{Metrics, Timing, Trace};
@@ -128,4 +129,39 @@ fn runs_are_counted_and_timed_by_status() {
             "cmdx_runs_total Counted success 2",
         ]
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_work_holds_is_dropped_in_its_span() {
+    struct Witness(Arc<OnceLock<Option<&'static str>>>);
+
+    impl Drop for Witness {
+        fn drop(&mut self) {
+            let span = tracing::Span::current().metadata().map(|span| span.name());
+            self.0.set(span).unwrap();
+        }
+    }
+
+    #[task]
+    struct Hangs(Option<Witness>);
+
+    #[task]
+    impl Hangs {
+        register!(middleware, Trace);
+        async fn work(&mut self) {
+            let _held = self.0.take();
+            std::future::pending().await
+        }
+    }
+
+    let _guard = tracing::subscriber::set_default(tracing_subscriber::registry());
+    let seen = Arc::new(OnceLock::new());
+    let run = Hangs(Some(Witness(seen.clone()))).execute();
+    assert!(
+        tokio::time::timeout(Duration::from_secs(1), run)
+            .await
+            .is_err()
+    );
+    assert_eq!(seen.get(), Some(&Some("task")));
+    assert!(tracing::Span::current().is_none());
 }

@@ -90,3 +90,29 @@ fn a_setting_that_cannot_work_is_named() {
         );
     }
 }
+
+#[test]
+fn tasks_that_inherit_one_limit_count_apart() {
+    struct Base;
+
+    #[stack]
+    impl Base {
+        register!(middleware, RateLimit::new(1, MINUTE * 600));
+    }
+
+    macro_rules! two_runs {
+        ($name:ident) => {{
+            #[task]
+            struct $name;
+
+            #[task(extends = Base)]
+            impl $name {
+                fn work(&mut self) {}
+            }
+
+            [$name, $name].map(|task| task.execute().unwrap().is_success())
+        }};
+    }
+
+    assert_eq!([two_runs!(First), two_runs!(Second)], [[true, false]; 2]);
+}
