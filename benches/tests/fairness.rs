@@ -30,6 +30,12 @@ fn every_contender_does_the_same_work_in_the_same_order() {
             );
         }
     }
+    for stack in ["halves/ready", "halves/yield", "cmdx/ready", "cmdx/yield"] {
+        assert_eq!(
+            results(&format!("{stack}/10/floor")),
+            results("hand/sync/10")
+        );
+    }
     assert_ne!(results("hand/sync/5"), results("hand/sync/10"));
 }
 
@@ -56,9 +62,12 @@ fn every_variant_does_the_work_of_its_baseline() {
 #[test]
 fn every_real_case_gives_what_its_peer_gives() {
     let batches = cmdx_benches::real::batches();
-    for ours in batches.iter().filter(|batch| batch.name.ends_with("/cmdx")) {
-        let name = ours.name.replace("/cmdx", "/peer");
+    for ours in batches
+        .iter()
+        .filter(|batch| !batch.name.ends_with("/peer"))
+    {
+        let name = format!("{}/peer", ours.name.split_once('/').unwrap().0);
         let peer = batches.iter().find(|batch| batch.name == name).unwrap();
-        assert_eq!((ours.run)(5), (peer.run)(5), "{name}");
+        assert_eq!((ours.run)(5), (peer.run)(5), "{}", ours.name);
     }
 }

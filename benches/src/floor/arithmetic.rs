@@ -5,7 +5,7 @@ use std::hint::black_box;
 use bench_layers::Job;
 use cmdx::Status;
 
-use super::{Context, Ended, Flow, Halt, Watched, prepare};
+use super::{Context, Ended, Flow, Halt, Watched, prepare, rare_path};
 use crate::{Case, Pause, block_on};
 
 async fn work<const YIELDS: bool>(job: &mut Job, _: &mut Context) -> Flow {
@@ -25,13 +25,11 @@ fn in_halves<const YIELDS: bool>(
 ) -> impl Future<Output = Ended<Job>> {
     async move {
         (0..10).for_each(|layer| job.enter(layer));
-        let flow = match cx.check_deadline() {
-            Ok(()) => {
-                let future = work::<YIELDS>(&mut job, &mut cx);
-                Watched { future }.await
-            }
-            late => late,
-        };
+        if cx.is_late() {
+            rare_path();
+        }
+        let future = work::<YIELDS>(&mut job, &mut cx);
+        let flow = Watched { future }.await;
         let flow = cx.settle(flow);
         if let Ok(status) = flow {
             let succeeded = status == Status::Success;

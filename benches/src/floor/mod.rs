@@ -9,6 +9,11 @@
 //! Each case is written for its one stack. Nothing sets a deadline from `work` or files an action,
 //! so those paths are only looked for, and then end in a panic.
 
+#![expect(
+    clippy::manual_async_fn,
+    reason = "it would copy its arguments once more"
+)]
+
 pub mod arithmetic;
 pub mod real;
 
@@ -61,7 +66,7 @@ fn rare_path() {
 }
 
 impl Drop for Actions {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.0.is_some() {
             rare_path();
@@ -70,17 +75,15 @@ impl Drop for Actions {
 }
 
 impl Context {
-    #[inline]
-    fn check_deadline(&self) -> Flow {
-        match self.deadline.is_some_and(|at| Instant::now() >= at) {
-            true => Err(Halt::Literal(&(Status::Failed, "late"))),
-            false => Ok(()),
-        }
+    #[inline(always)]
+    fn is_late(&self) -> bool {
+        self.deadline.is_some_and(|at| Instant::now() >= at)
     }
 
-    #[inline]
+    #[inline(always)]
     fn settle(&mut self, flow: Flow) -> Flow<Status> {
-        let status = match flow.and_then(|()| self.check_deadline()) {
+        let status = match flow {
+            Ok(()) if self.is_late() => Status::Failed,
             Ok(()) => Status::Success,
             Err(Halt::Literal((status, reason))) => {
                 self.reason = Some(reason);
@@ -92,14 +95,16 @@ impl Context {
     }
 
     /// After a layer that could have returned without calling the next.
-    #[inline]
+    #[inline(always)]
     fn guard(&mut self, flow: Flow) -> Flow<Status> {
         flow?;
-        self.status
-            .ok_or(Halt::Literal(&(Status::Failed, "never yielded")))
+        match self.status {
+            Some(status) => Ok(status),
+            None => Err(Halt::Literal(&(Status::Failed, "never yielded"))),
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     fn child(&mut self) -> Self {
         Self {
             chain: Some(Arc::clone(self.chain.get_or_insert_default())),
@@ -108,8 +113,8 @@ impl Context {
         }
     }
 
-    #[inline]
-    fn end<T>(self, task: T, flow: Flow<Status>) -> Ended<T> {
+    #[inline(always)]
+    fn end<T>(&mut self, task: T, flow: Flow<Status>) -> Ended<T> {
         let status = match flow {
             Ok(status) | Err(Halt::Literal(&(status, _))) => status,
             Err(Halt::Raised(error)) => return Err(error),
@@ -118,7 +123,7 @@ impl Context {
             task,
             status,
             _reason: self.reason,
-            _chain: self.chain,
+            _chain: self.chain.take(),
         })
     }
 }
@@ -134,7 +139,7 @@ pin_project_lite::pin_project! {
 impl<F: Future> Future for Watched<F> {
     type Output = F::Output;
 
-    #[inline]
+    #[inline(always)]
     fn poll(self: Pin<&mut Self>, waker: &mut std::task::Context<'_>) -> Poll<F::Output> {
         let poll = self.project().future.poll(waker);
         if poll.is_pending() && HAS_NEWS.get() {

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use cmdx::Status;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Context, Ended, Flow, Halt, Watched, prepare};
+use super::{Context, Ended, Flow, Halt, Watched, prepare, rare_path};
 use crate::real::{Batch, LIMIT, call, on_tokio};
 
 async fn work(n: &mut u64, _: &mut Context) -> Flow {
@@ -18,14 +18,13 @@ fn raised(error: impl Into<bench_layers::Error>) -> Halt {
     Halt::Raised(Box::new(error.into()))
 }
 
-/// An `async` block, since an `async fn` would copy its arguments once more.
 macro_rules! run {
     ($n:ident, $cx:ident, $work:expr) => {
         async move {
-            let flow = match $cx.check_deadline() {
-                Ok(()) => Watched { future: $work }.await,
-                late => late,
-            };
+            if $cx.is_late() {
+                rare_path();
+            }
+            let flow = Watched { future: $work }.await;
             let flow = $cx.settle(flow);
             $cx.end($n, flow)
         }
@@ -40,23 +39,22 @@ fn bare(mut n: u64, mut cx: Context) -> impl Future<Output = Ended<u64>> {
 fn timed(mut n: u64, mut cx: Context) -> impl Future<Output = Ended<u64>> {
     async move {
         let at = *cx.deadline.insert(Instant::now() + LIMIT);
-        let flow = match cx.check_deadline() {
-            Ok(()) if tokio::runtime::Handle::try_current().is_ok() => {
-                let future = work(&mut n, &mut cx);
-                let in_time = timeout_at(at, Watched { future }).await;
-                in_time.unwrap_or_else(|late| Err(raised(late)))
-            }
-            Ok(()) => Err(raised("not on tokio")),
-            late => late,
-        };
+        if Instant::now() >= at || tokio::runtime::Handle::try_current().is_err() {
+            rare_path();
+        }
+        let future = work(&mut n, &mut cx);
+        let in_time = timeout_at(at, Watched { future }).await;
+        let flow = in_time.unwrap_or_else(|late| Err(raised(late)));
         let flow = cx.settle(flow);
         cx.end(n, flow)
     }
 }
 
 /// `run_async` gives a box, so that a task can run itself.
-fn nested(n: u64, parent: &mut Context) -> Pin<Box<dyn Future<Output = Ended<u64>> + Send>> {
-    Box::pin(bare(n, parent.child()))
+#[inline(always)]
+fn nested(mut n: u64, parent: &mut Context) -> Pin<Box<dyn Future<Output = Ended<u64>> + Send>> {
+    let mut cx = parent.child();
+    Box::pin(run!(n, cx, work(&mut n, &mut cx)))
 }
 
 async fn run_three(n: &mut u64, cx: &mut Context) -> Flow {
