@@ -41,6 +41,10 @@ pub fn report() -> Result<()> {
     heading(&columns);
     for &(case, against, ratio) in LAYERS {
         row(case, against, ratio, 0.0);
+        let floor = format!("{case}/floor");
+        if instructions.contains_key(&floor) {
+            row(&floor, against, f64::MAX, 0.0);
+        }
     }
     compare("Instructions", &instructions, 0);
     compare("Allocations", &allocations, 0);

@@ -53,16 +53,21 @@ fn heading(columns: &[&str]) {
     );
 }
 
-/// Each contender at each depth.
+/// Each contender at each depth, with its ratio to the same by hand.
 fn compare(unit: &str, figures: &Figures, decimals: usize) {
     heading(&[unit, "0 layers", "1", "5", "10", "30", "10, two gated"]);
     for mode in ["sync", "ready", "yield"] {
-        for who in ["halves", "cmdx", "hand", "tower", "boxed"] {
-            let figure = |depth| figures.get(&format!("{who}/{mode}/{depth}"));
-            let cells = DEPTHS.map(|depth| figure(depth).map(|it| format!("{it:.decimals$}")));
-            if let Some(cells) = cells.into_iter().collect::<Option<Vec<_>>>() {
-                println!("| {mode}, {who} | {} |", cells.join(" | "));
-            }
+        let contenders = ["halves", "cmdx", "hand", "tower", "boxed"];
+        for who in &contenders[..if mode == "sync" { 3 } else { 5 }] {
+            let cells = DEPTHS.map(|depth| {
+                let [own, hand] =
+                    [who, "hand"].map(|who| figures[&format!("{who}/{mode}/{depth}")]);
+                match hand > 0.0 {
+                    true => format!("{own:.decimals$} ({:.2}×)", own / hand),
+                    false => format!("{own:.decimals$}"),
+                }
+            });
+            println!("| {mode}, {who} | {} |", cells.join(" | "));
         }
     }
 }
