@@ -77,13 +77,7 @@ pub(crate) struct Limits {
 impl Limits {
     #[inline]
     fn tighten(&mut self, deadline: Deadline) {
-        if self
-            .deadline
-            .as_ref()
-            .is_none_or(|own| deadline.at < own.at)
-        {
-            self.deadline = Some(deadline);
-        }
+        self.deadline = Some(earlier(self.deadline, deadline));
     }
 
     /// What binds a run that starts during clean-up.
@@ -188,7 +182,11 @@ impl RunContext {
     pub(crate) fn limit_to(&mut self, limit: Duration, grace: Option<Duration>) -> Limits {
         let scope = self.scope_mut();
         let outer = scope.limits;
-        scope.tighten_limits(limit, grace);
+        let at = clock::later(clock::now(), limit);
+        scope.limits.tighten(Deadline { at, limit });
+        if let Some(grace) = grace {
+            scope.cut_off(grace);
+        }
         outer
     }
 
@@ -200,15 +198,6 @@ impl RunContext {
 }
 
 impl Scope {
-    #[inline]
-    fn tighten_limits(&mut self, limit: Duration, grace: Option<Duration>) {
-        let at = clock::later(clock::now(), limit);
-        self.limits.tighten(Deadline { at, limit });
-        if let Some(grace) = grace {
-            self.cut_off(grace);
-        }
-    }
-
     #[inline(never)]
     fn cut_off(&mut self, grace: Duration) {
         let Some(deadline) = self.limits.deadline else {

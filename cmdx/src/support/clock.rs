@@ -30,10 +30,7 @@ pub fn now() -> Instant {
 
 #[inline]
 pub(crate) fn later(instant: Instant, delay: Duration) -> Instant {
-    match delay.as_secs() < FOREVER.as_secs() {
-        true => instant + delay,
-        false => instant + FOREVER,
-    }
+    instant + delay.min(FOREVER)
 }
 
 pub(crate) fn until(instant: Instant) -> Duration {
