@@ -1,5 +1,5 @@
 //! The plain twin's path to a success, with the database work of cmdx's guarantees added by hand.
-//! It handles no failure, so no version that gives those guarantees has less to do.
+//! It handles no failure. Like cmdx, it opens its savepoint whether or not the attempt writes.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
