@@ -2,7 +2,7 @@
 
 use std::panic::Location;
 
-use super::nested::Nested;
+use super::nested::{run_nested, run_nested_async};
 use crate::context::actions::{Body, BoxedAction, Name, Perform, When};
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Error, Flow, Halt, Outcome, RunContext, SyncTask};
@@ -58,7 +58,7 @@ impl<T: SyncTask + Send + 'static> Action<OfSyncTask> for T {
     #[doc(hidden)]
     fn __box(mut self, _: &'static Location<'static>) -> BoxedAction {
         let run = move |cx: &mut RunContext| {
-            let result = Nested::new(cx, &mut self).run::<T>();
+            let result = run_nested::<T, _>(cx, &mut self);
             end_of_task(result, cx)
         };
         BoxedAction::new(
@@ -108,7 +108,7 @@ struct WholeTask<T>(T);
 impl<T: AsyncTask> Perform for WholeTask<T> {
     fn perform<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
         Box::pin(async move {
-            let result = T::__drive(Nested::new(cx, &mut self.0)).await;
+            let result = run_nested_async::<T, _>(cx, &mut self.0).await;
             end_of_task(result, cx)
         })
     }

@@ -11,7 +11,6 @@ use super::step::{Seat, StepEnd, Stepping, before_step};
 use super::tuples::Steps;
 use crate::chain::traits::Awaiting;
 use crate::context::actions::Bequest;
-use crate::context::loan::Turn;
 use crate::ending::report::trail::KEPT;
 use crate::ending::value::Returned;
 use crate::support::executor::BoxFuture;
@@ -153,8 +152,8 @@ async fn run_all<'a, S, V>(
     unwrap: fn(Returned) -> Flow<V>,
 ) -> Flow<Vec<V>> {
     require_limit(limit)?;
-    let (mut steps, mut turn) = (steps.fuse(), Turn::NEW);
-    std::future::poll_fn(|waker| cx.poll_turn(&mut turn, waker)).await;
+    let mut steps = steps.fuse();
+    let _shield = cx.take_turn().await;
     let values = {
         let mut join = Join::new(cx);
         let mut running = FuturesUnordered::new();

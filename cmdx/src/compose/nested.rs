@@ -2,7 +2,6 @@
 
 use std::borrow::BorrowMut;
 use std::pin::Pin;
-use std::task::{Context, Poll};
 
 use crate::context::loan::Loan;
 use crate::support::spare::drop_apart;
@@ -17,7 +16,7 @@ impl RunContext {
     /// As for [`SyncTask::execute`]. A missing yield or continuation also ends this run,
     /// whatever is done with the error.
     pub fn run<T: SyncTask>(&mut self, task: T) -> Result<Outcome<T>, Error> {
-        Nested::new(self, task).run::<T>()
+        run_nested::<T, T>(self, task)
     }
 
     /// [`run`](Self::run) for an async task. The future is boxed, so a task can run itself.
@@ -49,13 +48,40 @@ impl RunContext {
         &'a mut self,
         task: T,
     ) -> Pin<Box<dyn Future<Output = Result<Outcome<T>, Error>> + Send + 'a>> {
+        if self.has_turns() {
+            return Box::pin(run_nested_async::<T, T>(self, task));
+        }
         // Allocated first, so that the future is built in place.
         let run = Box::write(Box::new_uninit(), T::__drive(Nested::new(self, task)));
         Box::into_pin(run) as Pin<Box<_>>
     }
 }
 
-/// A nested run of a task that is owned or borrowed.
+/// Runs a sync task that is owned or borrowed, in its turn.
+#[inline]
+pub(super) fn run_nested<T: SyncTask, Holder: BorrowMut<T>>(
+    parent: &mut RunContext,
+    task: Holder,
+) -> Result<Outcome<Holder>, Error> {
+    parent.take_turn_blocking();
+    let mut run = Nested::new(parent, task);
+    let result = run.task.borrow_mut().__drive(&mut run.loan.child);
+    if result.is_ok() {
+        run.loan.repay();
+    }
+    Host::<T>::finish(run, result)
+}
+
+/// [`run_nested`] for an async task.
+pub(super) async fn run_nested_async<T: AsyncTask, Holder: BorrowMut<T> + Send>(
+    parent: &mut RunContext,
+    task: Holder,
+) -> Result<Outcome<Holder>, Error> {
+    let _shield = parent.take_turn().await;
+    T::__drive(Nested::new(parent, task)).await
+}
+
+/// A nested run whose turn has come.
 pub(crate) struct Nested<'a, Holder> {
     task: Holder,
     loan: Loan<'a>,
@@ -77,29 +103,10 @@ impl<'a, Holder> Nested<'a, Holder> {
         *self.loan.child.metadata_mut() = metadata;
         self
     }
-
-    #[inline]
-    pub(super) fn run<T: SyncTask>(mut self) -> Result<Outcome<Holder>, Error>
-    where
-        Holder: BorrowMut<T>,
-    {
-        self.loan.start();
-        let result = self.task.borrow_mut().__drive(&mut self.loan.child);
-        if result.is_ok() {
-            self.loan.repay();
-        }
-        Host::<T>::finish(self, result)
-    }
 }
 
 impl<T, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
     type Output = Result<Outcome<Holder>, Error>;
-    const IS_NESTED: bool = true;
-
-    #[inline]
-    fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
-        self.loan.poll_start(waker)
-    }
 
     #[inline]
     fn parts(&mut self) -> (&mut T, &mut RunContext) {

@@ -4,7 +4,6 @@ use std::any::Any;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Poll};
 
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::actions::{Body, BoxedAction, Name, Perform};
@@ -128,10 +127,6 @@ pub struct StepEnd {
 pub(super) trait Seat {
     fn context(&mut self) -> &mut RunContext;
 
-    fn poll_start(&mut self, _waker: &mut Context<'_>) -> Poll<()> {
-        Poll::Ready(())
-    }
-
     fn end(&mut self) {}
 }
 
@@ -139,11 +134,6 @@ impl Seat for Loan<'_> {
     #[inline]
     fn context(&mut self) -> &mut RunContext {
         &mut self.child
-    }
-
-    #[inline]
-    fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
-        Loan::poll_start(self, waker)
     }
 
     #[inline]
@@ -208,12 +198,6 @@ impl<T: Step<V>, V, S: Seat> Stepping<T, V, S> {
 
 impl<T: Step<V>, V, S: Seat> Host<T> for Stepping<T, V, S> {
     type Output = StepEnd;
-    const IS_NESTED: bool = true;
-
-    #[inline]
-    fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
-        self.seat.poll_start(waker)
-    }
 
     #[inline]
     fn parts(&mut self) -> (&mut T, &mut RunContext) {
@@ -322,9 +306,8 @@ impl RunContext {
     /// [`NoValue`](crate::ErrorKind::NoValue), if a halt ended it without its value.
     pub fn step<T: SyncTask + Step<V>, V>(&mut self, task: T) -> Flow<V> {
         before_step::<T>(self)?;
-        let mut loan = Loan::new(self);
-        loan.start();
-        let end = Stepping::new(task, loan).run();
+        self.take_turn_blocking();
+        let end = Stepping::new(task, Loan::new(self)).run();
         let value = self.record_step(end);
         if value.is_err() && self.has_actions() {
             self.run_actions_blocking();
@@ -343,7 +326,10 @@ impl RunContext {
     ) -> BoxFuture<'a, Flow<V>> {
         Box::pin(async move {
             before_step::<T>(self)?;
-            let end = T::__drive(Stepping::new(task, Loan::new(self))).await;
+            let end = {
+                let _shield = self.take_turn().await;
+                T::__drive(Stepping::new(task, Loan::new(self))).await
+            };
             let value = self.record_step(end);
             if value.is_err() && self.has_actions() {
                 self.run_actions().await;

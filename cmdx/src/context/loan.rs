@@ -1,8 +1,9 @@
 //! The contexts of nested runs, concurrent steps and actions.
 
+use std::future::poll_fn;
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::Poll;
 
 use super::actions::Bequest;
 use super::transactions::Levels;
@@ -111,31 +112,50 @@ impl RunContext {
         }
     }
 
-    /// Waits until a nested async run may start.
+    /// Whether a nested run could have to wait for its turn.
+    #[inline(always)]
+    pub(crate) fn has_turns(&self) -> bool {
+        !self.is_plain()
+    }
+
+    /// Waits until a nested async run may start, and gives the shield to hold while it runs.
     ///
     /// Past the deadline it is pending once, so that a parent which awaits only nested runs can be
     /// cancelled. And what an abandoned run left to undo is undone first.
-    pub(crate) fn poll_turn(&mut self, turn: &mut Turn, waker: &mut Context<'_>) -> Poll<()> {
-        if !mem::replace(&mut turn.has_begun, true) && self.show_lateness() {
-            waker.waker().wake_by_ref();
-            return Poll::Pending;
+    pub(crate) fn take_turn(&mut self) -> impl Future<Output = Shield> + Send {
+        let (mut has_begun, mut shield) = (false, None);
+        poll_fn(move |waker| {
+            if !mem::replace(&mut has_begun, true) && self.show_lateness() {
+                waker.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            let held = shield.take().unwrap_or_else(|| self.shield());
+            if self.poll_actions(waker).is_ready() {
+                return Poll::Ready(held);
+            }
+            shield = Some(held);
+            Poll::Pending
+        })
+    }
+
+    /// [`take_turn`](Self::take_turn) for a sync run.
+    #[inline]
+    pub(crate) fn take_turn_blocking(&mut self) {
+        if self.has_actions() {
+            self.run_actions_blocking();
         }
-        turn.shield = self.shield();
-        self.poll_actions(waker)
     }
 }
 
-/// The state of [`RunContext::poll_turn`], and then the nested run's shield.
-pub(crate) struct Turn {
-    has_begun: bool,
-    shield: Shield,
-}
-
-impl Turn {
-    pub(crate) const NEW: Self = Self {
-        has_begun: false,
-        shield: Shield::NONE,
-    };
+impl Scope {
+    /// Moves the values and transactions to a child, and gives the level of each of those.
+    #[inline(never)]
+    fn lend(&mut self, child: &mut Self) -> Levels {
+        let levels = self.transactions.levels(true);
+        mem::swap(&mut child.values, &mut self.values);
+        child.transactions = mem::take(&mut self.transactions);
+        levels
+    }
 }
 
 /// Lends the parent's values to a child, and returns them on a panic or a dropped future too.
@@ -145,48 +165,22 @@ pub(crate) struct Loan<'a> {
     /// Set once the values have been lent.
     levels: Option<Levels>,
     has_ended: bool,
-    turn: Turn,
 }
 
 impl<'a> Loan<'a> {
+    /// Once the child's turn has come.
     #[inline(always)]
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
+        let mut child = parent.child();
+        let levels = match (&mut *parent.scope, &mut *child.scope) {
+            (Some(parent), Some(child)) => Some(parent.lend(child)),
+            _ => None,
+        };
         Self {
-            child: parent.child(),
             parent,
-            levels: None,
+            child,
+            levels,
             has_ended: false,
-            turn: Turn::NEW,
-        }
-    }
-
-    /// For a sync child.
-    #[inline]
-    pub(crate) fn start(&mut self) {
-        if self.parent.has_actions() {
-            self.parent.run_actions_blocking();
-        }
-        self.lend();
-    }
-
-    /// For an async child.
-    #[inline(always)]
-    pub(crate) fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
-        if self.parent.scope.is_some() {
-            ready!(self.parent.poll_turn(&mut self.turn, waker));
-            self.lend();
-        }
-        Poll::Ready(())
-    }
-
-    #[inline]
-    fn lend(&mut self) {
-        if let Some(parent) = &mut *self.parent.scope {
-            self.levels = Some(parent.transactions.levels(true));
-            let child = self.child.scope_mut();
-            child.depth = parent.depth + 1;
-            mem::swap(&mut child.values, &mut parent.values);
-            child.transactions = mem::take(&mut parent.transactions);
         }
     }
 
@@ -199,7 +193,7 @@ impl<'a> Loan<'a> {
     /// must follow.
     #[inline(always)]
     pub(crate) fn repay(&mut self) {
-        // A child with no scope was lent nothing, and holds no shield.
+        // A child with no scope was lent nothing.
         if self.child.scope.is_some() {
             self.repay_in_full();
         }
@@ -209,7 +203,7 @@ impl<'a> Loan<'a> {
     fn repay_in_full(&mut self) {
         self.end();
         self.take_back();
-        (self.child.scope, self.levels, self.turn) = (SpareScope::new(None), None, Turn::NEW);
+        (self.child.scope, self.levels) = (SpareScope::new(None), None);
     }
 
     /// With no call in it, it moves only what it must.

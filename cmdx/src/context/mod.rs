@@ -4,6 +4,7 @@ pub(crate) mod actions;
 mod announcement;
 pub(crate) mod attempt;
 pub(crate) mod deadline;
+pub(crate) mod end;
 pub(crate) mod injection;
 pub(crate) mod loan;
 pub(crate) mod observers;

@@ -4,7 +4,6 @@
 
 use super::actions::Name;
 use super::deadline::Cutoff;
-use super::rollback::Rollback;
 use super::transactions::Levels;
 use super::watch::Stage;
 use super::{RunContext, Scope};
@@ -48,6 +47,11 @@ const ROLLBACK: &Change = &Change::method("rollback");
 /// How many actions had been filed when a layer called `next`.
 #[derive(Clone, Copy)]
 pub struct Mark(u32);
+
+impl Mark {
+    /// For the outermost layer: nothing is outside it that could discard its attempt.
+    pub(crate) const OUTERMOST: Self = Self(0);
+}
 
 /// Before a layer calls `next`.
 #[inline(always)]
@@ -338,74 +342,6 @@ impl RunContext {
             Cause::new(cutoff.error()),
             true,
         );
-    }
-
-    /// Makes due what the end of the run calls for. It says whether to run the actions now: a step
-    /// that raised leaves that to its parent, since its `rollback` has yet to join them.
-    fn end_with_actions(&mut self, flow: &Flow) -> bool {
-        let is_left = flow.is_err() && matches!(self.rollback_state(), Rollback::Armed(_));
-        self.end_actions(flow.is_ok() && self.report.is_ok());
-        !(is_left && self.place.is_nested)
-    }
-
-    /// [`end`](Self::end) for an async run that has actions.
-    pub(crate) async fn end_awaiting(&mut self, flow: Flow) -> Result<(), Error> {
-        if self.end_with_actions(&flow) {
-            self.run_actions().await;
-        }
-        self.end_in_full(flow)
-    }
-
-    /// [`end`](Self::end) for a sync run, with its actions.
-    #[inline(always)]
-    pub(crate) fn end_blocking(&mut self, flow: Flow) -> Result<(), Error> {
-        match flow {
-            Ok(()) if !self.report.has_details() && self.scope.is_none() => Ok(()),
-            flow => self.apart(|cx| {
-                if cx.has_actions() && cx.end_with_actions(&flow) {
-                    cx.run_actions_blocking();
-                }
-                cx.end_in_full(flow)
-            }),
-        }
-    }
-
-    /// Ends a run that has no actions, with the result of its outermost layer.
-    #[inline(always)]
-    pub(crate) fn end(&mut self, flow: Flow) -> Result<(), Error> {
-        match flow {
-            Ok(()) if !self.report.has_details() => Ok(()),
-            flow => self.end_in_full(flow),
-        }
-    }
-
-    #[inline(never)]
-    fn end_in_full(&mut self, flow: Flow) -> Result<(), Error> {
-        self.report_actions();
-        let Err(Boxed::Raise(raise)) = flow.map_err(Halt::open) else {
-            self.report.reapply_halt_keys();
-            return Ok(());
-        };
-        let raised_in = |change| {
-            Error::at(
-                ErrorKind::Raised,
-                self.task_name(),
-                change,
-                Some(raise.cause),
-            )
-        };
-        let error = match raise.blame {
-            Blame::Rule(error) => error,
-            Blame::Change(change) => raised_in(change),
-            Blame::Pending => raised_in(WORK),
-        };
-        let mut report = self.scope_mut().unsettled.take().map(|report| *report);
-        if self.report.has_trail() {
-            report
-                .get_or_insert_with(|| self.report.failed_with(&error))
-                .take_trail(&mut self.report);
-        }
-        Err(error.with_report(report))
     }
 
     /// Takes in a halt or an error from a middleware, a callback or `rollback`.

@@ -8,10 +8,10 @@ use std::mem::{self, ManuallyDrop};
 use super::{RunContext, SpareScope};
 use crate::{Error, Outcome};
 
-/// A context that a run owns.
-pub(crate) struct Held(ManuallyDrop<RunContext>);
+/// A context that a run owns. An async run's is in its future, and never in registers.
+pub(crate) struct Held<const IS_ASYNC: bool>(ManuallyDrop<RunContext>);
 
-impl Held {
+impl<const IS_ASYNC: bool> Held<IS_ASYNC> {
     #[inline(always)]
     pub(crate) fn new(cx: RunContext) -> Self {
         Self(ManuallyDrop::new(cx))
@@ -51,12 +51,21 @@ impl Held {
     }
 }
 
-impl Drop for Held {
-    /// One copy and one call: small enough to be inlined even where the optimizer saves space.
+impl<const IS_ASYNC: bool> Drop for Held<IS_ASYNC> {
+    /// One call: small enough to be inlined even where the optimizer saves space.
     #[inline(always)]
     fn drop(&mut self) {
-        release(mem::take(&mut *self.0));
+        match IS_ASYNC {
+            true => release_in_place(&mut self.0),
+            false => release(mem::take(&mut *self.0)),
+        }
     }
+}
+
+#[cold]
+#[inline(never)]
+fn release_in_place(cx: &mut RunContext) {
+    release(mem::take(cx));
 }
 
 #[cold]

@@ -220,7 +220,7 @@ impl RunContext {
     #[must_use]
     #[inline]
     pub fn with<V: Any + Send + Sync>(self, value: V) -> Self {
-        let mut held = Held::new(self);
+        let mut held = Held::<false>::new(self);
         held.context().insert(value);
         held.into_context()
     }

@@ -54,10 +54,6 @@ impl Progress {
 /// Holds off a run's watchers while it lives.
 pub(crate) struct Shield(Seldom<Arc<Progress>>);
 
-impl Shield {
-    pub(crate) const NONE: Self = Self(Seldom::new(None));
-}
-
 impl Drop for Shield {
     #[inline]
     fn drop(&mut self) {

@@ -1,7 +1,6 @@
 //! One whole run: the chain, with telemetry around it.
 
 use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
 
 use super::callbacks::{AsyncCallbacks, Callbacks};
 use super::observed::{Enlisting, Observation};
@@ -11,7 +10,8 @@ use crate::chain::async_chain::Full;
 use crate::chain::row::Row;
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::phases::mark;
+use crate::context::end::Ending;
+use crate::context::phases::Mark;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
@@ -74,7 +74,7 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
     let flow = <Parent::Tables as Runs<T>>::Chain::__enter(run.0, run.1);
     drop(run);
-    let result = cx.end_blocking(flow.map(drop));
+    let result = cx.end_blocking(flow);
     observation.end(task, cx, result.as_ref().err());
     result
 }
@@ -92,33 +92,29 @@ where
 {
     let mut host = <Parent::Tables as Tables>::Policies::observe(host);
     async move {
-        if H::IS_NESTED {
-            std::future::poll_fn(|waker| host.poll_start(waker)).await;
-        }
         host.begin(T::DECLARATION);
-        // A plain `Flow` would need a drop flag in the future.
-        let flow = ManuallyDrop::new('chain: {
-            // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
-            let (task, cx) = host.parts();
-            let (chain, mark) = (<Parent::Tables as RunsAsync<T>>::Chain::__HANDLE, mark(cx));
-            let (row, ended) = {
-                let row = match chain.__open(task, cx, mark) {
-                    Ok(row) => row,
-                    Err(result) => break 'chain result.map(drop),
+        // The result stays in this block, or the future would keep it and a drop flag.
+        let has_ended = {
+            let result = 'chain: {
+                // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
+                let (task, cx) = host.parts();
+                let chain = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE;
+                let (row, ended) = {
+                    let row = match chain.__open(task, cx, Mark::OUTERMOST) {
+                        Ok(row) => row,
+                        Err(result) => break 'chain result,
+                    };
+                    let ended = row.watch(cx.outermost_watcher(), task, cx).await;
+                    (row, ended)
                 };
-                let ended = row.watch(cx.outermost_watcher(), task, cx).await;
-                (row, ended)
+                let (task, cx) = host.parts();
+                row.close(task, cx, ended, Mark::OUTERMOST)
             };
-            let (task, cx) = host.parts();
-            row.close(task, cx, ended, mark).map(drop)
-        });
-        host.leave_chain();
-        let result = match host.parts().1 {
-            cx if cx.has_actions() => cx.end_awaiting(ManuallyDrop::into_inner(flow)).await,
-            cx => cx.end(ManuallyDrop::into_inner(flow)),
+            host.leave_chain();
+            host.parts().1.end_or_begin_to(result)
         };
         // Two ends, so that the usual one makes no call while it holds the outcome.
-        if let Err(error) = result {
+        if !has_ended && let Err(error) = Ending(host.parts().1).await {
             return host.finish(Err(error));
         }
         host.wind_up();

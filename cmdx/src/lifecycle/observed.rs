@@ -1,7 +1,6 @@
 //! Telling a run's subscribers of its start and its end.
 
 use std::marker::PhantomData;
-use std::task::{Context, Poll};
 use std::time::Instant;
 
 use super::policies::Policies;
@@ -92,11 +91,6 @@ impl<T, P: Policies<T>, H: Host<T>> Observed<T, P, H> {
 
 impl<T, P: Policies<T>, H: Host<T>> Host<T> for Observed<T, P, H> {
     type Output = H::Output;
-
-    #[inline]
-    fn poll_start(&mut self, waker: &mut Context<'_>) -> Poll<()> {
-        self.host.as_mut().expect(HELD).poll_start(waker)
-    }
 
     #[inline]
     fn begin(&mut self, task: &'static Declaration) {

@@ -1,7 +1,5 @@
 //! Who owns the task and the context during a run, and what the caller gets back.
 
-use std::task::{Context, Poll};
-
 use crate::context::registers::Held;
 use crate::stack::declaration::Declaration;
 use crate::support::spare::drop_apart;
@@ -11,14 +9,6 @@ use crate::{Error, Outcome, Report, RunContext};
 pub trait Host<T> {
     /// What the caller gets.
     type Output;
-
-    /// Whether the run has to wait its turn in a parent.
-    const IS_NESTED: bool = false;
-
-    /// Waits for that turn.
-    fn poll_start(&mut self, _waker: &mut Context<'_>) -> Poll<()> {
-        Poll::Ready(())
-    }
 
     /// Before the first layer.
     #[inline(always)]
@@ -42,7 +32,7 @@ pub trait Host<T> {
 }
 
 /// A task with the caller's context.
-pub(crate) struct Owned<T>(pub(crate) T, pub(crate) Held);
+pub(crate) struct Owned<T>(pub(crate) T, pub(crate) Held<true>);
 
 impl<T> Host<T> for Owned<T> {
     type Output = Result<Outcome<T>, Error>;
@@ -68,7 +58,7 @@ impl<T> Host<T> for Owned<T> {
 }
 
 /// A task whose context is made as its run begins, where the optimizer sees that it is empty.
-pub(crate) struct Fresh<T, const STRICT: bool>(T, Option<Held>);
+pub(crate) struct Fresh<T, const STRICT: bool>(T, Option<Held<true>>);
 
 const BEGUN: &str = "a run makes its context as it begins";
 
@@ -105,7 +95,7 @@ impl<T, const STRICT: bool> Host<T> for Fresh<T, STRICT> {
     }
 }
 
-pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) Held);
+pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) Held<true>);
 
 impl<T> Host<T> for Borrowed<'_, T> {
     type Output = Result<Report, Error>;

@@ -141,7 +141,7 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_in(mut self, cx: RunContext) -> Result<Outcome<Self>, Error> {
-        let mut held = Held::new(cx);
+        let mut held = Held::<false>::new(cx);
         let result = self.__drive(held.context());
         held.finish(self, result)
     }
@@ -152,7 +152,7 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_mut(&mut self, cx: RunContext) -> Result<Report, Error> {
-        let mut held = Held::new(cx);
+        let mut held = Held::<false>::new(cx);
         let result = self.__drive(held.context());
         held.finish((), result).map(Outcome::into_report)
     }

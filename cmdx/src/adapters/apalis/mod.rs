@@ -171,9 +171,11 @@ impl<T: AsyncTask> Job<T> {
 async fn run_unthrottled<T: AsyncTask>(mut task: T, mut cx: RunContext) -> Result<Report, Error> {
     let mut refusals = 0_u32;
     loop {
-        let metadata = cx.metadata().clone();
-        let run = Nested::new(&mut cx, &mut task).with_metadata(metadata);
-        let error = match T::__drive(run).await.and_then(Outcome::strict) {
+        let result = {
+            let (metadata, _shield) = (cx.metadata().clone(), cx.take_turn().await);
+            T::__drive(Nested::new(&mut cx, &mut task).with_metadata(metadata)).await
+        };
+        let error = match result.and_then(Outcome::strict) {
             Ok(outcome) => return Ok(outcome.into_report()),
             Err(error) => error,
         };
