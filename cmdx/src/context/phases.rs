@@ -23,8 +23,9 @@ pub(super) struct Standing {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
-    Settled(Status),
     Pending,
+    /// The report has the status.
+    Settled,
     /// An error is on its way out, and a layer may answer it.
     Raised,
     /// An around callback has just continued for a second time.
@@ -68,7 +69,7 @@ pub fn conclude(
     mark: Mark,
 ) -> Flow<Status> {
     match flow {
-        Ok(()) if let Phase::Settled(status) = cx.standing.phase => Ok(status),
+        Ok(()) if let Some(status) = cx.status() => Ok(status),
         flow => cx
             .conclude_in_full(flow, change, mark)
             .map(|()| cx.report.status()),
@@ -83,8 +84,8 @@ pub(crate) fn conclude_sync(
     change: &'static Change,
     mark: Mark,
 ) -> Flow<Status> {
-    match (flow, cx.standing.phase) {
-        (Ok(()), Phase::Settled(status)) => Ok(status),
+    match (flow, cx.status()) {
+        (Ok(()), Some(status)) => Ok(status),
         (flow, _) => cx.apart(|cx| {
             cx.conclude_in_full(flow, change, mark)
                 .map(|()| cx.report.status())
@@ -96,10 +97,7 @@ impl RunContext {
     /// The status, once the run is settled.
     #[inline]
     pub fn status(&self) -> Option<Status> {
-        match self.standing.phase {
-            Phase::Settled(status) => Some(status),
-            _ => None,
-        }
+        (self.standing.phase == Phase::Settled).then(|| self.report.status())
     }
 
     /// Before the first layer.
@@ -152,7 +150,7 @@ impl RunContext {
     #[cold]
     pub(crate) fn refuse_attempt(&mut self) -> Flow<Status> {
         match self.standing.phase {
-            Phase::Settled(Status::Failed) => Ok(Status::Failed),
+            Phase::Settled if self.report.is_failed() => Ok(Status::Failed),
             Phase::Raised | Phase::Fatal => Err(self.raised()),
             _ => {
                 let error =
@@ -168,7 +166,7 @@ impl RunContext {
         self.leave_unfinished("clean-up", Cause::new(cutoff.error()), false);
         match self.standing.phase {
             // What was cancelled may have been the commit.
-            Phase::Settled(Status::Success | Status::Skipped) => Err(cutoff.error().into()),
+            Phase::Settled if self.report.is_ok() => Err(cutoff.error().into()),
             _ => Err(self.timed_out()),
         }
     }
@@ -274,7 +272,7 @@ impl RunContext {
                 return Ok(self.report.status());
             }
         };
-        self.standing.phase = Phase::Settled(status);
+        self.standing.phase = Phase::Settled;
         Ok(status)
     }
 
@@ -288,7 +286,7 @@ impl RunContext {
             return self.settle_work_in_full(Ok(()));
         }
         self.report.record_status(Status::Success);
-        self.standing.phase = Phase::Settled(Status::Success);
+        self.standing.phase = Phase::Settled;
         self.show_stage();
         Ok(())
     }
@@ -355,11 +353,11 @@ impl RunContext {
                 if self.is_plain() && self.report.can_hold(literal) =>
             {
                 self.report.record_literal(literal);
-                self.standing.phase = Phase::Settled(literal.status);
+                self.standing.phase = Phase::Settled;
                 Ok(literal.status)
             }
             (halt, phase) => match (halt.open(), phase) {
-                (Boxed::Signal(_), Phase::Settled(status)) => Ok(status),
+                (Boxed::Signal(_), Phase::Settled) => Ok(self.report.status()),
                 (Boxed::Signal(signal), _) => Ok(self.settle(signal)),
                 (Boxed::Raise(mut raise), _) => {
                     if let Blame::Pending = raise.blame {
@@ -477,7 +475,7 @@ impl RunContext {
             }
         }
         let status = signal.status;
-        self.standing.phase = Phase::Settled(status);
+        self.standing.phase = Phase::Settled;
         self.report.record(signal);
         self.show_stage();
         status
