@@ -1,6 +1,7 @@
 //! What is built late or used again stays correct, and allocates no more than stated.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -144,7 +145,7 @@ fn a_correlation_id_that_is_made_late_is_the_same_for_every_reader() {
 
     assert_eq!(
         allocations(|| drop(under!([register!(middleware, Correlate);] |_| Ok(())))),
-        1
+        0
     );
     let outcome = under!([register!(middleware, Correlate);] |cx| {
         let child = cx.run(Does(|_| Ok(())))?;
@@ -174,7 +175,34 @@ fn a_chain_id_that_was_read_before_a_nested_run_is_that_runs_too() {
 }
 
 #[test]
-fn typed_values_and_a_sync_deadline_allocate_nothing_and_nested_runs_once() {
+fn no_two_chains_on_a_thread_have_one_id_whoever_reads_it_and_whenever() {
+    #[task]
+    struct Parent;
+
+    #[task]
+    impl Parent {
+        fn work(&mut self, cx: &mut RunContext) -> Flow<Report> {
+            Ok(cx.run(Does(|_| Ok(())))?.into_report())
+        }
+    }
+
+    let child = || Parent.execute().unwrap().into_value().unwrap();
+    let mut ids = vec![child().chain_id(), child().chain_id()];
+    drop(child());
+    let (read_late, read_elsewhere) = (child(), child());
+    ids.push(child().chain_id());
+    ids.push(read_late.chain_id());
+    let parent = Parent.execute().unwrap();
+    let apart = std::thread::spawn(move || read_elsewhere.chain_id());
+    ids.extend([parent.chain_id(), apart.join().unwrap()]);
+    assert_eq!(parent.value().unwrap().chain_id(), parent.chain_id());
+    drop((parent, read_late));
+    ids.push(child().chain_id());
+    assert_eq!(HashSet::<_>::from_iter(&ids).len(), 7, "{ids:?}");
+}
+
+#[test]
+fn typed_values_a_sync_deadline_and_nested_runs_allocate_nothing() {
     let pool = Arc::new(1_u8);
     let with_values =
         || drop(Does(|_| Ok(())).execute_in(RunContext::new().with(pool.clone()).with(2_u16)));
@@ -185,7 +213,7 @@ fn typed_values_and_a_sync_deadline_allocate_nothing_and_nested_runs_once() {
         0
     );
     let nests = || Does(|cx| (0..3).try_for_each(|_| Ok(cx.run(Does(|_| Ok(()))).map(drop)?)));
-    assert_eq!(allocations(|| drop(nests().execute())), 1);
+    assert_eq!(allocations(|| drop(nests().execute())), 0);
 }
 
 #[test]

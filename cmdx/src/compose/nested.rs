@@ -4,6 +4,7 @@ use std::borrow::BorrowMut;
 use std::pin::Pin;
 
 use crate::context::loan::Loan;
+use crate::stack::declaration::Declaration;
 use crate::support::spare::drop_apart;
 use crate::task::host::Host;
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
@@ -65,6 +66,7 @@ pub(super) fn run_nested<T: SyncTask, Holder: BorrowMut<T>>(
 ) -> Result<Outcome<Holder>, Error> {
     parent.take_turn_blocking();
     let mut run = Nested::new(parent, task);
+    run.loan.start();
     let result = run.task.borrow_mut().__drive(&mut run.loan.child);
     if result.is_ok() {
         run.loan.repay();
@@ -107,6 +109,12 @@ impl<'a, Holder> Nested<'a, Holder> {
 
 impl<T, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
     type Output = Result<Outcome<Holder>, Error>;
+
+    #[inline(always)]
+    fn begin(&mut self, task: &'static Declaration) {
+        self.loan.start();
+        self.loan.child.begin(task, true);
+    }
 
     #[inline]
     fn parts(&mut self) -> (&mut T, &mut RunContext) {

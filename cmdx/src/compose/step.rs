@@ -127,6 +127,8 @@ pub struct StepEnd {
 pub(super) trait Seat {
     fn context(&mut self) -> &mut RunContext;
 
+    fn start(&mut self) {}
+
     fn end(&mut self) {}
 }
 
@@ -134,6 +136,11 @@ impl Seat for Loan<'_> {
     #[inline]
     fn context(&mut self) -> &mut RunContext {
         &mut self.child
+    }
+
+    #[inline]
+    fn start(&mut self) {
+        Loan::start(self);
     }
 
     #[inline]
@@ -152,6 +159,7 @@ pub(super) struct Stepping<T: Step<V>, V, S: Seat> {
 impl<T: Step<V>, V, S: Seat> Stepping<T, V, S> {
     #[inline]
     pub(super) fn new(task: T, mut seat: S) -> Self {
+        seat.start();
         if T::__ROLLS_BACK {
             seat.context().track_rollback();
         }

@@ -38,6 +38,7 @@ impl RunContext {
     }
 
     /// Makes due what the end of the run calls for, and keeps its error until that has run.
+    #[cold]
     #[inline(never)]
     fn begin_to_end(&mut self, flow: Flow) {
         self.end_actions(flow.is_ok() && self.report.is_ok());

@@ -9,44 +9,35 @@ use super::actions::Bequest;
 use super::transactions::Levels;
 use super::values::Values;
 use super::watch::Shield;
-use super::{Place, RunContext, Scope, SpareScope, pool};
+use super::{Place, RunContext, Scope, SpareScope};
 use crate::Outcome;
 
 impl RunContext {
-    /// A context in this one's chain, with its limits but none of its values.
-    #[inline(always)]
-    fn child(&mut self) -> Self {
+    /// Puts a new context in this one's chain, with its limits but none of its values.
+    #[inline]
+    fn adopt(&mut self, child: &mut Self) {
         // Under a context that is in no run, each run is an outermost one.
         let is_nested = !self.task_name().is_empty();
-        let is_awaited = is_nested && self.place.is_awaited;
-        let scope = self.scope.as_deref().map(|own| self.bind(own, is_nested));
-        Self {
-            report: self.report.child(),
-            place: Place {
-                is_nested,
-                is_awaited,
-            },
-            scope: SpareScope::new(scope),
-            ..Self::new()
-        }
-    }
-
-    /// The scope of a child.
-    #[inline(never)]
-    fn bind(&self, own: &Scope, is_nested: bool) -> Box<Scope> {
-        let mut scope = pool::take();
-        scope.has_more_than_values = true;
+        child.place = Place {
+            is_nested,
+            is_awaited: is_nested & self.place.is_awaited,
+        };
+        self.report.adopt(&mut child.report);
+        let Some(own) = self.scope.as_deref() else {
+            return;
+        };
+        let scope = child.scope_mut();
         (scope.depth, scope.limits) = (own.depth + 1, self.inherited_limits());
         scope.injector = own.injector.clone();
         if is_nested && self.has_live_deadline() {
             (scope.observers, scope.inherited_deadline) = (own.observers.clone(), self.deadline());
         }
-        scope
     }
 
     /// The context of a concurrent step.
     pub(crate) fn branch(&mut self) -> Self {
-        let mut branch = self.child();
+        let mut branch = Self::new();
+        self.adopt(&mut branch);
         if let (Some(own), Some(scope)) = (&*self.scope, &mut *branch.scope) {
             scope.values = own.values.clone();
             scope.transactions = own.transactions.stand_ins();
@@ -78,7 +69,7 @@ impl RunContext {
     /// has them until it is [reclaimed](Self::reclaim_from_action).
     pub(super) fn lend_to_action(&mut self, inserted: &[Arc<Values>], shares: bool) -> Self {
         let mut lent = Self::new();
-        lent.report = self.report.child();
+        self.report.adopt(&mut lent.report);
         lent.place = Place {
             is_nested: true,
             ..self.place
@@ -147,17 +138,6 @@ impl RunContext {
     }
 }
 
-impl Scope {
-    /// Moves the values and transactions to a child, and gives the level of each of those.
-    #[inline(never)]
-    fn lend(&mut self, child: &mut Self) -> Levels {
-        let levels = self.transactions.levels(true);
-        mem::swap(&mut child.values, &mut self.values);
-        child.transactions = mem::take(&mut self.transactions);
-        levels
-    }
-}
-
 /// Lends the parent's values to a child, and returns them on a panic or a dropped future too.
 pub(crate) struct Loan<'a> {
     pub(crate) parent: &'a mut RunContext,
@@ -168,19 +148,35 @@ pub(crate) struct Loan<'a> {
 }
 
 impl<'a> Loan<'a> {
-    /// Once the child's turn has come.
+    /// [`start`](Self::start) must follow.
     #[inline(always)]
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
-        let mut child = parent.child();
-        let levels = match (&mut *parent.scope, &mut *child.scope) {
-            (Some(parent), Some(child)) => Some(parent.lend(child)),
-            _ => None,
-        };
         Self {
             parent,
-            child,
-            levels,
+            child: RunContext::new(),
+            levels: None,
             has_ended: false,
+        }
+    }
+
+    /// Once the child's turn has come, and its context is where it will stay.
+    #[inline(always)]
+    pub(crate) fn start(&mut self) {
+        let Self { parent, child, .. } = self;
+        if parent.scope.is_some() || !parent.place.is_awaited || parent.report.may_correlate() {
+            return self.start_in_full();
+        }
+        child.place = Place::NESTED_IN_ASYNC;
+        parent.report.share_chain(&mut child.report);
+    }
+
+    #[inline(never)]
+    fn start_in_full(&mut self) {
+        self.parent.adopt(&mut self.child);
+        if let (Some(parent), Some(child)) = (&mut *self.parent.scope, &mut *self.child.scope) {
+            self.levels = Some(parent.transactions.levels(true));
+            mem::swap(&mut child.values, &mut parent.values);
+            child.transactions = mem::take(&mut parent.transactions);
         }
     }
 

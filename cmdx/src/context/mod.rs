@@ -76,6 +76,13 @@ struct Place {
     is_awaited: bool,
 }
 
+impl Place {
+    const NESTED_IN_ASYNC: Self = Self {
+        is_nested: true,
+        is_awaited: true,
+    };
+}
+
 /// The parts of a run that end with it.
 #[derive(Default)]
 struct Scope {

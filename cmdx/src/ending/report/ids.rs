@@ -1,37 +1,25 @@
 //! A run's ids, which cost nothing until they are read.
 
-use std::mem::ManuallyDrop;
+use std::cell::Cell;
+use std::mem;
+use std::sync::atomic::{Ordering::Acquire, fence};
 use std::sync::{Arc, OnceLock};
 
 use once_cell::race::OnceBox;
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use crate::support::spare::drop_apart;
+use super::Details;
 
-/// Dropped by hand, for the same reason as [`Spare`](crate::support::spare::Spare).
 pub(crate) struct Ids {
-    read: ManuallyDrop<OnceBox<Read>>,
+    read: OnceBox<Read>,
     /// Set once the chain is shared, which then needs no [`Read`].
-    chain: ManuallyDrop<Option<Arc<Chain>>>,
+    chain: Option<Arc<Chain>>,
 }
 
-impl Drop for Ids {
-    #[inline]
-    fn drop(&mut self) {
-        if self.read.get().is_some() | self.chain.is_some() {
-            drop_both(std::mem::take(&mut *self.read), self.chain.take());
-        }
-    }
-}
-
-/// As two arguments they stay in registers.
-#[inline(never)]
-fn drop_both(read: OnceBox<Read>, _chain: Option<Arc<Chain>>) {
-    match read.get() {
-        Some(_) => drop_apart(read),
-        None => std::mem::forget(read),
-    }
+thread_local! {
+    /// A chain that has ended with its id unmade, and so is as good as new.
+    static UNUSED: Cell<Option<Arc<Chain>>> = const { Cell::new(None) };
 }
 
 /// What a reader makes, who has only a `&Ids`.
@@ -49,6 +37,22 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
+    #[inline]
+    fn unused() -> Arc<Self> {
+        let kept = UNUSED.try_with(Cell::take).ok().flatten();
+        kept.unwrap_or_default()
+    }
+
+    /// Keeps the last handle for the thread's next chain, if nobody has read its id.
+    #[inline(never)]
+    fn retire(last: Arc<Self>) {
+        // As in the drop of an `Arc`: this sees what the other handles did before they ended.
+        fence(Acquire);
+        if last.id.get().is_none() {
+            let _ = UNUSED.try_with(|unused| unused.set(Some(last)));
+        }
+    }
+
     pub(super) fn id(&self) -> Uuid {
         *self.id.get_or_init(Uuid::now_v7)
     }
@@ -78,8 +82,17 @@ impl Ids {
     #[inline]
     const fn in_chain(chain: Option<Arc<Chain>>) -> Self {
         Self {
-            read: ManuallyDrop::new(OnceBox::new()),
-            chain: ManuallyDrop::new(chain),
+            read: OnceBox::new(),
+            chain,
+        }
+    }
+
+    /// Drops these and a report's details, with one test and one call. That is small enough to be
+    /// inlined, so a plain outcome stays in registers.
+    #[inline(always)]
+    pub(super) fn release_with(&mut self, details: &mut Option<Box<Details>>) {
+        if self.read.get().is_some() | self.chain.is_some() | details.is_some() {
+            release(self.chain.take(), mem::take(&mut self.read), details.take());
         }
     }
 
@@ -100,16 +113,16 @@ impl Ids {
         ids
     }
 
-    /// The ids of a nested run.
+    /// Shares the chain with the new ids of a nested run.
     #[inline]
-    pub(crate) fn child(&mut self) -> Self {
-        Self::in_chain(Some(self.share_chain()))
+    pub(super) fn adopt(&mut self, child: &mut Self) {
+        // An assignment would call the drop of a `None`.
+        mem::forget(child.chain.replace(self.share_chain()));
     }
 
     #[inline]
     pub(super) fn share_chain(&mut self) -> Arc<Chain> {
-        let read = || self.read.get()?.chain.get().cloned();
-        Arc::clone(self.chain.get_or_insert_with(|| read().unwrap_or_default()))
+        Arc::clone(self.chain.get_or_insert_with(|| first_share(&self.read)))
     }
 
     pub(crate) fn task(&self) -> Uuid {
@@ -124,6 +137,27 @@ impl Ids {
     fn read(&self) -> &Read {
         self.read.get_or_init(Box::default)
     }
+}
+
+#[inline(never)]
+fn release(chain: Option<Arc<Chain>>, read: OnceBox<Read>, details: Option<Box<Details>>) {
+    if read.get().is_some() | details.is_some() {
+        return drop_all(chain, read, details);
+    }
+    mem::forget((read, details));
+    match chain {
+        Some(last) if Arc::strong_count(&last) == 1 => Chain::retire(last),
+        shared => drop(shared),
+    }
+}
+
+#[inline(never)]
+fn drop_all(_: Option<Arc<Chain>>, _: OnceBox<Read>, _: Option<Box<Details>>) {}
+
+#[inline(never)]
+fn first_share(read: &OnceBox<Read>) -> Arc<Chain> {
+    let made = read.get().and_then(|read| read.chain.get().cloned());
+    made.unwrap_or_else(Chain::unused)
 }
 
 /// Makes the task id first, or the two copies would each make their own.

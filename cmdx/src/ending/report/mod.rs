@@ -9,6 +9,7 @@ pub(crate) mod trail;
 mod wire;
 
 use std::error::Error as StdError;
+use std::mem::ManuallyDrop;
 use std::sync::LazyLock;
 
 use serde_json::{Map, Value};
@@ -17,7 +18,6 @@ use uuid::Uuid;
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::Literal;
 use crate::stack::declaration::Declaration;
-use crate::support::spare::Spare;
 use crate::{Errors, State, Status};
 use ids::Ids;
 
@@ -47,12 +47,19 @@ use ids::Ids;
 pub struct Report {
     task: &'static Declaration,
     literal: Option<&'static Literal>,
-    details: Spare<Details>,
-    ids: Ids,
+    details: ManuallyDrop<Option<Box<Details>>>,
+    ids: ManuallyDrop<Ids>,
     retries: u32,
     status: Status,
     rolled_back: bool,
     by_chain: ByChain,
+}
+
+impl Drop for Report {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.ids.release_with(&mut self.details);
+    }
 }
 
 /// What the chain id stands in for, so that it need not be made until that is read.

@@ -1,27 +1,16 @@
 //! Writing a report. The context decides when; nothing here knows where a run stands.
 
-use std::mem;
+use std::mem::{self, ManuallyDrop};
 
 use serde_json::{Map, Value};
 
 use super::ids::Ids;
-use super::{ByChain, Details, Report};
+use super::{ByChain, Report};
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::{Literal, Signal};
 use crate::stack::declaration::Declaration;
 use crate::support::ambient::{Correlator, Id};
-use crate::support::spare::Spare;
 use crate::{Errors, Status};
-
-impl Details {
-    #[inline(never)]
-    fn correlated(id: &str) -> Box<Self> {
-        Box::new(Self {
-            correlation_id: Some(id.to_owned()),
-            ..Self::default()
-        })
-    }
-}
 
 impl Report {
     #[inline]
@@ -29,8 +18,8 @@ impl Report {
         Self {
             task: &Declaration::EMPTY,
             literal: None,
-            details: Spare::new(None),
-            ids: Ids::new(),
+            details: ManuallyDrop::new(None),
+            ids: ManuallyDrop::new(Ids::new()),
             retries: 0,
             status: Status::Failed,
             rolled_back: false,
@@ -38,20 +27,26 @@ impl Report {
         }
     }
 
-    /// A blank report in this one's chain, with its correlation id.
-    #[inline(always)]
-    pub(crate) fn child(&mut self) -> Self {
-        let details = self.own_correlation_id().map(Details::correlated);
-        let by_chain = match details.is_none() && self.by_chain != ByChain::Nothing {
-            true => ByChain::Correlation,
-            false => ByChain::Nothing,
-        };
-        Self {
-            details: Spare::new(details),
-            ids: self.ids.child(),
-            by_chain,
-            ..Self::blank()
+    /// Puts a new report in this one's chain, with its correlation id.
+    #[inline]
+    pub(crate) fn adopt(&mut self, child: &mut Self) {
+        self.share_chain(child);
+        match self.own_correlation_id() {
+            Some(id) => child.set_correlation_id(id.to_owned()),
+            None if self.by_chain != ByChain::Nothing => child.by_chain = ByChain::Correlation,
+            None => {}
         }
+    }
+
+    /// If not, [`share_chain`](Self::share_chain) is all that [`adopt`](Self::adopt) would do.
+    #[inline(always)]
+    pub(crate) fn may_correlate(&self) -> bool {
+        self.has_details() || self.by_chain != ByChain::Nothing
+    }
+
+    #[inline(always)]
+    pub(crate) fn share_chain(&mut self, child: &mut Self) {
+        self.ids.adopt(&mut child.ids);
     }
 
     /// Makes the chain id the correlation id, in the metadata too, without making that id. It
@@ -91,8 +86,8 @@ impl Report {
     #[inline(always)]
     pub(crate) fn take(&mut self) -> Self {
         Self {
-            details: Spare::new(self.details.take()),
-            ids: mem::replace(&mut self.ids, Ids::new()),
+            details: ManuallyDrop::new(self.details.take()),
+            ids: ManuallyDrop::new(mem::replace(&mut self.ids, Ids::new())),
             ..*self
         }
     }

@@ -1,6 +1,7 @@
 //! The stored shape of a report. Every later release must read what this one writes.
 
 use std::fmt;
+use std::mem::ManuallyDrop;
 
 use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -125,8 +126,8 @@ impl Report {
             ..Details::default()
         };
         Self {
-            details: crate::support::spare::Spare::new(Some(Box::new(details))),
-            ids: Ids::known(wire.task_id, wire.chain_id),
+            details: ManuallyDrop::new(Some(Box::new(details))),
+            ids: ManuallyDrop::new(Ids::known(wire.task_id, wire.chain_id)),
             retries: wire.retries,
             status: wire.status,
             rolled_back: wire.rolled_back,
