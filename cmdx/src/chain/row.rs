@@ -58,10 +58,8 @@ impl Ended for Flow {
 impl Ended for Seen {
     #[inline(always)]
     fn flow(self, cx: &mut RunContext) -> Flow {
-        match self {
-            Some(result) => result.map(|value| cx.keep_value(value)),
-            None => Err(cx.timed_out()),
-        }
+        cx.keep_value(self.value);
+        self.flow.unwrap_or_else(|| Err(cx.timed_out()))
     }
 }
 

@@ -336,8 +336,12 @@ impl<P: Post> Watcher<P> {
     }
 }
 
-/// What a watched future gave, or `None` if it was cancelled at the deadline.
-pub type Seen = Option<Flow<Returned>>;
+/// What a watched future gave.
+pub struct Seen {
+    /// `None` if it was cancelled at the deadline.
+    pub(crate) flow: Option<Flow>,
+    pub(crate) value: Returned,
+}
 
 pin_project_lite::pin_project! {
     /// A future under a watcher.
@@ -356,11 +360,14 @@ impl<F: Future<Output: WorkResult>, P: Post, On: Part> Future for Watched<F, P, 
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
         if let Poll::Ready(output) = this.future.poll(waker) {
-            return Poll::Ready(Some(output.erase()));
+            let (flow, value) = output.erase();
+            let flow = Some(flow);
+            return Poll::Ready(Seen { flow, value });
         }
         let is_armed = this.watcher.armed.is_some() || Announcement::is_any();
         if is_armed && this.watcher.cancels(On::STAGE, waker) {
-            return Poll::Ready(None);
+            let (flow, value) = (None, Returned::NONE);
+            return Poll::Ready(Seen { flow, value });
         }
         Poll::Pending
     }

@@ -15,8 +15,8 @@ pub trait WorkResult {
     /// The value in it.
     type Value;
 
-    /// The value, without its type.
-    fn erase(self) -> Flow<Returned>;
+    /// The value, without its type. It is apart from the flow, so that `()` needs no test.
+    fn erase(self) -> (Flow, Returned);
 }
 
 #[diagnostic::do_not_recommend]
@@ -24,8 +24,8 @@ impl WorkResult for () {
     type Value = ();
 
     #[inline(always)]
-    fn erase(self) -> Flow<Returned> {
-        Ok(Returned::NONE)
+    fn erase(self) -> (Flow, Returned) {
+        (Ok(()), Returned::NONE)
     }
 }
 
@@ -33,8 +33,11 @@ impl<V: Returnable, E: WorkError> WorkResult for Result<V, E> {
     type Value = V;
 
     #[inline(always)]
-    fn erase(self) -> Flow<Returned> {
-        self.map(Returned::new).map_err(E::into_halt)
+    fn erase(self) -> (Flow, Returned) {
+        match self {
+            Ok(value) => (Ok(()), Returned::new(value)),
+            Err(error) => (Err(error.into_halt()), Returned::NONE),
+        }
     }
 }
 
@@ -70,5 +73,7 @@ impl<E: Into<Halt>> WorkError for E {
 /// Leaves the value in the context.
 #[inline(always)]
 pub fn deliver(result: impl WorkResult, cx: &mut RunContext) -> Flow {
-    result.erase().map(|value| cx.keep_value(value))
+    let (flow, value) = result.erase();
+    cx.keep_value(value);
+    flow
 }
