@@ -71,7 +71,7 @@ pub(super) fn run_nested<T: SyncTask, Holder: BorrowMut<T>>(
     if result.is_ok() {
         run.loan.repay();
     }
-    Host::<T>::finish(run, result)
+    Host::<T>::finish(run, (), result)
 }
 
 /// [`run_nested`] for an async task.
@@ -109,25 +109,29 @@ impl<'a, Holder> Nested<'a, Holder> {
 
 impl<T, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
     type Output = Result<Outcome<Holder>, Error>;
+    type Local = ();
 
     #[inline(always)]
-    fn begin(&mut self, task: &'static Declaration) {
+    fn local(&mut self) {}
+
+    #[inline(always)]
+    fn begin(&mut self, (): &mut (), task: &'static Declaration) {
         self.loan.start();
         self.loan.child.begin(task, true);
     }
 
     #[inline]
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+    fn parts(&mut self, (): &mut ()) -> (&mut T, &mut RunContext) {
         (self.task.borrow_mut(), &mut self.loan.child)
     }
 
     #[inline]
-    fn wind_up(&mut self) {
+    fn wind_up(&mut self, (): &mut ()) {
         self.loan.repay();
     }
 
     #[inline(always)]
-    fn finish(mut self, result: Result<(), Error>) -> Self::Output {
+    fn finish(mut self, (): (), result: Result<(), Error>) -> Self::Output {
         if let Err(error) = result {
             self.loan.end();
             self.loan.parent.inherit_fatal(&error);

@@ -175,9 +175,10 @@ impl<T: Step<V>, V, S: Seat> Stepping<T, V, S> {
     where
         T: SyncTask,
     {
-        let (task, cx) = self.parts();
+        let local = &mut ();
+        let (task, cx) = self.parts(local);
         let result = task.__drive(cx);
-        self.finish(result)
+        self.finish((), result)
     }
 
     /// Files the task's `rollback`, if that is still to come.
@@ -206,9 +207,13 @@ impl<T: Step<V>, V, S: Seat> Stepping<T, V, S> {
 
 impl<T: Step<V>, V, S: Seat> Host<T> for Stepping<T, V, S> {
     type Output = StepEnd;
+    type Local = ();
+
+    #[inline(always)]
+    fn local(&mut self) {}
 
     #[inline]
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+    fn parts(&mut self, (): &mut ()) -> (&mut T, &mut RunContext) {
         let task = self
             .task
             .as_mut()
@@ -216,7 +221,7 @@ impl<T: Step<V>, V, S: Seat> Host<T> for Stepping<T, V, S> {
         (task, self.seat.context())
     }
 
-    fn finish(mut self, result: Result<(), Error>) -> StepEnd {
+    fn finish(mut self, (): (), result: Result<(), Error>) -> StepEnd {
         self.seat.end();
         let cx = self.seat.context();
         let mut end = match result {

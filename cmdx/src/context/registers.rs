@@ -9,7 +9,7 @@ use super::{RunContext, SpareScope};
 use crate::{Error, Outcome};
 
 /// A context that a run owns. An async run's is in its future, and never in registers.
-pub(crate) struct Held<const IS_ASYNC: bool>(ManuallyDrop<RunContext>);
+pub struct Held<const IS_ASYNC: bool>(ManuallyDrop<RunContext>);
 
 impl<const IS_ASYNC: bool> Held<IS_ASYNC> {
     #[inline(always)]

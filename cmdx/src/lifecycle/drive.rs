@@ -92,32 +92,33 @@ where
 {
     let mut host = <Parent::Tables as Tables>::Policies::observe(host);
     async move {
-        host.begin(T::DECLARATION);
+        let mut local = host.local();
+        host.begin(&mut local, T::DECLARATION);
         // The result stays in this block, or the future would keep it and a drop flag.
         let has_ended = {
-            let result = 'chain: {
+            let (result, cx) = 'chain: {
                 // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
-                let (task, cx) = host.parts();
+                let (task, cx) = host.parts(&mut local);
                 let chain = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE;
                 let (row, ended) = {
                     let row = match chain.__open(task, cx, Mark::OUTERMOST) {
                         Ok(row) => row,
-                        Err(result) => break 'chain result,
+                        Err(result) => break 'chain (result, cx),
                     };
                     let ended = row.watch(cx.outermost_watcher(), task, cx).await;
                     (row, ended)
                 };
-                let (task, cx) = host.parts();
-                row.close(task, cx, ended, Mark::OUTERMOST)
+                let (task, cx) = host.parts(&mut local);
+                (row.close(task, cx, ended, Mark::OUTERMOST), cx)
             };
-            host.leave_chain();
-            host.parts().1.end_or_begin_to(result)
+            cx.end_or_begin_to(result)
         };
+        host.leave_chain();
         // Two ends, so that the usual one makes no call while it holds the outcome.
-        if !has_ended && let Err(error) = Ending(host.parts().1).await {
-            return host.finish(Err(error));
+        if !has_ended && let Err(error) = Ending(host.parts(&mut local).1).await {
+            return host.finish(local, Err(error));
         }
-        host.wind_up();
-        host.finish(Ok(()))
+        host.wind_up(&mut local);
+        host.finish(local, Ok(()))
     }
 }

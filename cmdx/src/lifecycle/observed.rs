@@ -66,6 +66,8 @@ impl<T, P: Policies<T>> Drop for Enlisting<'_, T, P> {
 /// Both of those for an async run, around its host.
 pub(super) struct Observed<T, P: Policies<T>, H: Host<T>> {
     host: Option<H>,
+    /// Kept here, since the drop needs it.
+    local: Option<H::Local>,
     observation: Observation<T, P>,
     is_in_chain: bool,
 }
@@ -77,54 +79,74 @@ impl<T, P: Policies<T>, H: Host<T>> Observed<T, P, H> {
     pub(super) fn new(host: H) -> Self {
         Self {
             host: Some(host),
+            local: None,
             observation: Observation::NONE,
             is_in_chain: false,
         }
     }
 
     #[inline]
+    fn inner(&mut self) -> (&mut H, &mut H::Local) {
+        (self.host.as_mut().zip(self.local.as_mut())).expect(HELD)
+    }
+
+    #[inline]
+    fn inner_parts(&mut self) -> (&mut T, &mut RunContext) {
+        let (host, local) = self.inner();
+        host.parts(local)
+    }
+
+    #[inline]
     fn end(&mut self, error: Option<&Error>) {
-        let (task, cx) = self.host.as_mut().expect(HELD).parts();
-        self.observation.end(task, cx, error);
+        let observation = std::mem::replace(&mut self.observation, Observation::NONE);
+        let (task, cx) = self.inner_parts();
+        observation.end(task, cx, error);
     }
 }
 
 impl<T, P: Policies<T>, H: Host<T>> Host<T> for Observed<T, P, H> {
     type Output = H::Output;
+    type Local = ();
+
+    #[inline(always)]
+    fn local(&mut self) {}
 
     #[inline]
-    fn begin(&mut self, task: &'static Declaration) {
-        let host = self.host.as_mut().expect(HELD);
-        host.begin(task);
-        let (task, cx) = host.parts();
+    fn begin(&mut self, (): &mut (), task: &'static Declaration) {
+        self.local = self.host.as_mut().map(H::local);
+        let (host, local) = self.inner();
+        host.begin(local, task);
+        let (task, cx) = host.parts(local);
         (self.observation, self.is_in_chain) = (Observation::begin(task, cx), true);
     }
 
     #[inline]
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
-        self.host.as_mut().expect(HELD).parts()
+    fn parts(&mut self, (): &mut ()) -> (&mut T, &mut RunContext) {
+        self.inner_parts()
     }
 
     #[inline]
     fn leave_chain(&mut self) {
         if std::mem::take(&mut self.is_in_chain) {
-            let (task, cx) = self.parts();
+            let (task, cx) = self.inner_parts();
             drop(Enlisting::<T, P>(task, cx, PhantomData));
         }
     }
 
     #[inline]
-    fn wind_up(&mut self) {
+    fn wind_up(&mut self, (): &mut ()) {
         self.end(None);
-        self.host.as_mut().expect(HELD).wind_up();
+        let (host, local) = self.inner();
+        host.wind_up(local);
     }
 
     #[inline]
-    fn finish(mut self, result: Result<(), Error>) -> H::Output {
+    fn finish(mut self, (): (), result: Result<(), Error>) -> H::Output {
         if let Err(error) = &result {
             self.end(Some(error));
         }
-        self.host.take().expect(HELD).finish(result)
+        let (host, local) = self.host.take().zip(self.local.take()).expect(HELD);
+        host.finish(local, result)
     }
 }
 

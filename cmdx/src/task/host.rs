@@ -10,14 +10,20 @@ pub trait Host<T> {
     /// What the caller gets.
     type Output;
 
+    /// What is made only as the run begins, where the optimizer can see that it is empty.
+    type Local: Send;
+
+    /// Makes that.
+    fn local(&mut self) -> Self::Local;
+
     /// Before the first layer.
     #[inline(always)]
-    fn begin(&mut self, task: &'static Declaration) {
-        self.parts().1.begin(task, true);
+    fn begin(&mut self, local: &mut Self::Local, task: &'static Declaration) {
+        self.parts(local).1.begin(task, true);
     }
 
-    /// The task and its context, once the run has begun.
-    fn parts(&mut self) -> (&mut T, &mut RunContext);
+    /// The task and its context.
+    fn parts<'a>(&'a mut self, local: &'a mut Self::Local) -> (&'a mut T, &'a mut RunContext);
 
     /// After the last layer.
     #[inline(always)]
@@ -25,10 +31,10 @@ pub trait Host<T> {
 
     /// Lets go of what the run no longer needs, before a [`finish`](Self::finish) with `Ok`.
     #[inline]
-    fn wind_up(&mut self) {}
+    fn wind_up(&mut self, _local: &mut Self::Local) {}
 
     /// Hands over the result.
-    fn finish(self, result: Result<(), Error>) -> Self::Output;
+    fn finish(self, local: Self::Local, result: Result<(), Error>) -> Self::Output;
 }
 
 /// A task with the caller's context.
@@ -36,19 +42,23 @@ pub(crate) struct Owned<T>(pub(crate) T, pub(crate) Held<true>);
 
 impl<T> Host<T> for Owned<T> {
     type Output = Result<Outcome<T>, Error>;
+    type Local = ();
 
     #[inline(always)]
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+    fn local(&mut self) {}
+
+    #[inline(always)]
+    fn parts(&mut self, (): &mut ()) -> (&mut T, &mut RunContext) {
         (&mut self.0, self.1.context())
     }
 
     #[inline(always)]
-    fn wind_up(&mut self) {
+    fn wind_up(&mut self, (): &mut ()) {
         self.1.end_scope();
     }
 
     #[inline(always)]
-    fn finish(self, result: Result<(), Error>) -> Self::Output {
+    fn finish(self, (): (), result: Result<(), Error>) -> Self::Output {
         if let Err(error) = result {
             drop_apart(self);
             return Err(error);
@@ -57,40 +67,31 @@ impl<T> Host<T> for Owned<T> {
     }
 }
 
-/// A task whose context is made as its run begins, where the optimizer sees that it is empty.
-pub(crate) struct Fresh<T, const STRICT: bool>(T, Option<Held<true>>);
-
-const BEGUN: &str = "a run makes its context as it begins";
-
-impl<T, const STRICT: bool> Fresh<T, STRICT> {
-    #[inline(always)]
-    pub(crate) fn new(task: T) -> Self {
-        Self(task, None)
-    }
-}
+/// A task with no context yet.
+pub(crate) struct Fresh<T, const STRICT: bool>(pub(crate) T);
 
 impl<T, const STRICT: bool> Host<T> for Fresh<T, STRICT> {
     type Output = Result<Outcome<T>, Error>;
+    type Local = Held<true>;
 
     #[inline(always)]
-    fn begin(&mut self, task: &'static Declaration) {
-        std::mem::forget(self.1.replace(Held::new(RunContext::new())));
-        self.parts().1.begin(task, true);
+    fn local(&mut self) -> Held<true> {
+        Held::new(RunContext::new())
     }
 
     #[inline(always)]
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
-        (&mut self.0, self.1.as_mut().expect(BEGUN).context())
+    fn parts<'a>(&'a mut self, held: &'a mut Held<true>) -> (&'a mut T, &'a mut RunContext) {
+        (&mut self.0, held.context())
     }
 
     #[inline(always)]
-    fn wind_up(&mut self) {
-        self.1.as_mut().expect(BEGUN).end_scope();
+    fn wind_up(&mut self, held: &mut Held<true>) {
+        held.end_scope();
     }
 
     #[inline(always)]
-    fn finish(self, result: Result<(), Error>) -> Self::Output {
-        let outcome = Owned(self.0, self.1.expect(BEGUN)).finish(result);
+    fn finish(self, held: Held<true>, result: Result<(), Error>) -> Self::Output {
+        let outcome = Owned(self.0, held).finish((), result);
         if STRICT { outcome?.strict() } else { outcome }
     }
 }
@@ -99,14 +100,18 @@ pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) Held<true>);
 
 impl<T> Host<T> for Borrowed<'_, T> {
     type Output = Result<Report, Error>;
+    type Local = ();
+
+    #[inline(always)]
+    fn local(&mut self) {}
 
     #[inline]
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+    fn parts(&mut self, (): &mut ()) -> (&mut T, &mut RunContext) {
         (self.0, self.1.context())
     }
 
     #[inline]
-    fn finish(self, result: Result<(), Error>) -> Self::Output {
+    fn finish(self, (): (), result: Result<(), Error>) -> Self::Output {
         self.1.finish((), result).map(Outcome::into_report)
     }
 }

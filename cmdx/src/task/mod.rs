@@ -197,7 +197,7 @@ pub trait AsyncTask: Task + Send {
     /// If the run broke: see [`ErrorKind`](crate::ErrorKind).
     #[inline]
     fn execute(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__drive(Fresh::<Self, false>::new(self))
+        Self::__drive(Fresh::<Self, false>(self))
     }
 
     /// Runs the task, and makes a failure an error.
@@ -206,7 +206,7 @@ pub trait AsyncTask: Task + Send {
     /// As for [`execute`](Self::execute), and `Failed`, which keeps the report.
     #[inline]
     fn execute_strict(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__drive(Fresh::<Self, true>::new(self))
+        Self::__drive(Fresh::<Self, true>(self))
     }
 
     /// Runs the task in a context that the caller filled.
