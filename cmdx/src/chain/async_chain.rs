@@ -15,7 +15,7 @@ use super::next::AsyncNext;
 use super::row::{Ended, Opened, Row, run_rest};
 use super::sync_chain::{Core, Rest};
 use super::traits::AsyncMiddleware;
-use crate::context::phases::{Mark, WORK, conclude, mark};
+use crate::context::phases::{Mark, WORK, conclude, conclude_half, mark};
 use crate::context::watch::{Post, Seen, Watcher};
 use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared};
@@ -203,7 +203,7 @@ where
                 it: Alone::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW,
             },
             false => Either::Later {
-                it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark)?,
+                it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark.in_time(false))?,
             },
         })
     }
@@ -253,12 +253,21 @@ where
         };
         let leave = move |task: &mut T, cx: &mut RunContext, result, outer| {
             let Ok(after) = after else { return result };
-            let flow = after.run(Owner::shared(), task, cx, result);
-            conclude(cx, flow, Entry::<Owner, N>::CHANGE, outer)
+            conclude_half(
+                cx,
+                result,
+                Entry::<Owner, N>::CHANGE,
+                outer,
+                |cx, result| after.run(Owner::shared(), task, cx, result),
+            )
         };
         let mark = mark(cx);
         match Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark) {
-            Ok(rest) => Ok(Halved { rest, mark, leave }),
+            Ok(rest) => Ok(Halved {
+                rest,
+                filed: mark.filed,
+                leave,
+            }),
             Err(result) => Err(leave(task, cx, result, outer)),
         }
     }
@@ -267,7 +276,7 @@ where
 /// A layer between its halves, around the rest of its row. A drop ends the inner layers first.
 struct Halved<R, Leave> {
     rest: R,
-    mark: Mark,
+    filed: u32,
     leave: Leave,
 }
 
@@ -304,7 +313,7 @@ where
         ended: impl Ended,
         outer: Mark,
     ) -> Flow<Status> {
-        let result = self.rest.close(task, cx, ended, self.mark);
+        let result = self.rest.close(task, cx, ended, Mark::at(self.filed));
         (self.leave)(task, cx, result, outer)
     }
 }

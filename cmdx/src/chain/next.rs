@@ -59,7 +59,9 @@ pub trait Next<T>: Sealed + Sized {
     /// # Errors
     /// As for [`run`](Self::run).
     fn run_within(self, task: &mut T, cx: &mut RunContext, limit: Duration) -> Flow<Status> {
-        self.run(task, Limited::new(cx, limit, None).cx)
+        let mut limited = Limited::new(cx);
+        limited.start(limit);
+        self.run(task, limited.cx)
     }
 
     /// [`run`](Self::run) where the macro sees no other use of `next`, and so nothing to discard.
@@ -140,7 +142,7 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
                 return cx.refuse_attempt();
             }
             cx.proceed(Self::ONCE)?;
-            run_within!(self, task, cx, limit, None::<Duration>)
+            run_within!(self, task, cx, limit, !limit.is_zero(), None::<Duration>)
         }
     }
 
@@ -170,10 +172,12 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
 /// [`AsyncNext::run_within`] for a first attempt, with a bound on the clean-up too. It is written
 /// in place, as `run_rest!` is, to save a future.
 macro_rules! run_within {
-    ($next:expr, $task:expr, $cx:expr, $limit:expr, $grace:expr) => {{
-        let limited = $crate::context::deadline::Limited::new($cx, $limit, $grace);
-        let alarm = std::pin::pin!(limited.alarm());
-        $crate::chain::row::run_rest!($next, $task, limited.cx, future: |row| {
+    ($next:expr, $task:expr, $cx:expr, $limit:expr, $is_above_zero:expr, $grace:expr) => {{
+        let mut limited = $crate::context::deadline::Limited::new($cx);
+        let (at, is_alone) = limited.start($limit);
+        let alarm = std::pin::pin!($crate::context::watch::Alarm::new(at));
+        limited.cut_off($grace);
+        $crate::chain::row::run_rest!($next, $task, limited.cx, in_time: is_alone && $is_above_zero, future: |row| {
             let bound = $crate::context::watch::Bound::new($grace.and_then(|_| limited.cx.cutoff()));
             let watcher = limited.cx.limit_watcher(alarm);
             bound.on($crate::chain::row::Row::watch(&row, watcher, $task, limited.cx))

@@ -3,7 +3,7 @@
 //! The guard and the second halves need `cx` back after that future ends, which only an `async fn`
 //! can arrange. So the calling layer opens the row, awaits it and closes it, and adds no future.
 
-use crate::context::deadline::Cutoff;
+use crate::context::deadline::TimedOut;
 use crate::context::phases::Mark;
 use crate::context::watch::{Post, Seen, Watcher};
 use crate::{Flow, RunContext, Status};
@@ -64,12 +64,12 @@ impl Ended for Seen {
 }
 
 /// Under a cutoff.
-impl<E: Ended> Ended for Result<E, Cutoff> {
+impl<E: Ended> Ended for Result<E, TimedOut> {
     #[inline(always)]
     fn flow(self, cx: &mut RunContext) -> Flow {
         match self {
             Ok(ended) => ended.flow(cx),
-            Err(cutoff) => cx.cut_short(cutoff),
+            Err(late) => cx.cut_short(late),
         }
     }
 }
@@ -84,12 +84,12 @@ macro_rules! run_rest {
     ($next:expr, $task:expr, $cx:expr) => {
         $crate::chain::row::run_rest!($next, $task, $cx, future: |row| $crate::chain::row::Row::start(&row, $task, $cx))
     };
-    ($next:expr, $task:expr, $cx:expr, future: |$row:ident| $future:expr $(, halves: $($scope:tt)+)?) => {
+    ($next:expr, $task:expr, $cx:expr, $(in_time: $is_in_time:expr,)? future: |$row:ident| $future:expr $(, halves: $($scope:tt)+)?) => {
         'rest: {
             let mark = $crate::context::phases::mark($cx);
             // The row leaves this block before it is closed, or the future would keep a drop flag.
             let ($row, ended) = {
-                let $row = match $crate::chain::row::run_rest!(@in $($($scope)+)?; $next.__open($task, $cx, mark)) {
+                let $row = match $crate::chain::row::run_rest!(@in $($($scope)+)?; $next.__open($task, $cx, mark$(.in_time($is_in_time))?)) {
                     Ok(row) => row,
                     Err(result) => break 'rest result,
                 };

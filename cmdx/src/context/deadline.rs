@@ -3,7 +3,6 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use super::watch::Alarm;
 use super::{RunContext, Scope};
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
@@ -53,6 +52,14 @@ struct Deadline {
     limit: Duration,
 }
 
+impl Deadline {
+    #[inline(always)]
+    fn after(limit: Duration) -> Self {
+        let at = clock::later(clock::now(), limit);
+        Self { at, limit }
+    }
+}
+
 /// A moment after which clean-up is cut short, with the time that it was given from the start.
 #[derive(Clone, Copy)]
 pub struct Cutoff(Deadline);
@@ -71,13 +78,23 @@ impl Cutoff {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Limits {
     deadline: Option<Deadline>,
+    /// There is none without a deadline.
     cutoff: Option<Cutoff>,
 }
 
 impl Limits {
+    /// Gives the deadline that then holds.
     #[inline]
-    fn tighten(&mut self, deadline: Deadline) {
-        self.deadline = Some(earlier(self.deadline, deadline));
+    fn tighten(&mut self, new: Deadline) -> Instant {
+        match &self.deadline {
+            Some(current) if current.at <= new.at => current.at,
+            _ => self.deadline.insert(new).at,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn have_passed(&self) -> bool {
+        (self.deadline.as_ref()).is_some_and(|deadline| clock::now() >= deadline.at)
     }
 
     /// What binds a run that starts during clean-up.
@@ -103,7 +120,7 @@ impl RunContext {
     /// When this run must be settled, on the clock of [`now`](crate::now).
     #[inline]
     pub fn deadline(&self) -> Option<Instant> {
-        Some(self.scope.as_ref()?.limits.deadline?.at)
+        Some(self.scope.as_ref()?.limits.deadline.as_ref()?.at)
     }
 
     /// Sets a deadline for this run and those nested in it, unless there is an earlier one.
@@ -132,12 +149,18 @@ impl RunContext {
     }
 
     pub(super) fn has_live_deadline(&self) -> bool {
-        self.deadline().is_some() && self.status().is_none()
+        self.has_deadline() && self.status().is_none()
     }
 
     #[inline]
     pub(crate) fn is_late(&self) -> bool {
-        self.status().is_none() && self.deadline().is_some_and(|at| clock::now() >= at)
+        let scope = self.scope.as_deref();
+        self.status().is_none() && scope.is_some_and(|scope| scope.limits.have_passed())
+    }
+
+    #[inline(always)]
+    pub(super) fn has_deadline(&self) -> bool {
+        (self.scope.as_ref()).is_some_and(|scope| scope.limits.deadline.is_some())
     }
 
     pub(super) fn lateness(&self) -> Option<Signal> {
@@ -178,21 +201,23 @@ impl RunContext {
     }
 
     /// Sets a deadline `limit` from now, and gives what to [restore](Self::restore_limits).
-    #[inline(always)]
-    pub(crate) fn limit_to(&mut self, limit: Duration, grace: Option<Duration>) -> Limits {
-        let scope = self.scope_mut();
-        let outer = scope.limits;
-        let at = clock::later(clock::now(), limit);
-        scope.limits.tighten(Deadline { at, limit });
-        if let Some(grace) = grace {
-            scope.cut_off(grace);
-        }
+    pub(crate) fn limit_to(&mut self, limit: Duration) -> Limits {
+        let limits = &mut self.scope_mut().limits;
+        let outer = *limits;
+        limits.tighten(Deadline::after(limit));
         outer
     }
 
-    #[inline]
-    pub(crate) fn restore_limits(&mut self, outer: Limits) {
-        self.scope_mut().limits = outer;
+    /// `None` stands for no limits.
+    #[inline(always)]
+    pub(crate) fn restore_limits(&mut self, outer: Option<&Limits>) {
+        let Some(scope) = &mut *self.scope else {
+            return;
+        };
+        match outer {
+            Some(outer) => scope.limits = *outer,
+            None => scope.limits = Limits::default(),
+        }
         self.show_restored_limits();
     }
 }
@@ -216,26 +241,42 @@ impl Scope {
 /// A context under a time limit, which ends when this is dropped.
 pub(crate) struct Limited<'a> {
     pub(crate) cx: &'a mut RunContext,
-    outer: Limits,
+    /// Most runs have none to copy.
+    outer: Option<Limits>,
 }
 
 impl<'a> Limited<'a> {
+    /// [`start`](Self::start) must follow, once this is where it will stay.
     #[inline(always)]
-    pub(crate) fn new(cx: &'a mut RunContext, limit: Duration, grace: Option<Duration>) -> Self {
-        let outer = cx.limit_to(limit, grace);
-        Self { cx, outer }
+    pub(crate) fn new(cx: &'a mut RunContext) -> Self {
+        Self { cx, outer: None }
     }
 
-    /// An alarm for the deadline, which may be an earlier one from further out.
-    #[inline]
-    pub(crate) fn alarm(&self) -> Alarm {
-        Alarm::new(self.cx.deadline().unwrap_or_else(clock::now))
+    /// Sets a deadline `limit` from now. It gives the one that holds, which may be an earlier one
+    /// from further out, and whether this is the only limit.
+    #[inline(always)]
+    pub(crate) fn start(&mut self, limit: Duration) -> (Instant, bool) {
+        let new = Deadline::after(limit);
+        let limits = &mut self.cx.scope_mut().limits;
+        if limits.deadline.is_none() {
+            return (limits.deadline.insert(new).at, true);
+        }
+        self.outer = Some(*limits);
+        (limits.tighten(new), false)
+    }
+
+    /// Cuts clean-up short once `grace` has passed after the deadline.
+    #[inline(always)]
+    pub(crate) fn cut_off(&mut self, grace: Option<Duration>) {
+        if let Some(grace) = grace {
+            self.cx.scope_mut().cut_off(grace);
+        }
     }
 }
 
 impl Drop for Limited<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.cx.restore_limits(self.outer);
+        self.cx.restore_limits(self.outer.as_ref());
     }
 }

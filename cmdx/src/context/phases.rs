@@ -3,7 +3,7 @@
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
 
 use super::actions::Name;
-use super::deadline::Cutoff;
+use super::deadline::TimedOut;
 use super::transactions::Levels;
 use super::watch::Stage;
 use super::{RunContext, Scope};
@@ -45,19 +45,35 @@ impl Standing {
 pub(crate) const WORK: &Change = &Change::method("work");
 const ROLLBACK: &Change = &Change::method("rollback");
 
-/// How many actions had been filed when a layer called `next`.
+/// How things stood when a layer called `next`.
 #[derive(Clone, Copy)]
-pub struct Mark(u32);
+pub struct Mark {
+    /// How many actions had been filed.
+    pub(crate) filed: u32,
+    /// The layer had just read the clock, and the deadline had not passed.
+    pub(crate) is_in_time: bool,
+}
 
 impl Mark {
     /// For the outermost layer: nothing is outside it that could discard its attempt.
-    pub(crate) const OUTERMOST: Self = Self(0);
+    pub(crate) const OUTERMOST: Self = Self::at(0);
+
+    #[inline(always)]
+    pub(crate) const fn at(filed: u32) -> Self {
+        let is_in_time = false;
+        Self { filed, is_in_time }
+    }
+
+    #[inline(always)]
+    pub(crate) fn in_time(self, is_in_time: bool) -> Self {
+        Self { is_in_time, ..self }
+    }
 }
 
 /// Before a layer calls `next`.
 #[inline(always)]
 pub fn mark(cx: &RunContext) -> Mark {
-    Mark(cx.mark())
+    Mark::at(cx.mark())
 }
 
 /// The guard: turns what the layer of `change` returned into what the layer outside it sees.
@@ -69,10 +85,27 @@ pub fn conclude(
     mark: Mark,
 ) -> Flow<Status> {
     match flow {
-        Ok(()) if let Some(status) = cx.status() => Ok(status),
+        Ok(()) if cx.standing.phase == Phase::Settled => Ok(cx.report.status()),
         flow => cx
-            .conclude_in_full(flow, change, mark)
+            .conclude_in_full(flow, change, mark.filed)
             .map(|()| cx.report.status()),
+    }
+}
+
+/// [`conclude`] around the `after` of a layer in halves. The optimizer can see that most leave the
+/// context alone, and then there is nothing to test.
+#[inline]
+pub(crate) fn conclude_half(
+    cx: &mut RunContext,
+    result: Flow<Status>,
+    change: &'static Change,
+    mark: Mark,
+    after: impl FnOnce(&mut RunContext, Flow<Status>) -> Flow,
+) -> Flow<Status> {
+    let (status, phase) = (result.as_ref().ok().copied(), cx.standing.phase);
+    match (after(cx, result), status) {
+        (Ok(()), Some(status)) if cx.standing.phase == phase => Ok(status),
+        (flow, _) => conclude(cx, flow, change, mark),
     }
 }
 
@@ -87,7 +120,7 @@ pub(crate) fn conclude_sync(
     match (flow, cx.status()) {
         (Ok(()), Some(status)) => Ok(status),
         (flow, _) => cx.apart(|cx| {
-            cx.conclude_in_full(flow, change, mark)
+            cx.conclude_in_full(flow, change, mark.filed)
                 .map(|()| cx.report.status())
         }),
     }
@@ -121,7 +154,7 @@ impl RunContext {
     /// It leaves the status in the report: a `Flow<Status>` would come back through memory.
     #[cold]
     #[inline(never)]
-    fn conclude_in_full(&mut self, flow: Flow, change: &'static Change, Mark(mark): Mark) -> Flow {
+    fn conclude_in_full(&mut self, flow: Flow, change: &'static Change, mark: u32) -> Flow {
         let flow = match flow {
             Ok(()) => Err(self.returned_unsettled(change)),
             Err(halt) => self.absorb(halt, change).map(drop),
@@ -137,11 +170,13 @@ impl RunContext {
     pub(crate) fn conclude_core(
         &mut self,
         flow: Flow<Status>,
-        Mark(mark): Mark,
+        mark: Mark,
         is_async: bool,
     ) -> Flow<Status> {
         if flow.is_err() {
-            self.apart_unless(is_async, |cx| cx.record_attempt(mark, Levels::default()));
+            self.apart_unless(is_async, |cx| {
+                cx.record_attempt(mark.filed, Levels::default())
+            });
         }
         flow
     }
@@ -162,11 +197,11 @@ impl RunContext {
 
     /// What the layers that a cutoff has cancelled are taken to have returned.
     #[cold]
-    pub(crate) fn cut_short(&mut self, cutoff: Cutoff) -> Flow {
-        self.leave_unfinished("clean-up", Cause::new(cutoff.error()), false);
+    pub(crate) fn cut_short(&mut self, late: TimedOut) -> Flow {
+        self.leave_unfinished("clean-up", Cause::new(late), false);
         match self.standing.phase {
             // What was cancelled may have been the commit.
-            Phase::Settled if self.report.is_ok() => Err(cutoff.error().into()),
+            Phase::Settled if self.report.is_ok() => Err(late.into()),
             _ => Err(self.timed_out()),
         }
     }
@@ -244,6 +279,17 @@ impl RunContext {
         }
     }
 
+    /// [`reach_work`](Self::reach_work), straight from the layer that made this mark.
+    #[inline(always)]
+    pub(crate) fn reach_work_from(&mut self, mark: Mark) -> Flow {
+        if !mark.is_in_time || self.standing.phase != Phase::Pending {
+            return self.reach_work(true);
+        }
+        // That layer's watcher is still to be made, and will show the stage.
+        self.standing.reached_work = true;
+        Ok(())
+    }
+
     fn reach_work_in_scope(&mut self) -> Flow {
         self.check_fatal()?;
         self.show_stage();
@@ -278,11 +324,10 @@ impl RunContext {
 
     /// Settles a success, unless something stands in its way.
     fn succeed_in_scope(&mut self) -> Flow {
-        let is_clear = |scope: &Scope| scope.injector.is_none() && scope.raised.is_none();
-        if self.is_late()
-            || self.standing.phase != Phase::Pending
-            || !self.scope.as_deref().is_some_and(is_clear)
-        {
+        let is_clear = |scope: &Scope| {
+            scope.injector.is_none() && scope.raised.is_none() && !scope.limits.have_passed()
+        };
+        if self.standing.phase != Phase::Pending || !self.scope.as_deref().is_some_and(is_clear) {
             return self.settle_work_in_full(Ok(()));
         }
         self.report.record_status(Status::Success);
@@ -333,13 +378,9 @@ impl RunContext {
 
     /// In place of [`after_rollback`](Self::after_rollback), if a cutoff cancelled it.
     #[cold]
-    pub(crate) fn cut_rollback(&mut self, cutoff: Cutoff) {
+    pub(crate) fn cut_rollback(&mut self, late: TimedOut) {
         self.disarm_rollback(false);
-        self.leave_unfinished(
-            Name::Rollback(self.task_name()),
-            Cause::new(cutoff.error()),
-            true,
-        );
+        self.leave_unfinished(Name::Rollback(self.task_name()), Cause::new(late), true);
     }
 
     /// Takes in a halt or an error from a middleware, a callback or `rollback`.

@@ -89,39 +89,30 @@ impl Scope {
             *rollback,
             *inherited_deadline,
         ) = Default::default();
-        if progress.as_mut().is_some_and(Progress::reset) {
-            std::mem::swap(progress, idle_progress);
+        if let Some(mut used) = progress.take() {
+            match Progress::reset(&mut used) && idle_progress.is_none() {
+                true => std::mem::forget(idle_progress.replace(used)),
+                false => drop_apart(used),
+            }
         }
-        clear(progress);
-        clear(actions);
-        clear(attempt);
-        if !transactions.0.is_empty() {
-            drop_apart(std::mem::take(transactions));
+        // One test, since the drop of a `None` is a call too.
+        if actions.is_some()
+            | attempt.is_some()
+            | !transactions.0.is_empty()
+            | !observers.is_empty()
+            | injector.is_some()
+            | raised.is_some()
+            | unsettled.is_some()
+        {
+            self.empty_what_owns();
         }
-        if !observers.is_empty() {
-            clear_observers(observers);
-        }
-        clear(injector);
-        clear(raised);
-        clear(unsettled);
     }
-}
 
-#[inline(never)]
-fn clear_observers(observers: &mut super::observers::Observers) {
-    observers.clear();
-}
-
-/// Tests first, since the drop of a `None` is a call too.
-#[inline(always)]
-fn clear<V>(slot: &mut Option<V>) {
-    if slot.is_some() {
-        clear_apart(slot);
+    #[inline(never)]
+    fn empty_what_owns(&mut self) {
+        (self.actions, self.attempt) = (None, None);
+        self.transactions.0.clear();
+        self.observers.clear();
+        (self.injector, self.raised, self.unsettled) = (None, None, None);
     }
-}
-
-#[cold]
-#[inline(never)]
-fn clear_apart<V>(slot: &mut Option<V>) {
-    *slot = None;
 }

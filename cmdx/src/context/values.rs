@@ -89,7 +89,7 @@ impl Values {
     }
 
     /// Drops the values, first to last, and keeps their room.
-    #[inline]
+    #[inline(never)]
     pub(super) fn empty(&mut self) {
         let (len, mut index) = (mem::take(&mut self.len), 0);
         for _ in 0..len {

@@ -14,11 +14,11 @@ use futures_util::task::AtomicWaker;
 use super::RunContext;
 use super::announcement::Announcement;
 use super::deadline::Cutoff;
-use crate::Flow;
 use crate::ending::value::Returned;
 use crate::support::clock::{self, Timer};
 use crate::support::spare::Seldom;
 use crate::task::result::WorkResult;
+use crate::{Flow, TimedOut};
 
 /// How far a run has come.
 #[derive(Clone, Copy)]
@@ -42,6 +42,11 @@ pub(super) struct Progress {
 }
 
 impl Progress {
+    #[cold]
+    fn new() -> Arc<Self> {
+        Arc::default()
+    }
+
     /// Makes it as new, unless anything still refers to it.
     #[inline]
     pub(super) fn reset(this: &mut Arc<Self>) -> bool {
@@ -69,14 +74,13 @@ impl RunContext {
         self.scope.as_ref()?.progress.as_ref()
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn watched_progress(&mut self) -> Arc<Progress> {
         let (stage, scope) = (self.stage(), self.scope_mut());
-        Arc::clone(scope.progress.get_or_insert_with(|| {
-            let progress = scope.idle_progress.take().unwrap_or_default();
-            progress.stage.store(stage as u8, Relaxed);
-            progress
-        }))
+        let idle = || scope.idle_progress.take().unwrap_or_else(Progress::new);
+        let progress = scope.progress.get_or_insert_with(idle);
+        progress.stage.store(stage as u8, Relaxed);
+        Arc::clone(progress)
     }
 
     /// After any change of phase.
@@ -109,6 +113,7 @@ impl RunContext {
         })))
     }
 
+    #[inline(never)]
     pub(super) fn announce_deadline(&mut self) {
         if self.place.is_awaited {
             let progress = self.watched_progress();
@@ -125,12 +130,11 @@ impl RunContext {
     /// After a limit has ended, and with it any deadline that was set under it.
     #[inline]
     pub(super) fn show_restored_limits(&mut self) {
-        self.forget_lateness();
-        if self
-            .progress()
-            .is_some_and(|progress| progress.has_announced.load(Relaxed))
-        {
-            self.announce_deadline();
+        if let Some(progress) = self.progress().map(Arc::as_ref) {
+            progress.is_late.store(false, Relaxed);
+            if progress.has_announced.load(Relaxed) {
+                self.announce_deadline();
+            }
         }
     }
 
@@ -148,7 +152,15 @@ impl RunContext {
     /// The watcher of what is inside a time limit.
     #[inline(always)]
     pub(crate) fn limit_watcher<'a>(&mut self, alarm: Pin<&'a mut Alarm>) -> Watcher<AtLimit<'a>> {
-        self.watcher(AtLimit(alarm), false)
+        let armed = Armed {
+            progress: self.watched_progress(),
+            alarm: Seldom::new(None),
+        };
+        Watcher {
+            post: AtLimit(alarm),
+            context: self.address(),
+            armed: Seldom::new(Some(armed)),
+        }
     }
 
     /// A watcher for `work` alone. One with no timer relies on one further out.
@@ -157,12 +169,17 @@ impl RunContext {
         self.watcher(Innermost, has_timer)
     }
 
-    #[inline(always)]
-    fn watcher<P>(&mut self, post: P, has_timer: bool) -> Watcher<P> {
-        let armed = self.deadline().map(|at| Armed {
+    #[inline(never)]
+    fn arm(&mut self, has_timer: bool) -> Option<Armed> {
+        self.deadline().map(|at| Armed {
             progress: self.watched_progress(),
             alarm: Seldom::new(has_timer.then(|| Alarm::boxed(at))),
-        });
+        })
+    }
+
+    #[inline(always)]
+    fn watcher<P>(&mut self, post: P, has_timer: bool) -> Watcher<P> {
+        let armed = self.has_deadline().then(|| self.arm(has_timer)).flatten();
         Watcher {
             post,
             context: self.address(),
@@ -176,9 +193,8 @@ pin_project_lite::pin_project! {
     pub struct Alarm {
         at: Instant,
         has_rung: bool,
-        // Started on the first wait, since many futures finish without one.
         #[pin]
-        timer: Option<Timer>,
+        timer: Timer,
     }
 }
 
@@ -188,7 +204,7 @@ impl Alarm {
         Self {
             at,
             has_rung: false,
-            timer: None,
+            timer: Timer::at(at),
         }
     }
 
@@ -197,17 +213,13 @@ impl Alarm {
         Box::pin(Self::new(at))
     }
 
-    #[inline]
+    #[inline(always)]
     fn has_rung(self: Pin<&mut Self>, waker: &mut Context<'_>) -> bool {
-        let mut this = self.project();
-        if this.timer.is_none() {
-            this.timer.set(Some(Timer::at(*this.at)));
-        } else {
-            // tokio's timer stays pending for a task that has spent its budget.
-            *this.has_rung = *this.has_rung || clock::now() >= *this.at;
-        }
-        let mut rings = |timer: Pin<&mut Timer>| timer.poll(waker).is_ready();
-        *this.has_rung = *this.has_rung || this.timer.as_pin_mut().is_some_and(&mut rings);
+        let this = self.project();
+        // tokio's timer stays pending for a task that has spent its budget.
+        *this.has_rung = *this.has_rung
+            || this.timer.has_started() && clock::now() >= *this.at
+            || this.timer.poll(waker).is_ready();
         *this.has_rung
     }
 }
@@ -394,7 +406,7 @@ impl Bound {
 }
 
 pin_project_lite::pin_project! {
-    /// Clean-up, which gives the cutoff if that cuts it short.
+    /// Clean-up, which gives an error if its cutoff cuts it short.
     pub(crate) struct Bounded<F> {
         limit: Bound,
         #[pin]
@@ -403,7 +415,7 @@ pin_project_lite::pin_project! {
 }
 
 impl<F: Future> Future for Bounded<F> {
-    type Output = Result<F::Output, Cutoff>;
+    type Output = Result<F::Output, TimedOut>;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
@@ -411,14 +423,16 @@ impl<F: Future> Future for Bounded<F> {
         if let Poll::Ready(output) = this.future.poll(waker) {
             return Poll::Ready(Ok(output));
         }
-        match this.limit.0.as_deref_mut() {
-            Some((cutoff, alarm)) => {
-                match clock::now() >= cutoff.at() || alarm.as_mut().has_rung(waker) {
-                    true => Poll::Ready(Err(*cutoff)),
-                    false => Poll::Pending,
-                }
-            }
-            None => Poll::Pending,
+        if let Some((cutoff, alarm)) = this.limit.0.as_deref_mut()
+            && has_come(*cutoff, alarm.as_mut(), waker)
+        {
+            return Poll::Ready(Err(cutoff.error()));
         }
+        Poll::Pending
     }
+}
+
+#[inline(never)]
+fn has_come(cutoff: Cutoff, alarm: Pin<&mut Alarm>, waker: &mut Context<'_>) -> bool {
+    clock::now() >= cutoff.at() || alarm.has_rung(waker)
 }

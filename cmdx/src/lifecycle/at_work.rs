@@ -1,7 +1,7 @@
 //! An async task with no policy and no `rollback` awaits nothing but `work`. So its checks and its
 //! settling are a row around that, and it needs no future of the crate's own.
 
-use super::order::{Work, approach, outputs, settle};
+use super::order::{Work, inputs, outputs, settle};
 use crate::chain::async_chain::Alone;
 use crate::chain::row::{Ended, Opened, Row};
 use crate::compose::step::{NoRollback, WithRollback};
@@ -28,7 +28,7 @@ impl Rollbacks for NoRollback {
         cx: &mut RunContext,
         mark: Mark,
     ) -> Opened<impl Row<T> + use<T>> {
-        match approach(task, cx, true) {
+        match cx.reach_work_from(mark).and_then(|()| inputs(task)) {
             Ok(()) => Ok(AtWork),
             refused => Err(conclude::<T>(cx, refused, mark)),
         }

@@ -199,7 +199,7 @@ pub(super) async fn fire_async<T, H: Callbacks<T, Awaiting> + AsyncCallbacks<T>>
                 .await
             {
                 Ok(flow) => cx.after_callback(flow, change)?,
-                Err(cutoff) => cx.leave_unfinished(name(change), Cause::new(cutoff.error()), false),
+                Err(late) => cx.leave_unfinished(name(change), Cause::new(late), false),
             }
             last = following;
         }

@@ -67,7 +67,7 @@ macro_rules! work {
         sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
     ) => {{
         let flow = 'work: {
-            if let Err(halt) = approach($task, $cx, $may_await) {
+            if let Err(halt) = $cx.reach_work($may_await).and_then(|()| inputs($task)) {
                 break 'work Err(halt);
             }
             if T::__ROLLS_BACK {
@@ -120,17 +120,15 @@ macro_rules! work {
                     $cx.after_rollback(flow)?;
                     P::notify($task, &Event::RolledBack { cx: $cx });
                 }
-                Err(cutoff) => $cx.cut_rollback(cutoff),
+                Err(late) => $cx.cut_rollback(late),
             }
         }
         status
     }};
 }
 
-/// All that comes between the last layer and `work`.
 #[inline(always)]
-pub(super) fn approach<T: Task + Fields>(task: &T, cx: &mut RunContext, is_async: bool) -> Flow {
-    cx.reach_work(is_async)?;
+pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
     let mut errors = Errors::new();
     task.check_inputs(&mut errors);
     task.__validate(&mut errors);

@@ -95,8 +95,10 @@ impl Timeout {
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
         require(!self.limit.is_zero(), "limit", "above zero")?;
-        next.run(task, Limited::new(cx, self.limit, self.grace).cx)
-            .map(drop)
+        let mut limited = Limited::new(cx);
+        limited.start(self.limit);
+        limited.cut_off(self.grace);
+        next.run(task, limited.cx).map(drop)
     }
 
     async fn call_async<T: Task + Send>(
@@ -106,7 +108,7 @@ impl Timeout {
         next: impl AsyncNext<T>,
     ) -> Flow {
         require(!self.limit.is_zero(), "limit", "above zero")?;
-        run_within!(next, task, cx, self.limit, self.grace).map(drop)
+        run_within!(next, task, cx, self.limit, true, self.grace).map(drop)
     }
 }
 

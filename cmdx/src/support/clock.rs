@@ -30,7 +30,8 @@ pub fn now() -> Instant {
 
 #[inline]
 pub(crate) fn later(instant: Instant, delay: Duration) -> Instant {
-    instant + delay.min(FOREVER)
+    let is_too_long = delay.as_secs() >= FOREVER.as_secs();
+    instant + if is_too_long { FOREVER } else { delay }
 }
 
 pub(crate) fn until(instant: Instant) -> Duration {
@@ -43,9 +44,11 @@ type TokioSleep = tokio::time::Sleep;
 type TokioSleep = std::future::Pending<()>;
 
 pin_project_lite::pin_project! {
-    /// A wait on any executor.
+    /// A wait on any executor. It takes a timer only once it is polled.
     #[project = TimerPinned]
+    #[project_replace = TimerReplaced]
     pub(crate) enum Timer {
+        Unstarted { at: Instant },
         Tokio { #[pin] sleep: TokioSleep },
         Thread { #[pin] delay: futures_timer::Delay },
     }
@@ -53,22 +56,38 @@ pin_project_lite::pin_project! {
 
 impl Timer {
     #[inline]
-    pub(crate) fn at(instant: Instant) -> Self {
+    pub(crate) fn at(at: Instant) -> Self {
+        Self::Unstarted { at }
+    }
+
+    #[inline]
+    pub(crate) fn has_started(&self) -> bool {
+        !matches!(self, Self::Unstarted { .. })
+    }
+
+    #[inline(always)]
+    fn start(self: Pin<&mut Self>, at: Instant) {
         #[cfg(feature = "tokio")]
         if tokio::runtime::Handle::try_current().is_ok() {
-            let sleep = tokio::time::sleep_until(instant.into());
-            return Self::Tokio { sleep };
+            let sleep = tokio::time::sleep_until(at.into());
+            self.project_replace(Self::Tokio { sleep });
+            return;
         }
-        let delay = futures_timer::Delay::new(until(instant).min(FOREVER));
-        Self::Thread { delay }
+        let delay = futures_timer::Delay::new(until(at).min(FOREVER));
+        self.project_replace(Self::Thread { delay });
     }
 }
 
 impl Future for Timer {
     type Output = ();
 
-    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<()> {
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<()> {
+        if let Self::Unstarted { at } = *self {
+            self.as_mut().start(at);
+        }
         match self.project() {
+            TimerPinned::Unstarted { .. } => Poll::Pending,
             TimerPinned::Tokio { sleep } => sleep.poll(waker),
             TimerPinned::Thread { delay } => delay.poll(waker),
         }

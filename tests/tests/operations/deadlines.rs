@@ -229,3 +229,91 @@ async fn one_that_work_sets_reaches_it_under_such_a_layer_too() {
 
     assert_eq!(ends(Hedged).await, (Status::Failed, 3));
 }
+
+#[test]
+fn work_does_not_start_late_just_inside_a_limit() {
+    const LIMIT: Duration = Duration::from_millis(1);
+
+    fn dawdle() -> bool {
+        std::thread::sleep(2 * LIMIT);
+        false
+    }
+
+    #[derive(Default)]
+    struct Dawdle;
+
+    #[middleware]
+    impl Dawdle {
+        fn before<T: Task>(&self, _: &mut T, _: &mut RunContext) -> Flow {
+            dawdle();
+            Ok(())
+        }
+    }
+
+    #[middleware]
+    async fn idle<T: Task + Send>(
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl AsyncNext<T>,
+    ) -> Flow {
+        next.run(task, cx).await.map(drop)
+    }
+
+    macro_rules! refuses {
+        ($cx:expr; $($statements:tt)*) => {{
+            #[task]
+            struct Subject(bool);
+
+            #[task]
+            impl Subject {
+                $($statements)*
+                async fn work(&mut self) {
+                    self.0 = true;
+                }
+            }
+
+            let outcome = pollster::block_on(Subject(false).execute_in($cx)).unwrap();
+            assert_eq!((outcome.code(), outcome.task().0), (Some("timeout"), false));
+        }};
+    }
+
+    let mut late = RunContext::new();
+    late.set_deadline(cmdx::now());
+    refuses!(late; register!(middleware, Timeout::secs(60)););
+    refuses!(RunContext::new(); register!(middleware, async |task, cx, next| {
+        next.run_within(task, cx, Duration::ZERO).await.map(drop)
+    }););
+    refuses!(RunContext::new(); register!(middleware, Timeout::new(LIMIT)); register!(middleware, Dawdle););
+    refuses!(RunContext::new(); register!(middleware, Timeout::new(LIMIT)); register!(middleware, idle, if: |_| dawdle()););
+}
+
+#[tokio::test]
+async fn work_does_not_start_under_a_limit_after_a_childs_missing_yield() {
+    #[task]
+    struct Broken;
+
+    #[task]
+    impl Broken {
+        register!(middleware, |_, _, _| Ok(()));
+        fn work(&mut self) {}
+    }
+
+    #[task]
+    struct Subject(bool);
+
+    #[task]
+    impl Subject {
+        register!(middleware, async |task, cx, next| {
+            let _ = cx.run(Broken);
+            next.run(task, cx).await.map(drop)
+        });
+        register!(middleware, Timeout::secs(60));
+        async fn work(&mut self) {
+            self.0 = true;
+        }
+    }
+
+    let mut task = Subject(false);
+    let error = task.execute_mut(RunContext::new()).await.unwrap_err();
+    assert_eq!((error.kind(), task.0), (ErrorKind::MissingYield, false));
+}

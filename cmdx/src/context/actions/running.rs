@@ -48,15 +48,13 @@ impl Ran {
         };
         // One that would be cut short at its first wait is better not started.
         let result = match cutoff.filter(|cutoff| clock::now() >= cutoff.at()) {
-            Some(passed) => Err(passed),
+            Some(passed) => Err(passed.error()),
             None => {
                 let action = AssertUnwindSafe(async { body.perform(&mut self.context).await });
                 Bound::new(cutoff).on(action.catch_unwind()).await
             }
         };
-        self.result = result
-            .map_err(|cutoff| Cause::new(cutoff.error()))
-            .and_then(judge);
+        self.result = result.map_err(Cause::new).and_then(judge);
         self
     }
 }

@@ -183,7 +183,7 @@ impl Drop for Begun<'_> {
         self.level.cx.await_verdict(Box::pin(async {
             bounded
                 .await
-                .unwrap_or_else(|cutoff| Verdict::Unknown(cutoff.error().into()))
+                .unwrap_or_else(|late| Verdict::Unknown(late.into()))
         }));
     }
 }
