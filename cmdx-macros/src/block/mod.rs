@@ -230,7 +230,7 @@ impl<'a> Block<'a> {
     /// makes the compiler doubt any future that holds the task.
     pub fn send_bound(&self) -> Option<TokenStream> {
         if self.is_concrete() {
-            return Some(quote!(__Sendable<Self>: __cmdx::Send));
+            return Some(quote!(__Sendable<()>: __cmdx::Send));
         }
         let is_generic = self.item.generics.type_params().next().is_some();
         (is_generic && !self.has_lifetime()).then(|| quote!(Self: __cmdx::Send))

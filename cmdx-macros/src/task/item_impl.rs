@@ -169,10 +169,8 @@ fn implement(
         }
         Colour::Async => {
             let drive = quote_spanned! {span=>
-                fn __drive<__Host: __cmdx::Host<Self> + __cmdx::Send>(
-                    __host: __Host,
-                ) -> impl __cmdx::Future<Output = __Host::Output> + __cmdx::Send {
-                    __cmdx::drive_async::<__Edits<Self>, Self, _, _>(#parent, __host)
+                fn __driver() -> impl __cmdx::Driver<Self> {
+                    __cmdx::driver::<__Edits<Self>, Self, _>(#parent)
                 }
             };
             let bounds = Vec::from_iter(block.send_bound());

@@ -79,18 +79,27 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     result
 }
 
-/// Runs an async task.
-#[inline]
-pub fn drive_async<E, T, Parent, H>(
-    _: PhantomData<Parent>,
-    host: H,
-) -> impl Future<Output = H::Output> + Send
+/// Runs the async task `T` for any host. The task's code only names one, in a function with no type
+/// parameter, where the compiler can use what it has already proved.
+pub trait Driver<T> {
+    /// One run.
+    fn drive<H: Host<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send;
+}
+
+/// The driver of an async task.
+#[inline(always)]
+pub fn driver<E, T, Parent>(_: PhantomData<Parent>) -> impl Driver<T>
 where
     T: Task + Fields + Send,
     Parent: Recipe<E, Tables: RunsAsync<T>>,
-    H: Host<T> + Send,
 {
-    let mut host = <Parent::Tables as Tables>::Policies::observe(host);
+    PhantomData::<Parent::Tables>
+}
+
+impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Tables> {
+#[inline]
+fn drive<H: Host<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send {
+    let mut host = Tables::Policies::observe(host);
     async move {
         let mut local = host.local();
         host.begin(&mut local, T::DECLARATION);
@@ -99,7 +108,7 @@ where
             let (result, cx) = 'chain: {
                 // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
                 let (task, cx) = host.parts(&mut local);
-                let chain = <Parent::Tables as RunsAsync<T>>::Chain::__HANDLE;
+                let chain = Tables::Chain::__HANDLE;
                 let (row, ended) = {
                     let row = match chain.__open(task, cx, Mark::OUTERMOST) {
                         Ok(row) => row,
@@ -121,4 +130,5 @@ where
         host.wind_up(&mut local);
         host.finish(local, Ok(()))
     }
+}
 }

@@ -44,6 +44,7 @@ use std::sync::{Arc, OnceLock};
 
 use apalis_core::error::{AbortError, BoxDynError};
 
+use crate::lifecycle::drive::Driver;
 use crate::compose::nested::Nested;
 use crate::middleware::Correlator;
 use crate::support::clock;
@@ -173,7 +174,7 @@ async fn run_unthrottled<T: AsyncTask>(mut task: T, mut cx: RunContext) -> Resul
     loop {
         let result = {
             let (metadata, _shield) = (cx.metadata().clone(), cx.take_turn().await);
-            T::__drive(Nested::new(&mut cx, &mut task).with_metadata(metadata)).await
+            T::__driver().drive(Nested::new(&mut cx, &mut task).with_metadata(metadata)).await
         };
         let error = match result.and_then(Outcome::strict) {
             Ok(outcome) => return Ok(outcome.into_report()),
