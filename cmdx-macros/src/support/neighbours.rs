@@ -5,6 +5,7 @@
 //! there is no file, as in some editors.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::fs;
 use std::rc::Rc;
 
@@ -17,13 +18,30 @@ use super::spelling::{last_name, mentions, type_name, ungroup_type};
 /// The facts of one file, as text: tokens do not outlive their expansion.
 #[derive(Default)]
 pub struct Neighbours {
-    source: String,
     /// Functions that take `next`, and have no attribute that could make them a type.
     plain_layers: Vec<String>,
     /// The names of types, as often as they are declared.
     types: Vec<String>,
     imports: Vec<String>,
     strays: Vec<Stray>,
+}
+
+/// The last file that was read. A macro is built with no optimization, so a search of its text for
+/// each task would take as long as all the rest.
+#[derive(Default)]
+struct File {
+    source: String,
+    declares: HashMap<String, bool>,
+    facts: Option<Rc<Neighbours>>,
+}
+
+impl File {
+    fn facts_about(&mut self, function: &str) -> Option<Rc<Neighbours>> {
+        let search = || self.source.contains(&format!("fn {function}"));
+        let is_declared = *self.declares.entry(function.into()).or_insert_with(search);
+        let read = || Rc::new(Neighbours::read(&self.source));
+        is_declared.then(|| Rc::clone(self.facts.get_or_insert_with(read)))
+    }
 }
 
 /// A `validate` or `rollback` in a plain impl.
@@ -36,27 +54,28 @@ struct Stray {
 impl Neighbours {
     /// The facts of the file that holds `span`, if it declares a function of this name.
     pub fn of(span: Span, function: &str) -> Option<Rc<Self>> {
-        thread_local!(static LAST: RefCell<Rc<Neighbours>> = RefCell::default());
+        thread_local!(static LAST: RefCell<File> = RefCell::default());
         let path = span
             .local_file()
             .filter(|path| path.extension().is_some_and(|kind| kind == "rs"))?;
         let source = fs::read_to_string(path).ok()?;
-        source.contains(&format!("fn {function}")).then(|| {
-            LAST.with_borrow_mut(|last| {
-                if last.source != source {
-                    *last = Rc::new(Self::read(source));
-                }
-                Rc::clone(last)
-            })
+        LAST.with_borrow_mut(|last| {
+            if last.source != source {
+                *last = File {
+                    source,
+                    ..File::default()
+                };
+            }
+            last.facts_about(function)
         })
     }
 
-    fn read(source: String) -> Self {
+    fn read(source: &str) -> Self {
         let mut facts = Self::default();
-        if let Ok(mut file) = syn::parse_file(&source) {
+        if let Ok(mut file) = syn::parse_file(source) {
             facts.visit_file_mut(&mut file);
         }
-        Self { source, ..facts }
+        facts
     }
 
     /// Whether the name is a function with a layer's shape, and nothing else.
