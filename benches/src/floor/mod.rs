@@ -19,6 +19,7 @@ pub mod real;
 
 use std::cell::Cell;
 use std::hint::black_box;
+use std::mem::ManuallyDrop;
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::task::Poll;
@@ -28,7 +29,10 @@ use cmdx::Status;
 use tokio::time::Instant;
 use uuid::Uuid;
 
-thread_local!(static HAS_NEWS: Cell<bool> = const { Cell::new(false) });
+thread_local! {
+    static HAS_NEWS: Cell<bool> = const { Cell::new(false) };
+    static UNUSED_CHAIN: Cell<Option<Arc<OnceLock<Uuid>>>> = const { Cell::new(None) };
+}
 
 /// Why `work` stopped early.
 enum Halt {
@@ -42,7 +46,7 @@ type Flow<V = ()> = Result<V, Halt>;
 struct Context {
     status: Option<Status>,
     reason: Option<&'static &'static str>,
-    chain: Option<Arc<OnceLock<Uuid>>>,
+    chain: Chain,
     deadline: Option<Instant>,
     _actions: Actions,
 }
@@ -50,11 +54,40 @@ struct Context {
 #[derive(Default)]
 struct Actions(Option<&'static ()>);
 
+/// As in cmdx, a thread keeps a chain that ended with its id unmade.
+#[derive(Default)]
+struct Chain(ManuallyDrop<Option<Arc<OnceLock<Uuid>>>>);
+
+impl Chain {
+    #[inline(always)]
+    fn share(&mut self) -> Self {
+        let unused = || UNUSED_CHAIN.take().unwrap_or_default();
+        let shared = Arc::clone(self.0.get_or_insert_with(unused));
+        Self(ManuallyDrop::new(Some(shared)))
+    }
+}
+
+impl Drop for Chain {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(chain) = self.0.take() {
+            retire(chain);
+        }
+    }
+}
+
+#[inline(never)]
+fn retire(chain: Arc<OnceLock<Uuid>>) {
+    if Arc::strong_count(&chain) == 1 && chain.get().is_none() {
+        UNUSED_CHAIN.set(Some(chain));
+    }
+}
+
 struct Outcome<T> {
     task: T,
     status: Status,
     _reason: Option<&'static &'static str>,
-    _chain: Option<Arc<OnceLock<Uuid>>>,
+    _chain: Chain,
 }
 
 type Ended<T> = Result<Outcome<T>, Box<Error>>;
@@ -107,7 +140,7 @@ impl Context {
     #[inline(always)]
     fn child(&mut self) -> Self {
         Self {
-            chain: Some(Arc::clone(self.chain.get_or_insert_default())),
+            chain: self.chain.share(),
             deadline: self.deadline,
             ..Self::default()
         }
@@ -123,7 +156,7 @@ impl Context {
             task,
             status,
             _reason: self.reason,
-            _chain: self.chain.take(),
+            _chain: std::mem::take(&mut self.chain),
         })
     }
 }
