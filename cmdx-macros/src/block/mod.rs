@@ -230,6 +230,7 @@ impl<'a> Block<'a> {
     /// makes the compiler doubt any future that holds the task.
     pub fn send_bound(&self) -> Option<TokenStream> {
         if self.is_concrete() {
+            // The same for every task, so that they share what the compiler proves under it.
             return Some(quote!(__Sendable<()>: __cmdx::Send));
         }
         let is_generic = self.item.generics.type_params().next().is_some();

@@ -170,7 +170,7 @@ fn implement(
         Colour::Async => {
             let drive = quote_spanned! {span=>
                 fn __driver() -> impl __cmdx::Driver<Self> {
-                    __cmdx::driver::<__Edits<Self>, Self, _>(#parent)
+                    __cmdx::drive_async::<__Edits<Self>, Self, _>(#parent)
                 }
             };
             let bounds = Vec::from_iter(block.send_bound());

@@ -9,11 +9,11 @@ use futures_util::stream::FuturesUnordered;
 
 use super::step::{Seat, StepEnd, Stepping, before_step};
 use super::tuples::Steps;
-use crate::lifecycle::drive::Driver;
 use crate::chain::traits::Awaiting;
 use crate::context::actions::Bequest;
 use crate::ending::report::trail::KEPT;
 use crate::ending::value::Returned;
+use crate::lifecycle::drive::Driver;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Halt, Report, RunContext, Step};
 
@@ -138,7 +138,7 @@ pub(super) fn start_async<'a, T: AsyncTask + Step<V> + 'a, V: 'a>(
     branch: Branch,
 ) -> Flow<BoxFuture<'a, StepEnd>> {
     before_step::<T>(&branch.cx)?;
-    Ok(Box::pin(T::__driver().drive(Stepping::new(task, branch))))
+    Ok(Box::pin(T::__driver().run(Stepping::new(task, branch))))
 }
 
 pub(super) fn before_branch<T: crate::Task>(branch: &Branch) -> Flow {

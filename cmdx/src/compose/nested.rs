@@ -3,8 +3,8 @@
 use std::borrow::BorrowMut;
 use std::pin::Pin;
 
-use crate::lifecycle::drive::Driver;
 use crate::context::loan::Loan;
+use crate::lifecycle::drive::Driver;
 use crate::stack::declaration::Declaration;
 use crate::support::spare::drop_apart;
 use crate::task::host::Host;
@@ -54,7 +54,10 @@ impl RunContext {
             return Box::pin(run_nested_async::<T, T>(self, task));
         }
         // Allocated first, so that the future is built in place.
-        let run = Box::write(Box::new_uninit(), T::__driver().drive(Nested::new(self, task)));
+        let run = Box::write(
+            Box::new_uninit(),
+            T::__driver().run(Nested::new(self, task)),
+        );
         Box::into_pin(run) as Pin<Box<_>>
     }
 }
@@ -81,7 +84,7 @@ pub(super) async fn run_nested_async<T: AsyncTask, Holder: BorrowMut<T> + Send>(
     task: Holder,
 ) -> Result<Outcome<Holder>, Error> {
     let _shield = parent.take_turn().await;
-    T::__driver().drive(Nested::new(parent, task)).await
+    T::__driver().run(Nested::new(parent, task)).await
 }
 
 /// A nested run whose turn has come.

@@ -5,13 +5,13 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::lifecycle::drive::Driver;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::actions::{Body, BoxedAction, Name, Perform};
 use crate::context::loan::Loan;
 use crate::context::rollback::Rollback;
 use crate::ending::flow::IntoFlow;
 use crate::ending::value::Returned;
+use crate::lifecycle::drive::Driver;
 use crate::support::executor::BoxFuture;
 use crate::task::host::Host;
 use crate::{
@@ -342,7 +342,9 @@ impl RunContext {
             before_step::<T>(self)?;
             let end = {
                 let _shield = self.take_turn().await;
-                T::__driver().drive(Stepping::new(task, Loan::new(self))).await
+                T::__driver()
+                    .run(Stepping::new(task, Loan::new(self)))
+                    .await
             };
             let value = self.record_step(end);
             if value.is_err() && self.has_actions() {

@@ -29,7 +29,7 @@ pub use crate::ending::field_errors::SerdeNames;
 pub use crate::ending::flow::signal::{Keys, Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
 pub use crate::lifecycle::callbacks::CallbackEntry;
-pub use crate::lifecycle::drive::{drive, Driver, driver};
+pub use crate::lifecycle::drive::{Driver, drive, drive_async};
 pub use crate::lifecycle::policies::Policy;
 pub use crate::lifecycle::retry::Retry;
 pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Op, Table};

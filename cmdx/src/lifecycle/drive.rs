@@ -83,12 +83,12 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
 /// parameter, where the compiler can use what it has already proved.
 pub trait Driver<T> {
     /// One run.
-    fn drive<H: Host<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send;
+    fn run<H: Host<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send;
 }
 
 /// The driver of an async task.
 #[inline(always)]
-pub fn driver<E, T, Parent>(_: PhantomData<Parent>) -> impl Driver<T>
+pub fn drive_async<E, T, Parent>(_: PhantomData<Parent>) -> impl Driver<T>
 where
     T: Task + Fields + Send,
     Parent: Recipe<E, Tables: RunsAsync<T>>,
@@ -97,38 +97,38 @@ where
 }
 
 impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Tables> {
-#[inline]
-fn drive<H: Host<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send {
-    let mut host = Tables::Policies::observe(host);
-    async move {
-        let mut local = host.local();
-        host.begin(&mut local, T::DECLARATION);
-        // The result stays in this block, or the future would keep it and a drop flag.
-        let has_ended = {
-            let (result, cx) = 'chain: {
-                // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
-                let (task, cx) = host.parts(&mut local);
-                let chain = Tables::Chain::__HANDLE;
-                let (row, ended) = {
-                    let row = match chain.__open(task, cx, Mark::OUTERMOST) {
-                        Ok(row) => row,
-                        Err(result) => break 'chain (result, cx),
+    #[inline]
+    fn run<H: Host<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send {
+        let mut host = Tables::Policies::observe(host);
+        async move {
+            let mut local = host.local();
+            host.begin(&mut local, T::DECLARATION);
+            // The result stays in this block, or the future would keep it and a drop flag.
+            let has_ended = {
+                let (result, cx) = 'chain: {
+                    // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
+                    let (task, cx) = host.parts(&mut local);
+                    let chain = Tables::Chain::__HANDLE;
+                    let (row, ended) = {
+                        let row = match chain.__open(task, cx, Mark::OUTERMOST) {
+                            Ok(row) => row,
+                            Err(result) => break 'chain (result, cx),
+                        };
+                        let ended = row.watch(cx.outermost_watcher(), task, cx).await;
+                        (row, ended)
                     };
-                    let ended = row.watch(cx.outermost_watcher(), task, cx).await;
-                    (row, ended)
+                    let (task, cx) = host.parts(&mut local);
+                    (row.close(task, cx, ended, Mark::OUTERMOST), cx)
                 };
-                let (task, cx) = host.parts(&mut local);
-                (row.close(task, cx, ended, Mark::OUTERMOST), cx)
+                cx.end_or_begin_to(result)
             };
-            cx.end_or_begin_to(result)
-        };
-        host.leave_chain();
-        // Two ends, so that the usual one makes no call while it holds the outcome.
-        if !has_ended && let Err(error) = Ending(host.parts(&mut local).1).await {
-            return host.finish(local, Err(error));
+            host.leave_chain();
+            // Two ends, so that the usual one makes no call while it holds the outcome.
+            if !has_ended && let Err(error) = Ending(host.parts(&mut local).1).await {
+                return host.finish(local, Err(error));
+            }
+            host.wind_up(&mut local);
+            host.finish(local, Ok(()))
         }
-        host.wind_up(&mut local);
-        host.finish(local, Ok(()))
     }
-}
 }

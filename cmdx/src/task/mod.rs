@@ -12,10 +12,10 @@ pub(crate) mod warnings;
 use std::future::ready;
 
 use crate::context::registers::Held;
-use crate::lifecycle::drive::Driver;
 use crate::ending::field_errors::SerdeNames;
 use crate::ending::flow::IntoFlow;
 use crate::lifecycle::at_work::Rollbacks;
+use crate::lifecycle::drive::Driver;
 use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
 use crate::{Error, Errors, Flow, Outcome, Report, RunContext};
@@ -198,7 +198,7 @@ pub trait AsyncTask: Task + Send {
     /// If the run broke: see [`ErrorKind`](crate::ErrorKind).
     #[inline]
     fn execute(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().drive(Fresh::<Self, false>(self))
+        Self::__driver().run(Fresh::<Self, false>(self))
     }
 
     /// Runs the task, and makes a failure an error.
@@ -207,7 +207,7 @@ pub trait AsyncTask: Task + Send {
     /// As for [`execute`](Self::execute), and `Failed`, which keeps the report.
     #[inline]
     fn execute_strict(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().drive(Fresh::<Self, true>(self))
+        Self::__driver().run(Fresh::<Self, true>(self))
     }
 
     /// Runs the task in a context that the caller filled.
@@ -219,7 +219,7 @@ pub trait AsyncTask: Task + Send {
         self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().drive(Owned(self, Held::new(cx)))
+        Self::__driver().run(Owned(self, Held::new(cx)))
     }
 
     /// Runs the task and leaves it with the caller, even after an error. Its value is dropped.
@@ -231,7 +231,7 @@ pub trait AsyncTask: Task + Send {
         &mut self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Report, Error>> + Send {
-        Self::__driver().drive(Borrowed(self, Held::new(cx)))
+        Self::__driver().run(Borrowed(self, Held::new(cx)))
     }
 
     #[doc(hidden)]

@@ -44,8 +44,8 @@ use std::sync::{Arc, OnceLock};
 
 use apalis_core::error::{AbortError, BoxDynError};
 
-use crate::lifecycle::drive::Driver;
 use crate::compose::nested::Nested;
+use crate::lifecycle::drive::Driver;
 use crate::middleware::Correlator;
 use crate::support::clock;
 use crate::{AsyncTask, Error, ErrorKind, Outcome, Report, RunContext, Unfinished};
@@ -174,7 +174,9 @@ async fn run_unthrottled<T: AsyncTask>(mut task: T, mut cx: RunContext) -> Resul
     loop {
         let result = {
             let (metadata, _shield) = (cx.metadata().clone(), cx.take_turn().await);
-            T::__driver().drive(Nested::new(&mut cx, &mut task).with_metadata(metadata)).await
+            T::__driver()
+                .run(Nested::new(&mut cx, &mut task).with_metadata(metadata))
+                .await
         };
         let error = match result.and_then(Outcome::strict) {
             Ok(outcome) => return Ok(outcome.into_report()),
