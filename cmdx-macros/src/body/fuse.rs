@@ -73,7 +73,7 @@ impl VisitMut for Fuse<'_> {
                 ('__rest: {
                     let __mark = #krate::__private::mark(#cx);
                     let (__row, __ended) = {
-                        let __row = match #next.__open(#task, #cx, __mark) {
+                        let __row = match #next.__open(#task, #cx, __mark, false) {
                             #krate::__private::Ok(__row) => __row,
                             #krate::__private::Err(__result) => break '__rest __result,
                         };

@@ -53,6 +53,7 @@ pub trait AsyncEnd<T, Fuel>: Core {
         task: &mut T,
         cx: &mut RunContext,
         mark: Mark,
+        in_time: bool,
     ) -> Opened<impl Row<T> + use<Self, T, Fuel>>;
 
     /// See [`AsyncNext::__rerun`].
@@ -143,8 +144,9 @@ impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
         task: &mut T,
         cx: &mut RunContext,
         mark: Mark,
+        in_time: bool,
     ) -> Opened<impl Row<T> + use<T, E, Fuel>> {
-        E::open(task, cx, mark)
+        E::open(task, cx, mark, in_time)
     }
 }
 
@@ -163,6 +165,7 @@ where
         _: &mut T,
         _: &mut RunContext,
         _: Mark,
+        _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
         Ok(Alone::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW)
     }
@@ -197,13 +200,14 @@ where
         task: &mut T,
         cx: &mut RunContext,
         mark: Mark,
+        _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
         Ok(match Owner::allows(task, cx) {
             true => Either::This {
                 it: Alone::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW,
             },
             false => Either::Later {
-                it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark.in_time(false))?,
+                it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, false)?,
             },
         })
     }
@@ -224,8 +228,9 @@ where
         task: &mut T,
         cx: &mut RunContext,
         mark: Mark,
+        in_time: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
-        Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark)
+        Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, in_time)
     }
 }
 
@@ -245,6 +250,7 @@ where
         task: &mut T,
         cx: &mut RunContext,
         outer: Mark,
+        _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
         let after = match G::check(task, cx).map(|()| Owner::shared().before(task, cx)) {
             Ok(Ok(after)) => Ok(after),
@@ -262,12 +268,8 @@ where
             )
         };
         let mark = mark(cx);
-        match Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark) {
-            Ok(rest) => Ok(Halved {
-                rest,
-                filed: mark.filed,
-                leave,
-            }),
+        match Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, false) {
+            Ok(rest) => Ok(Halved { rest, mark, leave }),
             Err(result) => Err(leave(task, cx, result, outer)),
         }
     }
@@ -276,7 +278,7 @@ where
 /// A layer between its halves, around the rest of its row. A drop ends the inner layers first.
 struct Halved<R, Leave> {
     rest: R,
-    filed: u32,
+    mark: Mark,
     leave: Leave,
 }
 
@@ -313,7 +315,7 @@ where
         ended: impl Ended,
         outer: Mark,
     ) -> Flow<Status> {
-        let result = self.rest.close(task, cx, ended, Mark::at(self.filed));
+        let result = self.rest.close(task, cx, ended, self.mark);
         (self.leave)(task, cx, result, outer)
     }
 }
@@ -332,6 +334,7 @@ where
         _: &mut T,
         _: &mut RunContext,
         _: Mark,
+        _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E>> {
         Ok(Alone::<Refuelled<Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>>>::ROW)
     }

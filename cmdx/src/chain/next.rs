@@ -159,18 +159,20 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     ) -> Option<Duration>;
 
     /// Runs the first halves up to the next real future. `#[middleware]` rewrites a lone
-    /// `next.run(task, cx).await` into this and the methods of [`Row`].
+    /// `next.run(task, cx).await` into this and the methods of [`Row`]. `in_time` says that the
+    /// caller has just read the clock, so that `work` need not if nothing comes between them.
     #[doc(hidden)]
     fn __open(
         &self,
         task: &mut T,
         cx: &mut RunContext,
         mark: Mark,
+        in_time: bool,
     ) -> Opened<impl Row<T> + use<Self, T>>;
 }
 
 /// [`AsyncNext::run_within`] for a first attempt, with a bound on the clean-up too. It is written
-/// in place, as `run_rest!` is, to save a future.
+/// in place, as `run_rest!` is, to save a future. The caller says whether the limit is above zero.
 macro_rules! run_within {
     ($next:expr, $task:expr, $cx:expr, $limit:expr, $is_above_zero:expr, $grace:expr) => {{
         let mut limited = $crate::context::deadline::Limited::new($cx);

@@ -77,7 +77,7 @@ impl<E: Ended> Ended for Result<E, TimedOut> {
 /// `next.run(task, cx).await` for a first attempt, written in place as `#[middleware]` does.
 ///
 /// `future:` gives the row's future in place of [`Row::start`], and `halves:` is a method whose guard
-/// is held over the code before and after it.
+/// is held over the code before and after it. `in_time:` is as for `__open`.
 macro_rules! run_rest {
     (@in ; $code:expr) => { $code };
     (@in $scope:ident $(.$method:ident)+; $code:expr) => {{ let _guard = $scope$(.$method)+(); $code }};
@@ -89,7 +89,7 @@ macro_rules! run_rest {
             let mark = $crate::context::phases::mark($cx);
             // The row leaves this block before it is closed, or the future would keep a drop flag.
             let ($row, ended) = {
-                let $row = match $crate::chain::row::run_rest!(@in $($($scope)+)?; $next.__open($task, $cx, mark$(.in_time($is_in_time))?)) {
+                let $row = match $crate::chain::row::run_rest!(@in $($($scope)+)?; $next.__open($task, $cx, mark, false $(|| $is_in_time)?)) {
                     Ok(row) => row,
                     Err(result) => break 'rest result,
                 };

@@ -45,35 +45,19 @@ impl Standing {
 pub(crate) const WORK: &Change = &Change::method("work");
 const ROLLBACK: &Change = &Change::method("rollback");
 
-/// How things stood when a layer called `next`.
+/// How many actions had been filed when a layer called `next`.
 #[derive(Clone, Copy)]
-pub struct Mark {
-    /// How many actions had been filed.
-    pub(crate) filed: u32,
-    /// The layer had just read the clock, and the deadline had not passed.
-    pub(crate) is_in_time: bool,
-}
+pub struct Mark(u32);
 
 impl Mark {
     /// For the outermost layer: nothing is outside it that could discard its attempt.
-    pub(crate) const OUTERMOST: Self = Self::at(0);
-
-    #[inline(always)]
-    pub(crate) const fn at(filed: u32) -> Self {
-        let is_in_time = false;
-        Self { filed, is_in_time }
-    }
-
-    #[inline(always)]
-    pub(crate) fn in_time(self, is_in_time: bool) -> Self {
-        Self { is_in_time, ..self }
-    }
+    pub(crate) const OUTERMOST: Self = Self(0);
 }
 
 /// Before a layer calls `next`.
 #[inline(always)]
 pub fn mark(cx: &RunContext) -> Mark {
-    Mark::at(cx.mark())
+    Mark(cx.mark())
 }
 
 /// The guard: turns what the layer of `change` returned into what the layer outside it sees.
@@ -87,7 +71,7 @@ pub fn conclude(
     match flow {
         Ok(()) if cx.standing.phase == Phase::Settled => Ok(cx.report.status()),
         flow => cx
-            .conclude_in_full(flow, change, mark.filed)
+            .conclude_in_full(flow, change, mark)
             .map(|()| cx.report.status()),
     }
 }
@@ -120,7 +104,7 @@ pub(crate) fn conclude_sync(
     match (flow, cx.status()) {
         (Ok(()), Some(status)) => Ok(status),
         (flow, _) => cx.apart(|cx| {
-            cx.conclude_in_full(flow, change, mark.filed)
+            cx.conclude_in_full(flow, change, mark)
                 .map(|()| cx.report.status())
         }),
     }
@@ -154,7 +138,7 @@ impl RunContext {
     /// It leaves the status in the report: a `Flow<Status>` would come back through memory.
     #[cold]
     #[inline(never)]
-    fn conclude_in_full(&mut self, flow: Flow, change: &'static Change, mark: u32) -> Flow {
+    fn conclude_in_full(&mut self, flow: Flow, change: &'static Change, Mark(mark): Mark) -> Flow {
         let flow = match flow {
             Ok(()) => Err(self.returned_unsettled(change)),
             Err(halt) => self.absorb(halt, change).map(drop),
@@ -170,13 +154,11 @@ impl RunContext {
     pub(crate) fn conclude_core(
         &mut self,
         flow: Flow<Status>,
-        mark: Mark,
+        Mark(mark): Mark,
         is_async: bool,
     ) -> Flow<Status> {
         if flow.is_err() {
-            self.apart_unless(is_async, |cx| {
-                cx.record_attempt(mark.filed, Levels::default())
-            });
+            self.apart_unless(is_async, |cx| cx.record_attempt(mark, Levels::default()));
         }
         flow
     }
@@ -279,13 +261,13 @@ impl RunContext {
         }
     }
 
-    /// [`reach_work`](Self::reach_work), straight from the layer that made this mark.
+    /// [`reach_work`](Self::reach_work), where a limit may just have found the run `in_time`.
     #[inline(always)]
-    pub(crate) fn reach_work_from(&mut self, mark: Mark) -> Flow {
-        if !mark.is_in_time || self.standing.phase != Phase::Pending {
+    pub(crate) fn reach_work_async(&mut self, in_time: bool) -> Flow {
+        if !in_time || self.standing.phase != Phase::Pending {
             return self.reach_work(true);
         }
-        // That layer's watcher is still to be made, and will show the stage.
+        // That limit's watcher is still to be made, and will show the stage.
         self.standing.reached_work = true;
         Ok(())
     }

@@ -18,6 +18,7 @@ pub trait Rollbacks {
         task: &mut T,
         cx: &mut RunContext,
         mark: Mark,
+        in_time: bool,
     ) -> Opened<impl Row<T> + use<Self, T>>;
 }
 
@@ -27,8 +28,9 @@ impl Rollbacks for NoRollback {
         task: &mut T,
         cx: &mut RunContext,
         mark: Mark,
+        in_time: bool,
     ) -> Opened<impl Row<T> + use<T>> {
-        match cx.reach_work_from(mark).and_then(|()| inputs(task)) {
+        match cx.reach_work_async(in_time).and_then(|()| inputs(task)) {
             Ok(()) => Ok(AtWork),
             refused => Err(conclude::<T>(cx, refused, mark)),
         }
@@ -41,6 +43,7 @@ impl<Colour> Rollbacks for WithRollback<Colour> {
         _: &mut T,
         _: &mut RunContext,
         _: Mark,
+        _: bool,
     ) -> Opened<impl Row<T> + use<T, Colour>> {
         Ok(Alone::<Work<Nil, false>>::ROW)
     }

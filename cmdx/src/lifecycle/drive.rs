@@ -110,7 +110,7 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
                     let (task, cx) = host.parts(&mut local);
                     let chain = Tables::Chain::__HANDLE;
                     let (row, ended) = {
-                        let row = match chain.__open(task, cx, Mark::OUTERMOST) {
+                        let row = match chain.__open(task, cx, Mark::OUTERMOST, false) {
                             Ok(row) => row,
                             Err(result) => break 'chain (result, cx),
                         };

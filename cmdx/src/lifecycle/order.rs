@@ -186,7 +186,12 @@ where
     P: Policies<T>,
 {
     #[inline]
-    fn open(_: &mut T, _: &mut RunContext, _: Mark) -> Opened<impl Row<T> + use<T, A, H, P, Fuel>> {
+    fn open(
+        _: &mut T,
+        _: &mut RunContext,
+        _: Mark,
+        _: bool,
+    ) -> Opened<impl Row<T> + use<T, A, H, P, Fuel>> {
         Ok(Alone::<(Self, Fuel)>::ROW)
     }
 
@@ -244,8 +249,9 @@ impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncEnd<T, Fuel> for Work
         task: &mut T,
         cx: &mut RunContext,
         mark: Mark,
+        in_time: bool,
     ) -> Opened<impl Row<T> + use<T, Fuel, AROUND>> {
-        T::__Rollback::open(task, cx, mark)
+        T::__Rollback::open(task, cx, mark, in_time)
     }
 
     fn __rerun(
@@ -268,6 +274,7 @@ where
         _: &mut T,
         _: &mut RunContext,
         _: Mark,
+        _: bool,
     ) -> Opened<impl Row<T> + use<T, Head, Tail, Fuel, AROUND>> {
         Ok(Alone::<Work<Cons<Head, Tail>, false>>::ROW)
     }
