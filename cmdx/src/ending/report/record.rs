@@ -85,11 +85,15 @@ impl Report {
     /// for the narrow stores that have just settled it.
     #[inline(always)]
     pub(crate) fn take(&mut self) -> Self {
-        Self {
-            details: ManuallyDrop::new(self.details.take()),
-            ids: ManuallyDrop::new(mem::replace(&mut self.ids, Ids::new())),
+        let mut taken = Self {
+            details: ManuallyDrop::new(None),
+            ids: ManuallyDrop::new(Ids::new()),
             ..*self
-        }
+        };
+        // With `mem::take`, the compiler would see a copy of the whole, and make one.
+        mem::swap(&mut taken.details, &mut self.details);
+        mem::swap(&mut taken.ids, &mut self.ids);
+        taken
     }
 
     #[inline(always)]
