@@ -18,13 +18,30 @@ async fn work<const YIELDS: bool>(job: &mut Job, _: &mut Context) -> Flow {
     Ok(())
 }
 
+macro_rules! halves {
+    ($($in:literal)*; $($out:literal)*) => {
+        #[inline]
+        fn enter_all(job: &mut Job) {
+            $(job.enter($in);)*
+        }
+
+        #[inline]
+        fn leave_all(job: &mut Job, succeeded: bool) {
+            $(job.leave($out, succeeded);)*
+        }
+    };
+}
+
+// Not loops: ten layers of a real stack are ten pieces of code.
+halves!(0 1 2 3 4 5 6 7 8 9; 9 8 7 6 5 4 3 2 1 0);
+
 /// One block of code before `work`, and one after it.
 fn in_halves<const YIELDS: bool>(
     mut job: Job,
     mut cx: Context,
 ) -> impl Future<Output = Ended<Job>> {
     async move {
-        (0..10).for_each(|layer| job.enter(layer));
+        enter_all(&mut job);
         if cx.is_late() {
             rare_path();
         }
@@ -32,8 +49,7 @@ fn in_halves<const YIELDS: bool>(
         let flow = Watched { future }.await;
         let flow = cx.settle(flow);
         if let Ok(status) = flow {
-            let succeeded = status == Status::Success;
-            (0..10).rev().for_each(|layer| job.leave(layer, succeeded));
+            leave_all(&mut job, status == Status::Success);
         }
         cx.end(job, flow)
     }
