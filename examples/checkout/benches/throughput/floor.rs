@@ -8,10 +8,11 @@ use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::{Json, Router, routing::post};
 use cmdx::tower::CorrelationLayer;
-use cmdx_checkout::services::{Receipt, Services};
+use cmdx_checkout::services::{ATTEMPT, OVERALL, Receipt, Services};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use sqlx::Connection;
+use tokio::time::timeout;
 
 use crate::db;
 
@@ -70,28 +71,32 @@ async fn checkout<const ALL: bool>(
     let find = sqlx::query(find).bind(scope).bind(key).bind(now);
     ensure!(find.fetch_optional(&mut *tx).await?.is_none(), "a used key");
 
-    let partner = &shop.partner;
-    let quotes = tokio::try_join!(partner.price(&order.sku), partner.postage(&order.address));
-    let (price, postage) = quotes?;
-    let cents = price * order.units + postage;
-    ensure!(db::reserve(&mut tx, &user.tenant, &order.sku, order.units).await?);
-    let charge = if ALL {
-        let attempt = tx.begin().await?;
-        let charge = shop.gateway.charge(key, cents).await?;
-        attempt.commit().await?;
-        charge
-    } else {
-        shop.gateway.charge(key, cents).await?
-    };
-    let parcel = partner.book(&order.address).await?;
-    let order = db::insert_order(&mut tx, &user.tenant, cents, &charge, &parcel, None).await?;
+    let steps = async {
+        let partner = &shop.partner;
+        let quotes = tokio::try_join!(partner.price(&order.sku), partner.postage(&order.address));
+        let (price, postage) = quotes?;
+        let cents = price * order.units + postage;
+        ensure!(db::reserve(&mut tx, &user.tenant, &order.sku, order.units).await?);
+        let charge = if ALL {
+            let attempt = tx.begin().await?;
+            let charge = timeout(ATTEMPT, shop.gateway.charge(key, cents)).await??;
+            attempt.commit().await?;
+            charge
+        } else {
+            timeout(ATTEMPT, shop.gateway.charge(key, cents)).await??
+        };
+        let parcel = partner.book(&order.address).await?;
+        let order = db::insert_order(&mut tx, &user.tenant, cents, &charge, &parcel, None).await?;
 
-    let receipt = Receipt { order, cents };
-    let store = sqlx::query("INSERT OR REPLACE INTO keys VALUES (?, ?, ?, ?, ?)");
-    let store = store.bind(scope).bind(key).bind(digest);
-    let store = store.bind(serde_json::to_string(&receipt)?).bind(now + DAY);
-    store.execute(&mut *tx).await?;
+        let receipt = Receipt { order, cents };
+        let store = sqlx::query("INSERT OR REPLACE INTO keys VALUES (?, ?, ?, ?, ?)");
+        let store = store.bind(scope).bind(key).bind(digest);
+        let store = store.bind(serde_json::to_string(&receipt)?).bind(now + DAY);
+        store.execute(&mut *tx).await?;
+        Ok(receipt)
+    };
+    let receipt = timeout(OVERALL, steps).await??;
     tx.commit().await?;
-    shop.mailer.send(&user.email, order).await?;
+    shop.mailer.send(&user.email, receipt.order).await?;
     Ok(receipt)
 }
