@@ -9,15 +9,21 @@ use crate::{compare, heading};
 pub fn report() -> Result<()> {
     let (instructions, allocations) = (instructions()?, allocations()?);
     let mut over = Vec::new();
-    let mut row = |case: &str, against: &str, most_ratio: f64, most_allocations: f64| {
+    let row = |case: &str, against: &str| {
         let (ours, theirs) = (instructions[case], instructions[against]);
         let (more, ratio) = (ours - theirs, ours / theirs);
         println!(
             "| {case} | {against} | {ours} / {theirs} | {more:+} | {ratio:.2} | {} / {} |",
             allocations[case], allocations[against]
         );
-        if ratio > most_ratio || allocations[case] > most_allocations {
+        ratio
+    };
+    let mut hold = |case: &str, floor: &str, against: &str, most_ratio, most_allocations| {
+        if row(case, against) > most_ratio || allocations[case] > most_allocations {
             over.push(case.to_owned());
+        }
+        if instructions.contains_key(floor) {
+            row(floor, against);
         }
     };
     let columns = [
@@ -31,20 +37,12 @@ pub fn report() -> Result<()> {
 
     heading(&columns);
     for &(name, ratio, allocations) in REAL {
-        let peer = format!("{name}/peer");
-        row(&format!("{name}/cmdx"), &peer, ratio, allocations);
-        let floor = format!("{name}/floor");
-        if instructions.contains_key(&floor) {
-            row(&floor, &peer, f64::MAX, f64::MAX);
-        }
+        let [case, floor, peer] = ["cmdx", "floor", "peer"].map(|who| format!("{name}/{who}"));
+        hold(&case, &floor, &peer, ratio, allocations);
     }
     heading(&columns);
     for &(case, against, ratio) in LAYERS {
-        row(case, against, ratio, 0.0);
-        let floor = format!("{case}/floor");
-        if instructions.contains_key(&floor) {
-            row(&floor, against, f64::MAX, 0.0);
-        }
+        hold(case, &format!("{case}/floor"), against, ratio, 0.0);
     }
     compare("Instructions", &instructions, 0);
     compare("Allocations", &allocations, 0);

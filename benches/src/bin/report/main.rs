@@ -56,9 +56,10 @@ fn heading(columns: &[&str]) {
 /// Each contender at each depth, with its ratio to the same by hand.
 fn compare(unit: &str, figures: &Figures, decimals: usize) {
     heading(&[unit, "0 layers", "1", "5", "10", "30", "10, two gated"]);
-    for mode in ["sync", "ready", "yield"] {
-        let contenders = ["halves", "cmdx", "hand", "tower", "boxed"];
-        for who in &contenders[..if mode == "sync" { 3 } else { 5 }] {
+    let sync = ["halves", "cmdx", "hand"];
+    let all = [&sync[..], &["tower", "boxed"]].concat();
+    for (mode, contenders) in [("sync", &sync[..]), ("ready", &all), ("yield", &all)] {
+        for who in contenders {
             let cells = DEPTHS.map(|depth| {
                 let [own, hand] =
                     [who, "hand"].map(|who| figures[&format!("{who}/{mode}/{depth}")]);
