@@ -81,6 +81,54 @@ async fn it_cancels_a_layer_in_a_later_attempt() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn one_that_a_first_half_sets_cancels_work_and_the_layers_before_it() {
+    struct Within(u64);
+
+    #[middleware]
+    impl Within {
+        fn before<T: Task>(&self, _: &mut T, cx: &mut RunContext) -> Flow {
+            cx.set_deadline(cmdx::now() + secs(self.0));
+            Ok(())
+        }
+    }
+
+    #[task]
+    struct Slow {
+        in_a_layer: bool,
+    }
+
+    #[task]
+    impl Slow {
+        register!(middleware, Within(3));
+        register!(middleware, async |task, cx, next| {
+            sleep(secs(60)).await;
+            next.run(task, cx).await.map(drop)
+        }, if: |task| task.in_a_layer);
+
+        async fn work(&mut self) {
+            sleep(secs(60)).await;
+        }
+    }
+
+    #[task]
+    struct Parent;
+
+    #[task]
+    impl Parent {
+        register!(middleware, Within(10));
+
+        async fn work(&mut self, cx: &mut RunContext) -> Flow {
+            assert!(cx.run_async(Slow { in_a_layer: false }).await?.is_failed());
+            Ok(())
+        }
+    }
+
+    assert_eq!(ends(Slow { in_a_layer: false }).await, (Status::Failed, 3));
+    assert_eq!(ends(Slow { in_a_layer: true }).await, (Status::Failed, 3));
+    assert_eq!(ends(Parent).await, (Status::Success, 3));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_tighter_timeout_inside_it_still_fires() {
     #[task]
     struct Stuck;

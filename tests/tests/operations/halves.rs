@@ -162,20 +162,100 @@ fn after_cannot_hide_a_missing_yield() {
     assert_eq!(result.unwrap_err().kind(), ErrorKind::MissingYield);
 }
 
+fn file(cx: &mut RunContext, name: &str) -> Flow {
+    cx.on_undo(log(cx).later(&format!("undo-{name}")));
+    cx.on_commit(log(cx).later(&format!("commit-{name}")));
+    Ok(())
+}
+
+/// The marks of actions alone.
+fn actions(marks: &str) -> String {
+    let actions: Vec<_> = marks.split(' ').filter(|mark| mark.contains('-')).collect();
+    actions.join(" ")
+}
+
 #[test]
 fn answering_an_error_undoes_only_what_was_filed_inside() {
-    fn file(cx: &mut RunContext, name: &str) -> Flow {
-        cx.on_undo(log(cx).later(&format!("undo-{name}")));
-        cx.on_commit(log(cx).later(&format!("commit-{name}")));
-        Ok(())
-    }
-
     let (result, marks) = subject! {
         register!(middleware, Half::new("a").enter(|cx| file(cx, "a")).leave(|_| skip!()));
         register!(middleware, Half::new("b").enter(|cx| file(cx, "b")).leave(|_| Err(Flaky)?));
     };
     assert!(result.unwrap().is_skipped());
     assert_eq!(marks, "a> b> work <b:success <a:raised undo-b commit-a");
+}
+
+#[test]
+fn any_layer_of_a_row_may_answer_and_keeps_what_was_filed_outside_it() {
+    macro_rules! answered_by {
+        ($name:literal) => {{
+            fn half(name: &'static str) -> Half {
+                match name {
+                    $name => Half::new(name).leave(|_| skip!()),
+                    _ => Half::new(name),
+                }
+            }
+            let (result, marks) = subject! {
+                register!(middleware, half("idle") as Half);
+                register!(middleware, half("a").enter(|cx| file(cx, "a")) as Half);
+                register!(middleware, half("quiet") as Half);
+                register!(middleware, half("b").enter(|cx| file(cx, "b")) as Half);
+                register!(around_execution, half("c").enter(|cx| file(cx, "c")) as Half);
+                register!(around_execution, Half::new("d"));
+                register!(around_execution, Half::new("e").enter(|cx| file(cx, "e").and(Err(Flaky.into()))));
+            };
+            assert!(result.unwrap().is_skipped());
+            actions(&marks)
+        }};
+    }
+
+    assert_eq!(answered_by!("idle"), "undo-e undo-c undo-b undo-a");
+    assert_eq!(answered_by!("a"), "undo-e undo-c undo-b commit-a");
+    assert_eq!(answered_by!("quiet"), "undo-e undo-c undo-b commit-a");
+    assert_eq!(answered_by!("b"), "undo-e undo-c commit-a commit-b");
+    assert_eq!(answered_by!("c"), "undo-e commit-a commit-b commit-c");
+}
+
+#[test]
+fn an_answer_keeps_what_was_filed_before_the_run_or_between_attempts() {
+    #[middleware(also_sync)]
+    async fn again<T: Task + Send>(
+        task: &mut T,
+        cx: &mut RunContext,
+        next: impl AsyncNext<T>,
+    ) -> Flow {
+        next.attempt(task, cx).await?;
+        file(cx, "between")?;
+        cx.metadata_mut().insert("again".into(), true.into());
+        next.run(task, cx).await.map(drop)
+    }
+
+    fn file_once(cx: &mut RunContext) -> Flow {
+        match cx.metadata().is_empty() {
+            true => file(cx, "first"),
+            false => Ok(()),
+        }
+    }
+
+    let (_, marks) = subject! {
+        register!(middleware, again);
+        register!(middleware, Half::new("a").enter(file_once).leave(|_| skip!()));
+        register!(middleware, Half::new("b").leave(|_| Err(Flaky)?));
+    };
+    assert_eq!(actions(&marks), "undo-first commit-between");
+
+    op!(Answered {
+        register!(middleware, Half::new("a").leave(|_| skip!()));
+        register!(middleware, Half::new("b").leave(|_| Err(Flaky)?));
+    } |cx, _| file(cx, "work"));
+
+    let log = Log::default();
+    let mut cx = crate::context(&log);
+    file(&mut cx, "early").unwrap();
+    assert!(execute!(Answered, cx).unwrap().is_skipped());
+    assert_eq!(actions(&log.take()), "undo-work commit-early");
+
+    // The thread's next run gets that run's scope, and must not get its marks.
+    assert_eq!(actions(&run!(Answered).1), "undo-work");
 }
 
 #[test]
