@@ -45,7 +45,7 @@ impl RunContext {
     ///
     /// # Errors
     /// As for [`run`](Self::run).
-    #[inline]
+    // Not inlined: in a codegen unit of its own, the child's `work` has one caller, and is inlined there.
     pub fn run_async<'a, T: AsyncTask + 'a>(
         &'a mut self,
         task: T,
