@@ -142,8 +142,11 @@ impl RunContext {
 pub(crate) struct Loan<'a> {
     pub(crate) parent: &'a mut RunContext,
     pub(crate) child: RunContext,
-    /// Set once the values have been lent.
-    levels: Option<Levels>,
+}
+
+/// What a child's scope notes once the values have been lent to it.
+pub(super) struct Terms {
+    levels: Levels,
     has_ended: bool,
 }
 
@@ -154,15 +157,13 @@ impl<'a> Loan<'a> {
         Self {
             parent,
             child: RunContext::new(),
-            levels: None,
-            has_ended: false,
         }
     }
 
     /// Once the child's turn has come, and its context is where it will stay.
     #[inline(always)]
     pub(crate) fn start(&mut self) {
-        let Self { parent, child, .. } = self;
+        let Self { parent, child } = self;
         if parent.scope.is_some() || !parent.place.is_awaited || parent.report.may_correlate() {
             return self.start_in_full();
         }
@@ -174,7 +175,10 @@ impl<'a> Loan<'a> {
     fn start_in_full(&mut self) {
         self.parent.adopt(&mut self.child);
         if let (Some(parent), Some(child)) = (&mut *self.parent.scope, &mut *self.child.scope) {
-            self.levels = Some(parent.transactions.levels(true));
+            child.loan = Some(Terms {
+                levels: parent.transactions.levels(true),
+                has_ended: false,
+            });
             mem::swap(&mut child.values, &mut parent.values);
             child.transactions = mem::take(&mut parent.transactions);
         }
@@ -182,7 +186,9 @@ impl<'a> Loan<'a> {
 
     #[inline]
     pub(crate) fn end(&mut self) {
-        self.has_ended = true;
+        if let Some(terms) = self.child.scope.as_mut().and_then(|own| own.loan.as_mut()) {
+            terms.has_ended = true;
+        }
     }
 
     /// After a run that was settled, in place of its drop. [`into_outcome`](Self::into_outcome)
@@ -199,7 +205,7 @@ impl<'a> Loan<'a> {
     fn repay_in_full(&mut self) {
         self.end();
         self.take_back();
-        (self.child.scope, self.levels) = (SpareScope::new(None), None);
+        self.child.scope = SpareScope::new(None);
     }
 
     /// With no call in it, it moves only what it must.
@@ -209,7 +215,9 @@ impl<'a> Loan<'a> {
     }
 
     fn take_back(&mut self) {
-        let (Some(levels), Some(parent)) = (&self.levels, &mut *self.parent.scope) else {
+        let terms = self.child.any_scope().loan.take();
+        let (Some(Terms { levels, has_ended }), Some(parent)) = (terms, &mut *self.parent.scope)
+        else {
             return self
                 .child
                 .leave_branch()
@@ -226,11 +234,11 @@ impl<'a> Loan<'a> {
         }
         parent.transactions = mem::take(&mut child.transactions);
         parent.has_more_than_values |= !parent.transactions.0.is_empty();
-        if self.has_ended {
-            parent.transactions.keep(levels);
+        if has_ended {
+            parent.transactions.keep(&levels);
         } else {
             parent.transactions.note_busy();
-            parent.transactions.roll_back(levels);
+            parent.transactions.roll_back(&levels);
         }
         if let Some(bequest) = self.child.leave(inserted) {
             self.parent.inherit(bequest);

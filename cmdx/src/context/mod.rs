@@ -93,6 +93,8 @@ struct Scope {
     depth: u32,
     /// In an action's context: the values are to go back to the run.
     has_borrowed_values: bool,
+    /// In a nested run's context: the values are its parent's, until they go back.
+    loan: Option<loan::Terms>,
     limits: Limits,
     undo_cutoff: Option<Cutoff>,
     progress: Option<Arc<watch::Progress>>,

@@ -66,6 +66,7 @@ impl Scope {
             has_more_than_values,
             depth,
             has_borrowed_values,
+            loan,
             limits,
             undo_cutoff,
             progress,
@@ -97,6 +98,7 @@ impl Scope {
         }
         // One test, since the drop of a `None` is a call too.
         if actions.is_some()
+            | loan.is_some()
             | attempt.is_some()
             | !transactions.0.is_empty()
             | !observers.is_empty()
@@ -110,7 +112,7 @@ impl Scope {
 
     #[inline(never)]
     fn empty_what_owns(&mut self) {
-        (self.actions, self.attempt) = (None, None);
+        (self.actions, self.loan, self.attempt) = (None, None, None);
         self.transactions.0.clear();
         self.observers.clear();
         (self.injector, self.raised, self.unsettled) = (None, None, None);
