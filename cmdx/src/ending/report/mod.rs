@@ -49,9 +49,7 @@ pub struct Report {
     literal: Option<&'static Literal>,
     details: ManuallyDrop<Option<Box<Details>>>,
     ids: ManuallyDrop<Ids>,
-    retries: u32,
     status: Status,
-    rolled_back: bool,
     by_chain: ByChain,
 }
 
@@ -86,6 +84,8 @@ struct Details {
     cause: Option<Cause>,
     rejection: Option<Cause>,
     errors: Errors,
+    retries: u32,
+    rolled_back: bool,
     origin: Option<String>,
     correlation_id: Option<String>,
     trail: Option<Box<trail::Trail>>,
@@ -242,13 +242,13 @@ impl Report {
     /// How many times `work` was retried.
     #[inline]
     pub fn retries(&self) -> u32 {
-        self.retries
+        self.details.as_ref().map_or(0, |details| details.retries)
     }
 
     /// Whether the task's `rollback` ran to its end, in its own run or, for a step, later.
     #[inline]
     pub fn rolled_back(&self) -> bool {
-        self.rolled_back || self.was_rolled_back_later()
+        self.details().rolled_back || self.was_rolled_back_later()
     }
 
     /// For a failure, the task whose failure it is: this one, or a nested one.

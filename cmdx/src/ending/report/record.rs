@@ -20,9 +20,7 @@ impl Report {
             literal: None,
             details: ManuallyDrop::new(None),
             ids: ManuallyDrop::new(Ids::new()),
-            retries: 0,
             status: Status::Failed,
-            rolled_back: false,
             by_chain: ByChain::Nothing,
         }
     }
@@ -152,12 +150,16 @@ impl Report {
 
     #[inline(always)]
     pub(crate) fn set_retries(&mut self, retries: u32) {
-        self.retries = retries;
+        if retries != self.retries() {
+            self.details_mut().retries = retries;
+        }
     }
 
     #[inline(always)]
     pub(crate) fn set_rolled_back(&mut self, rolled_back: bool) {
-        self.rolled_back = rolled_back;
+        if rolled_back || self.has_details() {
+            self.details_mut().rolled_back = rolled_back;
+        }
     }
 
     #[inline(always)]

@@ -86,7 +86,7 @@ impl Report {
             cause: self.shared_cause().map(Cause::messages).unwrap_or_default(),
             errors: self.errors().clone(),
             origin: self.origin().map(str::to_owned),
-            retries: self.retries,
+            retries: self.retries(),
             rolled_back: self.rolled_back(),
             steps: steps.iter().map(|step| step.to_wire(levels - 1)).collect(),
             undone: self.undone().to_vec(),
@@ -120,6 +120,8 @@ impl Report {
             metadata: wire.metadata,
             cause: Cause::of_messages(wire.cause),
             errors: wire.errors,
+            retries: wire.retries,
+            rolled_back: wire.rolled_back,
             origin: wire.origin,
             correlation_id: wire.correlation_id,
             trail: Some(Box::new(trail)),
@@ -128,9 +130,7 @@ impl Report {
         Self {
             details: ManuallyDrop::new(Some(Box::new(details))),
             ids: ManuallyDrop::new(Ids::known(wire.task_id, wire.chain_id)),
-            retries: wire.retries,
             status: wire.status,
-            rolled_back: wire.rolled_back,
             ..Self::blank()
         }
     }
