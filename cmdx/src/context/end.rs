@@ -29,7 +29,7 @@ impl RunContext {
     #[inline(always)]
     pub(crate) fn end_or_begin_to(&mut self, result: Flow<Status>) -> bool {
         match result.map(drop) {
-            Ok(()) if !self.report.has_details() && !self.has_actions() => true,
+            Ok(()) if !self.has_actions() && !self.report.has_details() => true,
             flow => {
                 self.begin_to_end(flow);
                 false

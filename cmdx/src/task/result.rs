@@ -32,7 +32,7 @@ impl WorkResult for () {
 impl<V: Returnable, E: WorkError> WorkResult for Result<V, E> {
     type Value = V;
 
-    #[inline(always)]
+    #[inline]
     fn erase(self) -> (Flow, Returned) {
         match self {
             Ok(value) => (Ok(()), Returned::new(value)),

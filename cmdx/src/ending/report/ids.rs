@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::Details;
+use crate::support::spare::drop_apart;
 
 pub(crate) struct Ids {
     read: OnceBox<Read>,
@@ -48,8 +49,11 @@ impl Chain {
     fn retire(last: Arc<Self>) {
         // As in the drop of an `Arc`: this sees what the other handles did before they ended.
         fence(Acquire);
-        if last.id.get().is_none() {
-            let _ = UNUSED.try_with(|unused| unused.set(Some(last)));
+        if last.id.get().is_some() {
+            return drop_apart(last);
+        }
+        if let Ok(Some(earlier)) = UNUSED.try_with(|unused| unused.replace(Some(last))) {
+            drop_apart(earlier);
         }
     }
 

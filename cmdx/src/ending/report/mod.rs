@@ -45,7 +45,8 @@ use ids::Ids;
 /// ```
 #[derive(Clone)]
 pub struct Report {
-    task: &'static Declaration,
+    /// `None` until a run starts.
+    task: Option<&'static Declaration>,
     literal: Option<&'static Literal>,
     details: ManuallyDrop<Option<Box<Details>>>,
     ids: ManuallyDrop<Ids>,
@@ -107,7 +108,7 @@ impl Report {
     /// The task's own name, without its path.
     pub fn task_name(&self) -> &str {
         let stored = self.details.as_ref().and_then(|all| all.task.as_deref());
-        stored.unwrap_or(self.task.identity.name)
+        stored.unwrap_or(self.declaration().identity.name)
     }
 
     /// This run's UUIDv7, made on first use.

@@ -16,7 +16,7 @@ impl Report {
     #[inline]
     pub(crate) const fn blank() -> Self {
         Self {
-            task: &Declaration::EMPTY,
+            task: None,
             literal: None,
             details: ManuallyDrop::new(None),
             ids: ManuallyDrop::new(Ids::new()),
@@ -96,12 +96,12 @@ impl Report {
 
     #[inline(always)]
     pub(crate) fn declaration(&self) -> &'static Declaration {
-        self.task
+        self.task.unwrap_or(&Declaration::EMPTY)
     }
 
     #[inline(always)]
     pub(crate) fn set_declaration(&mut self, task: &'static Declaration) {
-        self.task = task;
+        self.task = Some(task);
     }
 
     pub(crate) fn set_correlation_id(&mut self, id: String) {
