@@ -3,6 +3,7 @@
 pub(crate) mod async_chain;
 mod either;
 pub(crate) mod gate;
+mod halved;
 pub(crate) mod halves;
 pub(crate) mod instance;
 pub(crate) mod next;
