@@ -10,11 +10,12 @@ use super::next::AsyncNext;
 use super::row::{Ended, Opened, Row};
 use super::sync_chain::{Core, Rest};
 use super::traits::AsyncMiddleware;
+use crate::context::marks::Height;
 use crate::context::phases::{Mark, conclude, conclude_half, mark};
 use crate::context::watch::{Post, Seen, Watcher};
 use crate::ending::cause::Cause;
 use crate::stack::declaration::Declared;
-use crate::stack::list::{Cons, Entry, HALVES};
+use crate::stack::list::{Cons, Entry, HALVES, List};
 use crate::{Flow, RunContext, Status};
 
 #[doc(hidden)]
@@ -23,6 +24,7 @@ impl<T: Send, Owner, const N: usize, G, Tail, E: Core, Fuel> AsyncNext<T>
 where
     Owner: AsyncLayer<N, T> + Declared,
     G: Gating<Owner, N, T>,
+    Tail: List,
     Rest<Tail, E, Fuel>: AsyncNext<T>,
 {
     pass_on!(Rest<Tail, E, Fuel>);
@@ -50,22 +52,47 @@ where
                 |cx, result| after.run(Owner::shared(), task, cx, result),
             )
         };
+        let second = SecondHalf(leave, PhantomData::<fn(Tail, E)>);
         let mark = mark(cx);
+        if mark != outer {
+            cx.keep_mark(Height::above::<Tail, E>());
+        }
         match Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, false) {
-            Ok(rest) => Ok(Halved { rest, mark, leave }),
-            Err(result) => Err(leave(task, cx, result, outer)),
+            Ok(rest) => Ok(Halved { rest, second }),
+            Err(result) => Err(second.run(task, cx, result, outer)),
         }
     }
 }
 
-/// A layer between its halves, around the rest of its row. A drop ends the inner layers first.
-struct Halved<R, Leave> {
-    rest: R,
-    mark: Mark,
-    leave: Leave,
+/// The guarded `after` of the layer around `Rest<Tail, E>`.
+struct SecondHalf<Leave, Tail, E>(Leave, PhantomData<fn(Tail, E)>);
+
+impl<Leave, Tail: List, E: Core> SecondHalf<Leave, Tail, E> {
+    #[inline]
+    fn run<T>(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        result: Flow<Status>,
+        outer: Mark,
+    ) -> Flow<Status>
+    where
+        Leave: FnOnce(&mut T, &mut RunContext, Flow<Status>, Mark) -> Flow<Status>,
+    {
+        if result.is_err() {
+            cx.narrow_attempt(Height::above::<Tail, E>());
+        }
+        self.0(task, cx, result, outer)
+    }
 }
 
-impl<T, R: Row<T>, Leave> Row<T> for Halved<R, Leave>
+/// A layer between its halves, around the rest of its row. A drop ends the inner layers first.
+struct Halved<R, Leave, Tail, E> {
+    rest: R,
+    second: SecondHalf<Leave, Tail, E>,
+}
+
+impl<T, R: Row<T>, Leave, Tail: List, E: Core> Row<T> for Halved<R, Leave, Tail, E>
 where
     Leave: FnOnce(&mut T, &mut RunContext, Flow<Status>, Mark) -> Flow<Status> + Send,
 {
@@ -76,7 +103,7 @@ where
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, R, Leave> {
+    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, R, Leave, Tail, E> {
         self.rest.start(task, cx)
     }
 
@@ -86,7 +113,7 @@ where
         watcher: Watcher<P>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Seen> + Send + use<'a, T, R, Leave, P> {
+    ) -> impl Future<Output = Seen> + Send + use<'a, T, R, Leave, Tail, E, P> {
         self.rest.watch(watcher, task, cx)
     }
 
@@ -98,7 +125,7 @@ where
         ended: impl Ended,
         outer: Mark,
     ) -> Flow<Status> {
-        let result = self.rest.close(task, cx, ended, self.mark);
-        (self.leave)(task, cx, result, outer)
+        let result = self.rest.close(task, cx, ended, outer);
+        self.second.run(task, cx, result, outer)
     }
 }

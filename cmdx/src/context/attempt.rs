@@ -9,7 +9,7 @@ use crate::support::executor::BoxFuture;
 
 /// What a layer's last call of `next` left.
 pub(super) struct Attempt {
-    actions: Range<u32>,
+    pub(super) actions: Range<u32>,
     /// Where its savepoints start. A plain `next.run` has none.
     levels: Levels,
 }

@@ -7,6 +7,7 @@ pub(crate) mod deadline;
 pub(crate) mod end;
 pub(crate) mod injection;
 pub(crate) mod loan;
+pub(crate) mod marks;
 pub(crate) mod observers;
 pub(crate) mod phases;
 mod pool;
@@ -101,6 +102,7 @@ struct Scope {
     idle_progress: Option<Arc<watch::Progress>>,
     actions: Option<actions::ActionsCell>,
     attempt: Option<Box<attempt::Attempt>>,
+    marks: marks::Marks,
     transactions: transactions::Transactions,
     rollback: rollback::Rollback,
     observers: observers::Observers,

@@ -37,6 +37,8 @@ pub struct Cons<Head, Tail>(PhantomData<fn(Head, Tail)>);
 
 /// Operations on a list. All are total, so that no use needs a `where` clause.
 pub trait List {
+    /// How many entries it has.
+    const LEN: usize;
     /// The first entry.
     type Head;
     /// All but the first.
@@ -50,6 +52,7 @@ pub trait List {
 }
 
 impl List for Nil {
+    const LEN: usize = 0;
     type Head = Nil;
     type Tail = Nil;
     type Then<Rest: List> = Rest;
@@ -58,6 +61,7 @@ impl List for Nil {
 }
 
 impl<H, T: List> List for Cons<H, T> {
+    const LEN: usize = T::LEN + 1;
     type Head = H;
     type Tail = T;
     type Then<Rest: List> = Cons<H, T::Then<Rest>>;
