@@ -125,7 +125,10 @@ where
         ended: impl Ended,
         outer: Mark,
     ) -> Flow<Status> {
-        let result = self.rest.close(task, cx, ended, outer);
-        self.second.run(task, cx, result, outer)
+        // A success has a path of its own, on which no `after` need test the result.
+        match self.rest.close(task, cx, ended, outer) {
+            Ok(Status::Success) => self.second.0(task, cx, Ok(Status::Success), outer),
+            other => self.second.run(task, cx, other, outer),
+        }
     }
 }
