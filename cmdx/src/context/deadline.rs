@@ -159,7 +159,7 @@ impl RunContext {
     }
 
     #[inline(always)]
-    pub(super) fn has_deadline(&self) -> bool {
+    pub(crate) fn has_deadline(&self) -> bool {
         (self.scope.as_ref()).is_some_and(|scope| scope.limits.deadline.is_some())
     }
 

@@ -143,10 +143,10 @@ impl RunContext {
         std::ptr::from_ref(self).addr()
     }
 
-    /// The watcher of a whole run.
+    /// The watcher of a whole run. It will hear of any deadline but one that the run began with.
     #[inline(always)]
-    pub(crate) fn outermost_watcher(&mut self) -> Watcher<Outermost> {
-        self.watcher(Outermost, true)
+    pub(crate) fn outermost_watcher(&mut self, had_deadline: bool) -> Watcher<Outermost> {
+        self.watcher(Outermost, had_deadline, true)
     }
 
     /// The watcher of what is inside a time limit.
@@ -166,7 +166,7 @@ impl RunContext {
     /// A watcher for `work` alone. One with no timer relies on one further out.
     #[inline(always)]
     pub(crate) fn work_watcher(&mut self, has_timer: bool) -> Watcher<Innermost> {
-        self.watcher(Innermost, has_timer)
+        self.watcher(Innermost, self.has_deadline(), has_timer)
     }
 
     #[inline(never)]
@@ -178,8 +178,8 @@ impl RunContext {
     }
 
     #[inline(always)]
-    fn watcher<P>(&mut self, post: P, has_timer: bool) -> Watcher<P> {
-        let armed = self.has_deadline().then(|| self.arm(has_timer)).flatten();
+    fn watcher<P>(&mut self, post: P, is_armed: bool, has_timer: bool) -> Watcher<P> {
+        let armed = is_armed.then(|| self.arm(has_timer)).flatten();
         Watcher {
             post,
             context: self.address(),

@@ -110,11 +110,14 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
                     let (task, cx) = host.parts(&mut local);
                     let chain = Tables::Chain::__HANDLE;
                     let (row, ended) = {
+                        let had_deadline = cx.has_deadline();
                         let row = match chain.__open(task, cx, Mark::OUTERMOST, false) {
                             Ok(row) => row,
                             Err(result) => break 'chain (result, cx),
                         };
-                        let ended = row.watch(cx.outermost_watcher(), task, cx).await;
+                        let ended = row
+                            .watch(cx.outermost_watcher(had_deadline), task, cx)
+                            .await;
                         (row, ended)
                     };
                     let (task, cx) = host.parts(&mut local);
