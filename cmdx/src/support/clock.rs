@@ -46,7 +46,6 @@ type TokioSleep = std::future::Pending<()>;
 pin_project_lite::pin_project! {
     /// A wait on any executor. It takes a timer only once it is polled.
     #[project = TimerPinned]
-    #[project_replace = TimerReplaced]
     pub(crate) enum Timer {
         Unstarted { at: Instant },
         Tokio { #[pin] sleep: TokioSleep },
@@ -66,15 +65,15 @@ impl Timer {
     }
 
     #[inline(always)]
-    fn start(self: Pin<&mut Self>, at: Instant) {
+    fn start(mut self: Pin<&mut Self>, at: Instant) {
         #[cfg(feature = "tokio")]
         if tokio::runtime::Handle::try_current().is_ok() {
             let sleep = tokio::time::sleep_until(at.into());
-            self.project_replace(Self::Tokio { sleep });
+            self.set(Self::Tokio { sleep });
             return;
         }
         let delay = futures_timer::Delay::new(until(at).min(FOREVER));
-        self.project_replace(Self::Thread { delay });
+        self.set(Self::Thread { delay });
     }
 }
 
