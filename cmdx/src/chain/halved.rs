@@ -11,7 +11,7 @@ use super::row::{Ended, Opened, Row};
 use super::sync_chain::{Core, Rest};
 use super::traits::AsyncMiddleware;
 use crate::context::marks::Height;
-use crate::context::phases::{Mark, conclude, conclude_half, mark};
+use crate::context::phases::{Mark, conclude, conclude_half};
 use crate::context::watch::{Post, Seen, Watcher};
 use crate::ending::cause::Cause;
 use crate::stack::declaration::Declared;
@@ -37,7 +37,12 @@ where
         outer: Mark,
         _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
-        let after = match G::check(task, cx).map(|()| Owner::shared().before(task, cx)) {
+        let first = G::check(task, cx).map(|()| {
+            cx.marking(Height::above::<Tail, E>(), |cx| {
+                Owner::shared().before(task, cx)
+            })
+        });
+        let after = match first {
             Ok(Ok(after)) => Ok(after),
             Ok(Err(halt)) => return Err(conclude(cx, Err(halt), Entry::<Owner, N>::CHANGE, outer)),
             Err(closed) => Err(closed),
@@ -53,11 +58,7 @@ where
             )
         };
         let second = SecondHalf(leave, PhantomData::<fn(Tail, E)>);
-        let mark = mark(cx);
-        if mark != outer {
-            cx.keep_mark(Height::above::<Tail, E>());
-        }
-        match Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, false) {
+        match Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, outer, false) {
             Ok(rest) => Ok(Halved { rest, second }),
             Err(result) => Err(second.run(task, cx, result, outer)),
         }

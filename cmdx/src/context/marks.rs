@@ -15,6 +15,12 @@ pub(crate) struct Height {
 }
 
 impl Height {
+    /// That of the run's caller.
+    const CALLER: Self = Self {
+        is_middleware: true,
+        layers_inside: usize::MAX,
+    };
+
     /// That of the layer around `Rest<Tail, E>`.
     #[inline(always)]
     pub(crate) fn above<Tail: List, E: Core>() -> Self {
@@ -25,7 +31,7 @@ impl Height {
     }
 }
 
-/// Each layer's mark that differed from the one outside it, oldest first.
+/// The mark after each first half that filed an action, oldest first.
 #[derive(Default)]
 pub(super) struct Marks(Vec<(Height, u32)>);
 
@@ -48,9 +54,27 @@ impl Marks {
 }
 
 impl RunContext {
-    /// After a first half whose mark is not the one outside it.
+    /// Runs a first half. The optimizer can see that most file nothing, and then there is no test.
     #[inline]
-    pub(crate) fn keep_mark(&mut self, height: Height) {
+    pub(crate) fn marking<R>(&mut self, height: Height, before: impl FnOnce(&mut Self) -> R) -> R {
+        let filed = self.filed;
+        let after = before(self);
+        if self.filed != filed {
+            self.keep_mark(height);
+        }
+        after
+    }
+
+    /// As an async run begins: what its caller filed is in no attempt.
+    #[inline(always)]
+    pub(crate) fn keep_callers_mark(&mut self) {
+        if self.filed != 0 {
+            self.keep_mark(Height::CALLER);
+        }
+    }
+
+    #[inline]
+    fn keep_mark(&mut self, height: Height) {
         if let Some(scope) = &mut *self.scope {
             scope.marks.keep(height, self.filed);
         }

@@ -46,7 +46,7 @@ pub(crate) const WORK: &Change = &Change::method("work");
 const ROLLBACK: &Change = &Change::method("rollback");
 
 /// How many actions had been filed when a layer called `next`.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub struct Mark(u32);
 
 impl Mark {

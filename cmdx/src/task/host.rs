@@ -19,7 +19,9 @@ pub trait Host<T> {
     /// Before the first layer.
     #[inline(always)]
     fn begin(&mut self, local: &mut Self::Local, task: &'static Declaration) {
-        self.parts(local).1.begin(task, true);
+        let (_, cx) = self.parts(local);
+        cx.begin(task, true);
+        cx.keep_callers_mark();
     }
 
     /// The task and its context.
