@@ -1,11 +1,13 @@
 //! What `execute` returns when a run has no outcome.
 
 use std::fmt;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use crate::Report;
 use crate::ending::cause::{Cause, Marks};
 use crate::stack::declaration::{Change, Kind};
+use crate::support::spare::Seldom;
 
 /// Why a run ended in an [`Error`](struct@Error).
 ///
@@ -81,7 +83,12 @@ pub enum ErrorKind {
 /// ```
 #[derive(Clone, thiserror::Error)]
 #[error(transparent)]
-pub struct Error(Arc<Fault>);
+pub struct Error(Shared);
+
+/// Always full. A bare `Arc` gives its own address to its drop, which would keep the whole of a
+/// `Result<Outcome, Error>` out of registers, on success too.
+#[derive(Clone)]
+struct Shared(Seldom<Arc<Fault>>);
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
@@ -96,6 +103,30 @@ struct Fault {
     is_from_callback: bool,
     source: Option<Cause>,
     report: Option<Report>,
+}
+
+impl Shared {
+    fn new(fault: Fault) -> Self {
+        Self(Seldom::new(Some(Arc::new(fault))))
+    }
+
+    fn make_mut(&mut self) -> &mut Fault {
+        Arc::make_mut(self.0.as_mut().expect("only its drop empties it"))
+    }
+}
+
+impl Deref for Shared {
+    type Target = Fault;
+
+    fn deref(&self) -> &Fault {
+        self.0.as_ref().expect("only its drop empties it")
+    }
+}
+
+impl fmt::Display for Shared {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&**self, f)
+    }
 }
 
 impl Error {
@@ -135,13 +166,13 @@ impl Error {
             return Err(self);
         };
         let is_reported = self.failure().is_some();
-        let fault = Arc::make_mut(&mut self.0);
+        let fault = self.0.make_mut();
         fault.source = None;
         if let Some(report) = &mut fault.report {
             report.for_each_error(&mut Cause::keep_only_text);
         }
         holder.take().map_err(|holder| {
-            let fault = Arc::make_mut(&mut self.0);
+            let fault = self.0.make_mut();
             if let Some(report) = fault.report.as_mut().filter(|_| is_reported) {
                 report.restore_error(holder.clone());
             }
@@ -210,7 +241,7 @@ impl Error {
             Some(source) => format!("{task}: {layer} {what}: {}", &**source),
             None => format!("{task}: {layer} {what}"),
         };
-        Self(Arc::new(Fault {
+        Self(Shared::new(Fault {
             kind,
             task: task.to_owned(),
             layer: (kind != ErrorKind::Deprecated).then_some(change.subject.name),
@@ -223,7 +254,7 @@ impl Error {
     }
 
     pub(crate) fn failed(report: Report) -> Self {
-        Self(Arc::new(Fault {
+        Self(Shared::new(Fault {
             kind: ErrorKind::Failed,
             task: report.task_name().to_owned(),
             layer: None,
@@ -236,7 +267,7 @@ impl Error {
     }
 
     pub(crate) fn no_value(report: Report, why: &str) -> Self {
-        Self(Arc::new(Fault {
+        Self(Shared::new(Fault {
             kind: ErrorKind::NoValue,
             task: report.task_name().to_owned(),
             layer: None,
@@ -250,7 +281,7 @@ impl Error {
 
     pub(crate) fn with_report(mut self, report: Option<Report>) -> Self {
         if report.is_some() {
-            Arc::make_mut(&mut self.0).report = report;
+            self.0.make_mut().report = report;
         }
         self
     }
