@@ -30,11 +30,22 @@ impl RunContext {
     pub(crate) fn end_or_begin_to(&mut self, result: Flow<Status>) -> bool {
         match result.map(drop) {
             Ok(()) if !self.has_actions() && !self.report.has_details() => true,
+            Ok(()) => {
+                self.begin_to_end_well();
+                false
+            }
             flow => {
                 self.begin_to_end(flow);
                 false
             }
         }
+    }
+
+    /// A function of its own, so that a plain success need not have that argument ready.
+    #[cold]
+    #[inline(never)]
+    fn begin_to_end_well(&mut self) {
+        self.begin_to_end(Ok(()));
     }
 
     /// Makes due what the end of the run calls for, and keeps its error until that has run.

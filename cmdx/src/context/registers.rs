@@ -41,7 +41,10 @@ impl<const IS_ASYNC: bool> Held<IS_ASYNC> {
 
     #[inline(always)]
     pub(crate) fn end_scope(&mut self) {
-        drop(SpareScope::new(self.0.scope.take()));
+        // Tested first, or a run with no scope would store another `None`.
+        if self.0.scope.is_some() {
+            drop(SpareScope::new(self.0.scope.take()));
+        }
     }
 
     /// After [`end_scope`](Self::end_scope). With no call in it, it moves only what it must.

@@ -45,11 +45,12 @@ use ids::Ids;
 /// ```
 #[derive(Clone)]
 pub struct Report {
+    /// First, so that in a `Result` it shares its word with the error: a drop loads it anyway.
+    details: ManuallyDrop<Option<Box<Details>>>,
+    literal: Option<&'static Literal>,
+    ids: ManuallyDrop<Ids>,
     /// `None` until a run starts.
     task: Option<&'static Declaration>,
-    literal: Option<&'static Literal>,
-    details: ManuallyDrop<Option<Box<Details>>>,
-    ids: ManuallyDrop<Ids>,
     status: Status,
     by_chain: ByChain,
 }
