@@ -99,6 +99,45 @@ fn a_discarded_or_failed_attempt_leaves_no_value() {
 }
 
 #[test]
+fn a_value_that_a_layer_sets_in_a_task_without_one_is_dropped_after_the_last_event() {
+    #[task]
+    struct Quiet(Arc<u8>);
+
+    #[task]
+    impl Quiet {
+        register!(before_execution, |task, cx| cx.set_value(task.0.clone()));
+        async fn work(&mut self) {}
+    }
+
+    #[task]
+    struct Heard(Arc<u8>);
+
+    #[task]
+    impl Heard {
+        register!(on_success, |task, cx| cx.set_value(task.0.clone()));
+        register!(telemetry, |event| {
+            if let Event::Executed { cx, .. } = event {
+                mark(format!("{:?}", cx.value::<Arc<u8>>()));
+            }
+        });
+        async fn work(&mut self) {}
+    }
+
+    async fn run_each_way<T: AsyncTask>(task: impl Fn() -> T) {
+        assert!(task().execute().await.unwrap().is_success());
+        assert!(task().execute_in(RunContext::new()).await.is_ok());
+        assert!(task().execute_mut(RunContext::new()).await.is_ok());
+        assert!(RunContext::new().run_async(task()).await.is_ok());
+    }
+
+    let value = Arc::new(7);
+    block_on(run_each_way(|| Quiet(value.clone())));
+    block_on(run_each_way(|| Heard(value.clone())));
+    assert_eq!(Arc::strong_count(&value), 1);
+    assert_eq!(trace(), "Some(7) Some(7) Some(7) Some(7)");
+}
+
+#[test]
 fn clones_share_the_value_and_the_last_can_take_it() {
     let outcome = Issue(|| Ok(Receipt(1))).execute().unwrap();
     let clone = outcome.clone();

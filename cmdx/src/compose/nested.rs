@@ -75,7 +75,7 @@ pub(super) fn run_nested<T: SyncTask, Holder: BorrowMut<T>>(
     if result.is_ok() {
         run.loan.repay();
     }
-    Host::<T>::finish(run, (), result)
+    run.into_result(result)
 }
 
 /// [`run_nested`] for an async task.
@@ -100,6 +100,17 @@ impl<'a, Holder> Nested<'a, Holder> {
         Self { task, loan }
     }
 
+    #[inline(always)]
+    fn into_result(mut self, result: Result<(), Error>) -> Result<Outcome<Holder>, Error> {
+        if let Err(error) = result {
+            self.loan.end();
+            self.loan.parent.inherit_fatal(&error);
+            drop_apart(self);
+            return Err(error);
+        }
+        Ok(self.loan.into_outcome(self.task))
+    }
+
     /// For a run that stands in for its parent.
     #[cfg(feature = "apalis")]
     pub(crate) fn with_metadata(
@@ -111,7 +122,7 @@ impl<'a, Holder> Nested<'a, Holder> {
     }
 }
 
-impl<T, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
+impl<T: AsyncTask, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
     type Output = Result<Outcome<Holder>, Error>;
     type Local = ();
 
@@ -131,17 +142,12 @@ impl<T, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
 
     #[inline]
     fn wind_up(&mut self, (): &mut ()) {
+        self.loan.child.drop_unshown_value::<T>();
         self.loan.repay();
     }
 
     #[inline(always)]
-    fn finish(mut self, (): (), result: Result<(), Error>) -> Self::Output {
-        if let Err(error) = result {
-            self.loan.end();
-            self.loan.parent.inherit_fatal(&error);
-            drop_apart(self);
-            return Err(error);
-        }
-        Ok(self.loan.into_outcome(self.task))
+    fn finish(self, (): (), result: Result<(), Error>) -> Self::Output {
+        Ok(self.into_result(result)?.without_unshown_value::<T>())
     }
 }

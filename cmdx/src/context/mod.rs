@@ -14,6 +14,7 @@ mod pool;
 pub(crate) mod registers;
 pub(crate) mod rollback;
 pub(crate) mod transactions;
+mod unit;
 pub(crate) mod values;
 pub(crate) mod watch;
 
@@ -215,6 +216,8 @@ impl RunContext {
     /// must have the very type that `work` returns.
     #[inline]
     pub fn set_value<V: Any + Send + Sync>(&mut self, value: V) {
+        // A run that returns `()` looks for a value to drop only if it has a scope.
+        self.any_scope();
         self.keep_value(Returned::new(value));
     }
 

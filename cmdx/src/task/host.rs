@@ -3,7 +3,7 @@
 use crate::context::registers::Held;
 use crate::stack::declaration::Declaration;
 use crate::support::spare::drop_apart;
-use crate::{Error, Outcome, Report, RunContext};
+use crate::{AsyncTask, Error, Outcome, Report, RunContext};
 
 /// One way to call a task. It lives inside the run's own future, so it needs no future of its own.
 pub trait Host<T> {
@@ -42,7 +42,7 @@ pub trait Host<T> {
 /// A task with the caller's context.
 pub(crate) struct Owned<T>(pub(crate) T, pub(crate) Held<true>);
 
-impl<T> Host<T> for Owned<T> {
+impl<T: AsyncTask> Host<T> for Owned<T> {
     type Output = Result<Outcome<T>, Error>;
     type Local = ();
 
@@ -56,6 +56,7 @@ impl<T> Host<T> for Owned<T> {
 
     #[inline(always)]
     fn wind_up(&mut self, (): &mut ()) {
+        self.1.context().drop_unshown_value::<T>();
         self.1.end_scope();
     }
 
@@ -65,14 +66,14 @@ impl<T> Host<T> for Owned<T> {
             drop_apart(self);
             return Err(error);
         }
-        Ok(self.1.into_outcome(self.0))
+        Ok(self.1.into_outcome(self.0).without_unshown_value::<T>())
     }
 }
 
 /// A task with no context yet.
 pub(crate) struct Fresh<T, const STRICT: bool>(pub(crate) T);
 
-impl<T, const STRICT: bool> Host<T> for Fresh<T, STRICT> {
+impl<T: AsyncTask, const STRICT: bool> Host<T> for Fresh<T, STRICT> {
     type Output = Result<Outcome<T>, Error>;
     type Local = Held<true>;
 
@@ -88,6 +89,7 @@ impl<T, const STRICT: bool> Host<T> for Fresh<T, STRICT> {
 
     #[inline(always)]
     fn wind_up(&mut self, held: &mut Held<true>) {
+        held.context().drop_unshown_value::<T>();
         held.end_scope();
     }
 

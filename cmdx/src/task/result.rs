@@ -13,7 +13,7 @@ use crate::{Flow, Halt, RunContext};
 )]
 pub trait WorkResult {
     /// The value in it.
-    type Value;
+    type Value: Any;
 
     /// The value, without its type. It is apart from the flow, so that `()` needs no test.
     fn erase(self) -> (Flow, Returned);
