@@ -165,7 +165,6 @@ impl<'a> Loan<'a> {
     pub(crate) fn start(&mut self) {
         let Self { parent, child } = self;
         if parent.scope.is_some() || !parent.place.is_awaited || parent.report.may_correlate() {
-            std::hint::cold_path();
             return self.start_in_full();
         }
         child.place = Place::NESTED_IN_ASYNC;
