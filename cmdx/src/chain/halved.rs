@@ -126,7 +126,8 @@ where
         ended: impl Ended,
         outer: Mark,
     ) -> Flow<Status> {
-        // A success has a path of its own, on which no `after` need test the result.
+        // A success has a path of its own, on which no `after` need test the result. Sent through
+        // `run`, it would cost a rate limit 30 instructions more.
         match self.rest.close(task, cx, ended, outer) {
             Ok(Status::Success) => self.second.0(task, cx, Ok(Status::Success), outer),
             other => self.second.run(task, cx, other, outer),

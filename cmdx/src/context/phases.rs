@@ -50,7 +50,8 @@ const ROLLBACK: &Change = &Change::method("rollback");
 pub struct Mark(u32);
 
 impl Mark {
-    /// For the outermost layer: nothing is outside it that could discard its attempt.
+    /// For the outermost layer of an async run, whose future then stores no mark. What the run's
+    /// caller had filed is left out by [`RunContext::keep_callers_mark`].
     pub(crate) const OUTERMOST: Self = Self(0);
 }
 

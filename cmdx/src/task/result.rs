@@ -32,6 +32,7 @@ impl WorkResult for () {
 impl<V: Returnable, E: WorkError> WorkResult for Result<V, E> {
     type Value = V;
 
+    // With `always`, an async run is a few instructions longer.
     #[inline]
     fn erase(self) -> (Flow, Returned) {
         match self {
