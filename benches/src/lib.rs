@@ -61,7 +61,7 @@ pub fn cases() -> Vec<Case> {
         vec![empty],
         in_cmdx::cases(),
         peers::cases(),
-        floor::arithmetic::cases(),
+        floor::cases(),
     ]
     .concat()
 }

@@ -30,7 +30,7 @@ fn every_contender_does_the_same_work_in_the_same_order() {
             );
         }
     }
-    for stack in ["halves/ready", "halves/yield", "cmdx/ready", "cmdx/yield"] {
+    for stack in ["cmdx/ready", "cmdx/yield"] {
         assert_eq!(
             results(&format!("{stack}/10/floor")),
             results("hand/sync/10")

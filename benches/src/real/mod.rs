@@ -8,7 +8,7 @@ use std::io;
 use std::task::Poll;
 use std::time::Duration;
 
-pub(crate) const LIMIT: Duration = Duration::from_secs(5);
+const LIMIT: Duration = Duration::from_secs(5);
 const HOUR: Duration = Duration::from_secs(3600);
 const QUOTA: u32 = 1_000_000_000;
 
@@ -23,12 +23,7 @@ pub struct Batch {
 
 /// Every case.
 pub fn batches() -> Vec<Batch> {
-    [
-        in_cmdx::batches(),
-        peers::batches(),
-        crate::floor::real::batches(),
-    ]
-    .concat()
+    [in_cmdx::batches(), peers::batches()].concat()
 }
 
 /// `name => { set-up } |n| run`, where the run may await.
@@ -51,7 +46,7 @@ macro_rules! on_tokio {
     };
 }
 
-pub(crate) use on_tokio;
+use on_tokio;
 
 /// The business's own answer.
 #[derive(Debug, thiserror::Error)]
@@ -59,7 +54,7 @@ pub(crate) use on_tokio;
 struct OutOfStock;
 
 /// What every case awaits. It is pending once, as any real call is.
-pub(crate) async fn call(n: u64) -> io::Result<u64> {
+async fn call(n: u64) -> io::Result<u64> {
     let mut has_waited = false;
     let wait = std::future::poll_fn(|waker| {
         if std::mem::replace(&mut has_waited, true) {

@@ -18,12 +18,13 @@ pub fn report() -> Result<()> {
         );
         ratio
     };
-    let mut hold = |case: &str, floor: &str, against: &str, most_ratio, most_allocations| {
+    let mut hold = |case: &str, against: &str, most_ratio, most_allocations| {
         if row(case, against) > most_ratio || allocations[case] > most_allocations {
             over.push(case.to_owned());
         }
-        if instructions.contains_key(floor) {
-            row(floor, against);
+        let floor = format!("{case}/floor");
+        if instructions.contains_key(&floor) {
+            row(&floor, against);
         }
     };
     let columns = [
@@ -37,12 +38,12 @@ pub fn report() -> Result<()> {
 
     heading(&columns);
     for &(name, ratio, allocations) in REAL {
-        let [case, floor, peer] = ["cmdx", "floor", "peer"].map(|who| format!("{name}/{who}"));
-        hold(&case, &floor, &peer, ratio, allocations);
+        let [case, peer] = ["cmdx", "peer"].map(|who| format!("{name}/{who}"));
+        hold(&case, &peer, ratio, allocations);
     }
     heading(&columns);
     for &(case, against, ratio) in LAYERS {
-        hold(case, &format!("{case}/floor"), against, ratio, 0.0);
+        hold(case, against, ratio, 0.0);
     }
     compare("Instructions", &instructions, 0);
     compare("Allocations", &allocations, 0);
