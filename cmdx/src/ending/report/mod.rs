@@ -5,12 +5,12 @@ mod display;
 mod ids;
 mod record;
 pub(crate) mod trail;
+mod view;
 #[cfg(feature = "serde")]
 mod wire;
 
 use std::error::Error as StdError;
 use std::mem::ManuallyDrop;
-use std::sync::LazyLock;
 
 use serde_json::{Map, Value};
 use uuid::Uuid;
@@ -95,8 +95,7 @@ struct Details {
 
 impl Report {
     fn details(&self) -> &Details {
-        static EMPTY: LazyLock<Details> = LazyLock::new(Details::default);
-        self.details.as_deref().unwrap_or_else(|| &EMPTY)
+        self.view().details()
     }
 
     fn details_mut(&mut self) -> &mut Details {
@@ -108,8 +107,7 @@ impl Report {
 
     /// The task's own name, without its path.
     pub fn task_name(&self) -> &str {
-        let stored = self.details.as_ref().and_then(|all| all.task.as_deref());
-        stored.unwrap_or(self.declaration().identity.name)
+        self.view().task_name()
     }
 
     /// This run's UUIDv7, made on first use.
@@ -179,21 +177,12 @@ impl Report {
     /// The halt's reason, or the message of the error that failed `work`.
     #[inline]
     pub fn reason(&self) -> Option<&str> {
-        match self.literal {
-            Some(literal) => literal.reason,
-            None => self.details.as_ref()?.reason.as_deref(),
-        }
+        self.view().reason()
     }
 
     /// The context's metadata, with the halt's keys over it.
     pub fn metadata(&self) -> &Map<String, Value> {
-        match self.literal.and_then(|literal| literal.keys) {
-            Some(keys) => keys,
-            None if self.by_chain == ByChain::CorrelationAndKey => {
-                &self.ids.chain().as_correlation().1
-            }
-            None => &self.details().metadata,
-        }
+        self.view().metadata()
     }
 
     /// The error behind the outcome. After deserializing, only its chain of messages remains.
@@ -255,7 +244,6 @@ impl Report {
 
     /// For a failure, the task whose failure it is: this one, or a nested one.
     pub fn origin(&self) -> Option<&str> {
-        let origin = self.details().origin.as_deref();
-        self.is_failed().then(|| origin.unwrap_or(self.task_name()))
+        self.view().origin()
     }
 }

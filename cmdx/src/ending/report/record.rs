@@ -235,23 +235,4 @@ impl Report {
         report.details_mut().reason = Some(error.to_string());
         report
     }
-
-    /// This failure, as another run's halt.
-    pub(crate) fn to_signal(&self) -> Signal {
-        let details = self.details();
-        Signal {
-            status: Status::Failed,
-            reason: self.reason().map(str::to_owned),
-            metadata: self
-                .literal
-                .and_then(|literal| literal.keys)
-                .map_or(&details.halt_keys, |keys| keys)
-                .clone(),
-            inherited: self.metadata().clone(),
-            cause: details.cause.clone(),
-            rejection: details.rejection.clone(),
-            errors: details.errors.clone(),
-            origin: self.origin().map(str::to_owned),
-        }
-    }
 }
