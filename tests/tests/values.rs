@@ -223,6 +223,27 @@ fn parameters_by_value_are_cloned_out_of_the_context() {
 }
 
 #[test]
+fn an_async_task_with_dependencies_gives_its_value_to_every_caller() {
+    #[task]
+    struct Name;
+
+    #[task]
+    impl Name {
+        async fn work(&mut self, shop: Option<Shop>) -> Result<&'static str, Flaky> {
+            Ok(shop.map_or("nobody", |shop| shop.0))
+        }
+    }
+
+    let acme = || RunContext::new().with(Shop("acme"));
+    let name = |result: Result<Outcome<Name>, cmdx::Error>| result.unwrap().into_value();
+    assert_eq!(name(block_on(Name.execute())), Ok("nobody"));
+    assert_eq!(name(block_on(Name.execute_strict())), Ok("nobody"));
+    assert_eq!(name(block_on(Name.execute_in(acme()))), Ok("acme"));
+    assert_eq!(name(block_on(acme().run_async(Name))), Ok("acme"));
+    assert_eq!(block_on(acme().step_async(Name)).unwrap(), "acme");
+}
+
+#[test]
 fn a_missing_dependency_is_the_error_of_require() {
     let error = block_on(Sell.execute()).unwrap_err();
     assert_eq!(error.layer(), Some("alert"));

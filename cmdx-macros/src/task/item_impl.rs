@@ -237,8 +237,11 @@ fn forward(
     let mut code = match (signature, name) {
         (None, _) => quote!(#krate::Flow::Ok(())),
         (Some(signature), "work") => {
-            let deliver = |call| quote_spanned!(span=> __cmdx::deliver(#call, __cx));
-            parameters::forward(path, signature, &["__task"], deliver)
+            let finish = |call| match colour {
+                Colour::Sync => quote_spanned!(span=> __cmdx::deliver(#call, __cx)),
+                Colour::Async => quote_spanned!(span=> __cmdx::WorkResult::widen(#call)),
+            };
+            parameters::forward(path, signature, &["__task"], finish)
         }
         (Some(signature), _) => parameters::forward_flow(path, signature, &["__task"]),
     };

@@ -237,6 +237,7 @@ pub trait AsyncTask: Task + Send {
     #[doc(hidden)]
     fn __driver() -> impl Driver<Self>;
 
+    // Its output has the type of the task's value: an outcome is given none if that is `()`.
     #[doc(hidden)]
     fn __work(&mut self, cx: &mut RunContext) -> impl Future<Output: WorkResult> + Send;
 

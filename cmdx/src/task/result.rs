@@ -15,6 +15,9 @@ pub trait WorkResult {
     /// The value in it.
     type Value: Any;
 
+    /// The same, with its error as a halt.
+    fn widen(self) -> Flow<Self::Value>;
+
     /// The value, without its type. It is apart from the flow, so that `()` needs no test.
     fn erase(self) -> (Flow, Returned);
 }
@@ -24,6 +27,11 @@ impl WorkResult for () {
     type Value = ();
 
     #[inline(always)]
+    fn widen(self) -> Flow {
+        Ok(())
+    }
+
+    #[inline(always)]
     fn erase(self) -> (Flow, Returned) {
         (Ok(()), Returned::NONE)
     }
@@ -31,6 +39,11 @@ impl WorkResult for () {
 
 impl<V: Returnable, E: WorkError> WorkResult for Result<V, E> {
     type Value = V;
+
+    #[inline]
+    fn widen(self) -> Flow<V> {
+        self.map_err(E::into_halt)
+    }
 
     // With `always`, an async run is a few instructions longer.
     #[inline]
@@ -71,7 +84,7 @@ impl<E: Into<Halt>> WorkError for E {
     }
 }
 
-/// Leaves the value in the context.
+/// For a sync `work`: leaves the value in the context.
 #[inline(always)]
 pub fn deliver(result: impl WorkResult, cx: &mut RunContext) -> Flow {
     let (flow, value) = result.erase();
