@@ -6,7 +6,7 @@
 use std::mem::{self, ManuallyDrop};
 
 use super::{RunContext, SpareScope};
-use crate::{Error, Outcome};
+use crate::{AsyncTask, Error, Outcome};
 
 /// A context that a run owns. An async run's is in its future, and never in registers.
 pub struct Held<const IS_ASYNC: bool>(ManuallyDrop<RunContext>);
@@ -39,8 +39,15 @@ impl<const IS_ASYNC: bool> Held<IS_ASYNC> {
         Ok(self.into_outcome(task))
     }
 
+    /// Lets go of all that the outcome of the async task `T` will not hold.
     #[inline(always)]
-    pub(crate) fn end_scope(&mut self) {
+    pub(crate) fn wind_up<T: AsyncTask>(&mut self) {
+        self.0.drop_unshown_value::<T>();
+        self.end_scope();
+    }
+
+    #[inline(always)]
+    fn end_scope(&mut self) {
         // Tested first, or a run with no scope would store another `None`.
         if self.0.scope.is_some() {
             drop(SpareScope::new(self.0.scope.take()));

@@ -56,8 +56,7 @@ impl<T: AsyncTask> Host<T> for Owned<T> {
 
     #[inline(always)]
     fn wind_up(&mut self, (): &mut ()) {
-        self.1.context().drop_unshown_value::<T>();
-        self.1.end_scope();
+        self.1.wind_up::<T>();
     }
 
     #[inline(always)]
@@ -89,8 +88,7 @@ impl<T: AsyncTask, const STRICT: bool> Host<T> for Fresh<T, STRICT> {
 
     #[inline(always)]
     fn wind_up(&mut self, held: &mut Held<true>) {
-        held.context().drop_unshown_value::<T>();
-        held.end_scope();
+        held.wind_up::<T>();
     }
 
     #[inline(always)]

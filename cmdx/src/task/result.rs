@@ -11,15 +11,22 @@ use crate::{Flow, Halt, RunContext};
     label = "expected `Flow<{Self}>`",
     note = "return `Flow<{Self}>`, and end in `Ok(value)`"
 )]
-pub trait WorkResult {
+pub trait WorkResult: Sized {
     /// The value in it.
-    type Value: Any;
+    type Value: Returnable;
 
     /// The same, with its error as a halt.
     fn widen(self) -> Flow<Self::Value>;
 
     /// The value, without its type. It is apart from the flow, so that `()` needs no test.
-    fn erase(self) -> (Flow, Returned);
+    // With `always`, an async run is a few instructions longer.
+    #[inline]
+    fn erase(self) -> (Flow, Returned) {
+        match self.widen() {
+            Ok(value) => (Ok(()), Returned::new(value)),
+            Err(halt) => (Err(halt), Returned::NONE),
+        }
+    }
 }
 
 #[diagnostic::do_not_recommend]
@@ -30,11 +37,6 @@ impl WorkResult for () {
     fn widen(self) -> Flow {
         Ok(())
     }
-
-    #[inline(always)]
-    fn erase(self) -> (Flow, Returned) {
-        (Ok(()), Returned::NONE)
-    }
 }
 
 impl<V: Returnable, E: WorkError> WorkResult for Result<V, E> {
@@ -43,15 +45,6 @@ impl<V: Returnable, E: WorkError> WorkResult for Result<V, E> {
     #[inline]
     fn widen(self) -> Flow<V> {
         self.map_err(E::into_halt)
-    }
-
-    // With `always`, an async run is a few instructions longer.
-    #[inline]
-    fn erase(self) -> (Flow, Returned) {
-        match self {
-            Ok(value) => (Ok(()), Returned::new(value)),
-            Err(error) => (Err(error.into_halt()), Returned::NONE),
-        }
     }
 }
 
