@@ -9,7 +9,7 @@ use super::{Block, Role};
 use crate::body::parameters::{admits, dependencies};
 use crate::body::signature::{Shape, find};
 use crate::statement::{Change, Entry, GateForm, Kind, Reader, Source, Subject, Table};
-use crate::support::colour::{Colour, closure_colour};
+use crate::support::asyncness::{Colour, closure_colour};
 use crate::support::mistakes::Mistakes;
 use crate::support::neighbours::Neighbours;
 use crate::support::spelling::{last_name, owner, type_name};

@@ -15,7 +15,7 @@ use syn::{ImplItem, ItemImpl, Path};
 
 use crate::body::{fuse, run_twice};
 use crate::statement::{self, Action, Change, Subject};
-use crate::support::colour::Colour;
+use crate::support::asyncness::Colour;
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, allow_dictated_signature, at};

@@ -9,7 +9,7 @@ use quote::ToTokens;
 use syn::visit_mut::{self, VisitMut};
 use syn::{Block, Expr, FnArg, Pat, Signature, parse_quote_spanned};
 
-use crate::support::colour::Colour;
+use crate::support::asyncness::Colour;
 use crate::support::site::{Site, at};
 use crate::support::spelling::mentions;
 

@@ -6,7 +6,7 @@ use syn::{FnArg, GenericParam, Generics, ItemImpl, ReturnType, Signature, Type, 
 
 use crate::body::parameters::{forward_flow, misfit};
 use crate::body::signature::{call, mutability, result_span};
-use crate::support::colour::Colour;
+use crate::support::asyncness::Colour;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Macro, Site, at};
 use crate::support::spelling::{mentions, parameter_names, type_name, ungroup_type};

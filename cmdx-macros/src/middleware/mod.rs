@@ -13,7 +13,7 @@ use syn::{ImplItem, ImplItemFn, Item, ItemFn, ItemImpl, Type, parse_quote};
 
 use crate::body::signature::inherent;
 use crate::body::{also_sync, fuse, run_twice};
-use crate::support::colour::Colour;
+use crate::support::asyncness::Colour;
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Macro, Site, allow_dictated_signature, at};

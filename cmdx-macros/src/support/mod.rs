@@ -1,7 +1,7 @@
 //! What every stage needs.
 
+pub mod asyncness;
 pub mod cfg;
-pub mod colour;
 pub mod grouping;
 pub mod half_typed;
 pub mod lints;

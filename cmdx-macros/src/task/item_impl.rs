@@ -5,12 +5,12 @@ use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, ReturnType, Signature};
 
-use super::unseen;
+use super::method_probe;
 use crate::block::{Block, Role};
 use crate::body::fuse::has_ident;
 use crate::body::parameters::{self, admits};
 use crate::body::signature::{Shape, call, find, result_span};
-use crate::support::colour::Colour;
+use crate::support::asyncness::Colour;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
 use crate::support::spelling::source_text;
@@ -123,7 +123,7 @@ fn implement(
 ) -> TokenStream {
     let (krate, span) = (&block.site.krate, at(block.item.self_ty.span()));
     let [unseen_validate, unseen_rollback] =
-        ["validate", "rollback"].map(|name| unseen::look_for(block, name, colour));
+        ["validate", "rollback"].map(|name| method_probe::look_for(block, name, colour));
     let validate = methods
         .validate
         .as_ref()

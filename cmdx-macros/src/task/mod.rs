@@ -4,8 +4,8 @@ mod checks;
 mod fields;
 mod item_impl;
 mod item_struct;
+mod method_probe;
 mod serde;
-mod unseen;
 
 use proc_macro2::TokenStream;
 use quote::ToTokens;

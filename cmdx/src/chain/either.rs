@@ -6,8 +6,8 @@ use std::task::{Context, Poll};
 use futures_util::FutureExt;
 
 use super::row::{Ended, Row};
+use crate::context::cancel::{Post, Seen, Watcher};
 use crate::context::phases::Mark;
-use crate::context::watch::{Post, Seen, Watcher};
 use crate::{Flow, RunContext, Status};
 
 pin_project_lite::pin_project! {

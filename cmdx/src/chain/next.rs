@@ -177,10 +177,10 @@ macro_rules! run_within {
     ($next:expr, $task:expr, $cx:expr, $limit:expr, $is_above_zero:expr, $grace:expr) => {{
         let mut limited = $crate::context::deadline::Limited::new($cx);
         let (at, is_alone) = limited.start($limit);
-        let alarm = std::pin::pin!($crate::context::watch::Alarm::new(at));
+        let alarm = std::pin::pin!($crate::context::cancel::Alarm::new(at));
         limited.cut_off($grace);
         $crate::chain::row::run_rest!($next, $task, limited.cx, in_time: is_alone && $is_above_zero, future: |row| {
-            let bound = $crate::context::watch::Bound::new($grace.and_then(|_| limited.cx.cutoff()));
+            let bound = $crate::context::cancel::Bound::new($grace.and_then(|_| limited.cx.cutoff()));
             let watcher = limited.cx.limit_watcher(alarm);
             bound.on($crate::chain::row::Row::watch(&row, watcher, $task, limited.cx))
         })

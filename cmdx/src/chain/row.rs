@@ -3,9 +3,9 @@
 //! The guard and the second halves need `cx` back after that future ends, which only an `async fn`
 //! can arrange. So the calling layer opens the row, awaits it and closes it, and adds no future.
 
+use crate::context::cancel::{Post, Seen, Watcher};
 use crate::context::deadline::TimedOut;
 use crate::context::phases::Mark;
-use crate::context::watch::{Post, Seen, Watcher};
 use crate::{Flow, RunContext, Status};
 
 /// A row, or the result if one of its first halves ended the run.

@@ -11,9 +11,9 @@ use super::step::{Seat, StepEnd, Stepping, before_step};
 use super::tuples::Steps;
 use crate::chain::traits::Awaiting;
 use crate::context::actions::Bequest;
-use crate::ending::report::trail::KEPT;
+use crate::ending::report::history::KEPT;
 use crate::ending::value::Returned;
-use crate::lifecycle::drive::Driver;
+use crate::run::driver::Driver;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Halt, Report, RunContext, Step};
 

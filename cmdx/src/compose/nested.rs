@@ -3,11 +3,11 @@
 use std::borrow::BorrowMut;
 use std::pin::Pin;
 
-use crate::context::loan::Loan;
-use crate::lifecycle::drive::Driver;
+use crate::context::child_run::Loan;
+use crate::run::driver::Driver;
+use crate::run::owner::Host;
 use crate::stack::declaration::Declaration;
-use crate::support::spare::drop_apart;
-use crate::task::host::Host;
+use crate::support::cold_option::drop_apart;
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
 
 impl RunContext {

@@ -7,13 +7,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::actions::{Body, BoxedAction, Name, Perform};
-use crate::context::loan::Loan;
+use crate::context::child_run::Loan;
 use crate::context::rollback::Rollback;
 use crate::ending::flow::IntoFlow;
 use crate::ending::value::Returned;
-use crate::lifecycle::drive::Driver;
+use crate::run::at_work::{NoRollback, WithRollback};
+use crate::run::driver::Driver;
+use crate::run::owner::Host;
 use crate::support::executor::BoxFuture;
-use crate::task::host::Host;
 use crate::{
     AsyncTask, Error, Flow, Halt, Outcome, Report, Returns, RunContext, Status, SyncTask, Task,
 };
@@ -57,12 +58,6 @@ impl<T: Task<__Rollback: Outlives<T>>, V: Any + Send + Sync> SealedStep<V> for T
         Ok(value.into_inner()?)
     }
 }
-
-/// Marks a task with no `rollback`.
-pub struct NoRollback;
-
-/// Marks a task of this colour with a `rollback`.
-pub struct WithRollback<Colour>(PhantomData<Colour>);
 
 pub struct RollbackBody(Body);
 

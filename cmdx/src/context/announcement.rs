@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Weak;
 use std::time::Instant;
 
-use super::watch::Progress;
+use super::cancel::Progress;
 
 #[derive(Clone)]
 pub(super) struct Announcement {

@@ -1,4 +1,4 @@
-//! Deadlines. [`watch`](super::watch) cancels the async code that passes one.
+//! Deadlines. [`watch`](super::cancel) cancels the async code that passes one.
 
 use std::fmt;
 use std::time::{Duration, Instant};

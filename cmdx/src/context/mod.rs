@@ -3,20 +3,20 @@
 pub(crate) mod actions;
 mod announcement;
 pub(crate) mod attempt;
+pub(crate) mod cancel;
+pub(crate) mod child_run;
 pub(crate) mod deadline;
 pub(crate) mod end;
 pub(crate) mod injection;
-pub(crate) mod loan;
 pub(crate) mod marks;
 pub(crate) mod observers;
+pub(crate) mod owned;
 pub(crate) mod phases;
 mod pool;
-pub(crate) mod registers;
 pub(crate) mod rollback;
 pub(crate) mod transactions;
 mod unit;
 pub(crate) mod values;
-pub(crate) mod watch;
 
 use std::any::Any;
 use std::error::Error as StdError;
@@ -28,7 +28,7 @@ use uuid::Uuid;
 
 use crate::ending::flow::Raise;
 use crate::ending::value::Returned;
-use crate::support::spare::Seldom;
+use crate::support::cold_option::Seldom;
 use crate::{Errors, Outcome, Report};
 use deadline::{Cutoff, Limits};
 use phases::Standing;
@@ -96,11 +96,11 @@ struct Scope {
     /// In an action's context: the values are to go back to the run.
     has_borrowed_values: bool,
     /// In a nested run's context: the values are its parent's, until they go back.
-    loan: Option<loan::Terms>,
+    loan: Option<child_run::Terms>,
     limits: Limits,
     undo_cutoff: Option<Cutoff>,
-    progress: Option<Arc<watch::Progress>>,
-    idle_progress: Option<Arc<watch::Progress>>,
+    progress: Option<Arc<cancel::Progress>>,
+    idle_progress: Option<Arc<cancel::Progress>>,
     actions: Option<actions::ActionsCell>,
     attempt: Option<Box<attempt::Attempt>>,
     marks: marks::Marks,

@@ -3,9 +3,9 @@
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
 
 use super::actions::Name;
+use super::cancel::Stage;
 use super::deadline::TimedOut;
 use super::transactions::Levels;
-use super::watch::Stage;
 use super::{RunContext, Scope};
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::Signal;

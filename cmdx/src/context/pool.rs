@@ -3,8 +3,8 @@
 use std::cell::{Cell, RefCell};
 
 use super::Scope;
-use super::watch::Progress;
-use crate::support::spare::{Dispose, drop_apart};
+use super::cancel::Progress;
+use crate::support::cold_option::{Dispose, drop_apart};
 
 /// How many scopes a thread keeps.
 const KEPT: usize = 8;

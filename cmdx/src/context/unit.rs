@@ -7,7 +7,7 @@ use std::mem;
 
 use super::RunContext;
 use crate::ending::value::is_unit;
-use crate::task::result::WorkResult;
+use crate::ending::work_result::WorkResult;
 use crate::{AsyncTask, Outcome};
 
 #[inline(always)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::{fmt, mem};
 
 use super::RunContext;
-use super::registers::Held;
+use super::owned::Held;
 
 /// Innermost last, so that a nested run's value hides its parent's. A clone shares them, and
 /// while it lives neither can change them.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::Report;
 use crate::ending::cause::{Cause, Marks};
 use crate::stack::declaration::{Change, Kind};
-use crate::support::spare::Seldom;
+use crate::support::cold_option::Seldom;
 
 /// Why a run ended in an [`Error`](struct@Error).
 ///

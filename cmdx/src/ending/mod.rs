@@ -2,9 +2,9 @@
 
 pub(crate) mod cause;
 pub(crate) mod error;
-pub(crate) mod field_errors;
 pub(crate) mod flow;
 pub(crate) mod outcome;
 pub(crate) mod report;
 pub(crate) mod status;
 pub(crate) mod value;
+pub(crate) mod work_result;

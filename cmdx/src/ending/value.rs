@@ -3,7 +3,7 @@
 use std::any::{Any, TypeId};
 use std::sync::Arc;
 
-use crate::support::spare::Seldom;
+use crate::support::cold_option::Seldom;
 
 /// A task whose `work` returns a `V`. Only [`#[task]`](macro@crate::task) implements it.
 ///

@@ -22,16 +22,24 @@ pub use crate::chain::traits::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
-pub use crate::compose::step::{NoRollback, WithRollback};
 pub use crate::context::phases::mark;
 pub use crate::ending::cause::Cause;
-pub use crate::ending::field_errors::SerdeNames;
 pub use crate::ending::flow::signal::{Keys, Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
-pub use crate::lifecycle::callbacks::CallbackEntry;
-pub use crate::lifecycle::drive::{Driver, drive, drive_async};
-pub use crate::lifecycle::policies::Policy;
-pub use crate::lifecycle::retry::Retry;
+pub use crate::ending::work_result::WorkResult;
+pub use crate::inputs::checks::{Field, Output};
+pub use crate::inputs::errors::SerdeNames;
+pub use crate::inputs::field_probe::{Peek, rungs as peek_rungs};
+pub use crate::run::at_work::{NoRollback, WithRollback};
+pub use crate::run::callbacks::CallbackEntry;
+pub use crate::run::dependency::{Dependency, IsContext, Required};
+pub use crate::run::driver::{Driver, drive, drive_async};
+pub use crate::run::lifecycle::deliver;
+pub use crate::run::method_probe::{Found, answer, rungs as unseen_rungs};
+pub use crate::run::policies::Policy;
+pub use crate::run::retry::Retry;
+pub use crate::run::task::Fields;
+pub use crate::run::task_data::{Codec, Input, Saved, SavedValue, Slot, Stored, StoredValue};
 pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Op, Table};
 pub use crate::stack::edit::{Append, Apply, At, Edited, Insert, Keep, Permute};
 pub use crate::stack::global::{
@@ -43,15 +51,8 @@ pub use crate::stack::plan::{Plan, within_limit};
 pub use crate::stack::planner::Planner;
 pub use crate::stack::{Stack, parent};
 pub use crate::support::executor::boxed;
-pub use crate::task::Fields;
-pub use crate::task::checks::{Field, Output};
-pub use crate::task::data::{Codec, Input, Saved, SavedValue, Slot, Stored, StoredValue};
-pub use crate::task::dependency::{Dependency, IsContext, Required};
-pub use crate::task::peek::{Peek, rungs as peek_rungs};
-pub use crate::task::result::{WorkResult, deliver};
-pub use crate::task::unseen::{Found, answer, rungs as unseen_rungs};
 // Traits that warn go by no name, which keeps this module's name out of the warnings.
-pub use crate::task::warnings::{Exposed, rungs as warning_rungs};
+pub use crate::run::warnings::{Exposed, rungs as warning_rungs};
 
 /// The name that the first release's planner tests know [`Change`] by.
 pub type Step = Change;

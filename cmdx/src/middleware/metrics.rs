@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use metrics::{Unit, counter, describe_counter, describe_histogram, histogram};
 
-use super::ends::End;
+use super::outcome_labels::End;
 use crate::prelude::*;
 
 /// Records each run through the `metrics` crate.

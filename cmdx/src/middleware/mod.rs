@@ -26,8 +26,6 @@ mod cache;
 mod circuit_breaker;
 mod concurrency_limit;
 mod correlate;
-#[cfg(any(feature = "metrics", feature = "tracing"))]
-mod ends;
 #[cfg(feature = "sentry")]
 mod error_tracking;
 mod feature_flag;
@@ -36,6 +34,8 @@ mod idempotent;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod named;
+#[cfg(any(feature = "metrics", feature = "tracing"))]
+mod outcome_labels;
 #[cfg(feature = "rate-limit")]
 mod rate_limit;
 #[cfg(feature = "redis")]
@@ -77,9 +77,9 @@ pub use timeout::Timeout;
 pub use timing::Timing;
 #[cfg(feature = "tracing")]
 pub use trace::Trace;
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
-pub(crate) use transaction::awaiting::Lease;
 #[cfg(feature = "rusqlite")]
-pub use transaction::blocking::SharedConnection;
+pub use transaction::with_rusqlite::SharedConnection;
+#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+pub(crate) use transaction::with_sqlx::Lease;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 pub use transaction::{Isolation, Transaction};

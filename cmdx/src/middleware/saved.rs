@@ -6,8 +6,8 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
+use crate::run::task_data::StoredValue;
 use crate::support::canonical::{self, Writer};
-use crate::task::data::StoredValue;
 use crate::{RunContext, TaskData};
 
 const VERSION: u32 = 1;

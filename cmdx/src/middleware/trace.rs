@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use tracing::span::Entered;
 use tracing::{Level, Span, field};
 
-use super::ends::End;
+use super::outcome_labels::End;
 use crate::chain::row::{Row, run_rest};
 use crate::prelude::*;
 

@@ -3,8 +3,8 @@
 pub(crate) mod ambient;
 pub(crate) mod canonical;
 pub(crate) mod clock;
+pub(crate) mod cold_option;
 pub(crate) mod executor;
 pub(crate) mod log;
 pub(crate) mod mermaid;
-pub(crate) mod spare;
 pub(crate) mod waiting;

@@ -6,8 +6,8 @@
 mod callbacks;
 mod checks;
 mod diagrams;
-mod forms;
 mod fragments;
+mod layer_forms;
 mod nested;
 mod ordering;
 mod planner;
@@ -50,14 +50,14 @@ macro_rules! colour {
 #[path = "."]
 mod in_sync {
     colour!(;; std::convert::identity);
-    mod rules;
+    mod lifecycle;
     mod telemetry;
 }
 
 #[path = "."]
 mod in_async {
     colour!(async; await; pollster::block_on);
-    mod rules;
+    mod lifecycle;
     mod telemetry;
 }
 

@@ -7,7 +7,7 @@ use cmdx::prelude::*;
 use cmdx_tests::Flaky;
 use tokio::time::{Instant, sleep};
 
-use crate::time::secs;
+use crate::time_limits::secs;
 
 async fn ends(task: impl AsyncTask) -> (Status, u64) {
     let started = Instant::now();

@@ -3,12 +3,12 @@
 // The same file is compiled once for each colour.
 #![allow(clippy::duplicate_mod)]
 
-mod abandoned;
 mod deadlines;
+mod dropped_futures;
+mod failure_points;
 mod joins;
 mod model;
-mod points;
-mod time;
+mod time_limits;
 mod typed_values;
 
 use cmdx::prelude::*;

@@ -9,7 +9,7 @@ use crate::block::gates::call_closure;
 use crate::body::parameters::forward_flow;
 use crate::body::signature::result_span;
 use crate::statement::{Object, Source, Subject};
-use crate::support::colour::{Colour, closure_colour};
+use crate::support::asyncness::{Colour, closure_colour};
 use crate::support::site::at;
 
 use super::{ANY_COLOUR, Emitter, closure_block};

@@ -8,7 +8,7 @@ use syn::spanned::Spanned;
 use crate::body::fuse;
 use crate::body::signature::call;
 use crate::statement::{Source, Subject};
-use crate::support::colour::{Colour, closure_colour};
+use crate::support::asyncness::{Colour, closure_colour};
 use crate::support::site::at;
 
 use super::{Bounds, Emitter, closure_block};

@@ -12,7 +12,7 @@ use syn::{Expr, ExprClosure, Stmt};
 use super::objects::{Access, alias};
 use super::{Block, Role};
 use crate::statement::{Change, Entry, Object, Place, Source, Subject, Table};
-use crate::support::colour::Colour;
+use crate::support::asyncness::Colour;
 use crate::support::site::at;
 use crate::support::spelling::ungroup;
 

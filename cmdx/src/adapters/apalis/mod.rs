@@ -45,8 +45,8 @@ use std::sync::{Arc, OnceLock};
 use apalis_core::error::{AbortError, BoxDynError};
 
 use crate::compose::nested::Nested;
-use crate::lifecycle::drive::Driver;
 use crate::middleware::Correlator;
+use crate::run::driver::Driver;
 use crate::support::clock;
 use crate::{AsyncTask, Error, ErrorKind, Outcome, Report, RunContext, Unfinished};
 use payload::{Envelope, Unreadable};

@@ -9,8 +9,8 @@ use std::task::{Context, Poll, Waker, ready};
 use futures_util::FutureExt;
 
 use super::{Actions, Body, BoxedAction, Due, Name, Verdict};
+use crate::context::cancel::Bound;
 use crate::context::deadline::Cutoff;
-use crate::context::watch::Bound;
 use crate::ending::cause::Cause;
 use crate::support::ambient::Correlator;
 use crate::support::clock;

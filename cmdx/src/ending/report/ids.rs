@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::Details;
-use crate::support::spare::drop_apart;
+use crate::support::cold_option::drop_apart;
 
 pub(crate) struct Ids {
     read: OnceBox<Read>,

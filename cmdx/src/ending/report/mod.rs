@@ -2,9 +2,9 @@
 
 mod diagram;
 mod display;
+pub(crate) mod history;
 mod ids;
 mod record;
-pub(crate) mod trail;
 mod view;
 #[cfg(feature = "serde")]
 mod wire;
@@ -90,7 +90,7 @@ struct Details {
     rolled_back: bool,
     origin: Option<String>,
     correlation_id: Option<String>,
-    trail: Option<Box<trail::Trail>>,
+    trail: Option<Box<history::Trail>>,
 }
 
 impl Report {

@@ -8,8 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
+use super::history::{Trail, Unfinished};
 use super::ids::Ids;
-use super::trail::{Trail, Unfinished};
 use super::{Details, Report};
 use crate::ending::cause::Cause;
 use crate::{Errors, Status};

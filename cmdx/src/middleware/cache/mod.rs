@@ -1,8 +1,8 @@
 //! [`Cache`]. The shapes of its keys and entries are in `docs/formats.md`.
 
-mod flight;
+mod lookup;
+mod single_flight;
 mod store;
-mod visit;
 
 use std::any::type_name;
 use std::time::Duration;
@@ -11,11 +11,11 @@ use super::saved;
 use super::setting::{note_swallowed, require_period};
 use crate::TaskData;
 use crate::prelude::*;
+use crate::run::task_data::StoredValue;
 use crate::support::executor::boxed;
 use crate::support::executor::poll_once;
-use crate::task::data::StoredValue;
+use lookup::{ERROR_KEY, Visit};
 use store::Store;
-use visit::{ERROR_KEY, Visit};
 
 const VERSION: u32 = 1;
 

@@ -8,10 +8,10 @@ use super::saved;
 use super::setting::require_period;
 use crate::TaskData;
 use crate::prelude::*;
+use crate::run::task_data::StoredValue;
 use crate::support::executor::BoxFuture;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::support::executor::boxed;
-use crate::task::data::StoredValue;
 use table::{Database, Table, statements};
 
 /// Gives a repeated request the answer of its first success, and does not run it again.
@@ -174,7 +174,7 @@ impl Idempotent {
         cx: &mut RunContext,
         next: impl Next<T>,
     ) -> Flow {
-        use super::transaction::blocking::now;
+        use super::transaction::with_rusqlite::now;
 
         let claim = now(self.claim(cx, self.digest(task)))?.replay(task, cx)?;
         let result = next.run(task, cx);

@@ -3,7 +3,7 @@
 use std::any::TypeId;
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-use crate::middleware::transaction::awaiting::Lease;
+use crate::middleware::transaction::with_sqlx::Lease;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext};
@@ -83,7 +83,7 @@ impl Table {
             through_sqlx!(cx.postgres()?)
         }
         #[cfg(feature = "rusqlite")]
-        if self.0 == TypeId::of::<crate::middleware::transaction::blocking::Open>() {
+        if self.0 == TypeId::of::<crate::middleware::transaction::with_rusqlite::Open>() {
             use rusqlite::{OptionalExtension, ToSql, params_from_iter};
 
             let texts = texts.iter().map(|text| text as &dyn ToSql);

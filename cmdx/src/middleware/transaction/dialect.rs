@@ -63,7 +63,7 @@ impl Dialect for sqlx::Sqlite {
         } else {
             "BEGIN IMMEDIATE"
         };
-        (sql.to_owned(), super::level::SERIALIZABLE)
+        (sql.to_owned(), super::guard::SERIALIZABLE)
     }
 
     fn is_refusal(error: &sqlx::Error) -> bool {
@@ -77,7 +77,7 @@ impl Dialect for sqlx::Sqlite {
         let mut handle = connection.lock_handle().await?;
         match state {
             Some(state) => {
-                handle.set_rollback_hook(move || state.doom(super::level::ENDED));
+                handle.set_rollback_hook(move || state.doom(super::guard::ENDED));
                 // Once the transaction is gone, each write would commit by itself.
                 handle.set_commit_hook(|| false);
             }

@@ -1,14 +1,14 @@
 //! [`Transaction`].
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) mod awaiting;
-#[cfg(feature = "rusqlite")]
-pub(super) mod blocking;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod dialect;
+mod guard;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod lease;
-mod level;
+mod sqlx_transaction;
+#[cfg(feature = "rusqlite")]
+pub(super) mod with_rusqlite;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+pub(super) mod with_sqlx;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -140,7 +140,7 @@ impl Transaction {
 
     #[cfg(feature = "rusqlite")]
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        blocking::run(self, cx, |cx| next.run(task, cx))
+        with_rusqlite::run(self, cx, |cx| next.run(task, cx))
     }
 
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
@@ -156,7 +156,7 @@ impl Transaction {
             let mut reruns = 0;
             loop {
                 let (first_action, mut level) =
-                    (cx.mark(), awaiting::begin(self, cx, reruns)?.await?);
+                    (cx.mark(), with_sqlx::begin(self, cx, reruns)?.await?);
                 let result = run_rest!(next, task, level.context());
                 let (flow, conflict) = level.finish(result).await;
                 let Some(conflict) = conflict else {
@@ -166,7 +166,7 @@ impl Transaction {
                 else {
                     return flow;
                 };
-                if !awaiting::prepare_rerun(cx, first_action, delay).await {
+                if !with_sqlx::prepare_rerun(cx, first_action, delay).await {
                     return flow;
                 }
                 reruns += 1;

@@ -1,33 +1,33 @@
 //! The built-in middleware and the adapters, on their real back ends.
 
+mod all_built_ins;
+mod all_or_nothing;
 mod breaker;
 mod breaker_counts;
-mod bulkhead;
 mod cache;
 mod cache_commit;
+mod concurrency_limit;
 mod correlate;
 mod databases;
+mod enqueue;
 mod error_tracking;
-mod faults;
+mod field_names;
 mod flags;
-mod forms;
 mod http;
+mod http_problems;
 mod idempotent;
 mod in_redis;
-mod money;
-mod observe;
-mod outbox;
-mod pacing;
-mod problems;
+mod job_retries;
 mod queue;
+mod random_faults;
 mod rate_limit;
 mod redis_trouble;
+mod reporting;
 mod savepoints;
 mod shared_queue;
-mod signals;
 mod sync_transaction;
 mod timeout;
-mod together;
+mod trace_and_metrics;
 mod transaction;
 
 use std::process::Child;

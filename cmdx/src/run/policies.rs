@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::observed::Observed;
+use super::observation::Observed;
 use super::retry::Retry;
 use crate::chain::gate::Gating;
 use crate::context::actions::Listener;
 use crate::ending::cause::Cause;
+use crate::run::owner::Host;
 use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
-use crate::task::host::Host;
 use crate::{ErrorKind, Event, Flow, RunContext};
 
 /// The code of a block's change `N`, as a policy. It overrides the item for its kind.

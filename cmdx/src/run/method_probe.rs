@@ -1,7 +1,7 @@
 //! A `validate` or `rollback` that a macro writes inside a task's impl, which `#[task]` cannot see.
 //!
 //! `Task::rollback` is the inherent function if there is one, and else [`Lacks`]'s constant. As in
-//! [`peek`](super::peek), the number of `&`s on a receiver then orders the ways to call it.
+//! [`peek`](crate::inputs::field_probe), the number of `&`s on a receiver then orders the ways to call it.
 
 #![allow(
     non_upper_case_globals,

@@ -8,8 +8,8 @@ use crate::context::transactions::Levels;
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
+use crate::support::cold_option::Spare;
 use crate::support::executor::BoxFuture;
-use crate::support::spare::Spare;
 use crate::{Event, Flow, Halt, RunContext, Status, TimedOut};
 
 /// What one attempt must put back. Most need nothing.

@@ -4,9 +4,9 @@ use std::marker::PhantomData;
 use std::time::Instant;
 
 use super::policies::Policies;
+use crate::run::owner::Host;
 use crate::stack::declaration::Declaration;
 use crate::support::clock;
-use crate::task::host::Host;
 use crate::{Error, Event, RunContext};
 
 /// When a run began, if it has subscribers.

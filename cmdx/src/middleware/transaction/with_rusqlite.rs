@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rusqlite::Connection;
 
-use super::level::{self, ENDED, IN_DOUBT, Level, SERIALIZABLE};
+use super::guard::{self, ENDED, IN_DOUBT, Level, SERIALIZABLE};
 use super::{Source, Transaction};
 use crate::context::transactions::{self, State};
 use crate::support::executor::{BoxFuture, poll_once};
@@ -72,7 +72,7 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "rusqlite")]
     pub fn rusqlite(&mut self) -> Flow<&Connection> {
-        let open = level::open::<Open>(self)?;
+        let open = guard::open::<Open>(self)?;
         open.check()?;
         Ok(open.connection())
     }
@@ -217,7 +217,7 @@ struct Turn<'a> {
 impl Turn<'_> {
     /// Takes the transaction out of the context, and puts the connection back.
     fn end(&mut self, finish: impl FnOnce(&mut Open) -> Flow) -> Flow {
-        let mut open = level::downcast::<Open>(self.level.take_own())?;
+        let mut open = guard::downcast::<Open>(self.level.take_own())?;
         let flow = finish(&mut open);
         if let Some(mut home) = self.home.take() {
             *home = Some(open.into_clean());
@@ -260,12 +260,12 @@ pub(super) fn run(
             read_only_at: None,
         };
         turn.level.begun(state, open);
-        level::open::<Open>(turn.level.cx)?.begin(layer.is_read_only)?;
+        guard::open::<Open>(turn.level.cx)?.begin(layer.is_read_only)?;
     }
     let result = inside(turn.level.cx);
-    if level::ends_well(&result) && turn.level.is_nested() {
+    if guard::ends_well(&result) && turn.level.is_nested() {
         now(turn.level.release())?;
-    } else if level::ends_well(&result) {
+    } else if guard::ends_well(&result) {
         turn.level.check()?;
         turn.end(Open::commit)?;
         turn.level.committed();

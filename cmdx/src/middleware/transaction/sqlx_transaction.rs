@@ -14,7 +14,7 @@ use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
 
 use super::Transaction;
 use super::dialect::Dialect;
-use super::level::IN_DOUBT;
+use super::guard::IN_DOUBT;
 use crate::Flow;
 use crate::context::actions::Verdict;
 use crate::context::transactions::{Connection, State};

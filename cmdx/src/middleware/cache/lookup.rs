@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::flight::Lead;
+use super::single_flight::Lead;
 use super::store::Store;
 use crate::context::actions::{Body, BoxedAction, Name, Perform, When};
 use crate::context::rollback::Rollback;

@@ -3,8 +3,8 @@
 use std::marker::PhantomData;
 
 use super::callbacks::{AsyncCallbacks, Callbacks};
-use super::observed::{Enlisting, Observation};
-use super::order::Inside;
+use super::lifecycle::Inside;
+use super::observation::{Enlisting, Observation};
 use super::policies::Policies;
 use crate::chain::async_chain::Full;
 use crate::chain::row::Row;
@@ -12,11 +12,11 @@ use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::end::Ending;
 use crate::context::phases::Mark;
+use crate::run::owner::Host;
+use crate::run::task::Fields;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
-use crate::task::Fields;
-use crate::task::host::Host;
 use crate::{AsyncNext, Error, Next, RunContext, Task};
 
 /// A task's parent, with the task's own edits. The task's code names only those two, and never an

@@ -7,7 +7,7 @@ use futures_util::future::Either;
 use crate::chain::async_chain::{FiveMore, Full, S};
 use crate::chain::gate::Gating;
 use crate::chain::traits::Awaiting;
-use crate::context::watch::Bound;
+use crate::context::cancel::Bound;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::stack::declaration::{Change, Declared, Kind};

@@ -2,9 +2,9 @@
 
 use std::fmt::{Debug, Display};
 
-use super::peek::{Measured, Reaches};
+use super::field_probe::{Measured, Reaches};
 use crate::Errors;
-use crate::ending::field_errors::UNSET_OUTPUT;
+use crate::inputs::errors::UNSET_OUTPUT;
 
 /// What a `with = path` check may return.
 #[diagnostic::on_unimplemented(

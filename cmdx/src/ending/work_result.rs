@@ -3,7 +3,7 @@
 use std::any::Any;
 
 use crate::ending::value::Returned;
-use crate::{Flow, Halt, RunContext};
+use crate::{Flow, Halt};
 
 /// The return type of `work`.
 #[diagnostic::on_unimplemented(
@@ -75,12 +75,4 @@ impl<E: Into<Halt>> WorkError for E {
     fn into_halt(self) -> Halt {
         self.into()
     }
-}
-
-/// For a sync `work`: leaves the value in the context.
-#[inline(always)]
-pub fn deliver(result: impl WorkResult, cx: &mut RunContext) -> Flow {
-    let (flow, value) = result.erase();
-    cx.keep_value(value);
-    flow
 }

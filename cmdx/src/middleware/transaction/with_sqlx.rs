@@ -10,11 +10,11 @@ use sqlx::Pool;
 
 use super::Transaction;
 use super::dialect::Dialect;
-pub(crate) use super::lease::Lease;
-use super::level::{self, Level, ends_well};
+use super::guard::{self, Level, ends_well};
+pub(crate) use super::sqlx_transaction::Lease;
 use crate::context::actions::Verdict;
+use crate::context::cancel::Bound;
 use crate::context::transactions::{Connection, State};
-use crate::context::watch::Bound;
 use crate::ending::cause::Cause;
 use crate::support::clock;
 use crate::support::executor::{BoxFuture, Runtime};
@@ -143,7 +143,7 @@ impl<'a> Begun<'a> {
         connection: Option<Box<dyn Connection>>,
         commits: bool,
     ) -> Flow {
-        let lease = level::downcast::<Lease<DB>>(connection);
+        let lease = guard::downcast::<Lease<DB>>(connection);
         if !commits {
             if let Ok(lease) = lease {
                 lease.roll_back().await;
@@ -217,7 +217,7 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "sqlite")]
     pub fn sqlite(&mut self) -> Flow<&mut sqlx::SqliteConnection> {
-        level::open(self).map(Lease::<sqlx::Sqlite>::connection)
+        guard::open(self).map(Lease::<sqlx::Sqlite>::connection)
     }
 
     /// The connection of the open Postgres transaction. See [`Transaction`].
@@ -226,6 +226,6 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "postgres")]
     pub fn postgres(&mut self) -> Flow<&mut sqlx::PgConnection> {
-        level::open(self).map(Lease::<sqlx::Postgres>::connection)
+        guard::open(self).map(Lease::<sqlx::Postgres>::connection)
     }
 }

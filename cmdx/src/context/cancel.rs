@@ -15,9 +15,9 @@ use super::RunContext;
 use super::announcement::Announcement;
 use super::deadline::Cutoff;
 use crate::ending::value::Returned;
+use crate::ending::work_result::WorkResult;
 use crate::support::clock::{self, Timer};
-use crate::support::spare::Seldom;
-use crate::task::result::WorkResult;
+use crate::support::cold_option::Seldom;
 use crate::{Flow, TimedOut};
 
 /// How far a run has come.

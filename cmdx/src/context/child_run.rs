@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::actions::Bequest;
+use super::cancel::Shield;
 use super::transactions::Levels;
 use super::values::Values;
-use super::watch::Shield;
 use super::{Place, RunContext, Scope, SpareScope};
 use crate::Outcome;
 

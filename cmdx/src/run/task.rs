@@ -1,26 +1,17 @@
 //! The traits that `#[task]` implements.
 
-pub(crate) mod checks;
-pub(crate) mod data;
-pub(crate) mod dependency;
-pub(crate) mod host;
-pub(crate) mod peek;
-pub(crate) mod result;
-pub(crate) mod unseen;
-pub(crate) mod warnings;
-
 use std::future::ready;
 
-use crate::context::registers::Held;
-use crate::ending::field_errors::SerdeNames;
+use super::owner::{Borrowed, Fresh, Owned};
+use crate::context::owned::Held;
 use crate::ending::flow::IntoFlow;
-use crate::lifecycle::at_work::Rollbacks;
-use crate::lifecycle::drive::Driver;
+use crate::ending::work_result::WorkResult;
+use crate::inputs::errors::SerdeNames;
+use crate::run::at_work::Rollbacks;
+use crate::run::driver::Driver;
 use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
 use crate::{Error, Errors, Flow, Outcome, Report, RunContext};
-use host::{Borrowed, Fresh, Owned};
-use result::WorkResult;
 
 /// Any task, sync or async: the bound for a middleware's `T`. Only
 /// [`#[task]`](macro@crate::task) implements it.

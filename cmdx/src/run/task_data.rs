@@ -7,7 +7,7 @@ use serde_core::ser::SerializeMap;
 use serde_core::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
-use super::{Fields, Task};
+use super::task::{Fields, Task};
 use crate::RunContext;
 use crate::ending::value::is_unit;
 use crate::support::canonical;

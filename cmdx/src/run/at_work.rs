@@ -1,15 +1,22 @@
 //! An async task with no policy and no `rollback` awaits nothing but `work`. So its checks and its
 //! settling are a row around that, and it needs no future of the crate's own.
 
-use super::order::{Work, inputs, outputs, settle};
+use std::marker::PhantomData;
+
+use super::lifecycle::{Work, inputs, outputs, settle};
 use crate::chain::async_chain::Alone;
 use crate::chain::row::{Ended, Opened, Row};
-use crate::compose::step::{NoRollback, WithRollback};
+use crate::context::cancel::{Post, Seen, Watcher};
 use crate::context::phases::Mark;
-use crate::context::watch::{Post, Seen, Watcher};
+use crate::run::task::Fields;
 use crate::stack::list::Nil;
-use crate::task::Fields;
 use crate::{AsyncTask, Flow, RunContext, Status};
+
+/// Marks a task with no `rollback`.
+pub struct NoRollback;
+
+/// Marks a task of this colour with a `rollback`.
+pub struct WithRollback<Colour>(PhantomData<Colour>);
 
 /// The marker that says whether a task has a `rollback`.
 pub trait Rollbacks {

@@ -11,15 +11,16 @@ use crate::chain::async_chain::{Alone, AsyncEnd, S, Whole};
 use crate::chain::row::{Ended, Opened, Row, run_rest};
 use crate::chain::sync_chain::{Core, End, Rest};
 use crate::chain::traits::{Awaiting, Blocking};
+use crate::context::cancel::Bound;
 use crate::context::phases::Mark;
-use crate::context::watch::Bound;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
+use crate::ending::work_result::WorkResult;
+use crate::run::task::Fields;
 use crate::stack::list::{Cons, List, Nil};
 use crate::support::clock;
 use crate::support::executor::poll_once;
-use crate::task::Fields;
 use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask, Task};
 
 /// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
@@ -311,4 +312,12 @@ impl<T: AsyncTask + Fields, P: Policies<T>> Whole<T> for Work<P, false> {
         );
         Ok(())
     }
+}
+
+/// For a sync `work`: leaves the value in the context.
+#[inline(always)]
+pub fn deliver(result: impl WorkResult, cx: &mut RunContext) -> Flow {
+    let (flow, value) = result.erase();
+    cx.keep_value(value);
+    flow
 }

@@ -1,8 +1,8 @@
 //! Who owns the task and the context during a run, and what the caller gets back.
 
-use crate::context::registers::Held;
+use crate::context::owned::Held;
 use crate::stack::declaration::Declaration;
-use crate::support::spare::drop_apart;
+use crate::support::cold_option::drop_apart;
 use crate::{AsyncTask, Error, Outcome, Report, RunContext};
 
 /// One way to call a task. It lives inside the run's own future, so it needs no future of its own.

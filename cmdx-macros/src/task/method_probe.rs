@@ -8,7 +8,7 @@ use syn::spanned::Spanned;
 
 use crate::block::Block;
 use crate::body::signature::find;
-use crate::support::colour::Colour;
+use crate::support::asyncness::Colour;
 use crate::support::neighbours::Neighbours;
 use crate::support::site::at;
 

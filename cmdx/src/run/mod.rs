@@ -1,0 +1,17 @@
+//! One whole run: the task traits, the driver, callbacks, retries, `rollback` and telemetry.
+
+pub(crate) mod at_work;
+pub(crate) mod callbacks;
+pub(crate) mod dependency;
+pub(crate) mod driver;
+pub(crate) mod lifecycle;
+pub(crate) mod method_probe;
+mod observation;
+pub(crate) mod owner;
+pub(crate) mod policies;
+pub(crate) mod retry;
+mod retrying;
+pub(crate) mod task;
+pub(crate) mod task_data;
+pub(crate) mod telemetry;
+pub(crate) mod warnings;
