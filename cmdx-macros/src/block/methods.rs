@@ -9,7 +9,7 @@ use super::{Block, Role};
 use crate::body::parameters::{admits, dependencies};
 use crate::body::signature::{Shape, find};
 use crate::statement::{Change, Entry, GateForm, Kind, Reader, Source, Subject, Table};
-use crate::support::asyncness::{Colour, closure_colour};
+use crate::support::asyncness::{Asyncness, closure_asyncness};
 use crate::support::mistakes::Mistakes;
 use crate::support::neighbours::Neighbours;
 use crate::support::spelling::{last_name, owner, type_name};
@@ -144,7 +144,7 @@ impl Block<'_> {
             }
         };
         if let Some(signature) = self.check_method(path, &shape, mistakes) {
-            self.check_colour(kind, Colour::of(signature.asyncness), path, mistakes);
+            self.check_asyncness(kind, Asyncness::of(signature.asyncness), path, mistakes);
         } else if kind.wraps() && self.role == Role::Stack && self.method(path).is_none() {
             mistakes.add(
                 path,
@@ -161,35 +161,35 @@ impl Block<'_> {
             _ if kind.wraps() => (3..=3, "an inline layer takes `|task, cx, next|`"),
             _ => (0..=2, "a callback takes `|task|` or `|task, cx|`"),
         };
-        let colour = closure_colour(closure);
+        let asyncness = closure_asyncness(closure);
         if !counts.contains(&inputs.len()) {
             mistakes.add(head, usage);
-        } else if kind.0 == "telemetry" && colour == Colour::Async {
+        } else if kind.0 == "telemetry" && asyncness == Asyncness::Async {
             mistakes.add(
                 head,
                 "a subscriber cannot be async; send the event's facts to a channel",
             );
         } else {
-            self.check_colour(kind, colour, head, mistakes);
+            self.check_asyncness(kind, asyncness, head, mistakes);
         }
     }
 
-    fn check_colour(
+    fn check_asyncness(
         &self,
         kind: Kind,
-        colour: Colour,
+        asyncness: Asyncness,
         tokens: impl ToTokens,
         mistakes: &mut Mistakes,
     ) {
         let name = &self.name;
-        match (self.role, colour) {
-            (Role::Task(Colour::Sync), Colour::Async) => {
+        match (self.role, asyncness) {
+            (Role::Task(Asyncness::Sync), Asyncness::Async) => {
                 let message = format!(
                     "this is async, but `{name}` is a sync task; remove `async`, or make `work` an `async fn`"
                 );
                 mistakes.add(tokens, message);
             }
-            (Role::Task(Colour::Async), Colour::Sync) if kind.wraps() => {
+            (Role::Task(Asyncness::Async), Asyncness::Sync) if kind.wraps() => {
                 let message = format!(
                     "`{name}` is an async task, so this must be `async` too, and end `next.run(task, cx)` with `.await`"
                 );

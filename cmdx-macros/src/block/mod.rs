@@ -15,7 +15,7 @@ use syn::{ImplItem, ItemImpl, Path};
 
 use crate::body::{fuse, run_twice};
 use crate::statement::{self, Action, Change, Subject};
-use crate::support::asyncness::Colour;
+use crate::support::asyncness::Asyncness;
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, allow_dictated_signature, at};
@@ -24,8 +24,8 @@ use crate::support::spelling::{mentions, parameter_names, type_name, verb};
 /// What a block declares.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    Task(Colour),
-    /// Its entries serve tasks of either colour.
+    Task(Asyncness),
+    /// Its entries serve tasks of either asyncness.
     Stack,
 }
 
@@ -165,7 +165,7 @@ impl<'a> Block<'a> {
         let within_limit =
             quote_spanned!(self.item.self_ty.span()=> __cmdx::within_limit(&__DECLARATION));
         let (ty, span) = (&self.item.self_ty, self.item.self_ty.span());
-        let checks_send = self.role == Role::Task(Colour::Async) && self.is_concrete();
+        let checks_send = self.role == Role::Task(Asyncness::Async) && self.is_concrete();
         let sendable = checks_send.then(|| quote_spanned!(span=> __cmdx::async_task::<#ty>();));
         let alias = checks_send.then(|| {
             quote!(

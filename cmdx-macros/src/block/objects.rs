@@ -91,7 +91,7 @@ fn checked_alias(alias: &Ident, check: &Ident, ty: &impl ToTokens) -> TokenStrea
     quote!(type #alias = __cmdx::Checked<{ #check }, #ty>;)
 }
 
-/// One static serves both colours and every task that inherits the entry.
+/// One static serves both forms and every task that inherits the entry.
 fn store(alias: &Ident, source: &Source, items: &mut TokenStream) -> TokenStream {
     let slot = format_ident!("{}", alias.to_string().to_uppercase());
     let lazy = quote!(static #slot: __cmdx::OnceLock<#alias> = __cmdx::OnceLock::new(););

@@ -9,7 +9,7 @@ use quote::ToTokens;
 use syn::visit_mut::{self, VisitMut};
 use syn::{Block, Expr, FnArg, Pat, Signature, parse_quote_spanned};
 
-use crate::support::asyncness::Colour;
+use crate::support::asyncness::Asyncness;
 use crate::support::site::{Site, at};
 use crate::support::spelling::mentions;
 
@@ -43,20 +43,25 @@ pub fn takes_next(signature: &Signature) -> bool {
 /// Rewrites a function's body, if it is a layer.
 pub fn function(site: &Site, signature: &Signature, body: &mut Block) {
     if let Some(next) = last_parameter(signature).filter(|_| takes_next(signature)) {
-        block(site, Colour::of(signature.asyncness), next, body);
+        block(site, Asyncness::of(signature.asyncness), next, body);
     }
 }
 
 /// Rewrites the body of a layer whose handle is called `next`.
-pub fn block(site: &Site, colour: Colour, next: &Ident, body: &mut Block) {
+pub fn block(site: &Site, asyncness: Asyncness, next: &Ident, body: &mut Block) {
     if mentions(&*body, &[next.to_string()]).len() == 1 {
-        Fuse { site, colour, next }.visit_block_mut(body);
+        Fuse {
+            site,
+            asyncness,
+            next,
+        }
+        .visit_block_mut(body);
     }
 }
 
 struct Fuse<'a> {
     site: &'a Site,
-    colour: Colour,
+    asyncness: Asyncness,
     next: &'a Ident,
 }
 
@@ -83,7 +88,7 @@ impl VisitMut for Fuse<'_> {
                     #krate::__private::Row::close(__row, #task, #cx, __ended, __mark)
                 })
             };
-        } else if let (Colour::Sync, Expr::MethodCall(call)) = (self.colour, &mut *expr)
+        } else if let (Asyncness::Sync, Expr::MethodCall(call)) = (self.asyncness, &mut *expr)
             && call.method == "run"
             && variable(&call.receiver) == Some(self.next)
             && call.args.len() == 2

@@ -6,7 +6,7 @@ use syn::{FnArg, GenericParam, Generics, ItemImpl, ReturnType, Signature, Type, 
 
 use crate::body::parameters::{forward_flow, misfit};
 use crate::body::signature::{call, mutability, result_span};
-use crate::support::asyncness::Colour;
+use crate::support::asyncness::Asyncness;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Macro, Site, at};
 use crate::support::spelling::{mentions, parameter_names, type_name, ungroup_type};
@@ -23,15 +23,15 @@ pub struct Form {
 }
 
 /// The signature to show in a message.
-pub fn usage(which: Macro, colour: Colour, has_self: bool) -> String {
-    let (name, receiver) = match (has_self, colour) {
+pub fn usage(which: Macro, asyncness: Asyncness, has_self: bool) -> String {
+    let (name, receiver) = match (has_self, asyncness) {
         (false, _) => ("name", ""),
-        (true, Colour::Sync) => ("call", "&self, "),
-        (true, Colour::Async) => ("call_async", "&self, "),
+        (true, Asyncness::Sync) => ("call", "&self, "),
+        (true, Asyncness::Async) => ("call_async", "&self, "),
     };
-    let (keyword, send, next) = match colour {
-        Colour::Sync => ("", "", "Next"),
-        Colour::Async => ("async ", " + Send", "AsyncNext"),
+    let (keyword, send, next) = match asyncness {
+        Asyncness::Sync => ("", "", "Next"),
+        Asyncness::Async => ("async ", " + Send", "AsyncNext"),
     };
     let next = if which == Macro::Middleware {
         format!(", next: impl {next}<T>")
@@ -52,7 +52,7 @@ impl Form {
         mistakes: &mut Mistakes,
     ) -> Option<Self> {
         if let Some((tokens, problem)) = problem(which, signature, has_self) {
-            let usage = usage(which, Colour::of(signature.asyncness), has_self);
+            let usage = usage(which, Asyncness::of(signature.asyncness), has_self);
             return mistakes.refuse(tokens, format!("{problem}; write `{usage}`"));
         }
         let types: Vec<_> = parameter_types(signature).collect();
@@ -70,7 +70,7 @@ impl Form {
         })
     }
 
-    /// The trait impl. `is_alone` says that there is no form of the other colour.
+    /// The trait impl. `is_alone` says that there is no form of the other asyncness.
     pub fn implement(&self, site: &Site, item: &ItemImpl, is_alone: bool) -> TokenStream {
         let Self {
             signature, task, ..
@@ -95,30 +95,30 @@ impl Form {
             .flat_map(|clause| clause.predicates.clone());
         generics.make_where_clause().predicates.extend(own);
         let common = quote!(&self, __task: &mut #task, __cx: &mut #krate::RunContext);
-        let (trait_path, head, body) = match (self.which, Colour::of(signature.asyncness)) {
-            (Macro::Middleware, Colour::Sync) => (
+        let (trait_path, head, body) = match (self.which, Asyncness::of(signature.asyncness)) {
+            (Macro::Middleware, Asyncness::Sync) => (
                 quote!(Middleware<#task>),
                 quote!(#[inline] fn call(#common, __next: impl #krate::Next<#task>) -> #krate::Flow),
                 forward,
             ),
-            (Macro::Middleware, Colour::Async) => {
+            (Macro::Middleware, Asyncness::Async) => {
                 let future = quote_spanned!(span=> impl __cmdx::Future<Output = #krate::Flow> + __cmdx::Send);
                 let head = quote!(#[inline] fn call(#common, __next: impl #krate::AsyncNext<#task>) -> #future);
                 (quote!(AsyncMiddleware<#task>), head, forward)
             }
-            (_, Colour::Sync) => {
-                let mut colour = quote!(__cmdx::Blocking);
+            (_, Asyncness::Sync) => {
+                let mut asyncness = quote!(__cmdx::Blocking);
                 if is_alone {
-                    generics.params.push(parse_quote!(__Colour));
-                    colour = quote!(__Colour);
+                    generics.params.push(parse_quote!(__Asyncness));
+                    asyncness = quote!(__Asyncness);
                 }
                 (
-                    quote!(Callback<#task, #colour>),
+                    quote!(Callback<#task, #asyncness>),
                     quote!(#[inline] fn call(#common) -> #krate::Flow),
                     forward,
                 )
             }
-            (_, Colour::Async) => {
+            (_, Asyncness::Async) => {
                 let future = quote_spanned!(span=> impl __cmdx::Future<Output: __cmdx::IntoFlow> + __cmdx::Send);
                 let head = quote!(const AWAITS: __cmdx::bool = true; #[inline] fn start(#common) -> #future);
                 (quote!(Callback<#task, __cmdx::Awaiting>), head, forward)
@@ -180,7 +180,7 @@ pub fn stand_in(which: Macro, site: &Site, item: &ItemImpl) -> TokenStream {
     let (own, clause) = (item.generics.params.iter(), &item.generics.where_clause);
     let own = quote!(#(#own,)*);
     if which == Macro::Callback {
-        return quote!(impl<#own __T, __Colour> __cmdx::Callback<__T, __Colour> for #ty #clause {});
+        return quote!(impl<#own __T, __Asyncness> __cmdx::Callback<__T, __Asyncness> for #ty #clause {});
     }
     let common = quote!(&self, _: &mut __T, _: &mut #krate::RunContext);
     quote! {

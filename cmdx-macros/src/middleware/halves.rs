@@ -52,7 +52,7 @@ impl Halves {
         }
     }
 
-    /// The impls for both colours.
+    /// The impls for both forms.
     pub fn implement(&self, site: &Site, item: &ItemImpl) -> TokenStream {
         let (krate, ty) = (&site.krate, &item.self_ty);
         let (task, generics) = self.generics(item);

@@ -13,7 +13,7 @@ use syn::{ImplItem, ImplItemFn, Item, ItemFn, ItemImpl, Type, parse_quote};
 
 use crate::body::signature::inherent;
 use crate::body::{also_sync, fuse, run_twice};
-use crate::support::asyncness::Colour;
+use crate::support::asyncness::Asyncness;
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Macro, Site, allow_dictated_signature, at};
@@ -81,7 +81,7 @@ fn wrap_function(function: ItemFn) -> (TokenStream, ItemImpl) {
     let mut method: ImplItemFn = parse_quote!(
         fn call() {}
     );
-    let ident = method_name(Colour::of(sig.asyncness), name);
+    let ident = method_name(Asyncness::of(sig.asyncness), name);
     (method.attrs, method.block, method.sig) = (inner, *block, syn::Signature { ident, ..sig });
     item.items.push(ImplItem::Fn(method));
     (ty, item)
@@ -108,10 +108,10 @@ fn name_span(attribute: &mut syn::Attribute, function: &Ident) {
     }
 }
 
-fn method_name(colour: Colour, at: &Ident) -> Ident {
-    match colour {
-        Colour::Sync => format_ident!("call", span = at.span()),
-        Colour::Async => format_ident!("call_async", span = at.span()),
+fn method_name(asyncness: Asyncness, at: &Ident) -> Ident {
+    match asyncness {
+        Asyncness::Sync => format_ident!("call", span = at.span()),
+        Asyncness::Async => format_ident!("call_async", span = at.span()),
     }
 }
 
@@ -164,7 +164,7 @@ fn implement(
         fuse::function(site, &method.sig, &mut method.block);
     }
     if forms.is_empty() && halves.is_none() && mistakes.count() == before {
-        let usage = form::usage(which, Colour::Sync, true);
+        let usage = form::usage(which, Asyncness::Sync, true);
         let message = format!(
             "a {} needs `{usage}` in this impl, or `async fn call_async`",
             which.name()

@@ -6,22 +6,22 @@ use super::spelling::ungroup;
 
 /// Whether code blocks or awaits.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Colour {
+pub enum Asyncness {
     Sync,
     Async,
 }
 
-impl Colour {
-    /// The colour of a function or closure.
+impl Asyncness {
+    /// The asyncness of a function or closure.
     pub fn of(asyncness: Option<syn::Token![async]>) -> Self {
         asyncness.map_or(Self::Sync, |_| Self::Async)
     }
 }
 
 /// `async |…| …` and `|…| async { … }` are both async.
-pub fn closure_colour(closure: &ExprClosure) -> Colour {
+pub fn closure_asyncness(closure: &ExprClosure) -> Asyncness {
     match ungroup(&closure.body) {
-        Expr::Async(_) => Colour::Async,
-        _ => Colour::of(closure.asyncness),
+        Expr::Async(_) => Asyncness::Async,
+        _ => Asyncness::of(closure.asyncness),
     }
 }

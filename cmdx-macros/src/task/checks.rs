@@ -25,7 +25,7 @@ pub fn of_input(
     let peek = |method: &str, times: usize| {
         let method = format_ident!("{method}");
         (0..times).fold(
-            quote!(__cmdx::Peek::new(&self.#member)),
+            quote!(__cmdx::FieldProbe::new(&self.#member)),
             |peek, _| quote!((&&&&#peek).#method()),
         )
     };

@@ -10,7 +10,7 @@ use crate::block::{Block, Role};
 use crate::body::fuse::has_ident;
 use crate::body::parameters::{self, admits};
 use crate::body::signature::{Shape, call, find, result_span};
-use crate::support::asyncness::Colour;
+use crate::support::asyncness::Asyncness;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
 use crate::support::spelling::source_text;
@@ -24,9 +24,9 @@ struct Methods {
 
 /// Expands `#[task]` on an impl.
 pub fn expand(site: &Site, item: ItemImpl, mistakes: &mut Mistakes) -> TokenStream {
-    let colour = Colour::of(find(&item, "work").and_then(|work| work.asyncness));
-    let methods = check(&item, colour, mistakes);
-    let block = Block::read(site, item, Role::Task(colour), mistakes);
+    let asyncness = Asyncness::of(find(&item, "work").and_then(|work| work.asyncness));
+    let methods = check(&item, asyncness, mistakes);
+    let block = Block::read(site, item, Role::Task(asyncness), mistakes);
     // The compiler merges errors that share a span, so all of the call into the chain has one.
     let span = at(block.item.self_ty.span());
     let (parent, parent_type) = match &site.arguments.extends {
@@ -39,10 +39,13 @@ pub fn expand(site: &Site, item: ItemImpl, mistakes: &mut Mistakes) -> TokenStre
             quote_spanned!(span=> __Crate::<_>::THIS.global()),
         ),
     };
-    block.emit(&parent, &implement(&block, colour, &methods, &parent_type))
+    block.emit(
+        &parent,
+        &implement(&block, asyncness, &methods, &parent_type),
+    )
 }
 
-fn check(item: &ItemImpl, colour: Colour, mistakes: &mut Mistakes) -> Methods {
+fn check(item: &ItemImpl, asyncness: Asyncness, mistakes: &mut Mistakes) -> Methods {
     if find(item, "work").is_none() {
         let message = "a task needs its `work` in this impl: \
                        `fn work(&mut self, cx: &mut RunContext) -> Flow`";
@@ -67,7 +70,7 @@ fn check(item: &ItemImpl, colour: Colour, mistakes: &mut Mistakes) -> Methods {
             let message = format!("{role} cannot be generic; put the parameter on the struct");
             return mistakes.refuse(&signature.generics, message);
         }
-        if let (Colour::Sync, Some(keyword), true) = (colour, signature.asyncness, acts) {
+        if let (Asyncness::Sync, Some(keyword), true) = (asyncness, signature.asyncness, acts) {
             let message =
                 format!("{role} is async, but `work` is not; make both async, or neither");
             return mistakes.refuse(keyword, message);
@@ -117,18 +120,18 @@ fn misnamed_work(item: &ItemImpl) -> Option<&Ident> {
 
 fn implement(
     block: &Block<'_>,
-    colour: Colour,
+    asyncness: Asyncness,
     methods: &Methods,
     parent: &TokenStream,
 ) -> TokenStream {
     let (krate, span) = (&block.site.krate, at(block.item.self_ty.span()));
-    let [unseen_validate, unseen_rollback] =
-        ["validate", "rollback"].map(|name| method_probe::look_for(block, name, colour));
+    let [probed_validate, probed_rollback] =
+        ["validate", "rollback"].map(|name| method_probe::look_for(block, name, asyncness));
     let validate = methods
         .validate
         .as_ref()
         .map(|signature| call(quote!(Self::validate), signature, &["__task", "__errors"]));
-    let validate = validate.or(unseen_validate.call).map(|call| {
+    let validate = validate.or(probed_validate.call).map(|call| {
         quote! {
             #[inline]
             fn __validate(&self, __errors: &mut #krate::Errors) {
@@ -141,25 +144,25 @@ fn implement(
         .rollback
         .as_ref()
         .map(|_| quote!(true))
-        .or(unseen_rollback.fits);
-    let marker = match (&rolls_back, colour) {
+        .or(probed_rollback.fits);
+    let marker = match (&rolls_back, asyncness) {
         (None, _) => quote!(__cmdx::NoRollback),
-        (Some(_), Colour::Sync) => quote!(__cmdx::WithRollback<__cmdx::Blocking>),
-        (Some(_), Colour::Async) => quote!(__cmdx::WithRollback<__cmdx::Awaiting>),
+        (Some(_), Asyncness::Sync) => quote!(__cmdx::WithRollback<__cmdx::Blocking>),
+        (Some(_), Asyncness::Async) => quote!(__cmdx::WithRollback<__cmdx::Awaiting>),
     };
     let rolls_back = rolls_back.map(|answer| quote!(const __ROLLS_BACK: __cmdx::bool = #answer;));
-    let work = forward(block, colour, "work", methods.work.as_ref());
-    let rollback = match unseen_rollback.call {
-        Some(call) => Some(hidden_method(block, colour, "rollback", span, &call)),
+    let work = forward(block, asyncness, "work", methods.work.as_ref());
+    let rollback = match probed_rollback.call {
+        Some(call) => Some(hidden_method(block, asyncness, "rollback", span, &call)),
         None => methods
             .rollback
             .as_ref()
-            .map(|signature| forward(block, colour, "rollback", Some(signature))),
+            .map(|signature| forward(block, asyncness, "rollback", Some(signature))),
     };
     let task = block.head(span, quote!(#krate::Task), &[], &[]);
     // Errors about inherited layers come from these calls, and so point at the task's name.
-    let (coloured, drive) = match colour {
-        Colour::Sync => {
+    let (run_trait, drive) = match asyncness {
+        Asyncness::Sync => {
             let drive = quote_spanned! {span=>
                 fn __drive(&mut self, __cx: &mut #krate::RunContext) -> __cmdx::Result<(), #krate::Error> {
                     __cmdx::drive::<__Edits<Self>, Self, _>(#parent, self, __cx)
@@ -167,7 +170,7 @@ fn implement(
             };
             (block.head(span, quote!(#krate::SyncTask), &[], &[]), drive)
         }
-        Colour::Async => {
+        Asyncness::Async => {
             let drive = quote_spanned! {span=>
                 fn __driver() -> impl __cmdx::Driver<Self> {
                     __cmdx::drive_async::<__Edits<Self>, Self, _>(#parent)
@@ -181,12 +184,12 @@ fn implement(
         }
     };
     let value = value(block, methods.work.as_ref());
-    let unseen = [unseen_validate.items, unseen_rollback.items];
+    let probes = [probed_validate.items, probed_rollback.items];
     quote! {
-        #(#unseen)*
+        #(#probes)*
         #value
         #task { type __Rollback = #marker; #rolls_back #validate }
-        #coloured { #[inline] #drive #work #rollback }
+        #run_trait { #[inline] #drive #work #rollback }
     }
 }
 
@@ -227,7 +230,7 @@ fn value(block: &Block<'_>, work: Option<&Signature>) -> TokenStream {
 /// The trait method that calls the user's. After a mistake there is none to call.
 fn forward(
     block: &Block<'_>,
-    colour: Colour,
+    asyncness: Asyncness,
     name: &str,
     signature: Option<&Signature>,
 ) -> TokenStream {
@@ -237,22 +240,22 @@ fn forward(
     let mut code = match (signature, name) {
         (None, _) => quote!(#krate::Flow::Ok(())),
         (Some(signature), "work") => {
-            let finish = |call| match colour {
-                Colour::Sync => quote_spanned!(span=> __cmdx::deliver(#call, __cx)),
-                Colour::Async => quote_spanned!(span=> __cmdx::WorkResult::widen(#call)),
+            let finish = |call| match asyncness {
+                Asyncness::Sync => quote_spanned!(span=> __cmdx::deliver(#call, __cx)),
+                Asyncness::Async => quote_spanned!(span=> __cmdx::WorkResult::widen(#call)),
             };
             parameters::forward(path, signature, &["__task"], finish)
         }
         (Some(signature), _) => parameters::forward_flow(path, signature, &["__task"]),
     };
-    if colour == Colour::Async {
+    if asyncness == Asyncness::Async {
         if signature.is_none_or(|signature| signature.asyncness.is_none()) {
             code = quote!(async move { #code });
         } else if executes_a_task(block.item.to_token_stream()) {
             code = quote_spanned!(span=> async move { __cmdx::boxed(#code).await });
         }
     }
-    hidden_method(block, colour, name, span, &code)
+    hidden_method(block, asyncness, name, span, &code)
 }
 
 /// Whether these tokens nest a task without the box of `cx.run_async`. The two stacks together
@@ -277,7 +280,7 @@ fn executes_a_task(tokens: TokenStream) -> bool {
 
 fn hidden_method(
     block: &Block<'_>,
-    colour: Colour,
+    asyncness: Asyncness,
     name: &str,
     span: Span,
     code: &TokenStream,
@@ -291,9 +294,9 @@ fn hidden_method(
         },
         span,
     );
-    let output = match colour {
-        Colour::Sync => quote!(#krate::Flow),
-        Colour::Async => {
+    let output = match asyncness {
+        Asyncness::Sync => quote!(#krate::Flow),
+        Asyncness::Async => {
             quote_spanned!(span=> impl __cmdx::Future<Output: __cmdx::#result> + __cmdx::Send)
         }
     };

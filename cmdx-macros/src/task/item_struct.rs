@@ -51,7 +51,7 @@ pub fn implement(
             quote! {
                 #[inline]
                 fn #name(&self, __errors: &mut #krate::Errors) {
-                    use __cmdx::peek_rungs::*;
+                    use __cmdx::field_probe_traits::*;
                     #checks
                 }
             }
@@ -113,12 +113,12 @@ fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
             let local = format_ident!("__output{index}");
             // The parameter keeps the compiler from checking its lifetimes against serde's here.
             let inside = format_ident!("__Output{index}");
-            bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Slot<#index, Value = #inside>, #inside: __cmdx::Saved));
+            bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::OutputField<#index, Value = #inside>, #inside: __cmdx::Saved));
             saves.push(
-                quote!(__cmdx::Saved::save(__cmdx::Slot::<#index>::get(&self.#member), #name, __saved)?;),
+                quote!(__cmdx::Saved::save(__cmdx::OutputField::<#index>::get(&self.#member), #name, __saved)?;),
             );
             loads.push(quote!(let #local = __cmdx::Saved::load(#name, __saved)?;));
-            sets.push(quote!(__cmdx::Slot::<#index>::set(&mut self.#member, #local);));
+            sets.push(quote!(__cmdx::OutputField::<#index>::set(&mut self.#member, #local);));
             generics.params.push(syn::parse_quote!(#inside));
             outputs.push(name);
         } else if !checks.skip.is_present() {

@@ -8,7 +8,7 @@ use syn::spanned::Spanned;
 
 use crate::block::Block;
 use crate::body::signature::find;
-use crate::support::asyncness::Colour;
+use crate::support::asyncness::Asyncness;
 use crate::support::neighbours::Neighbours;
 use crate::support::site::at;
 
@@ -24,7 +24,7 @@ pub struct Unseen {
 }
 
 /// Looks for the method of this name, unless the impl shows one.
-pub fn look_for(block: &Block<'_>, name: &str, colour: Colour) -> Unseen {
+pub fn look_for(block: &Block<'_>, name: &str, asyncness: Asyncness) -> Unseen {
     let (item, span) = (&block.item, at(block.item.self_ty.span()));
     if find(item, name).is_some() {
         return Unseen::default();
@@ -33,7 +33,7 @@ pub fn look_for(block: &Block<'_>, name: &str, colour: Colour) -> Unseen {
     if let Some(fits) = neighbours.and_then(|file| file.stray_fits(&block.name, name)) {
         let warn = format_ident!("{}", name.to_uppercase(), span = span);
         let warning = fits.then(
-            || quote_spanned!(span=> const _: () = { use __cmdx::warning_rungs::*; <()>::#warn };),
+            || quote_spanned!(span=> const _: () = { use __cmdx::warning_traits::*; <()>::#warn };),
         );
         return Unseen {
             items: quote!(#warning),
@@ -45,12 +45,12 @@ pub fn look_for(block: &Block<'_>, name: &str, colour: Colour) -> Unseen {
         .iter()
         .any(|member| matches!(member, ImplItem::Macro(_)))
     {
-        return probe(block, name, colour);
+        return probe(block, name, asyncness);
     }
     Unseen::default()
 }
 
-fn probe(block: &Block<'_>, name: &str, colour: Colour) -> Unseen {
+fn probe(block: &Block<'_>, name: &str, asyncness: Asyncness) -> Unseen {
     let (ty, span, krate) = (
         &block.item.self_ty,
         at(block.item.self_ty.span()),
@@ -67,21 +67,21 @@ fn probe(block: &Block<'_>, name: &str, colour: Colour) -> Unseen {
             format_ident!("{question}", span = span),
         );
         let found = quote!(__cmdx::Found(__cmdx::PhantomData::<#task>, #task::#member));
-        quote_spanned!(span=> { use __cmdx::unseen_rungs::*; (&&&&#found).#question(#arguments) })
+        quote_spanned!(span=> { use __cmdx::method_probe_traits::*; (&&&&#found).#question(#arguments) })
     };
     let context = quote!(#krate::RunContext);
-    let (arguments, signature, question) = match (name, colour) {
+    let (arguments, signature, question) = match (name, asyncness) {
         ("validate", _) => (
             quote!(__task, __errors),
             quote!((__task: &Task, __errors: &mut #krate::Errors)),
             "validate_with",
         ),
-        (_, Colour::Sync) => (
+        (_, Asyncness::Sync) => (
             quote!(__task, __cx),
             quote!((__task: &mut Task, __cx: &mut #context) -> #krate::Flow),
             "roll_back",
         ),
-        (_, Colour::Async) => (
+        (_, Asyncness::Async) => (
             quote!(__task, __cx),
             quote!(<'a>(__task: &'a mut Task, __cx: &'a mut #context) -> impl __cmdx::Future<Output: __cmdx::IntoFlow> + __cmdx::Send + use<'a>),
             "roll_back_later",
@@ -114,7 +114,7 @@ fn probe(block: &Block<'_>, name: &str, colour: Colour) -> Unseen {
         };
         call = quote!(#module::call(#arguments));
     }
-    if name == "rollback" && colour == Colour::Async {
+    if name == "rollback" && asyncness == Asyncness::Async {
         call = quote!(async move { __cmdx::into_flow(#call.await) });
     }
     Unseen {

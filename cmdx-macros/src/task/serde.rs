@@ -121,7 +121,7 @@ fn warn_of_exposed_outputs(item: &ItemStruct, fields: &[Field]) -> TokenStream {
         let asked = if derives { quote!(()) } else { quote!(Self) };
         let warning = quote_spanned!(span=> __cmdx::Exposed::<#asked>(__cmdx::PhantomData).output_is_read_from_the_request());
         let levels = lint_levels(&own.attrs);
-        quote!(#(#levels)* { use __cmdx::warning_rungs::*; #warning; })
+        quote!(#(#levels)* { use __cmdx::warning_traits::*; #warning; })
     });
     warnings.collect()
 }

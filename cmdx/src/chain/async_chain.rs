@@ -14,8 +14,8 @@ use super::next::AsyncNext;
 use super::row::{Ended, Opened, Row, run_rest};
 use super::sync_chain::{Core, Rest};
 use super::traits::AsyncMiddleware;
-use crate::context::cancel::{Post, Seen, Watcher};
-use crate::context::phases::{Mark, WORK, conclude};
+use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
+use crate::context::phases::{ActionId, WORK, conclude};
 use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::{CLOSED, Cons, Entry, Gated, Nil, Ungated};
@@ -46,12 +46,12 @@ pub trait AsyncLayer<const N: usize, T: Send> {
 }
 
 /// A [`Core`] of an async task, reached with `Fuel` to spare.
-pub trait AsyncEnd<T, Fuel>: Core {
+pub trait AsyncCore<T, Fuel>: Core {
     /// See [`AsyncNext::__open`]. The run is settled if the row ends in `Ok`.
     fn open(
         task: &mut T,
         cx: &mut RunContext,
-        mark: Mark,
+        mark: ActionId,
         in_time: bool,
     ) -> Opened<impl Row<T> + use<Self, T, Fuel>>;
 
@@ -91,7 +91,7 @@ macro_rules! pass_on {
 pub(super) use pass_on;
 
 /// One future that stands in a row by itself: a layer that is one `async fn`, or the rest of a chain.
-pub trait Whole<T> {
+pub trait LayerFuture<T> {
     /// What the guard blames.
     const CHANGE: &'static Change = WORK;
 
@@ -99,14 +99,14 @@ pub trait Whole<T> {
     fn run<'a>(task: &'a mut T, cx: &'a mut RunContext) -> impl Future<Output = Flow> + Send;
 }
 
-/// The row of a [`Whole`].
-pub(crate) struct Alone<W>(PhantomData<fn(W)>);
+/// The row of a [`LayerFuture`].
+pub(crate) struct SingleRow<W>(PhantomData<fn(W)>);
 
-impl<W> Alone<W> {
+impl<W> SingleRow<W> {
     pub(crate) const ROW: Self = Self(PhantomData);
 }
 
-impl<T, W: Whole<T>> Row<T> for Alone<W> {
+impl<T, W: LayerFuture<T>> Row<T> for SingleRow<W> {
     type Ended = Flow;
 
     #[inline]
@@ -119,24 +119,30 @@ impl<T, W: Whole<T>> Row<T> for Alone<W> {
     }
 
     #[inline]
-    fn watch<'a, P: Post>(
+    fn watch<'a, P: AlarmSource>(
         &self,
-        watcher: Watcher<P>,
+        watcher: CancelAtDeadline<P>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Seen> + Send + use<'a, T, W, P> {
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, W, P> {
         watcher.on_layers(W::run(task, cx))
     }
 
     #[inline(always)]
-    fn close(self, _: &mut T, cx: &mut RunContext, ended: impl Ended, mark: Mark) -> Flow<Status> {
+    fn close(
+        self,
+        _: &mut T,
+        cx: &mut RunContext,
+        ended: impl Ended,
+        mark: ActionId,
+    ) -> Flow<Status> {
         let flow = ended.flow(cx);
         conclude(cx, flow, W::CHANGE, mark)
     }
 }
 
 #[doc(hidden)]
-impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
+impl<T: Send, E: AsyncCore<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
     pass_on!(E);
 
     #[inline(always)]
@@ -144,7 +150,7 @@ impl<T: Send, E: AsyncEnd<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
         &self,
         task: &mut T,
         cx: &mut RunContext,
-        mark: Mark,
+        mark: ActionId,
         in_time: bool,
     ) -> Opened<impl Row<T> + use<T, E, Fuel>> {
         E::open(task, cx, mark, in_time)
@@ -165,17 +171,17 @@ where
         &self,
         _: &mut T,
         _: &mut RunContext,
-        _: Mark,
+        _: ActionId,
         _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
-        Ok(Alone::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW)
+        Ok(SingleRow::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW)
     }
 }
 
 /// A layer that is one `async fn`, around `Next`.
 struct Called<Owner, const N: usize, Next>(PhantomData<fn(Owner, Next)>);
 
-impl<T: Send, Owner: AsyncLayer<N, T> + Declared, const N: usize, Next: AsyncNext<T>> Whole<T>
+impl<T: Send, Owner: AsyncLayer<N, T> + Declared, const N: usize, Next: AsyncNext<T>> LayerFuture<T>
     for Called<Owner, N, Next>
 {
     const CHANGE: &'static Change = Entry::<Owner, N>::CHANGE;
@@ -200,12 +206,12 @@ where
         &self,
         task: &mut T,
         cx: &mut RunContext,
-        mark: Mark,
+        mark: ActionId,
         _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
         Ok(match Owner::allows(task, cx) {
             true => Either::This {
-                it: Alone::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW,
+                it: SingleRow::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW,
             },
             false => Either::Later {
                 it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, false)?,
@@ -228,7 +234,7 @@ where
         &self,
         task: &mut T,
         cx: &mut RunContext,
-        mark: Mark,
+        mark: ActionId,
         in_time: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
         Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, in_time)
@@ -248,17 +254,17 @@ where
         &self,
         _: &mut T,
         _: &mut RunContext,
-        _: Mark,
+        _: ActionId,
         _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E>> {
-        Ok(Alone::<Refuelled<Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>>>::ROW)
+        Ok(SingleRow::<BoxedRest<Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>>>::ROW)
     }
 }
 
 /// A chain that has run out of fuel, and goes on as `Next` in a box.
-struct Refuelled<Next>(PhantomData<fn(Next)>);
+struct BoxedRest<Next>(PhantomData<fn(Next)>);
 
-impl<T: Send, Next: AsyncNext<T>> Whole<T> for Refuelled<Next> {
+impl<T: Send, Next: AsyncNext<T>> LayerFuture<T> for BoxedRest<Next> {
     fn run<'a>(task: &'a mut T, cx: &'a mut RunContext) -> impl Future<Output = Flow> + Send {
         // The block keeps the rest's type out of this one's, which has a depth limit too.
         boxed(async move { run_rest!(Next::__HANDLE, task, cx).map(drop) })

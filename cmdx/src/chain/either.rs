@@ -6,8 +6,8 @@ use std::task::{Context, Poll};
 use futures_util::FutureExt;
 
 use super::row::{Ended, Row};
-use crate::context::cancel::{Post, Seen, Watcher};
-use crate::context::phases::Mark;
+use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
+use crate::context::phases::ActionId;
 use crate::{Flow, RunContext, Status};
 
 pin_project_lite::pin_project! {
@@ -39,12 +39,12 @@ impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
     }
 
     #[inline]
-    fn watch<'a, P: Post>(
+    fn watch<'a, P: AlarmSource>(
         &self,
-        watcher: Watcher<P>,
+        watcher: CancelAtDeadline<P>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Seen> + Send + use<'a, T, A, B, P> {
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, A, B, P> {
         match self {
             Self::This { it } => it.watch(watcher, task, cx).left_future(),
             Self::Later { it } => it.watch(watcher, task, cx).right_future(),
@@ -57,7 +57,7 @@ impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
         task: &mut T,
         cx: &mut RunContext,
         ended: impl Ended,
-        mark: Mark,
+        mark: ActionId,
     ) -> Flow<Status> {
         let flow = ended.flow(cx);
         match self {

@@ -10,9 +10,9 @@ use super::next::AsyncNext;
 use super::row::{Ended, Opened, Row};
 use super::sync_chain::{Core, Rest};
 use super::traits::AsyncMiddleware;
-use crate::context::cancel::{Post, Seen, Watcher};
+use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::context::marks::Height;
-use crate::context::phases::{Mark, conclude, conclude_half};
+use crate::context::phases::{ActionId, conclude, conclude_half};
 use crate::ending::cause::Cause;
 use crate::stack::declaration::Declared;
 use crate::stack::list::{Cons, Entry, HALVES, List};
@@ -34,7 +34,7 @@ where
         &self,
         task: &mut T,
         cx: &mut RunContext,
-        outer: Mark,
+        outer: ActionId,
         _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
         let first = G::check(task, cx).map(|()| {
@@ -75,10 +75,10 @@ impl<Leave, Tail: List, E: Core> SecondHalf<Leave, Tail, E> {
         task: &mut T,
         cx: &mut RunContext,
         result: Flow<Status>,
-        outer: Mark,
+        outer: ActionId,
     ) -> Flow<Status>
     where
-        Leave: FnOnce(&mut T, &mut RunContext, Flow<Status>, Mark) -> Flow<Status>,
+        Leave: FnOnce(&mut T, &mut RunContext, Flow<Status>, ActionId) -> Flow<Status>,
     {
         if result.is_err() {
             cx.narrow_attempt(Height::above::<Tail, E>());
@@ -95,7 +95,7 @@ struct Halved<R, Leave, Tail, E> {
 
 impl<T, R: Row<T>, Leave, Tail: List, E: Core> Row<T> for Halved<R, Leave, Tail, E>
 where
-    Leave: FnOnce(&mut T, &mut RunContext, Flow<Status>, Mark) -> Flow<Status> + Send,
+    Leave: FnOnce(&mut T, &mut RunContext, Flow<Status>, ActionId) -> Flow<Status> + Send,
 {
     type Ended = R::Ended;
 
@@ -109,12 +109,12 @@ where
     }
 
     #[inline]
-    fn watch<'a, P: Post>(
+    fn watch<'a, P: AlarmSource>(
         &self,
-        watcher: Watcher<P>,
+        watcher: CancelAtDeadline<P>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Seen> + Send + use<'a, T, R, Leave, Tail, E, P> {
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, R, Leave, Tail, E, P> {
         self.rest.watch(watcher, task, cx)
     }
 
@@ -124,7 +124,7 @@ where
         task: &mut T,
         cx: &mut RunContext,
         ended: impl Ended,
-        outer: Mark,
+        outer: ActionId,
     ) -> Flow<Status> {
         // A success has a path of its own, on which no `after` need test the result. Sent through
         // `run`, it would cost a rate limit 30 instructions more.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::row::{Opened, Row, run_rest};
 use crate::context::attempt::Attempting;
 use crate::context::deadline::Limited;
-use crate::context::phases::{Mark, WORK, conclude, mark};
+use crate::context::phases::{ActionId, WORK, conclude, mark};
 use crate::ending::cause::Cause;
 use crate::support::executor::poll_once;
 use crate::{Flow, RunContext, Status};
@@ -166,7 +166,7 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
         &self,
         task: &mut T,
         cx: &mut RunContext,
-        mark: Mark,
+        mark: ActionId,
         in_time: bool,
     ) -> Opened<impl Row<T> + use<Self, T>>;
 }
@@ -180,7 +180,7 @@ macro_rules! run_within {
         let alarm = std::pin::pin!($crate::context::cancel::Alarm::new(at));
         limited.cut_off($grace);
         $crate::chain::row::run_rest!($next, $task, limited.cx, in_time: is_alone && $is_above_zero, future: |row| {
-            let bound = $crate::context::cancel::Bound::new($grace.and_then(|_| limited.cx.cutoff()));
+            let bound = $crate::context::cancel::CleanupTimeout::new($grace.and_then(|_| limited.cx.cutoff()));
             let watcher = limited.cx.limit_watcher(alarm);
             bound.on($crate::chain::row::Row::watch(&row, watcher, $task, limited.cx))
         })

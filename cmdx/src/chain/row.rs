@@ -3,9 +3,9 @@
 //! The guard and the second halves need `cx` back after that future ends, which only an `async fn`
 //! can arrange. So the calling layer opens the row, awaits it and closes it, and adds no future.
 
-use crate::context::cancel::{Post, Seen, Watcher};
+use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::context::deadline::TimedOut;
-use crate::context::phases::Mark;
+use crate::context::phases::ActionId;
 use crate::{Flow, RunContext, Status};
 
 /// A row, or the result if one of its first halves ended the run.
@@ -24,12 +24,12 @@ pub trait Row<T>: Send + Sized {
     ) -> impl Future<Output = Self::Ended> + Send + use<'a, Self, T>;
 
     /// [`start`](Self::start), under a watcher. If the future is `work`, that needs no other.
-    fn watch<'a, P: Post>(
+    fn watch<'a, P: AlarmSource>(
         &self,
-        watcher: Watcher<P>,
+        watcher: CancelAtDeadline<P>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Seen> + Send + use<'a, Self, T, P>;
+    ) -> impl Future<Output = Completion> + Send + use<'a, Self, T, P>;
 
     /// Guards what that future gave, and runs the second halves.
     fn close(
@@ -37,7 +37,7 @@ pub trait Row<T>: Send + Sized {
         task: &mut T,
         cx: &mut RunContext,
         ended: impl Ended,
-        mark: Mark,
+        mark: ActionId,
     ) -> Flow<Status>;
 }
 
@@ -55,7 +55,7 @@ impl Ended for Flow {
 }
 
 /// Under a watcher.
-impl Ended for Seen {
+impl Ended for Completion {
     #[inline(always)]
     fn flow(self, cx: &mut RunContext) -> Flow {
         cx.keep_value(self.value);

@@ -38,7 +38,7 @@ pub trait Core {
 }
 
 /// A [`Core`] of a sync task.
-pub trait End<T>: Core {
+pub trait SyncCore<T>: Core {
     /// Runs it.
     fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 }
@@ -52,7 +52,7 @@ impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
 }
 
 #[doc(hidden)]
-impl<T, E: End<T>, Path> Next<T> for Rest<Nil, E, Path> {
+impl<T, E: SyncCore<T>, Path> Next<T> for Rest<Nil, E, Path> {
     #[inline(always)]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         let mark = mark(cx);

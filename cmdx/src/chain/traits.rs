@@ -95,7 +95,7 @@ pub struct Awaiting;
     label = "`{Self}` has no form for this task",
     note = "an async callback needs a task whose `work` is an `async fn`"
 )]
-pub trait Callback<T, Colour> {
+pub trait Callback<T, Asyncness> {
     /// Whether it is async.
     const AWAITS: bool = false;
 

@@ -7,10 +7,10 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use super::step::{Seat, StepEnd, Stepping, before_step};
+use super::step::{StepContext, StepEnd, StepRun, before_step};
 use super::tuples::Steps;
 use crate::chain::traits::Awaiting;
-use crate::context::actions::Bequest;
+use crate::context::actions::ChildActions;
 use crate::ending::report::history::KEPT;
 use crate::ending::value::Returned;
 use crate::run::driver::Driver;
@@ -18,16 +18,16 @@ use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Halt, Report, RunContext, Step};
 
 /// What the steps have left, by their place in the declared order.
-type Bequests = Arc<Mutex<Vec<(usize, Bequest)>>>;
+type LeftActions = Arc<Mutex<Vec<(usize, ChildActions)>>>;
 
 /// The seat of one concurrent step.
 pub struct Branch {
     index: usize,
     cx: RunContext,
-    bequests: Bequests,
+    children: LeftActions,
 }
 
-impl Seat for Branch {
+impl StepContext for Branch {
     fn context(&mut self) -> &mut RunContext {
         &mut self.cx
     }
@@ -35,9 +35,9 @@ impl Seat for Branch {
 
 impl Drop for Branch {
     fn drop(&mut self) {
-        if let Some(bequest) = self.cx.leave_branch() {
-            let mut all = self.bequests.lock().unwrap_or_else(PoisonError::into_inner);
-            all.push((self.index, bequest));
+        if let Some(actions) = self.cx.leave_branch() {
+            let mut all = self.children.lock().unwrap_or_else(PoisonError::into_inner);
+            all.push((self.index, actions));
         }
     }
 }
@@ -45,7 +45,7 @@ impl Drop for Branch {
 /// One join. It must outlive its branches: when it is dropped, the parent gets what they left.
 pub(super) struct Join<'a, V> {
     parent: &'a mut RunContext,
-    bequests: Bequests,
+    children: LeftActions,
     /// Only those that the parent's report could keep.
     reports: BTreeMap<usize, Report>,
     values: Vec<Option<V>>,
@@ -56,7 +56,7 @@ impl<'a, V> Join<'a, V> {
     pub(super) fn new(parent: &'a mut RunContext) -> Self {
         Self {
             parent,
-            bequests: Bequests::default(),
+            children: LeftActions::default(),
             reports: BTreeMap::new(),
             values: Vec::new(),
             first_failure: None,
@@ -69,12 +69,12 @@ impl<'a, V> Join<'a, V> {
 
     /// Seats the next step, and gives its place with what `start` makes of it.
     pub(super) fn seat<R>(&mut self, start: impl FnOnce(Branch) -> Flow<R>) -> Option<(usize, R)> {
-        let (index, bequests) = (self.values.len(), Arc::clone(&self.bequests));
+        let (index, children) = (self.values.len(), Arc::clone(&self.children));
         self.values.push(None);
         let branch = Branch {
             index,
             cx: self.parent.branch(),
-            bequests,
+            children,
         };
         start(branch)
             .map(|started| (index, started))
@@ -113,12 +113,12 @@ impl<'a, V> Join<'a, V> {
 
 impl<V> Drop for Join<'_, V> {
     fn drop(&mut self) {
-        let mut bequests =
-            mem::take(&mut *self.bequests.lock().unwrap_or_else(PoisonError::into_inner));
-        bequests.sort_unstable_by_key(|(index, _)| *index);
-        bequests
+        let mut children =
+            mem::take(&mut *self.children.lock().unwrap_or_else(PoisonError::into_inner));
+        children.sort_unstable_by_key(|(index, _)| *index);
+        children
             .into_iter()
-            .for_each(|(_, bequest)| self.parent.inherit(bequest));
+            .for_each(|(_, actions)| self.parent.inherit(actions));
         mem::take(&mut self.reports)
             .into_values()
             .for_each(|report| self.parent.add_step(report));
@@ -138,7 +138,7 @@ pub(super) fn start_async<'a, T: AsyncTask + Step<V> + 'a, V: 'a>(
     branch: Branch,
 ) -> Flow<BoxFuture<'a, StepEnd>> {
     before_step::<T>(&branch.cx)?;
-    Ok(Box::pin(T::__driver().run(Stepping::new(task, branch))))
+    Ok(Box::pin(T::__driver().run(StepRun::new(task, branch))))
 }
 
 pub(super) fn before_branch<T: crate::Task>(branch: &Branch) -> Flow {
@@ -154,7 +154,7 @@ async fn run_all<'a, S, V>(
 ) -> Flow<Vec<V>> {
     require_limit(limit)?;
     let mut steps = steps.fuse();
-    let _shield = cx.take_turn().await;
+    let _cancel_guard = cx.take_turn().await;
     let values = {
         let mut join = Join::new(cx);
         let mut running = FuturesUnordered::new();

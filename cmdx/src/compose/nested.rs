@@ -3,11 +3,11 @@
 use std::borrow::BorrowMut;
 use std::pin::Pin;
 
-use crate::context::child_run::Loan;
+use crate::context::child_run::ChildRun;
 use crate::run::driver::Driver;
-use crate::run::owner::Host;
+use crate::run::owner::RunOwner;
 use crate::stack::declaration::Declaration;
-use crate::support::cold_option::drop_apart;
+use crate::support::cold_option::drop_cold;
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
 
 impl RunContext {
@@ -83,20 +83,20 @@ pub(super) async fn run_nested_async<T: AsyncTask, Holder: BorrowMut<T> + Send>(
     parent: &mut RunContext,
     task: Holder,
 ) -> Result<Outcome<Holder>, Error> {
-    let _shield = parent.take_turn().await;
+    let _cancel_guard = parent.take_turn().await;
     T::__driver().run(Nested::new(parent, task)).await
 }
 
 /// A nested run whose turn has come.
 pub(crate) struct Nested<'a, Holder> {
     task: Holder,
-    loan: Loan<'a>,
+    loan: ChildRun<'a>,
 }
 
 impl<'a, Holder> Nested<'a, Holder> {
     #[inline(always)]
     pub(crate) fn new(parent: &'a mut RunContext, task: Holder) -> Self {
-        let loan = Loan::new(parent);
+        let loan = ChildRun::new(parent);
         Self { task, loan }
     }
 
@@ -105,7 +105,7 @@ impl<'a, Holder> Nested<'a, Holder> {
         if let Err(error) = result {
             self.loan.end();
             self.loan.parent.inherit_fatal(&error);
-            drop_apart(self);
+            drop_cold(self);
             return Err(error);
         }
         Ok(self.loan.into_outcome(self.task))
@@ -122,7 +122,7 @@ impl<'a, Holder> Nested<'a, Holder> {
     }
 }
 
-impl<T: AsyncTask, Holder: BorrowMut<T>> Host<T> for Nested<'_, Holder> {
+impl<T: AsyncTask, Holder: BorrowMut<T>> RunOwner<T> for Nested<'_, Holder> {
     type Output = Result<Outcome<Holder>, Error>;
     type Local = ();
 

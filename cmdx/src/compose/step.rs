@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::actions::{Body, BoxedAction, Name, Perform};
-use crate::context::child_run::Loan;
+use crate::context::child_run::ChildRun;
 use crate::context::rollback::Rollback;
 use crate::ending::flow::IntoFlow;
 use crate::ending::value::Returned;
 use crate::run::at_work::{NoRollback, WithRollback};
 use crate::run::driver::Driver;
-use crate::run::owner::Host;
+use crate::run::owner::RunOwner;
 use crate::support::executor::BoxFuture;
 use crate::{
     AsyncTask, Error, Flow, Halt, Outcome, Report, Returns, RunContext, Status, SyncTask, Task,
@@ -120,7 +120,7 @@ pub struct StepEnd {
 }
 
 /// Holds a step's context, and passes its actions on when it is dropped.
-pub(super) trait Seat {
+pub(super) trait StepContext {
     fn context(&mut self) -> &mut RunContext;
 
     fn start(&mut self) {}
@@ -128,7 +128,7 @@ pub(super) trait Seat {
     fn end(&mut self) {}
 }
 
-impl Seat for Loan<'_> {
+impl StepContext for ChildRun<'_> {
     #[inline]
     fn context(&mut self) -> &mut RunContext {
         &mut self.child
@@ -136,23 +136,23 @@ impl Seat for Loan<'_> {
 
     #[inline]
     fn start(&mut self) {
-        Loan::start(self);
+        ChildRun::start(self);
     }
 
     #[inline]
     fn end(&mut self) {
-        Loan::end(self);
+        ChildRun::end(self);
     }
 }
 
 /// A step under way.
-pub(super) struct Stepping<T: Step<V>, V, S: Seat> {
+pub(super) struct StepRun<T: Step<V>, V, S: StepContext> {
     task: Option<T>,
     seat: S,
     value: PhantomData<fn() -> V>,
 }
 
-impl<T: Step<V>, V, S: Seat> Stepping<T, V, S> {
+impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     #[inline]
     pub(super) fn new(task: T, mut seat: S) -> Self {
         seat.start();
@@ -178,7 +178,7 @@ impl<T: Step<V>, V, S: Seat> Stepping<T, V, S> {
     }
 
     /// Files the task's `rollback`, if that is still to come.
-    fn file_rollback(&mut self, has_run: impl FnOnce() -> Arc<AtomicBool>) {
+    fn register_rollback(&mut self, has_run: impl FnOnce() -> Arc<AtomicBool>) {
         let cx = self.seat.context();
         let state = cx.rollback_state();
         let is_due = matches!(state, Rollback::Armed(_) | Rollback::Failed) && !cx.was_skipped();
@@ -201,7 +201,7 @@ impl<T: Step<V>, V, S: Seat> Stepping<T, V, S> {
     }
 }
 
-impl<T: Step<V>, V, S: Seat> Host<T> for Stepping<T, V, S> {
+impl<T: Step<V>, V, S: StepContext> RunOwner<T> for StepRun<T, V, S> {
     type Output = StepEnd;
     type Local = ();
 
@@ -225,7 +225,7 @@ impl<T: Step<V>, V, S: Seat> Host<T> for Stepping<T, V, S> {
             Err(error) => end_of_error(error, cx),
         };
         if T::__ROLLS_BACK {
-            self.file_rollback(|| end.report.rolled_back_later());
+            self.register_rollback(|| end.report.rolled_back_later());
             self.seat.context().end_actions(end.report.is_ok());
         }
         let after = format_args!("after the step {}", T::DECLARATION.identity.name);
@@ -236,11 +236,11 @@ impl<T: Step<V>, V, S: Seat> Host<T> for Stepping<T, V, S> {
     }
 }
 
-impl<T: Step<V>, V, S: Seat> Drop for Stepping<T, V, S> {
+impl<T: Step<V>, V, S: StepContext> Drop for StepRun<T, V, S> {
     #[inline]
     fn drop(&mut self) {
         if T::__ROLLS_BACK {
-            self.file_rollback(Arc::default);
+            self.register_rollback(Arc::default);
         }
     }
 }
@@ -316,7 +316,7 @@ impl RunContext {
     pub fn step<T: SyncTask + Step<V>, V>(&mut self, task: T) -> Flow<V> {
         before_step::<T>(self)?;
         self.take_turn_blocking();
-        let end = Stepping::new(task, Loan::new(self)).run();
+        let end = StepRun::new(task, ChildRun::new(self)).run();
         let value = self.record_step(end);
         if value.is_err() && self.has_actions() {
             self.run_actions_blocking();
@@ -336,9 +336,9 @@ impl RunContext {
         Box::pin(async move {
             before_step::<T>(self)?;
             let end = {
-                let _shield = self.take_turn().await;
+                let _cancel_guard = self.take_turn().await;
                 T::__driver()
-                    .run(Stepping::new(task, Loan::new(self)))
+                    .run(StepRun::new(task, ChildRun::new(self)))
                     .await
             };
             let value = self.record_step(end);

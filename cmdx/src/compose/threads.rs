@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError, mpsc};
 use std::thread;
 
 use super::join::{Branch, Join, before_branch, require_limit};
-use super::step::{StepEnd, Stepping};
+use super::step::{StepEnd, StepRun};
 use super::tuples::Steps;
 use crate::chain::traits::Blocking;
 use crate::ending::value::Returned;
@@ -21,7 +21,7 @@ pub(super) fn start_sync<'a, T: SyncTask + Step<V> + Send + 'a, V: 'a>(
     branch: Branch,
 ) -> Flow<Seated<'a>> {
     before_branch::<T>(&branch)?;
-    Ok(Box::new(move || Stepping::new(task, branch).run()))
+    Ok(Box::new(move || StepRun::new(task, branch).run()))
 }
 
 /// Calls a function as the thread that made this would: with its clock, its id and its span.

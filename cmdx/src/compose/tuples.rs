@@ -21,8 +21,8 @@ impl<'a> Starts<'a> for Blocking {
     type Started = Seated<'a>;
 }
 
-type Start<'a, Colour> =
-    Box<dyn FnOnce(Branch) -> Flow<<Colour as Starts<'a>>::Started> + Send + 'a>;
+type Start<'a, Asyncness> =
+    Box<dyn FnOnce(Branch) -> Flow<<Asyncness as Starts<'a>>::Started> + Send + 'a>;
 type Gather<V> = fn(Vec<Returned>) -> Flow<V>;
 
 /// A tuple of up to 12 steps of one colour, with the tuple of values `V`.
@@ -30,9 +30,9 @@ type Gather<V> = fn(Vec<Returned>) -> Flow<V>;
     message = "`{Self}` is not a tuple of steps for this join",
     note = "`join_async` takes up to 12 async tasks, and `join` up to 12 sync ones that are `Send`"
 )]
-pub trait Steps<'a, V, Colour: Starts<'a>> {
+pub trait Steps<'a, V, Asyncness: Starts<'a>> {
     /// How to start each, and how to make the tuple of their values.
-    fn __split(self) -> (Vec<Start<'a, Colour>>, Gather<V>);
+    fn __split(self) -> (Vec<Start<'a, Asyncness>>, Gather<V>);
 }
 
 macro_rules! tuples {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::RunContext;
-use super::transactions::Levels;
+use super::transactions::SavepointDepths;
 use crate::Flow;
 use crate::support::executor::BoxFuture;
 
@@ -11,14 +11,14 @@ use crate::support::executor::BoxFuture;
 pub(super) struct Attempt {
     pub(super) actions: Range<u32>,
     /// Where its savepoints start. A plain `next.run` has none.
-    levels: Levels,
+    levels: SavepointDepths,
 }
 
 /// A context in an attempt, which is recorded however it ends.
 pub(crate) struct Attempting<'a> {
     pub(crate) cx: &'a mut RunContext,
     mark: u32,
-    levels: Levels,
+    levels: SavepointDepths,
 }
 
 impl<'a> Attempting<'a> {
@@ -26,7 +26,7 @@ impl<'a> Attempting<'a> {
     pub(crate) fn new(cx: &'a mut RunContext, has_savepoints: bool, may_await: bool) -> Self {
         let levels = match has_savepoints && cx.has_transactions() {
             true => cx.transactions().levels(may_await),
-            false => Levels::default(),
+            false => SavepointDepths::default(),
         };
         Self {
             mark: cx.mark(),
@@ -49,7 +49,7 @@ impl Drop for Attempting<'_> {
 }
 
 impl RunContext {
-    pub(super) fn record_attempt(&mut self, mark: u32, levels: Levels) {
+    pub(super) fn record_attempt(&mut self, mark: u32, levels: SavepointDepths) {
         let actions = mark..self.mark();
         if let Some(scope) = &mut *self.scope {
             let is_empty = actions.is_empty() && levels.is_empty() && scope.actions.is_none();

@@ -17,7 +17,7 @@ use super::deadline::Cutoff;
 use crate::ending::value::Returned;
 use crate::ending::work_result::WorkResult;
 use crate::support::clock::{self, Timer};
-use crate::support::cold_option::Seldom;
+use crate::support::cold_option::ColdOption;
 use crate::{Flow, TimedOut};
 
 /// How far a run has come.
@@ -33,7 +33,7 @@ pub(crate) enum Stage {
 pub(super) struct Progress {
     stage: AtomicU8,
     /// How many things are under way that end by themselves, and must not be cancelled.
-    shields: AtomicU32,
+    cancel_guards: AtomicU32,
     is_late: AtomicBool,
     /// The watcher of `work`. A layer may poll that with a waker of its own.
     work: AtomicWaker,
@@ -57,13 +57,13 @@ impl Progress {
 }
 
 /// Holds off a run's watchers while it lives.
-pub(crate) struct Shield(Seldom<Arc<Progress>>);
+pub(crate) struct CancelGuard(ColdOption<Arc<Progress>>);
 
-impl Drop for Shield {
+impl Drop for CancelGuard {
     #[inline]
     fn drop(&mut self) {
         if let Some(progress) = &*self.0 {
-            progress.shields.fetch_sub(1, Relaxed);
+            progress.cancel_guards.fetch_sub(1, Relaxed);
         }
     }
 }
@@ -106,16 +106,16 @@ impl RunContext {
     }
 
     #[inline]
-    pub(crate) fn shield(&self) -> Shield {
+    pub(crate) fn cancel_guard(&self) -> CancelGuard {
         let progress = self.progress().cloned();
-        Shield(Seldom::new(progress.inspect(|progress| {
-            progress.shields.fetch_add(1, Relaxed);
+        CancelGuard(ColdOption::new(progress.inspect(|progress| {
+            progress.cancel_guards.fetch_add(1, Relaxed);
         })))
     }
 
     #[inline(never)]
     pub(super) fn announce_deadline(&mut self) {
-        if self.place.is_awaited {
+        if self.position.is_awaited {
             let progress = self.watched_progress();
             progress.has_announced.store(true, Relaxed);
             let announcement = Announcement {
@@ -145,27 +145,30 @@ impl RunContext {
 
     /// The watcher of a whole run. It will hear of any deadline but one that the run began with.
     #[inline(always)]
-    pub(crate) fn outermost_watcher(&mut self, had_deadline: bool) -> Watcher<Outermost> {
+    pub(crate) fn outermost_watcher(&mut self, had_deadline: bool) -> CancelAtDeadline<Outermost> {
         self.watcher(Outermost, had_deadline, true)
     }
 
     /// The watcher of what is inside a time limit.
     #[inline(always)]
-    pub(crate) fn limit_watcher<'a>(&mut self, alarm: Pin<&'a mut Alarm>) -> Watcher<AtLimit<'a>> {
+    pub(crate) fn limit_watcher<'a>(
+        &mut self,
+        alarm: Pin<&'a mut Alarm>,
+    ) -> CancelAtDeadline<AtLimit<'a>> {
         let armed = Armed {
             progress: self.watched_progress(),
-            alarm: Seldom::new(None),
+            alarm: ColdOption::new(None),
         };
-        Watcher {
+        CancelAtDeadline {
             post: AtLimit(alarm),
             context: self.address(),
-            armed: Seldom::new(Some(armed)),
+            armed: ColdOption::new(Some(armed)),
         }
     }
 
     /// A watcher for `work` alone. One with no timer relies on one further out.
     #[inline(always)]
-    pub(crate) fn work_watcher(&mut self, has_timer: bool) -> Watcher<Innermost> {
+    pub(crate) fn work_watcher(&mut self, has_timer: bool) -> CancelAtDeadline<Innermost> {
         self.watcher(Innermost, self.has_deadline(), has_timer)
     }
 
@@ -173,17 +176,17 @@ impl RunContext {
     fn arm(&mut self, has_timer: bool) -> Option<Armed> {
         self.deadline().map(|at| Armed {
             progress: self.watched_progress(),
-            alarm: Seldom::new(has_timer.then(|| Alarm::boxed(at))),
+            alarm: ColdOption::new(has_timer.then(|| Alarm::boxed(at))),
         })
     }
 
     #[inline(always)]
-    fn watcher<P>(&mut self, post: P, is_armed: bool, has_timer: bool) -> Watcher<P> {
+    fn watcher<P>(&mut self, post: P, is_armed: bool, has_timer: bool) -> CancelAtDeadline<P> {
         let armed = is_armed.then(|| self.arm(has_timer)).flatten();
-        Watcher {
+        CancelAtDeadline {
             post,
             context: self.address(),
-            armed: Seldom::new(armed),
+            armed: ColdOption::new(armed),
         }
     }
 }
@@ -225,7 +228,7 @@ impl Alarm {
 }
 
 /// Where in a run a watcher stands.
-pub trait Post: Send {
+pub trait AlarmSource: Send {
     /// Whether it lasts as long as the run.
     const IS_OUTERMOST: bool = false;
 
@@ -238,14 +241,14 @@ pub trait Post: Send {
 
 pub(crate) struct Outermost;
 
-impl Post for Outermost {
+impl AlarmSource for Outermost {
     const IS_OUTERMOST: bool = true;
 }
 
 /// Just inside a time limit. That always needs an alarm, so its own future holds one.
 pub(crate) struct AtLimit<'a>(Pin<&'a mut Alarm>);
 
-impl Post for AtLimit<'_> {
+impl AlarmSource for AtLimit<'_> {
     #[inline]
     fn alarm(&mut self) -> Option<Pin<&mut Alarm>> {
         Some(self.0.as_mut())
@@ -254,7 +257,7 @@ impl Post for AtLimit<'_> {
 
 pub(crate) struct Innermost;
 
-impl Post for Innermost {}
+impl AlarmSource for Innermost {}
 
 /// The part of a run that a watcher cancels.
 pub(crate) trait Part {
@@ -274,22 +277,22 @@ impl Part for OnWork {
 }
 
 /// Cancels a future at the run's deadline.
-pub struct Watcher<P> {
+pub struct CancelAtDeadline<P> {
     post: P,
     context: usize,
-    armed: Seldom<Armed>,
+    armed: ColdOption<Armed>,
 }
 
 /// What a watcher has once there is a deadline.
 struct Armed {
     progress: Arc<Progress>,
-    alarm: Seldom<Pin<Box<Alarm>>>,
+    alarm: ColdOption<Pin<Box<Alarm>>>,
 }
 
-impl<P: Post> Watcher<P> {
+impl<P: AlarmSource> CancelAtDeadline<P> {
     #[inline(always)]
-    pub(crate) fn on_layers<F>(self, future: F) -> Watched<F, P, OnLayers> {
-        Watched {
+    pub(crate) fn on_layers<F>(self, future: F) -> Cancellable<F, P, OnLayers> {
+        Cancellable {
             part: OnLayers,
             watcher: self,
             future,
@@ -297,8 +300,8 @@ impl<P: Post> Watcher<P> {
     }
 
     #[inline(always)]
-    pub(crate) fn on_work<F>(self, future: F) -> Watched<F, P, OnWork> {
-        Watched {
+    pub(crate) fn on_work<F>(self, future: F) -> Cancellable<F, P, OnWork> {
+        Cancellable {
             part: OnWork,
             watcher: self,
             future,
@@ -312,7 +315,7 @@ impl<P: Post> Watcher<P> {
             false => Announcement::read(self.context),
         };
         if let Some(news) = news {
-            let alarm = Seldom::new(match P::IS_OUTERMOST {
+            let alarm = ColdOption::new(match P::IS_OUTERMOST {
                 true => news.at.map(Alarm::boxed),
                 false => self.armed.take().and_then(|mut armed| armed.alarm.take()),
             });
@@ -343,13 +346,13 @@ impl<P: Post> Watcher<P> {
             progress.work.wake();
         }
         progress.is_late.load(Relaxed)
-            && progress.shields.load(Relaxed) == 0
+            && progress.cancel_guards.load(Relaxed) == 0
             && progress.stage.load(Relaxed) == own as u8
     }
 }
 
 /// What a watched future gave.
-pub struct Seen {
+pub struct Completion {
     /// `None` if it was cancelled at the deadline.
     pub(crate) flow: Option<Flow>,
     pub(crate) value: Returned,
@@ -357,16 +360,16 @@ pub struct Seen {
 
 pin_project_lite::pin_project! {
     /// A future under a watcher.
-    pub(crate) struct Watched<F, P, On> {
+    pub(crate) struct Cancellable<F, P, On> {
         part: On,
-        watcher: Watcher<P>,
+        watcher: CancelAtDeadline<P>,
         #[pin]
         future: F,
     }
 }
 
-impl<F: Future<Output: WorkResult>, P: Post, On: Part> Future for Watched<F, P, On> {
-    type Output = Seen;
+impl<F: Future<Output: WorkResult>, P: AlarmSource, On: Part> Future for Cancellable<F, P, On> {
+    type Output = Completion;
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
@@ -374,31 +377,31 @@ impl<F: Future<Output: WorkResult>, P: Post, On: Part> Future for Watched<F, P, 
         if let Poll::Ready(output) = this.future.poll(waker) {
             let (flow, value) = output.erase();
             let flow = Some(flow);
-            return Poll::Ready(Seen { flow, value });
+            return Poll::Ready(Completion { flow, value });
         }
         let is_armed = this.watcher.armed.is_some() || Announcement::is_any();
         if is_armed && this.watcher.cancels(On::STAGE, waker) {
             let (flow, value) = (None, Returned::NONE);
-            return Poll::Ready(Seen { flow, value });
+            return Poll::Ready(Completion { flow, value });
         }
         Poll::Pending
     }
 }
 
 /// A cutoff with its alarm. Made before the future that it bounds, it saves a copy of that.
-pub(crate) struct Bound(Seldom<Box<(Cutoff, Pin<Box<Alarm>>)>>);
+pub(crate) struct CleanupTimeout(ColdOption<Box<(Cutoff, Pin<Box<Alarm>>)>>);
 
-impl Bound {
+impl CleanupTimeout {
     #[inline(always)]
     pub(crate) fn new(cutoff: Option<Cutoff>) -> Self {
-        Self(Seldom::new(
+        Self(ColdOption::new(
             cutoff.map(|cutoff| Box::new((cutoff, Alarm::boxed(cutoff.at())))),
         ))
     }
 
     #[inline(always)]
-    pub(crate) fn on<F>(self, future: F) -> Bounded<F> {
-        Bounded {
+    pub(crate) fn on<F>(self, future: F) -> Cleanup<F> {
+        Cleanup {
             limit: self,
             future,
         }
@@ -407,14 +410,14 @@ impl Bound {
 
 pin_project_lite::pin_project! {
     /// Clean-up, which gives an error if its cutoff cuts it short.
-    pub(crate) struct Bounded<F> {
-        limit: Bound,
+    pub(crate) struct Cleanup<F> {
+        limit: CleanupTimeout,
         #[pin]
         future: F,
     }
 }
 
-impl<F: Future> Future for Bounded<F> {
+impl<F: Future> Future for Cleanup<F> {
     type Output = Result<F::Output, TimedOut>;
 
     #[inline]

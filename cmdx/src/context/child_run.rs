@@ -5,11 +5,11 @@ use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 use std::task::Poll;
 
-use super::actions::Bequest;
-use super::cancel::Shield;
-use super::transactions::Levels;
+use super::actions::ChildActions;
+use super::cancel::CancelGuard;
+use super::transactions::SavepointDepths;
 use super::values::Values;
-use super::{Place, RunContext, Scope, SpareScope};
+use super::{Position, RunContext, Scope, SpareScope};
 use crate::Outcome;
 
 impl RunContext {
@@ -18,9 +18,9 @@ impl RunContext {
     fn adopt(&mut self, child: &mut Self) {
         // Under a context that is in no run, each run is an outermost one.
         let is_nested = !self.task_name().is_empty();
-        child.place = Place {
+        child.position = Position {
             is_nested,
-            is_awaited: is_nested & self.place.is_awaited,
+            is_awaited: is_nested & self.position.is_awaited,
         };
         self.report.adopt(&mut child.report);
         let Some(own) = self.scope.as_deref() else {
@@ -46,7 +46,7 @@ impl RunContext {
     }
 
     /// What a run that has its own copy of the values leaves to its parent.
-    pub(crate) fn leave_branch(&mut self) -> Option<Bequest> {
+    pub(crate) fn leave_branch(&mut self) -> Option<ChildActions> {
         let scope = self.scope.as_mut()?;
         let inserted = match scope.depth.checked_sub(1) {
             Some(parent) => scope.values.split_deeper(parent),
@@ -55,8 +55,8 @@ impl RunContext {
         self.leave(inserted)
     }
 
-    fn leave(&mut self, inserted: Values) -> Option<Bequest> {
-        if self.place.is_nested || !self.has_actions() {
+    fn leave(&mut self, inserted: Values) -> Option<ChildActions> {
+        if self.position.is_nested || !self.has_actions() {
             return self.bequeath(inserted);
         }
         let depth = self.depth();
@@ -70,9 +70,9 @@ impl RunContext {
     pub(super) fn lend_to_action(&mut self, inserted: &[Arc<Values>], shares: bool) -> Self {
         let mut lent = Self::new();
         self.report.adopt(&mut lent.report);
-        lent.place = Place {
+        lent.position = Position {
             is_nested: true,
-            ..self.place
+            ..self.position
         };
         let (own, scope) = (self.scope_mut(), lent.scope_mut());
         scope.depth = own.depth + 1;
@@ -98,8 +98,8 @@ impl RunContext {
             own.values = mem::take(&mut scope.values);
         }
         own.transactions.reclaim(mem::take(&mut scope.transactions));
-        if let Some(bequest) = lent.bequeath(inserted) {
-            self.inherit(bequest);
+        if let Some(actions) = lent.bequeath(inserted) {
+            self.inherit(actions);
         }
     }
 
@@ -109,22 +109,22 @@ impl RunContext {
         !self.is_plain()
     }
 
-    /// Waits until a nested async run may start, and gives the shield to hold while it runs.
+    /// Waits until a nested async run may start, and gives the cancel_guard to hold while it runs.
     ///
     /// Past the deadline it is pending once, so that a parent which awaits only nested runs can be
     /// cancelled. And what an abandoned run left to undo is undone first.
-    pub(crate) fn take_turn(&mut self) -> impl Future<Output = Shield> + Send {
-        let (mut has_begun, mut shield) = (false, None);
+    pub(crate) fn take_turn(&mut self) -> impl Future<Output = CancelGuard> + Send {
+        let (mut has_begun, mut cancel_guard) = (false, None);
         poll_fn(move |waker| {
             if !mem::replace(&mut has_begun, true) && self.show_lateness() {
                 waker.waker().wake_by_ref();
                 return Poll::Pending;
             }
-            let held = shield.take().unwrap_or_else(|| self.shield());
+            let held = cancel_guard.take().unwrap_or_else(|| self.cancel_guard());
             if self.poll_actions(waker).is_ready() {
                 return Poll::Ready(held);
             }
-            shield = Some(held);
+            cancel_guard = Some(held);
             Poll::Pending
         })
     }
@@ -139,18 +139,18 @@ impl RunContext {
 }
 
 /// Lends the parent's values to a child, and returns them on a panic or a dropped future too.
-pub(crate) struct Loan<'a> {
+pub(crate) struct ChildRun<'a> {
     pub(crate) parent: &'a mut RunContext,
     pub(crate) child: RunContext,
 }
 
 /// What a child's scope notes once the values have been lent to it.
 pub(super) struct Terms {
-    levels: Levels,
+    levels: SavepointDepths,
     has_ended: bool,
 }
 
-impl<'a> Loan<'a> {
+impl<'a> ChildRun<'a> {
     /// [`start`](Self::start) must follow.
     #[inline(always)]
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
@@ -164,10 +164,10 @@ impl<'a> Loan<'a> {
     #[inline(always)]
     pub(crate) fn start(&mut self) {
         let Self { parent, child } = self;
-        if parent.scope.is_some() || !parent.place.is_awaited || parent.report.may_correlate() {
+        if parent.scope.is_some() || !parent.position.is_awaited || parent.report.may_correlate() {
             return self.start_in_full();
         }
-        child.place = Place::NESTED_IN_ASYNC;
+        child.position = Position::NESTED_IN_ASYNC;
         parent.report.share_chain(&mut child.report);
     }
 
@@ -222,9 +222,9 @@ impl<'a> Loan<'a> {
                 .child
                 .leave_branch()
                 .into_iter()
-                .for_each(|bequest| self.parent.inherit(bequest));
+                .for_each(|actions| self.parent.inherit(actions));
         };
-        let has_actions = self.child.has_actions() && !self.child.place.is_nested;
+        let has_actions = self.child.has_actions() && !self.child.position.is_nested;
         let child: &mut Scope = self.child.scope_mut();
         let inserted = child.values.split_deeper(parent.depth);
         if has_actions {
@@ -240,13 +240,13 @@ impl<'a> Loan<'a> {
             parent.transactions.note_busy();
             parent.transactions.roll_back(&levels);
         }
-        if let Some(bequest) = self.child.leave(inserted) {
-            self.parent.inherit(bequest);
+        if let Some(actions) = self.child.leave(inserted) {
+            self.parent.inherit(actions);
         }
     }
 }
 
-impl Drop for Loan<'_> {
+impl Drop for ChildRun<'_> {
     #[inline]
     fn drop(&mut self) {
         if self.child.scope.is_some() {

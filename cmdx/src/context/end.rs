@@ -15,7 +15,7 @@ impl RunContext {
     pub(crate) fn end_blocking(&mut self, result: Flow<Status>) -> Result<(), Error> {
         match result.map(drop) {
             Ok(()) if !self.report.has_details() && self.scope.is_none() => Ok(()),
-            flow => self.apart(|cx| {
+            flow => self.cold_path(|cx| {
                 cx.begin_to_end(flow);
                 if cx.runs_last_actions() {
                     cx.run_actions_blocking();
@@ -64,7 +64,7 @@ impl RunContext {
     fn runs_last_actions(&self) -> bool {
         self.scope.as_ref().is_some_and(|scope| {
             let is_left = scope.raised.is_some() && matches!(scope.rollback, Rollback::Armed(_));
-            scope.actions.is_some() && !(is_left && self.place.is_nested)
+            scope.actions.is_some() && !(is_left && self.position.is_nested)
         })
     }
 
@@ -96,10 +96,10 @@ impl RunContext {
             Blame::Pending => raised_in(WORK),
         };
         let mut report = self.scope_mut().unsettled.take().map(|report| *report);
-        if self.report.has_trail() {
+        if self.report.has_history() {
             report
                 .get_or_insert_with(|| self.report.failed_with(&error))
-                .take_trail(&mut self.report);
+                .take_history(&mut self.report);
         }
         error.with_report(report)
     }

@@ -28,10 +28,10 @@ use uuid::Uuid;
 
 use crate::ending::flow::Raise;
 use crate::ending::value::Returned;
-use crate::support::cold_option::Seldom;
+use crate::support::cold_option::ColdOption;
 use crate::{Errors, Outcome, Report};
 use deadline::{Cutoff, Limits};
-use phases::Standing;
+use phases::RunState;
 use values::Values;
 
 /// One run: its ids, metadata, deadline and typed values, and its result once it is settled.
@@ -60,25 +60,25 @@ use values::Values;
 /// ```
 pub struct RunContext {
     report: Report,
-    standing: Standing,
-    place: Place,
+    state: RunState,
+    position: Position,
     /// How many actions have been filed.
     filed: u32,
     value: Returned,
     scope: SpareScope,
 }
 
-type SpareScope = Seldom<Box<Scope>, pool::Pooled>;
+type SpareScope = ColdOption<Box<Scope>, pool::Pooled>;
 
 /// A run's place among others.
 #[derive(Clone, Copy)]
-struct Place {
+struct Position {
     is_nested: bool,
     /// It is async, or nested in an async run.
     is_awaited: bool,
 }
 
-impl Place {
+impl Position {
     const NESTED_IN_ASYNC: Self = Self {
         is_nested: true,
         is_awaited: true,
@@ -122,8 +122,8 @@ impl RunContext {
     pub const fn new() -> Self {
         Self {
             report: Report::blank(),
-            standing: Standing::NEW,
-            place: Place {
+            state: RunState::NEW,
+            position: Position {
                 is_nested: false,
                 is_awaited: false,
             },
@@ -281,7 +281,7 @@ impl RunContext {
         feature = "rusqlite"
     ))]
     pub(crate) fn is_nested(&self) -> bool {
-        self.place.is_nested
+        self.position.is_nested
     }
 
     pub(crate) fn add_step(&mut self, step: Report) {

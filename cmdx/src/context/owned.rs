@@ -9,9 +9,9 @@ use super::{RunContext, SpareScope};
 use crate::{AsyncTask, Error, Outcome};
 
 /// A context that a run owns. An async run's is in its future, and never in registers.
-pub struct Held<const IS_ASYNC: bool>(ManuallyDrop<RunContext>);
+pub struct OwnedContext<const IS_ASYNC: bool>(ManuallyDrop<RunContext>);
 
-impl<const IS_ASYNC: bool> Held<IS_ASYNC> {
+impl<const IS_ASYNC: bool> OwnedContext<IS_ASYNC> {
     #[inline(always)]
     pub(crate) fn new(cx: RunContext) -> Self {
         Self(ManuallyDrop::new(cx))
@@ -61,7 +61,7 @@ impl<const IS_ASYNC: bool> Held<IS_ASYNC> {
     }
 }
 
-impl<const IS_ASYNC: bool> Drop for Held<IS_ASYNC> {
+impl<const IS_ASYNC: bool> Drop for OwnedContext<IS_ASYNC> {
     /// One call: small enough to be inlined even where the optimizer saves space.
     #[inline(always)]
     fn drop(&mut self) {
@@ -100,9 +100,9 @@ impl Drop for Moved<'_> {
 }
 
 impl RunContext {
-    /// [`apart`](Self::apart) in a sync run. An async run's context is in its future anyway.
+    /// [`cold_path`](Self::cold_path) in a sync run. An async run's context is in its future anyway.
     #[inline(always)]
-    pub(super) fn apart_unless<R>(
+    pub(super) fn cold_path_unless<R>(
         &mut self,
         is_async: bool,
         path: impl FnOnce(&mut Self) -> R,
@@ -110,13 +110,13 @@ impl RunContext {
         if is_async {
             path(self)
         } else {
-            self.apart(path)
+            self.cold_path(path)
         }
     }
 
     /// Takes a rare path.
     #[inline(always)]
-    pub(super) fn apart<R>(&mut self, path: impl FnOnce(&mut Self) -> R) -> R {
+    pub(super) fn cold_path<R>(&mut self, path: impl FnOnce(&mut Self) -> R) -> R {
         let mut copy = ManuallyDrop::new(mem::take(self));
         let moved = Moved {
             home: self,

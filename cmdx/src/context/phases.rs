@@ -5,7 +5,7 @@
 use super::actions::Name;
 use super::cancel::Stage;
 use super::deadline::TimedOut;
-use super::transactions::Levels;
+use super::transactions::SavepointDepths;
 use super::{RunContext, Scope};
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::Signal;
@@ -15,7 +15,7 @@ use crate::{Error, ErrorKind, Flow, Halt, Status};
 
 /// Where a run stands. Only this file can change it.
 #[derive(Clone, Copy)]
-pub(super) struct Standing {
+pub(super) struct RunState {
     phase: Phase,
     /// Every around callback continued, so the callbacks after them are due.
     reached_work: bool,
@@ -34,7 +34,7 @@ enum Phase {
     Fatal,
 }
 
-impl Standing {
+impl RunState {
     pub(super) const NEW: Self = Self {
         phase: Phase::Pending,
         reached_work: false,
@@ -47,9 +47,9 @@ const ROLLBACK: &Change = &Change::method("rollback");
 
 /// How many actions had been filed when a layer called `next`.
 #[derive(Clone, Copy)]
-pub struct Mark(u32);
+pub struct ActionId(u32);
 
-impl Mark {
+impl ActionId {
     /// For the outermost layer of an async run, whose future then stores no mark. What the run's
     /// caller had filed is left out by [`RunContext::keep_callers_mark`].
     pub(crate) const OUTERMOST: Self = Self(0);
@@ -57,8 +57,8 @@ impl Mark {
 
 /// Before a layer calls `next`.
 #[inline(always)]
-pub fn mark(cx: &RunContext) -> Mark {
-    Mark(cx.mark())
+pub fn mark(cx: &RunContext) -> ActionId {
+    ActionId(cx.mark())
 }
 
 /// The guard: turns what the layer of `change` returned into what the layer outside it sees.
@@ -67,10 +67,10 @@ pub fn conclude(
     cx: &mut RunContext,
     flow: Flow,
     change: &'static Change,
-    mark: Mark,
+    mark: ActionId,
 ) -> Flow<Status> {
     match flow {
-        Ok(()) if cx.standing.phase == Phase::Settled => Ok(cx.report.status()),
+        Ok(()) if cx.state.phase == Phase::Settled => Ok(cx.report.status()),
         flow => cx
             .conclude_in_full(flow, change, mark)
             .map(|()| cx.report.status()),
@@ -84,12 +84,12 @@ pub(crate) fn conclude_half(
     cx: &mut RunContext,
     result: Flow<Status>,
     change: &'static Change,
-    mark: Mark,
+    mark: ActionId,
     after: impl FnOnce(&mut RunContext, Flow<Status>) -> Flow,
 ) -> Flow<Status> {
-    let (status, phase) = (result.as_ref().ok().copied(), cx.standing.phase);
+    let (status, phase) = (result.as_ref().ok().copied(), cx.state.phase);
     match (after(cx, result), status) {
-        (Ok(()), Some(status)) if cx.standing.phase == phase => Ok(status),
+        (Ok(()), Some(status)) if cx.state.phase == phase => Ok(status),
         (flow, _) => conclude(cx, flow, change, mark),
     }
 }
@@ -100,11 +100,11 @@ pub(crate) fn conclude_sync(
     cx: &mut RunContext,
     flow: Flow,
     change: &'static Change,
-    mark: Mark,
+    mark: ActionId,
 ) -> Flow<Status> {
     match (flow, cx.status()) {
         (Ok(()), Some(status)) => Ok(status),
-        (flow, _) => cx.apart(|cx| {
+        (flow, _) => cx.cold_path(|cx| {
             cx.conclude_in_full(flow, change, mark)
                 .map(|()| cx.report.status())
         }),
@@ -115,7 +115,7 @@ impl RunContext {
     /// The status, once the run is settled.
     #[inline]
     pub fn status(&self) -> Option<Status> {
-        (self.standing.phase == Phase::Settled).then(|| self.report.status())
+        (self.state.phase == Phase::Settled).then(|| self.report.status())
     }
 
     /// Before the first layer.
@@ -123,13 +123,13 @@ impl RunContext {
     pub(crate) fn begin(&mut self, task: &'static Declaration, is_async: bool) {
         self.report.set_declaration(task);
         if is_async {
-            self.place.is_awaited = true;
+            self.position.is_awaited = true;
         }
     }
 
     #[inline]
     pub(super) fn stage(&self) -> Stage {
-        match (self.standing.phase, self.standing.reached_work) {
+        match (self.state.phase, self.state.reached_work) {
             (Phase::Pending, false) => Stage::BeforeWork,
             (Phase::Pending, true) => Stage::AtWork,
             _ => Stage::CleaningUp,
@@ -139,13 +139,18 @@ impl RunContext {
     /// It leaves the status in the report: a `Flow<Status>` would come back through memory.
     #[cold]
     #[inline(never)]
-    fn conclude_in_full(&mut self, flow: Flow, change: &'static Change, Mark(mark): Mark) -> Flow {
+    fn conclude_in_full(
+        &mut self,
+        flow: Flow,
+        change: &'static Change,
+        ActionId(mark): ActionId,
+    ) -> Flow {
         let flow = match flow {
             Ok(()) => Err(self.returned_unsettled(change)),
             Err(halt) => self.absorb(halt, change).map(drop),
         };
         if flow.is_err() {
-            self.record_attempt(mark, Levels::default());
+            self.record_attempt(mark, SavepointDepths::default());
         }
         flow
     }
@@ -155,11 +160,13 @@ impl RunContext {
     pub(crate) fn conclude_core(
         &mut self,
         flow: Flow<Status>,
-        Mark(mark): Mark,
+        ActionId(mark): ActionId,
         is_async: bool,
     ) -> Flow<Status> {
         if flow.is_err() {
-            self.apart_unless(is_async, |cx| cx.record_attempt(mark, Levels::default()));
+            self.cold_path_unless(is_async, |cx| {
+                cx.record_attempt(mark, SavepointDepths::default())
+            });
         }
         flow
     }
@@ -167,7 +174,7 @@ impl RunContext {
     /// What a layer gets in place of another attempt, when the last could not be undone.
     #[cold]
     pub(crate) fn refuse_attempt(&mut self) -> Flow<Status> {
-        match self.standing.phase {
+        match self.state.phase {
             Phase::Settled if self.report.is_failed() => Ok(Status::Failed),
             Phase::Raised | Phase::Fatal => Err(self.raised()),
             _ => {
@@ -182,7 +189,7 @@ impl RunContext {
     #[cold]
     pub(crate) fn cut_short(&mut self, late: TimedOut) -> Flow {
         self.leave_unfinished("clean-up", Cause::new(late), false);
-        match self.standing.phase {
+        match self.state.phase {
             // What was cancelled may have been the commit.
             Phase::Settled if self.report.is_ok() => Err(late.into()),
             _ => Err(self.timed_out()),
@@ -205,7 +212,7 @@ impl RunContext {
 
     #[inline(always)]
     pub(crate) fn has_reached_work(&self) -> bool {
-        self.standing.reached_work
+        self.state.reached_work
     }
 
     /// Before `work` runs again.
@@ -217,9 +224,9 @@ impl RunContext {
     /// Before a layer runs the rest of the chain. `once` is set for around callbacks.
     #[inline(always)]
     pub(crate) fn proceed(&mut self, once: bool) -> Flow {
-        match self.standing.phase {
+        match self.state.phase {
             Phase::Pending => Ok(()),
-            _ => self.apart(|cx| cx.restart(once)),
+            _ => self.cold_path(|cx| cx.restart(once)),
         }
     }
 
@@ -227,14 +234,14 @@ impl RunContext {
     #[cold]
     pub(crate) fn restart(&mut self, once: bool) -> Flow {
         self.check_fatal()?;
-        if once && (self.standing.phase != Phase::Pending || self.standing.reached_work) {
+        if once && (self.state.phase != Phase::Pending || self.state.reached_work) {
             self.unsettle(Phase::Repeated);
             return Err("an around callback may continue only once".into());
         }
         self.clear_result(Phase::Pending);
         self.report.set_retries(0);
         self.report.set_rolled_back(false);
-        self.standing.reached_work = false;
+        self.state.reached_work = false;
         self.show_stage();
         self.forget_lateness();
         if let Some(scope) = &mut *self.scope {
@@ -255,21 +262,21 @@ impl RunContext {
     /// Before the inputs are checked.
     #[inline(always)]
     pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
-        self.standing.reached_work = true;
+        self.state.reached_work = true;
         match self.is_plain() {
             true => Ok(()),
-            false => self.apart_unless(is_async, Self::reach_work_in_scope),
+            false => self.cold_path_unless(is_async, Self::reach_work_in_scope),
         }
     }
 
     /// [`reach_work`](Self::reach_work), where a limit may just have found the run `in_time`.
     #[inline(always)]
     pub(crate) fn reach_work_async(&mut self, in_time: bool) -> Flow {
-        if !in_time || self.standing.phase != Phase::Pending {
+        if !in_time || self.state.phase != Phase::Pending {
             return self.reach_work(true);
         }
         // That limit's watcher is still to be made, and will show the stage.
-        self.standing.reached_work = true;
+        self.state.reached_work = true;
         Ok(())
     }
 
@@ -294,14 +301,14 @@ impl RunContext {
                 literal.status
             }
             flow => {
-                self.apart_unless(is_async, move |cx| match flow {
+                self.cold_path_unless(is_async, move |cx| match flow {
                     Ok(()) => cx.succeed_in_scope(),
                     halted => cx.settle_work_in_full(halted),
                 })?;
                 return Ok(self.report.status());
             }
         };
-        self.standing.phase = Phase::Settled;
+        self.state.phase = Phase::Settled;
         Ok(status)
     }
 
@@ -310,11 +317,11 @@ impl RunContext {
         let is_clear = |scope: &Scope| {
             scope.injector.is_none() && scope.raised.is_none() && !scope.limits.have_passed()
         };
-        if self.standing.phase != Phase::Pending || !self.scope.as_deref().is_some_and(is_clear) {
+        if self.state.phase != Phase::Pending || !self.scope.as_deref().is_some_and(is_clear) {
             return self.settle_work_in_full(Ok(()));
         }
         self.report.record_status(Status::Success);
-        self.standing.phase = Phase::Settled;
+        self.state.phase = Phase::Settled;
         self.show_stage();
         Ok(())
     }
@@ -350,7 +357,7 @@ impl RunContext {
         });
         let error = flow.as_ref().err().and_then(Halt::cause).cloned();
         if !self.disarm_rollback(error.is_some())
-            && let Some(error) = error.filter(|_| self.place.is_nested)
+            && let Some(error) = error.filter(|_| self.position.is_nested)
         {
             self.leave_unfinished(Name::Rollback(self.task_name()), error, true);
         }
@@ -371,13 +378,13 @@ impl RunContext {
     fn absorb(&mut self, halt: Halt, change: &'static Change) -> Flow<Status> {
         self.notice_fatal(&halt);
         self.check_fatal()?;
-        match (halt, self.standing.phase) {
+        match (halt, self.state.phase) {
             (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, change)),
             (Halt(Repr::Literal(literal)), Phase::Pending)
                 if self.is_plain() && self.report.can_hold(literal) =>
             {
                 self.report.record_literal(literal);
-                self.standing.phase = Phase::Settled;
+                self.state.phase = Phase::Settled;
                 Ok(literal.status)
             }
             (halt, phase) => match (halt.open(), phase) {
@@ -396,7 +403,7 @@ impl RunContext {
     /// A layer returned `Ok(())`, and yet the run is not settled.
     #[cold]
     fn returned_unsettled(&mut self, change: &'static Change) -> Halt {
-        let kind = match (self.standing.phase, change.kind) {
+        let kind = match (self.state.phase, change.kind) {
             (Phase::Fatal, _) => return self.raised(),
             (Phase::Raised, _) => ErrorKind::Swallowed,
             (Phase::Repeated, _) => ErrorKind::RepeatedContinuation,
@@ -429,7 +436,7 @@ impl RunContext {
 
     /// Makes another run's missing yield or continuation this run's too.
     pub(crate) fn inherit_fatal(&mut self, error: &Error) {
-        if error.is_fatal() && self.standing.phase != Phase::Fatal {
+        if error.is_fatal() && self.state.phase != Phase::Fatal {
             self.raise(Raise::by_rule(error.clone()), Phase::Fatal);
         }
     }
@@ -452,7 +459,7 @@ impl RunContext {
 
     #[inline(always)]
     pub(crate) fn check_fatal(&mut self) -> Flow {
-        match self.standing.phase {
+        match self.state.phase {
             Phase::Fatal => Err(self.raised()),
             _ => Ok(()),
         }
@@ -480,7 +487,7 @@ impl RunContext {
     }
 
     fn clear_result(&mut self, phase: Phase) {
-        self.standing.phase = phase;
+        self.state.phase = phase;
         self.report.erase();
         self.clear_value();
         self.show_stage();
@@ -499,7 +506,7 @@ impl RunContext {
             }
         }
         let status = signal.status;
-        self.standing.phase = Phase::Settled;
+        self.state.phase = Phase::Settled;
         self.report.record(signal);
         self.show_stage();
         status

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 
 use super::Scope;
 use super::cancel::Progress;
-use crate::support::cold_option::{Dispose, drop_apart};
+use crate::support::cold_option::{Dispose, drop_cold};
 
 /// How many scopes a thread keeps.
 const KEPT: usize = 8;
@@ -95,7 +95,7 @@ impl Scope {
         if let Some(mut used) = progress.take() {
             match Progress::reset(&mut used) && idle_progress.is_none() {
                 true => std::mem::forget(idle_progress.replace(used)),
-                false => drop_apart(used),
+                false => drop_cold(used),
             }
         }
         // One test, since the drop of a `None` is a call too.

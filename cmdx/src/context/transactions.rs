@@ -36,7 +36,7 @@ pub(crate) trait Connection: Any + Send + Sync {
 }
 
 /// What all who hold a transaction, or stand in for it, know of it.
-pub(crate) struct State {
+pub(crate) struct TransactionState {
     /// The type of the [`Connection`].
     pub(crate) driver: TypeId,
     /// The address of what its pool's clones share.
@@ -56,7 +56,7 @@ pub(crate) struct State {
     pub(crate) reruns: u32,
 }
 
-impl State {
+impl TransactionState {
     pub(crate) fn new<C: Connection>(
         source: usize,
         isolation: u8,
@@ -104,18 +104,18 @@ impl State {
     }
 }
 
-pub(crate) struct Slot {
-    pub(crate) state: Arc<State>,
+pub(crate) struct OpenTransaction {
+    pub(crate) state: Arc<TransactionState>,
     /// `None` in a concurrent step, and while an action has it.
     pub(crate) connection: Option<Box<dyn Connection>>,
-    pub(crate) entry: Entry,
+    pub(crate) entry: EnteredBy,
     /// The depth of the run that began it.
     pub(crate) owner: u32,
 }
 
 /// The innermost layer that entered a transaction.
 #[derive(Clone, Copy)]
-pub(crate) struct Entry {
+pub(crate) struct EnteredBy {
     /// Higher for a later layer.
     pub(crate) rank: u32,
     /// The depth of its run.
@@ -124,13 +124,13 @@ pub(crate) struct Entry {
 
 /// The open transactions, in the order begun.
 #[derive(Default)]
-pub(crate) struct Transactions(pub(crate) Vec<Slot>);
+pub(crate) struct Transactions(pub(crate) Vec<OpenTransaction>);
 
 /// The level of each open transaction that was within reach, at some moment.
 #[derive(Default)]
-pub(crate) struct Levels(Vec<Option<usize>>);
+pub(crate) struct SavepointDepths(Vec<Option<usize>>);
 
-impl Levels {
+impl SavepointDepths {
     pub(crate) fn is_empty(&self) -> bool {
         self.0.iter().all(Option::is_none)
     }
@@ -139,23 +139,23 @@ impl Levels {
 impl Transactions {
     /// The same transactions, out of reach.
     pub(super) fn stand_ins(&self) -> Self {
-        let stand_in = |slot: &Slot| Slot {
-            state: Arc::clone(&slot.state),
+        let stand_in = |open: &OpenTransaction| OpenTransaction {
+            state: Arc::clone(&open.state),
             connection: None,
-            ..*slot
+            ..*open
         };
         Self(self.0.iter().map(stand_in).collect())
     }
 
     /// Takes back what was lent. One that has meanwhile lost its stand-in rolls back.
     pub(super) fn reclaim(&mut self, lent: Self) {
-        for slot in lent.0.into_iter().filter(|slot| slot.connection.is_some()) {
+        for open in lent.0.into_iter().filter(|open| open.connection.is_some()) {
             if let Some(own) = self
                 .0
                 .iter_mut()
-                .find(|own| Arc::ptr_eq(&own.state, &slot.state))
+                .find(|own| Arc::ptr_eq(&own.state, &open.state))
             {
-                own.connection = slot.connection;
+                own.connection = open.connection;
                 if own.state.has_missed_rollback.load(Relaxed) {
                     own.state
                         .doom("a run was abandoned while an action had the connection");
@@ -164,35 +164,38 @@ impl Transactions {
         }
     }
 
-    pub(crate) fn levels(&self, may_await: bool) -> Levels {
-        let level = |slot: &Slot| {
-            let connection = slot.connection.as_ref();
+    pub(crate) fn levels(&self, may_await: bool) -> SavepointDepths {
+        let level = |open: &OpenTransaction| {
+            let connection = open.connection.as_ref();
             Some(
                 connection
                     .filter(|own| may_await || own.is_blocking())?
                     .level(),
             )
         };
-        Levels(self.0.iter().map(level).collect())
+        SavepointDepths(self.0.iter().map(level).collect())
     }
 
-    fn each(&mut self, levels: &Levels) -> impl Iterator<Item = (&mut Slot, usize)> {
+    fn each(
+        &mut self,
+        levels: &SavepointDepths,
+    ) -> impl Iterator<Item = (&mut OpenTransaction, usize)> {
         let pairs = self.0.iter_mut().zip(&levels.0);
-        pairs.filter_map(|(slot, level)| Some((slot, (*level)?)))
+        pairs.filter_map(|(open, level)| Some((open, (*level)?)))
     }
 
     /// Opens a savepoint on each. `read_only` names the one, if any, that is to refuse writes.
     pub(crate) fn open_savepoints<'a>(
         &'a mut self,
-        levels: &'a Levels,
+        levels: &'a SavepointDepths,
         read_only: Option<usize>,
     ) -> BoxFuture<'a, Flow> {
         Box::pin(async move {
-            for (slot, _) in self.each(levels) {
-                slot.state.check()?;
-                if let Some(connection) = &mut slot.connection {
+            for (open, _) in self.each(levels) {
+                open.state.check()?;
+                if let Some(connection) = &mut open.connection {
                     connection
-                        .open_savepoint(read_only != Some(slot.state.source))
+                        .open_savepoint(read_only != Some(open.state.source))
                         .await?;
                 }
             }
@@ -200,41 +203,41 @@ impl Transactions {
         })
     }
 
-    pub(crate) async fn release(&mut self, levels: &Levels) -> Flow {
-        for (slot, level) in self.each(levels) {
-            slot.state.check()?;
-            if let Some(connection) = &mut slot.connection {
+    pub(crate) async fn release(&mut self, levels: &SavepointDepths) -> Flow {
+        for (open, level) in self.each(levels) {
+            open.state.check()?;
+            if let Some(connection) = &mut open.connection {
                 connection.release_to(level).await?;
             }
         }
         Ok(())
     }
 
-    pub(crate) fn keep(&mut self, levels: &Levels) {
-        for (slot, level) in self.each(levels) {
-            slot.connection
+    pub(crate) fn keep(&mut self, levels: &SavepointDepths) {
+        for (open, level) in self.each(levels) {
+            open.connection
                 .iter_mut()
                 .for_each(|connection| connection.keep_to(level));
         }
     }
 
-    pub(crate) fn roll_back(&mut self, levels: &Levels) {
-        for (slot, level) in self.each(levels) {
-            match &mut slot.connection {
+    pub(crate) fn roll_back(&mut self, levels: &SavepointDepths) {
+        for (open, level) in self.each(levels) {
+            match &mut open.connection {
                 Some(connection) => connection.roll_back_to(level),
-                None => slot.state.has_missed_rollback.store(true, Relaxed),
+                None => open.state.has_missed_rollback.store(true, Relaxed),
             }
         }
     }
 
     pub(crate) fn note_busy(&self) {
-        self.0.iter().for_each(|slot| slot.state.note_busy());
+        self.0.iter().for_each(|open| open.state.note_busy());
     }
 
     /// The transaction in which this error is a conflict.
-    pub(crate) fn in_conflict(&self, error: &Cause) -> Option<&Slot> {
-        let conflicts = self.0.iter().filter(|slot| (slot.state.is_conflict)(error));
-        conflicts.max_by_key(|slot| slot.entry.rank)
+    pub(crate) fn in_conflict(&self, error: &Cause) -> Option<&OpenTransaction> {
+        let conflicts = self.0.iter().filter(|open| (open.state.is_conflict)(error));
+        conflicts.max_by_key(|open| open.entry.rank)
     }
 }
 

@@ -5,45 +5,45 @@ use std::sync::Arc;
 use std::{fmt, mem};
 
 use super::RunContext;
-use super::owned::Held;
+use super::owned::OwnedContext;
 
 /// Innermost last, so that a nested run's value hides its parent's. A clone shares them, and
 /// while it lives neither can change them.
 #[derive(Default)]
 pub(super) struct Values {
-    /// The values, and after them emptied slots, for later values of the same types.
-    slots: Vec<Slot>,
+    /// The values, and after them emptied entries, for later values of the same types.
+    entries: Vec<Entry>,
     len: usize,
 }
 
-/// The most emptied slots that are kept, and the most bytes in one.
+/// The most emptied entries that are kept, and the most bytes in one.
 const KEPT: (usize, usize) = (16, 256);
 
 #[derive(Clone)]
-struct Slot {
+struct Entry {
     depth: u32,
     kind: TypeId,
-    room: Arc<dyn Room>,
+    storage: Arc<dyn Storage>,
 }
 
 /// An `Option<V>`, which can be emptied without knowing that `V` is `Send`.
-trait Room: Any + Send + Sync {
-    /// Drops the value, and says whether the room is small enough to keep.
+trait Storage: Any + Send + Sync {
+    /// Drops the value, and says whether the storage is small enough to keep.
     fn empty(&mut self) -> bool;
 }
 
-impl<V: Any + Send + Sync> Room for Option<V> {
+impl<V: Any + Send + Sync> Storage for Option<V> {
     fn empty(&mut self) -> bool {
         *self = None;
         size_of::<Self>() <= KEPT.1
     }
 }
 
-impl Slot {
+impl Entry {
     /// `None` while it is shared.
     #[inline]
-    fn room<V: Any>(&mut self) -> Option<&mut Option<V>> {
-        (Arc::get_mut(&mut self.room)? as &mut dyn Any).downcast_mut()
+    fn storage<V: Any>(&mut self) -> Option<&mut Option<V>> {
+        (Arc::get_mut(&mut self.storage)? as &mut dyn Any).downcast_mut()
     }
 }
 
@@ -53,17 +53,17 @@ impl Clone for Values {
     }
 }
 
-impl From<Vec<Slot>> for Values {
-    fn from(slots: Vec<Slot>) -> Self {
-        let len = slots.len();
-        Self { slots, len }
+impl From<Vec<Entry>> for Values {
+    fn from(entries: Vec<Entry>) -> Self {
+        let len = entries.len();
+        Self { entries, len }
     }
 }
 
 impl Values {
     #[inline]
-    fn live(&self) -> &[Slot] {
-        &self.slots[..self.len]
+    fn live(&self) -> &[Entry] {
+        &self.entries[..self.len]
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -72,57 +72,59 @@ impl Values {
 
     /// Takes out what runs nested deeper than `depth` inserted.
     pub(super) fn split_deeper(&mut self, depth: u32) -> Self {
-        let own = self.live().iter().rposition(|slot| slot.depth <= depth);
+        let own = self.live().iter().rposition(|entry| entry.depth <= depth);
         let end = mem::replace(&mut self.len, own.map_or(0, |index| index + 1));
         match self.len..end {
             deeper if deeper.is_empty() => Self::default(),
-            deeper => Vec::from_iter(self.slots.drain(deeper)).into(),
+            deeper => Vec::from_iter(self.entries.drain(deeper)).into(),
         }
     }
 
     /// Adds these as the innermost, as if the run at `depth` had inserted them.
     pub(super) fn extend(&mut self, inner: &Self, depth: u32) {
         let added = inner.live().iter().cloned();
-        self.slots
-            .splice(self.len..self.len, added.map(|slot| Slot { depth, ..slot }));
+        self.entries.splice(
+            self.len..self.len,
+            added.map(|entry| Entry { depth, ..entry }),
+        );
         self.len += inner.len;
     }
 
-    /// Drops the values, first to last, and keeps their room.
+    /// Drops the values, first to last, and keeps their storage.
     #[inline(never)]
     pub(super) fn empty(&mut self) {
         let (len, mut index) = (mem::take(&mut self.len), 0);
         for _ in 0..len {
-            match Arc::get_mut(&mut self.slots[index].room).is_some_and(Room::empty) {
+            match Arc::get_mut(&mut self.entries[index].storage).is_some_and(Storage::empty) {
                 true => index += 1,
                 false => self.discard(index),
             }
         }
-        if self.slots.len() > KEPT.0 {
-            self.slots.truncate(KEPT.0);
+        if self.entries.len() > KEPT.0 {
+            self.entries.truncate(KEPT.0);
         }
     }
 
     #[cold]
     fn discard(&mut self, index: usize) {
-        self.slots.remove(index);
+        self.entries.remove(index);
     }
 
     #[inline]
     fn position<V: Any>(&self) -> Option<usize> {
         let kind = TypeId::of::<V>();
-        self.live().iter().rposition(|slot| slot.kind == kind)
+        self.live().iter().rposition(|entry| entry.kind == kind)
     }
 
-    /// A run mostly inserts what the last one did, and in that order: its room is then the next.
+    /// A run mostly inserts what the last one did, and in that order: its storage is then the next.
     #[inline]
     fn insert<V: Any + Send + Sync>(&mut self, depth: u32, value: V) -> Option<V> {
         if self.position::<V>().is_none()
-            && let Some(slot) = self.slots.get_mut(self.len)
-            && let Some(room @ None) = slot.room()
+            && let Some(entry) = self.entries.get_mut(self.len)
+            && let Some(storage @ None) = entry.storage()
         {
-            *room = Some(value);
-            slot.depth = depth;
+            *storage = Some(value);
+            entry.depth = depth;
             self.len += 1;
             return None;
         }
@@ -133,39 +135,44 @@ impl Values {
     fn insert_anywhere<V: Any + Send + Sync>(&mut self, depth: u32, value: V) -> Option<V> {
         let own = self
             .position::<V>()
-            .filter(|&index| self.slots[index].depth == depth);
+            .filter(|&index| self.entries[index].depth == depth);
         let (previous, kind) = (own.and_then(|index| self.take(index)), TypeId::of::<V>());
-        let emptied = (self.len..self.slots.len()).find(|&index| self.slots[index].kind == kind);
-        let index = match emptied.and_then(|index| Some((index, self.slots[index].room()?))) {
-            Some((index, room)) => {
-                *room = Some(value);
+        let emptied =
+            (self.len..self.entries.len()).find(|&index| self.entries[index].kind == kind);
+        let index = match emptied.and_then(|index| Some((index, self.entries[index].storage()?))) {
+            Some((index, storage)) => {
+                *storage = Some(value);
                 index
             }
             None => {
-                let room = Arc::new(Some(value));
-                self.slots.push(Slot { depth, kind, room });
-                self.slots.len() - 1
+                let storage = Arc::new(Some(value));
+                self.entries.push(Entry {
+                    depth,
+                    kind,
+                    storage,
+                });
+                self.entries.len() - 1
             }
         };
-        self.slots[index].depth = depth;
-        self.slots.swap(index, self.len);
+        self.entries[index].depth = depth;
+        self.entries.swap(index, self.len);
         self.len += 1;
         previous
     }
 
     fn get<V: Any>(&self) -> Option<&V> {
-        let room: &dyn Any = &*self.slots[self.position::<V>()?].room;
-        room.downcast_ref::<Option<V>>()?.as_ref()
+        let storage: &dyn Any = &*self.entries[self.position::<V>()?].storage;
+        storage.downcast_ref::<Option<V>>()?.as_ref()
     }
 
     fn get_mut<V: Any>(&mut self) -> Option<&mut V> {
         let index = self.position::<V>()?;
-        self.slots[index].room()?.as_mut()
+        self.entries[index].storage()?.as_mut()
     }
 
     fn take<V: Any>(&mut self, index: usize) -> Option<V> {
         self.len -= 1;
-        self.slots.remove(index).room()?.take()
+        self.entries.remove(index).storage()?.take()
     }
 }
 
@@ -220,9 +227,9 @@ impl RunContext {
     #[must_use]
     #[inline]
     pub fn with<V: Any + Send + Sync>(self, value: V) -> Self {
-        let mut held = Held::<false>::new(self);
-        held.context().insert(value);
-        held.into_context()
+        let mut owned = OwnedContext::<false>::new(self);
+        owned.context().insert(value);
+        owned.into_context()
     }
 
     /// Stores a value until this run ends, and returns the one that this run stored before. A

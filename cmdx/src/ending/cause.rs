@@ -12,28 +12,28 @@ pub(crate) type DynError = dyn Error + Send + Sync + 'static;
 
 /// The error behind a failure, a rejection or a raise.
 #[derive(Clone)]
-pub struct Cause(Arc<Shared>);
+pub struct Cause(Arc<Inner>);
 
-struct Shared {
-    error: Held,
-    marks: Marks,
+struct Inner {
+    error: AnyError,
+    seen_by: SeenBy,
 }
 
 /// Who has counted an error, so that each counts it once on its way up through nested runs.
 #[derive(Debug, Default)]
-pub(crate) struct Marks(Mutex<Vec<usize>>);
+pub(crate) struct SeenBy(Mutex<Vec<usize>>);
 
-impl Marks {
+impl SeenBy {
     /// Whether the mark is new.
     pub(crate) fn add(&self, mark: usize) -> bool {
-        let mut marks = lock(&self.0);
-        let is_new = !marks.contains(&mark);
-        marks.extend(is_new.then_some(mark));
+        let mut seen_by = lock(&self.0);
+        let is_new = !seen_by.contains(&mark);
+        seen_by.extend(is_new.then_some(mark));
         is_new
     }
 }
 
-enum Held {
+enum AnyError {
     Std(Box<DynError>),
     /// Kept whole: once boxed, an `anyhow::Error` no longer downcasts to what it wraps.
     Anyhow(anyhow::Error),
@@ -44,23 +44,23 @@ impl Cause {
         let mut slot = Some(error);
         let anyhow = (&mut slot as &mut dyn Any).downcast_mut::<Option<anyhow::Error>>();
         Self::holding(match (anyhow.and_then(Option::take), slot) {
-            (Some(error), _) => Held::Anyhow(error),
-            (None, Some(error)) => Held::Std(error.into()),
+            (Some(error), _) => AnyError::Anyhow(error),
+            (None, Some(error)) => AnyError::Std(error.into()),
             (None, None) => unreachable!("the slot is emptied only by taking the error"),
         })
     }
 
-    fn holding(error: Held) -> Self {
-        Self(Arc::new(Shared {
+    fn holding(error: AnyError) -> Self {
+        Self(Arc::new(Inner {
             error,
-            marks: Marks::default(),
+            seen_by: SeenBy::default(),
         }))
     }
 
-    /// Marks this error and the nested runs' errors behind it. It says whether none had the mark.
+    /// SeenBy this error and the nested runs' errors behind it. It says whether none had the mark.
     pub(crate) fn mark(&self, mark: usize) -> bool {
         let nested = self.find::<crate::Error>();
-        self.0.marks.add(mark) & nested.is_none_or(|error| error.mark(mark))
+        self.0.seen_by.add(mark) & nested.is_none_or(|error| error.mark(mark))
     }
 
     /// A chain of errors that has only these messages, outermost first.
@@ -92,8 +92,8 @@ impl Cause {
     /// The error itself, or one of `anyhow`'s contexts, if that is an `E`.
     fn outermost<E: Error + Send + Sync + 'static>(&self) -> Option<&E> {
         match &self.0.error {
-            Held::Std(error) => error.downcast_ref(),
-            Held::Anyhow(error) => error.downcast_ref(),
+            AnyError::Std(error) => error.downcast_ref(),
+            AnyError::Anyhow(error) => error.downcast_ref(),
         }
     }
 
@@ -107,7 +107,8 @@ impl Cause {
 
     pub(crate) fn take<E: Error + Send + Sync + 'static>(self) -> Result<E, Self> {
         let held = Arc::try_unwrap(self.0).map_err(Self)?.error;
-        let unshare = |shared| Arc::try_unwrap(shared).map_err(|error| Held::Std(Box::new(error)));
+        let unshare =
+            |shared| Arc::try_unwrap(shared).map_err(|error| AnyError::Std(Box::new(error)));
         held.take()
             .or_else(|held| held.take::<Box<E>>().map(|boxed| *boxed))
             .or_else(|held| held.take::<Arc<E>>().and_then(unshare))
@@ -115,7 +116,7 @@ impl Cause {
     }
 }
 
-impl Held {
+impl AnyError {
     fn take<E: Error + Send + Sync + 'static>(self) -> Result<E, Self> {
         match self {
             Self::Std(error) => error.downcast().map(|error| *error).map_err(Self::Std),
@@ -165,8 +166,8 @@ impl Deref for Cause {
 
     fn deref(&self) -> &DynError {
         match &self.0.error {
-            Held::Std(error) => &**error,
-            Held::Anyhow(error) => &**error,
+            AnyError::Std(error) => &**error,
+            AnyError::Anyhow(error) => &**error,
         }
     }
 }

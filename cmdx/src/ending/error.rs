@@ -5,9 +5,9 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use crate::Report;
-use crate::ending::cause::{Cause, Marks};
+use crate::ending::cause::{Cause, SeenBy};
 use crate::stack::declaration::{Change, Kind};
-use crate::support::cold_option::Seldom;
+use crate::support::cold_option::ColdOption;
 
 /// Why a run ended in an [`Error`](struct@Error).
 ///
@@ -88,37 +88,37 @@ pub struct Error(Shared);
 /// Always full. A bare `Arc` gives its own address to its drop, which would keep the whole of a
 /// `Result<Outcome, Error>` out of registers, on success too.
 #[derive(Clone)]
-struct Shared(Seldom<Arc<Fault>>);
+struct Shared(ColdOption<Arc<Inner>>);
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
-struct Fault {
+struct Inner {
     kind: ErrorKind,
     task: String,
     layer: Option<&'static str>,
     /// Shared by every copy, on the way up through nested tasks too.
     message: Arc<str>,
     /// Shared in the same way.
-    marks: Arc<Marks>,
+    seen_by: Arc<SeenBy>,
     is_from_callback: bool,
     source: Option<Cause>,
     report: Option<Report>,
 }
 
 impl Shared {
-    fn new(fault: Fault) -> Self {
-        Self(Seldom::new(Some(Arc::new(fault))))
+    fn new(inner: Inner) -> Self {
+        Self(ColdOption::new(Some(Arc::new(inner))))
     }
 
-    fn make_mut(&mut self) -> &mut Fault {
+    fn make_mut(&mut self) -> &mut Inner {
         Arc::make_mut(self.0.as_mut().expect("only its drop empties it"))
     }
 }
 
 impl Deref for Shared {
-    type Target = Fault;
+    type Target = Inner;
 
-    fn deref(&self) -> &Fault {
+    fn deref(&self) -> &Inner {
         self.0.as_ref().expect("only its drop empties it")
     }
 }
@@ -140,7 +140,7 @@ impl Error {
         &self.0.task
     }
 
-    /// The middleware, callback or method at fault.
+    /// The middleware, callback or method at inner.
     pub fn layer(&self) -> Option<&str> {
         self.0.layer
     }
@@ -166,17 +166,17 @@ impl Error {
             return Err(self);
         };
         let is_reported = self.failure().is_some();
-        let fault = self.0.make_mut();
-        fault.source = None;
-        if let Some(report) = &mut fault.report {
+        let inner = self.0.make_mut();
+        inner.source = None;
+        if let Some(report) = &mut inner.report {
             report.for_each_error(&mut Cause::keep_only_text);
         }
         holder.take().map_err(|holder| {
-            let fault = self.0.make_mut();
-            if let Some(report) = fault.report.as_mut().filter(|_| is_reported) {
+            let inner = self.0.make_mut();
+            if let Some(report) = inner.report.as_mut().filter(|_| is_reported) {
                 report.restore_error(holder.clone());
             }
-            fault.source = Some(holder);
+            inner.source = Some(holder);
             self
         })
     }
@@ -200,7 +200,7 @@ impl Error {
 
     /// See [`Cause::mark`].
     pub(crate) fn mark(&self, mark: usize) -> bool {
-        self.0.marks.add(mark)
+        self.0.seen_by.add(mark)
             & self
                 .0
                 .source
@@ -241,12 +241,12 @@ impl Error {
             Some(source) => format!("{task}: {layer} {what}: {}", &**source),
             None => format!("{task}: {layer} {what}"),
         };
-        Self(Shared::new(Fault {
+        Self(Shared::new(Inner {
             kind,
             task: task.to_owned(),
             layer: (kind != ErrorKind::Deprecated).then_some(change.subject.name),
             message: message.into(),
-            marks: Arc::default(),
+            seen_by: Arc::default(),
             is_from_callback: change.kind.is_plain_callback(),
             source,
             report: None,
@@ -254,12 +254,12 @@ impl Error {
     }
 
     pub(crate) fn failed(report: Report) -> Self {
-        Self(Shared::new(Fault {
+        Self(Shared::new(Inner {
             kind: ErrorKind::Failed,
             task: report.task_name().to_owned(),
             layer: None,
             message: report.to_string().into(),
-            marks: Arc::default(),
+            seen_by: Arc::default(),
             is_from_callback: false,
             source: report.shared_error().cloned(),
             report: Some(report),
@@ -267,12 +267,12 @@ impl Error {
     }
 
     pub(crate) fn no_value(report: Report, why: &str) -> Self {
-        Self(Shared::new(Fault {
+        Self(Shared::new(Inner {
             kind: ErrorKind::NoValue,
             task: report.task_name().to_owned(),
             layer: None,
             message: format!("{report}; {why}").into(),
-            marks: Arc::default(),
+            seen_by: Arc::default(),
             is_from_callback: false,
             source: None,
             report: Some(report),

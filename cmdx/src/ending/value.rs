@@ -3,7 +3,7 @@
 use std::any::{Any, TypeId};
 use std::sync::Arc;
 
-use crate::support::cold_option::Seldom;
+use crate::support::cold_option::ColdOption;
 
 /// A task whose `work` returns a `V`. Only [`#[task]`](macro@crate::task) implements it.
 ///
@@ -21,14 +21,16 @@ pub trait Returns<V> {}
 
 /// A run's value, if it has one. `()` is never stored.
 #[derive(Clone)]
-pub struct Returned(Seldom<Arc<dyn Any + Send + Sync>>);
+pub struct Returned(ColdOption<Arc<dyn Any + Send + Sync>>);
 
 impl Returned {
-    pub(crate) const NONE: Self = Self(Seldom::new(None));
+    pub(crate) const NONE: Self = Self(ColdOption::new(None));
 
     #[inline(always)]
     pub(crate) fn new<V: Any + Send + Sync>(value: V) -> Self {
-        Self(Seldom::new((!is_unit::<V>()).then(|| Arc::new(value) as _)))
+        Self(ColdOption::new(
+            (!is_unit::<V>()).then(|| Arc::new(value) as _),
+        ))
     }
 
     #[inline(always)]
@@ -38,7 +40,7 @@ impl Returned {
 
     #[inline(always)]
     pub(crate) fn take(&mut self) -> Self {
-        Self(Seldom::new(self.0.take()))
+        Self(ColdOption::new(self.0.take()))
     }
 
     #[inline]

@@ -29,17 +29,19 @@ pub use crate::ending::flow::{IntoFlow, into_flow};
 pub use crate::ending::work_result::WorkResult;
 pub use crate::inputs::checks::{Field, Output};
 pub use crate::inputs::errors::SerdeNames;
-pub use crate::inputs::field_probe::{Peek, rungs as peek_rungs};
+pub use crate::inputs::field_probe::{FieldProbe, autoref as field_probe_traits};
 pub use crate::run::at_work::{NoRollback, WithRollback};
 pub use crate::run::callbacks::CallbackEntry;
 pub use crate::run::dependency::{Dependency, IsContext, Required};
 pub use crate::run::driver::{Driver, drive, drive_async};
 pub use crate::run::lifecycle::deliver;
-pub use crate::run::method_probe::{Found, answer, rungs as unseen_rungs};
+pub use crate::run::method_probe::{Found, answer, autoref as method_probe_traits};
 pub use crate::run::policies::Policy;
 pub use crate::run::retry::Retry;
 pub use crate::run::task::Fields;
-pub use crate::run::task_data::{Codec, Input, Saved, SavedValue, Slot, Stored, StoredValue};
+pub use crate::run::task_data::{
+    Codec, Input, OutputField, Saved, SavedValue, Stored, StoredValue,
+};
 pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Op, Table};
 pub use crate::stack::edit::{Append, Apply, At, Edited, Insert, Keep, Permute};
 pub use crate::stack::global::{
@@ -52,7 +54,7 @@ pub use crate::stack::planner::Planner;
 pub use crate::stack::{Stack, parent};
 pub use crate::support::executor::boxed;
 // Traits that warn go by no name, which keeps this module's name out of the warnings.
-pub use crate::run::warnings::{Exposed, rungs as warning_rungs};
+pub use crate::run::warnings::{Exposed, autoref as warning_traits};
 
 /// The name that the first release's planner tests know [`Change`] by.
 pub type Step = Change;

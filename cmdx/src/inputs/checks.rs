@@ -10,19 +10,19 @@ use crate::inputs::errors::UNSET_OUTPUT;
 #[diagnostic::on_unimplemented(
     message = "a `with` check must return `Result<(), impl Display>` or `bool`, not `{Self}`"
 )]
-pub trait Verdict {
+pub trait CheckResult {
     /// What is wrong, if anything.
-    fn complaint(self) -> Option<String>;
+    fn message(self) -> Option<String>;
 }
 
-impl Verdict for bool {
-    fn complaint(self) -> Option<String> {
+impl CheckResult for bool {
+    fn message(self) -> Option<String> {
         (!self).then(|| "is invalid".to_owned())
     }
 }
 
-impl<E: Display> Verdict for Result<(), E> {
-    fn complaint(self) -> Option<String> {
+impl<E: Display> CheckResult for Result<(), E> {
+    fn message(self) -> Option<String> {
         self.err().map(|error| error.to_string())
     }
 }
@@ -98,8 +98,8 @@ impl Field<'_> {
     }
 
     /// `with`.
-    pub fn with(self, verdict: impl Verdict) {
-        if let Some(message) = verdict.complaint() {
+    pub fn with(self, result: impl CheckResult) {
+        if let Some(message) = result.message() {
             self.1.add(self.0, message);
         }
     }

@@ -1,14 +1,14 @@
 //! Looking inside a field by its type, which a macro cannot see.
 //!
 //! Several traits here have a method of one name, each for a receiver with another number of `&`s.
-//! Called on `&&&&&Peek`, the first whose bounds hold is chosen.
+//! Called on `&&&&&FieldProbe`, the first whose bounds hold is chosen.
 
 use std::ffi::OsStr;
 use std::marker::PhantomData;
 use std::ops::Deref;
 
 /// The traits, under no names that could hide the user's.
-pub mod rungs {
+pub mod autoref {
     pub use super::{
         EnterPointer as _, EnterText as _, OfAlways as _, OfBytes as _, OfCollection as _,
         OfIterable as _, OfOptional as _, OfOther as _, OfText as _, OpenOption as _, Stay as _,
@@ -16,7 +16,7 @@ pub mod rungs {
 }
 
 /// A field, or what has been found in it so far. `Maybe` says whether that was in an `Option`.
-pub struct Peek<'a, V: ?Sized, Maybe = Always>(Option<&'a V>, PhantomData<Maybe>);
+pub struct FieldProbe<'a, V: ?Sized, Maybe = Always>(Option<&'a V>, PhantomData<Maybe>);
 
 /// No `Option` has been opened.
 pub struct Always;
@@ -24,7 +24,7 @@ pub struct Always;
 /// An `Option` has.
 pub struct Optional;
 
-impl<'a, V: ?Sized> Peek<'a, V> {
+impl<'a, V: ?Sized> FieldProbe<'a, V> {
     /// A whole field.
     #[inline]
     pub fn new(field: &'a V) -> Self {
@@ -32,7 +32,7 @@ impl<'a, V: ?Sized> Peek<'a, V> {
     }
 }
 
-impl<'a, V: ?Sized, M> Peek<'a, V, M> {
+impl<'a, V: ?Sized, M> FieldProbe<'a, V, M> {
     /// The value to check, if any.
     #[inline]
     pub fn found(&self) -> Option<&'a V> {
@@ -40,8 +40,11 @@ impl<'a, V: ?Sized, M> Peek<'a, V, M> {
     }
 
     #[inline]
-    fn then<W: ?Sized, N>(&self, inner: impl FnOnce(&'a V) -> Option<&'a W>) -> Peek<'a, W, N> {
-        Peek(self.0.and_then(inner), PhantomData)
+    fn then<W: ?Sized, N>(
+        &self,
+        inner: impl FnOnce(&'a V) -> Option<&'a W>,
+    ) -> FieldProbe<'a, W, N> {
+        FieldProbe(self.0.and_then(inner), PhantomData)
     }
 }
 
@@ -53,7 +56,7 @@ pub struct Measured {
 }
 
 /// One rung: a trait with these methods, for this receiver.
-macro_rules! rungs {
+macro_rules! autoref {
     ($(#[doc = $doc:literal] $name:ident [$($parameters:tt)*] for $receiver:ty $(where [$($bounds:tt)*])? {
         $(fn $method:ident(&$this:ident) -> $output:ty $body:block)*
     })*) => {$(
@@ -70,24 +73,24 @@ macro_rules! rungs {
 }
 
 // `open` takes off one `Option`, and `enter` one `Option` or pointer, until there is text.
-rungs! {
+autoref! {
     /// Opens an `Option`.
-    OpenOption [V] for &&&Peek<'a, Option<V>, M> where [V: Sized] {
-        fn open(&self) -> Peek<'a, V, Optional> { self.then(Option::as_ref) }
-        fn enter(&self) -> Peek<'a, V, Optional> { self.then(Option::as_ref) }
+    OpenOption [V] for &&&FieldProbe<'a, Option<V>, M> where [V: Sized] {
+        fn open(&self) -> FieldProbe<'a, V, Optional> { self.then(Option::as_ref) }
+        fn enter(&self) -> FieldProbe<'a, V, Optional> { self.then(Option::as_ref) }
     }
     /// Stops at text.
-    EnterText [V: AsRef<str> + ?Sized] for &&Peek<'a, V, M> {
-        fn enter(&self) -> Peek<'a, str, M> { self.then(|value| Some(value.as_ref())) }
+    EnterText [V: AsRef<str> + ?Sized] for &&FieldProbe<'a, V, M> {
+        fn enter(&self) -> FieldProbe<'a, str, M> { self.then(|value| Some(value.as_ref())) }
     }
     /// Follows a pointer.
-    EnterPointer [V: ?Sized] for &Peek<'a, V, M> where [V: Deref] {
-        fn enter(&self) -> Peek<'a, V::Target, M> { self.then(|value| Some(&**value)) }
+    EnterPointer [V: ?Sized] for &FieldProbe<'a, V, M> where [V: Deref] {
+        fn enter(&self) -> FieldProbe<'a, V::Target, M> { self.then(|value| Some(&**value)) }
     }
     /// Stops at anything else.
-    Stay [V: ?Sized] for Peek<'a, V, M> {
-        fn open(&self) -> Peek<'a, V, M> { self.then(Some) }
-        fn enter(&self) -> Peek<'a, V, M> { self.then(Some) }
+    Stay [V: ?Sized] for FieldProbe<'a, V, M> {
+        fn open(&self) -> FieldProbe<'a, V, M> { self.then(Some) }
+        fn enter(&self) -> FieldProbe<'a, V, M> { self.then(Some) }
     }
 }
 
@@ -106,24 +109,24 @@ fn items(length: usize) -> Measured {
 }
 
 // A channel can be iterated by reference too, and must not be: its iterator fits neither bound.
-rungs! {
+autoref! {
     /// Text, and paths.
-    OfText [V: AsRef<OsStr> + ?Sized] for &&&&Peek<'a, V, M> {
+    OfText [V: AsRef<OsStr> + ?Sized] for &&&&FieldProbe<'a, V, M> {
         fn measure(&self) -> Option<Measured> { self.0.map(|value| text(&value.as_ref().to_string_lossy())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().to_string_lossy().trim().is_empty()) }
     }
     /// A collection that knows its length.
-    OfCollection [V: ?Sized] for &&&Peek<'a, V, M> where [&'a V: IntoIterator<IntoIter: ExactSizeIterator>] {
+    OfCollection [V: ?Sized] for &&&FieldProbe<'a, V, M> where [&'a V: IntoIterator<IntoIter: ExactSizeIterator>] {
         fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().len())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().len() > 0) }
     }
     /// A collection that must be counted.
-    OfIterable [V: ?Sized] for &&Peek<'a, V, M> where [&'a V: IntoIterator<IntoIter: Clone>] {
+    OfIterable [V: ?Sized] for &&FieldProbe<'a, V, M> where [&'a V: IntoIterator<IntoIter: Clone>] {
         fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().count())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().next().is_some()) }
     }
     /// Bytes.
-    OfBytes [V: AsRef<[u8]> + ?Sized] for &Peek<'a, V, M> {
+    OfBytes [V: AsRef<[u8]> + ?Sized] for &FieldProbe<'a, V, M> {
         fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.as_ref().len())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().is_empty()) }
     }
@@ -147,7 +150,7 @@ pub trait OfOther<V: ?Sized> {
     }
 }
 
-impl<V: ?Sized, M> OfOther<V> for Peek<'_, V, M> {}
+impl<V: ?Sized, M> OfOther<V> for FieldProbe<'_, V, M> {}
 
 /// A value with no length, in an `Option`.
 pub trait OfOptional {
@@ -155,7 +158,7 @@ pub trait OfOptional {
     fn is_present(&self) -> bool;
 }
 
-impl<V: ?Sized> OfOptional for Peek<'_, V, Optional> {
+impl<V: ?Sized> OfOptional for FieldProbe<'_, V, Optional> {
     #[inline]
     fn is_present(&self) -> bool {
         self.0.is_some()
@@ -171,7 +174,7 @@ pub trait OfAlways {
     }
 }
 
-impl<V: ?Sized> OfAlways for Peek<'_, V, Always> {}
+impl<V: ?Sized> OfAlways for FieldProbe<'_, V, Always> {}
 
 /// A number, or something that leads to one by the steps in `Path`, which is inferred.
 #[diagnostic::on_unimplemented(

@@ -90,7 +90,7 @@ impl ConcurrencyLimit {
         Some(cx.deadline().map_or(until, |deadline| deadline.min(until)))
     }
 
-    fn admit(&self, place: Option<Place>, cx: &RunContext) -> Flow<Place> {
+    fn admit(&self, place: Option<Permit>, cx: &RunContext) -> Flow<Permit> {
         match place {
             Some(place) => Ok(place),
             None => {
@@ -103,7 +103,7 @@ impl ConcurrencyLimit {
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
         let bulkhead = self.bulkhead(type_name::<T>())?;
         let enter = || bulkhead.enter(self.limit);
-        let _place = self.admit(
+        let _permit = self.admit(
             enter().or_else(|| wait_for(&bulkhead.freed, self.until(cx)?, enter)),
             cx,
         )?;
@@ -126,7 +126,7 @@ impl ConcurrencyLimit {
             }))
             .await;
         }
-        let _place = self.admit(place, cx)?;
+        let _permit = self.admit(place, cx)?;
         next.run(task, cx).await.map(drop)
     }
 }
@@ -144,17 +144,17 @@ impl Bulkhead {
         Self::default()
     }
 
-    fn enter(&'static self, limit: usize) -> Option<Place> {
+    fn enter(&'static self, limit: usize) -> Option<Permit> {
         let entered = self.inside.fetch_update(SeqCst, SeqCst, |inside| {
             (inside < limit).then_some(inside + 1)
         });
-        entered.ok().map(|_| Place(self))
+        entered.ok().map(|_| Permit(self))
     }
 }
 
-struct Place(&'static Bulkhead);
+struct Permit(&'static Bulkhead);
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.0.inside.fetch_sub(1, SeqCst);
         self.0.freed.notify_additional(1);

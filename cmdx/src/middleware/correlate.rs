@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::chain::row::run_rest;
 use crate::prelude::*;
-use crate::support::ambient::{Ambience, Correlator, Id};
+use crate::support::ambient::{AmbientId, Correlator, Id};
 
 /// Gives a run its correlation id, and puts it in the metadata as `correlation_id`.
 ///
@@ -40,9 +40,9 @@ impl Correlate {
     }
 
     #[inline]
-    fn assign(&self, cx: &mut RunContext) -> Ambience {
+    fn assign(&self, cx: &mut RunContext) -> AmbientId {
         let unmade = self.0.is_none().then(|| cx.correlate_by_chain()).flatten();
-        Ambience::new(unmade.unwrap_or_else(|| self.assign_text(cx)))
+        AmbientId::new(unmade.unwrap_or_else(|| self.assign_text(cx)))
     }
 
     fn assign_text(&self, cx: &mut RunContext) -> Id {

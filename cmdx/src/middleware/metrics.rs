@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use metrics::{Unit, counter, describe_counter, describe_histogram, histogram};
 
-use super::outcome_labels::End;
+use super::outcome_labels::OutcomeLabels;
 use crate::prelude::*;
 
 /// Records each run through the `metrics` crate.
@@ -75,7 +75,7 @@ impl Metrics {
         cx: &mut RunContext,
         result: Flow<Status>,
     ) -> Flow {
-        run.end = Some(End::of(&result, cx));
+        run.end = Some(OutcomeLabels::of(&result, cx));
         if cx.retries() > 0 {
             counter!(RETRIES, "task" => run.task).increment(cx.retries().into());
         }
@@ -86,14 +86,14 @@ impl Metrics {
 struct Run {
     task: &'static str,
     path: Option<&'static str>,
-    end: Option<End>,
+    end: Option<OutcomeLabels>,
     started: Instant,
 }
 
 impl Drop for Run {
     fn drop(&mut self) {
         describe();
-        let End { status, kind } = self.end.unwrap_or_else(End::abandoned);
+        let OutcomeLabels { status, kind } = self.end.unwrap_or_else(OutcomeLabels::abandoned);
         let labels = [("task", self.task), ("status", status)];
         counter!(RUNS, &labels).increment(1);
         histogram!(DURATION, &labels).record(crate::now() - self.started);

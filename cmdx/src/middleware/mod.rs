@@ -80,6 +80,6 @@ pub use trace::Trace;
 #[cfg(feature = "rusqlite")]
 pub use transaction::with_rusqlite::SharedConnection;
 #[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
-pub(crate) use transaction::with_sqlx::Lease;
+pub(crate) use transaction::with_sqlx::SqlxTransaction;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 pub use transaction::{Isolation, Transaction};

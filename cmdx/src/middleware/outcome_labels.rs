@@ -4,14 +4,14 @@ use crate::prelude::*;
 
 /// How a run left a layer.
 #[derive(Clone, Copy)]
-pub(super) struct End {
+pub(super) struct OutcomeLabels {
     /// A status, `raised`, or `abandoned`.
     pub(super) status: &'static str,
     /// One of a fixed set, so that it can be a label.
     pub(super) kind: &'static str,
 }
 
-impl End {
+impl OutcomeLabels {
     /// By a panic or a dropped future.
     pub(super) fn abandoned() -> Self {
         let kind = if std::thread::panicking() {

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use tracing::span::Entered;
 use tracing::{Level, Span, field};
 
-use super::outcome_labels::End;
+use super::outcome_labels::OutcomeLabels;
 use crate::chain::row::{Row, run_rest};
 use crate::prelude::*;
 
@@ -41,7 +41,7 @@ pub struct Trace;
 #[middleware]
 impl Trace {
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        let mut open = Open::new(cx);
+        let mut open = RunSpan::new(cx);
         let result = open.span.in_scope(|| next.run(task, cx));
         open.close(cx, result)
     }
@@ -52,7 +52,7 @@ impl Trace {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let mut open = Open::new(cx);
+        let mut open = RunSpan::new(cx);
         let result = run_rest!(next, task, cx, future: |row| InSpan::new(&open.span, row.start(task, cx)), halves: open.span.enter);
         open.close(cx, result)
     }
@@ -102,14 +102,14 @@ impl<F: Future> Future for InSpan<'_, F> {
 }
 
 /// A run's span. Dropped unclosed, it ends the run as abandoned.
-struct Open {
+struct RunSpan {
     span: Span,
     task: &'static str,
     has_id: bool,
     is_closed: bool,
 }
 
-impl Open {
+impl RunSpan {
     /// The macro evaluates no field, and so makes no id, unless a subscriber wants the span.
     #[inline(always)]
     fn new(cx: &RunContext) -> Self {
@@ -149,12 +149,15 @@ impl Open {
             self.span.record("correlation_id", id);
         }
         let raised = result.as_ref().err().map(ToString::to_string);
-        self.end(End::of(result, cx), raised.as_deref().or(cx.reason()));
+        self.end(
+            OutcomeLabels::of(result, cx),
+            raised.as_deref().or(cx.reason()),
+        );
     }
 
     /// Text goes in as `&str`, which formatters escape, and never through `Display`.
-    fn end(&self, end: End, reason: Option<&str>) {
-        let (span, task, End { status, kind }) = (&self.span, self.task, end);
+    fn end(&self, end: OutcomeLabels, reason: Option<&str>) {
+        let (span, task, OutcomeLabels { status, kind }) = (&self.span, self.task, end);
         span.record("status", status);
         // Recording a `None` would leave a stray separator in formatted logs.
         reason.map(|reason| span.record("reason", reason));
@@ -173,11 +176,11 @@ impl Open {
     }
 }
 
-impl Drop for Open {
+impl Drop for RunSpan {
     #[inline]
     fn drop(&mut self) {
         if !self.is_closed {
-            self.end(End::abandoned(), None);
+            self.end(OutcomeLabels::abandoned(), None);
         }
     }
 }

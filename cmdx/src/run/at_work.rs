@@ -4,10 +4,10 @@
 use std::marker::PhantomData;
 
 use super::lifecycle::{Work, inputs, outputs, settle};
-use crate::chain::async_chain::Alone;
+use crate::chain::async_chain::SingleRow;
 use crate::chain::row::{Ended, Opened, Row};
-use crate::context::cancel::{Post, Seen, Watcher};
-use crate::context::phases::Mark;
+use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
+use crate::context::phases::ActionId;
 use crate::run::task::Fields;
 use crate::stack::list::Nil;
 use crate::{AsyncTask, Flow, RunContext, Status};
@@ -16,7 +16,7 @@ use crate::{AsyncTask, Flow, RunContext, Status};
 pub struct NoRollback;
 
 /// Marks a task of this colour with a `rollback`.
-pub struct WithRollback<Colour>(PhantomData<Colour>);
+pub struct WithRollback<Asyncness>(PhantomData<Asyncness>);
 
 /// The marker that says whether a task has a `rollback`.
 pub trait Rollbacks {
@@ -24,7 +24,7 @@ pub trait Rollbacks {
     fn open<T: AsyncTask + Fields>(
         task: &mut T,
         cx: &mut RunContext,
-        mark: Mark,
+        mark: ActionId,
         in_time: bool,
     ) -> Opened<impl Row<T> + use<Self, T>>;
 }
@@ -34,7 +34,7 @@ impl Rollbacks for NoRollback {
     fn open<T: AsyncTask + Fields>(
         task: &mut T,
         cx: &mut RunContext,
-        mark: Mark,
+        mark: ActionId,
         in_time: bool,
     ) -> Opened<impl Row<T> + use<T>> {
         match cx.reach_work_async(in_time).and_then(|()| inputs(task)) {
@@ -44,15 +44,15 @@ impl Rollbacks for NoRollback {
     }
 }
 
-impl<Colour> Rollbacks for WithRollback<Colour> {
+impl<Asyncness> Rollbacks for WithRollback<Asyncness> {
     #[inline]
     fn open<T: AsyncTask + Fields>(
         _: &mut T,
         _: &mut RunContext,
-        _: Mark,
+        _: ActionId,
         _: bool,
-    ) -> Opened<impl Row<T> + use<T, Colour>> {
-        Ok(Alone::<Work<Nil, false>>::ROW)
+    ) -> Opened<impl Row<T> + use<T, Asyncness>> {
+        Ok(SingleRow::<Work<Nil, false>>::ROW)
     }
 }
 
@@ -60,7 +60,7 @@ impl<Colour> Rollbacks for WithRollback<Colour> {
 struct AtWork;
 
 impl<T: AsyncTask + Fields> Row<T> for AtWork {
-    type Ended = Seen;
+    type Ended = Completion;
 
     #[inline]
     fn start<'a>(
@@ -72,12 +72,12 @@ impl<T: AsyncTask + Fields> Row<T> for AtWork {
     }
 
     #[inline]
-    fn watch<'a, P: Post>(
+    fn watch<'a, P: AlarmSource>(
         &self,
-        watcher: Watcher<P>,
+        watcher: CancelAtDeadline<P>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Seen> + Send + use<'a, T, P> {
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, P> {
         watcher.on_work(task.__work(cx))
     }
 
@@ -87,7 +87,7 @@ impl<T: AsyncTask + Fields> Row<T> for AtWork {
         task: &mut T,
         cx: &mut RunContext,
         ended: impl Ended,
-        mark: Mark,
+        mark: ActionId,
     ) -> Flow<Status> {
         let flow = ended.flow(cx).and_then(|()| outputs(task));
         conclude::<T>(cx, flow, mark)
@@ -95,7 +95,7 @@ impl<T: AsyncTask + Fields> Row<T> for AtWork {
 }
 
 #[inline(always)]
-fn conclude<T: Fields>(cx: &mut RunContext, flow: Flow, mark: Mark) -> Flow<Status> {
+fn conclude<T: Fields>(cx: &mut RunContext, flow: Flow, mark: ActionId) -> Flow<Status> {
     let settled = settle::<T>(cx, flow, true);
     cx.conclude_core(settled, mark, true)
 }

@@ -7,7 +7,7 @@ use futures_util::future::Either;
 use crate::chain::async_chain::{FiveMore, Full, S};
 use crate::chain::gate::Gating;
 use crate::chain::traits::Awaiting;
-use crate::context::cancel::Bound;
+use crate::context::cancel::CleanupTimeout;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::stack::declaration::{Change, Declared, Kind};
@@ -20,7 +20,7 @@ use crate::{Flow, RunContext, Status};
     label = "this task inherits it",
     note = "make `work` an `async fn`, or `deregister!` the callback"
 )]
-pub trait CallbackEntry<const N: usize, T, Colour> {
+pub trait CallbackEntry<const N: usize, T, Asyncness> {
     /// Whether it is async.
     const AWAITS: bool = false;
 
@@ -39,7 +39,7 @@ pub trait CallbackEntry<const N: usize, T, Colour> {
 type Due = (usize, &'static Change);
 
 /// A list of callbacks.
-pub trait Callbacks<T, Colour> {
+pub trait Callbacks<T, Asyncness> {
     /// Its length.
     const LEN: usize;
     /// One bit for each event that has a callback.
@@ -51,7 +51,7 @@ pub trait Callbacks<T, Colour> {
     fn fire(event: Kind, last: usize, task: &mut T, cx: &mut RunContext) -> Flow<Option<Due>>;
 }
 
-impl<T, Colour> Callbacks<T, Colour> for Nil {
+impl<T, Asyncness> Callbacks<T, Asyncness> for Nil {
     const LEN: usize = 0;
     const EVENTS: u32 = 0;
     const AWAITED: u32 = 0;
@@ -62,12 +62,12 @@ impl<T, Colour> Callbacks<T, Colour> for Nil {
     }
 }
 
-impl<T, Colour, Owner, const N: usize, G, Tail> Callbacks<T, Colour>
+impl<T, Asyncness, Owner, const N: usize, G, Tail> Callbacks<T, Asyncness>
     for Cons<Entry<Owner, N, G>, Tail>
 where
-    Owner: CallbackEntry<N, T, Colour> + Declared,
+    Owner: CallbackEntry<N, T, Asyncness> + Declared,
     G: Gating<Owner, N, T>,
-    Tail: Callbacks<T, Colour>,
+    Tail: Callbacks<T, Asyncness>,
 {
     const LEN: usize = Tail::LEN + 1;
     const EVENTS: u32 = Tail::EVENTS | Entry::<Owner, N>::CHANGE.kind.bit();
@@ -194,7 +194,7 @@ pub(super) async fn fire_async<T, H: Callbacks<T, Awaiting> + AsyncCallbacks<T>>
             let Some((following, change)) = H::fire(event, last, task, cx)? else {
                 break;
             };
-            match Bound::new(cx.cutoff())
+            match CleanupTimeout::new(cx.cutoff())
                 .on(H::start(following, task, cx))
                 .await
             {

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 
 use crate::{Flow, RunContext};
 
-/// A parameter taken by value. As with [`Peek`](crate::inputs::field_probe::Peek), an inherent method hides the
+/// A parameter taken by value. As with [`FieldProbe`](crate::inputs::field_probe::FieldProbe), an inherent method hides the
 /// trait's, which tells an `Option` by its type.
 pub struct Dependency<D>(pub PhantomData<D>);
 

@@ -11,8 +11,8 @@ use crate::chain::row::Row;
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::end::Ending;
-use crate::context::phases::Mark;
-use crate::run::owner::Host;
+use crate::context::phases::ActionId;
+use crate::run::owner::RunOwner;
 use crate::run::task::Fields;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
@@ -83,7 +83,7 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
 /// parameter, where the compiler can use what it has already proved.
 pub trait Driver<T> {
     /// One run.
-    fn run<H: Host<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send;
+    fn run<H: RunOwner<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send;
 }
 
 /// The driver of an async task.
@@ -98,7 +98,7 @@ where
 
 impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Tables> {
     #[inline]
-    fn run<H: Host<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send {
+    fn run<H: RunOwner<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send {
         let mut host = Tables::Policies::observe(host);
         async move {
             let mut local = host.local();
@@ -111,7 +111,7 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
                     let chain = Tables::Chain::__HANDLE;
                     let (row, ended) = {
                         let had_deadline = cx.has_deadline();
-                        let row = match chain.__open(task, cx, Mark::OUTERMOST, false) {
+                        let row = match chain.__open(task, cx, ActionId::OUTERMOST, false) {
                             Ok(row) => row,
                             Err(result) => break 'chain (result, cx),
                         };
@@ -121,7 +121,7 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
                         (row, ended)
                     };
                     let (task, cx) = host.parts(&mut local);
-                    (row.close(task, cx, ended, Mark::OUTERMOST), cx)
+                    (row.close(task, cx, ended, ActionId::OUTERMOST), cx)
                 };
                 cx.end_or_begin_to(result)
             };

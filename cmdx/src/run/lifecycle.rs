@@ -6,13 +6,13 @@ use std::time::Duration;
 use super::at_work::Rollbacks;
 use super::callbacks::{self, AsyncCallbacks, Callbacks};
 use super::policies::{self, Policies};
-use super::retrying::{self, Decision, Try};
-use crate::chain::async_chain::{Alone, AsyncEnd, S, Whole};
+use super::retrying::{self, Decision, WorkAttempt};
+use crate::chain::async_chain::{AsyncCore, LayerFuture, S, SingleRow};
 use crate::chain::row::{Ended, Opened, Row, run_rest};
-use crate::chain::sync_chain::{Core, End, Rest};
+use crate::chain::sync_chain::{Core, Rest, SyncCore};
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::cancel::Bound;
-use crate::context::phases::Mark;
+use crate::context::cancel::CleanupTimeout;
+use crate::context::phases::ActionId;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
@@ -76,7 +76,7 @@ macro_rules! work {
             }
             let mut last_delay = None;
             loop {
-                let $try = Try::begin::<T, P>($task, $cx, $may_await);
+                let $try = WorkAttempt::begin::<T, P>($task, $cx, $may_await);
                 let flow = 'attempt: {
                     if P::RETRIES
                         && $try.has_savepoints()
@@ -133,7 +133,7 @@ pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
     let mut errors = Errors::new();
     task.check_inputs(&mut errors);
     task.__validate(&mut errors);
-    verdict(errors)
+    fail_if_invalid(errors)
 }
 
 /// Settles the run with the result of the checks and `work`.
@@ -150,11 +150,11 @@ pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow, is_async: bool)
 pub(super) fn outputs<T: Fields>(task: &T) -> Flow {
     let mut errors = Errors::new();
     task.check_outputs(&mut errors);
-    verdict(errors)
+    fail_if_invalid(errors)
 }
 
 #[inline]
-fn verdict(errors: Errors) -> Flow {
+fn fail_if_invalid(errors: Errors) -> Flow {
     if errors.is_empty() {
         // It owns nothing, and its drop is a call that is not always inlined.
         std::mem::forget(errors);
@@ -163,7 +163,7 @@ fn verdict(errors: Errors) -> Flow {
     Err(Signal::invalid(errors))
 }
 
-impl<T, A, H, P> End<T> for Lifecycle<A, H, P>
+impl<T, A, H, P> SyncCore<T> for Lifecycle<A, H, P>
 where
     Rest<A, Work<P, true>>: Next<T>,
     H: Callbacks<T, Blocking>,
@@ -180,7 +180,7 @@ where
 }
 
 // Around callbacks get the fuel that the middleware left, and two units more.
-impl<T: Send, A, H, P, Fuel> AsyncEnd<T, Fuel> for Lifecycle<A, H, P>
+impl<T: Send, A, H, P, Fuel> AsyncCore<T, Fuel> for Lifecycle<A, H, P>
 where
     Rest<A, Work<P, true>, S<S<Fuel>>>: AsyncNext<T>,
     H: Callbacks<T, Awaiting> + AsyncCallbacks<T>,
@@ -190,10 +190,10 @@ where
     fn open(
         _: &mut T,
         _: &mut RunContext,
-        _: Mark,
+        _: ActionId,
         _: bool,
     ) -> Opened<impl Row<T> + use<T, A, H, P, Fuel>> {
-        Ok(Alone::<(Self, Fuel)>::ROW)
+        Ok(SingleRow::<(Self, Fuel)>::ROW)
     }
 
     fn __rerun(
@@ -206,7 +206,7 @@ where
     }
 }
 
-impl<T: Send, A, H, P, Fuel> Whole<T> for (Lifecycle<A, H, P>, Fuel)
+impl<T: Send, A, H, P, Fuel> LayerFuture<T> for (Lifecycle<A, H, P>, Fuel)
 where
     Rest<A, Work<P, true>, S<S<Fuel>>>: AsyncNext<T>,
     H: Callbacks<T, Awaiting> + AsyncCallbacks<T>,
@@ -230,7 +230,7 @@ where
     }
 }
 
-impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> End<T> for Work<P, AROUND> {
+impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for Work<P, AROUND> {
     // A gate gives it several callers, and as a call it would force the context into memory.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
@@ -244,12 +244,12 @@ impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> End<T> for Work<P
     }
 }
 
-impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncEnd<T, Fuel> for Work<Nil, AROUND> {
+impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncCore<T, Fuel> for Work<Nil, AROUND> {
     #[inline(always)]
     fn open(
         task: &mut T,
         cx: &mut RunContext,
-        mark: Mark,
+        mark: ActionId,
         in_time: bool,
     ) -> Opened<impl Row<T> + use<T, Fuel, AROUND>> {
         T::__Rollback::open(task, cx, mark, in_time)
@@ -265,7 +265,7 @@ impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncEnd<T, Fuel> for Work
     }
 }
 
-impl<T: AsyncTask + Fields, Head, Tail, Fuel, const AROUND: bool> AsyncEnd<T, Fuel>
+impl<T: AsyncTask + Fields, Head, Tail, Fuel, const AROUND: bool> AsyncCore<T, Fuel>
     for Work<Cons<Head, Tail>, AROUND>
 where
     Cons<Head, Tail>: Policies<T>,
@@ -274,10 +274,10 @@ where
     fn open(
         _: &mut T,
         _: &mut RunContext,
-        _: Mark,
+        _: ActionId,
         _: bool,
     ) -> Opened<impl Row<T> + use<T, Head, Tail, Fuel, AROUND>> {
-        Ok(Alone::<Work<Cons<Head, Tail>, false>>::ROW)
+        Ok(SingleRow::<Work<Cons<Head, Tail>, false>>::ROW)
     }
 
     fn __rerun(
@@ -290,7 +290,7 @@ where
     }
 }
 
-impl<T: AsyncTask + Fields, P: Policies<T>> Whole<T> for Work<P, false> {
+impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
     #[inline]
     async fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: true,
@@ -306,7 +306,7 @@ impl<T: AsyncTask + Fields, P: Policies<T>> Whole<T> for Work<P, false> {
             undo: cx.run_actions().await,
             sleep: |delay| clock::sleep(delay).await,
             rollback: {
-                let result = Bound::new(cx.cutoff()).on(task.__rollback(cx)).await;
+                let result = CleanupTimeout::new(cx.cutoff()).on(task.__rollback(cx)).await;
                 result.map(IntoFlow::into_flow)
             }
         );

@@ -18,7 +18,7 @@ use crate::ending::flow::IntoFlow;
 use crate::{Errors, Flow, RunContext};
 
 /// The traits, under no names that could hide the user's.
-pub mod rungs {
+pub mod autoref {
     pub use super::{
         IsAbsent as _, IsUnfit as _, Lacks as _, RollsBack as _, RollsBackLater as _,
         Validates as _,

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::time::Instant;
 
 use super::policies::Policies;
-use crate::run::owner::Host;
+use crate::run::owner::RunOwner;
 use crate::stack::declaration::Declaration;
 use crate::support::clock;
 use crate::{Error, Event, RunContext};
@@ -64,7 +64,7 @@ impl<T, P: Policies<T>> Drop for Enlisting<'_, T, P> {
 }
 
 /// Both of those for an async run, around its host.
-pub(super) struct Observed<T, P: Policies<T>, H: Host<T>> {
+pub(super) struct Observed<T, P: Policies<T>, H: RunOwner<T>> {
     host: Option<H>,
     /// Kept here, since the drop needs it.
     local: Option<H::Local>,
@@ -74,7 +74,7 @@ pub(super) struct Observed<T, P: Policies<T>, H: Host<T>> {
 
 const HELD: &str = "the host is taken only as its run ends";
 
-impl<T, P: Policies<T>, H: Host<T>> Observed<T, P, H> {
+impl<T, P: Policies<T>, H: RunOwner<T>> Observed<T, P, H> {
     #[inline]
     pub(super) fn new(host: H) -> Self {
         Self {
@@ -104,7 +104,7 @@ impl<T, P: Policies<T>, H: Host<T>> Observed<T, P, H> {
     }
 }
 
-impl<T, P: Policies<T>, H: Host<T>> Host<T> for Observed<T, P, H> {
+impl<T, P: Policies<T>, H: RunOwner<T>> RunOwner<T> for Observed<T, P, H> {
     type Output = H::Output;
     type Local = ();
 
@@ -150,7 +150,7 @@ impl<T, P: Policies<T>, H: Host<T>> Host<T> for Observed<T, P, H> {
     }
 }
 
-impl<T, P: Policies<T>, H: Host<T>> Drop for Observed<T, P, H> {
+impl<T, P: Policies<T>, H: RunOwner<T>> Drop for Observed<T, P, H> {
     #[inline]
     fn drop(&mut self) {
         self.leave_chain();

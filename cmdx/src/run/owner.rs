@@ -1,12 +1,12 @@
 //! Who owns the task and the context during a run, and what the caller gets back.
 
-use crate::context::owned::Held;
+use crate::context::owned::OwnedContext;
 use crate::stack::declaration::Declaration;
-use crate::support::cold_option::drop_apart;
+use crate::support::cold_option::drop_cold;
 use crate::{AsyncTask, Error, Outcome, Report, RunContext};
 
 /// One way to call a task. It lives inside the run's own future, so it needs no future of its own.
-pub trait Host<T> {
+pub trait RunOwner<T> {
     /// What the caller gets.
     type Output;
 
@@ -40,9 +40,9 @@ pub trait Host<T> {
 }
 
 /// A task with the caller's context.
-pub(crate) struct Owned<T>(pub(crate) T, pub(crate) Held<true>);
+pub(crate) struct Owned<T>(pub(crate) T, pub(crate) OwnedContext<true>);
 
-impl<T: AsyncTask> Host<T> for Owned<T> {
+impl<T: AsyncTask> RunOwner<T> for Owned<T> {
     type Output = Result<Outcome<T>, Error>;
     type Local = ();
 
@@ -62,7 +62,7 @@ impl<T: AsyncTask> Host<T> for Owned<T> {
     #[inline(always)]
     fn finish(self, (): (), result: Result<(), Error>) -> Self::Output {
         if let Err(error) = result {
-            drop_apart(self);
+            drop_cold(self);
             return Err(error);
         }
         Ok(self.1.into_outcome(self.0).without_unshown_value::<T>())
@@ -72,35 +72,38 @@ impl<T: AsyncTask> Host<T> for Owned<T> {
 /// A task with no context yet.
 pub(crate) struct Fresh<T, const STRICT: bool>(pub(crate) T);
 
-impl<T: AsyncTask, const STRICT: bool> Host<T> for Fresh<T, STRICT> {
+impl<T: AsyncTask, const STRICT: bool> RunOwner<T> for Fresh<T, STRICT> {
     type Output = Result<Outcome<T>, Error>;
-    type Local = Held<true>;
+    type Local = OwnedContext<true>;
 
     #[inline(always)]
-    fn local(&mut self) -> Held<true> {
-        Held::new(RunContext::new())
+    fn local(&mut self) -> OwnedContext<true> {
+        OwnedContext::new(RunContext::new())
     }
 
     #[inline(always)]
-    fn parts<'a>(&'a mut self, held: &'a mut Held<true>) -> (&'a mut T, &'a mut RunContext) {
-        (&mut self.0, held.context())
+    fn parts<'a>(
+        &'a mut self,
+        owned: &'a mut OwnedContext<true>,
+    ) -> (&'a mut T, &'a mut RunContext) {
+        (&mut self.0, owned.context())
     }
 
     #[inline(always)]
-    fn wind_up(&mut self, held: &mut Held<true>) {
-        held.wind_up::<T>();
+    fn wind_up(&mut self, owned: &mut OwnedContext<true>) {
+        owned.wind_up::<T>();
     }
 
     #[inline(always)]
-    fn finish(self, held: Held<true>, result: Result<(), Error>) -> Self::Output {
-        let outcome = Owned(self.0, held).finish((), result);
+    fn finish(self, owned: OwnedContext<true>, result: Result<(), Error>) -> Self::Output {
+        let outcome = Owned(self.0, owned).finish((), result);
         if STRICT { outcome?.strict() } else { outcome }
     }
 }
 
-pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) Held<true>);
+pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) OwnedContext<true>);
 
-impl<T> Host<T> for Borrowed<'_, T> {
+impl<T> RunOwner<T> for Borrowed<'_, T> {
     type Output = Result<Report, Error>;
     type Local = ();
 

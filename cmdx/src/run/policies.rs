@@ -8,7 +8,7 @@ use super::retry::Retry;
 use crate::chain::gate::Gating;
 use crate::context::actions::Listener;
 use crate::ending::cause::Cause;
-use crate::run::owner::Host;
+use crate::run::owner::RunOwner;
 use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{ErrorKind, Event, Flow, RunContext};
@@ -59,7 +59,7 @@ pub trait Policies<T> {
     }
 
     /// Makes an async run tell its subscribers, if the list could have any.
-    fn observe<H: Host<T> + Send>(host: H) -> impl Host<T, Output = H::Output> + Send;
+    fn observe<H: RunOwner<T> + Send>(host: H) -> impl RunOwner<T, Output = H::Output> + Send;
 
     /// Lets every subscriber hear of unfinished actions, which may come once the task is gone.
     fn enlist(_task: &T, _cx: &mut RunContext) {}
@@ -73,7 +73,7 @@ impl<T> Policies<T> for Nil {
     const KINDS: u32 = 0;
 
     #[inline(always)]
-    fn observe<H: Host<T> + Send>(host: H) -> impl Host<T, Output = H::Output> + Send {
+    fn observe<H: RunOwner<T> + Send>(host: H) -> impl RunOwner<T, Output = H::Output> + Send {
         host
     }
 }
@@ -96,7 +96,7 @@ where
     }
 
     #[inline]
-    fn observe<H: Host<T> + Send>(host: H) -> impl Host<T, Output = H::Output> + Send {
+    fn observe<H: RunOwner<T> + Send>(host: H) -> impl RunOwner<T, Output = H::Output> + Send {
         Observed::<T, Self, H>::new(host)
     }
 

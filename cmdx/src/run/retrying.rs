@@ -4,35 +4,35 @@ use std::time::Duration;
 
 use super::policies::Policies;
 use crate::context::deadline::Limits;
-use crate::context::transactions::Levels;
+use crate::context::transactions::SavepointDepths;
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
-use crate::support::cold_option::Spare;
+use crate::support::cold_option::ColdBox;
 use crate::support::executor::BoxFuture;
 use crate::{Event, Flow, Halt, RunContext, Status, TimedOut};
 
 /// What one attempt must put back. Most need nothing.
 struct Setting {
     outer_limits: Option<Limits>,
-    levels: Levels,
+    levels: SavepointDepths,
 }
 
 /// One attempt at `work`.
-pub(super) struct Try {
+pub(super) struct WorkAttempt {
     mark: u32,
-    setting: Spare<Setting>,
+    setting: ColdBox<Setting>,
 }
 
 pub(super) enum Decision {
     Stop(Flow),
-    /// Try again after this delay, if all can be undone, and otherwise stop with this error.
+    /// WorkAttempt again after this delay, if all can be undone, and otherwise stop with this error.
     Again(Duration, Halt),
     /// Raise this, so that the run's own transaction runs again.
     Rerun(Halt),
 }
 
-impl Try {
+impl WorkAttempt {
     #[inline(always)]
     pub(super) fn begin<T, P: Policies<T>>(task: &T, cx: &mut RunContext, may_await: bool) -> Self {
         let limit = P::attempt_limit(task, cx);
@@ -45,7 +45,7 @@ impl Try {
         });
         Self {
             mark: cx.mark(),
-            setting: Spare::new(setting),
+            setting: ColdBox::new(setting),
         }
     }
 

@@ -3,7 +3,7 @@
 use std::future::ready;
 
 use super::owner::{Borrowed, Fresh, Owned};
-use crate::context::owned::Held;
+use crate::context::owned::OwnedContext;
 use crate::ending::flow::IntoFlow;
 use crate::ending::work_result::WorkResult;
 use crate::inputs::errors::SerdeNames;
@@ -133,9 +133,9 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_in(mut self, cx: RunContext) -> Result<Outcome<Self>, Error> {
-        let mut held = Held::<false>::new(cx);
-        let result = self.__drive(held.context());
-        held.finish(self, result)
+        let mut owned = OwnedContext::<false>::new(cx);
+        let result = self.__drive(owned.context());
+        owned.finish(self, result)
     }
 
     /// Runs the task and leaves it with the caller, even after an error. Its value is dropped.
@@ -144,9 +144,9 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_mut(&mut self, cx: RunContext) -> Result<Report, Error> {
-        let mut held = Held::<false>::new(cx);
-        let result = self.__drive(held.context());
-        held.finish((), result).map(Outcome::into_report)
+        let mut owned = OwnedContext::<false>::new(cx);
+        let result = self.__drive(owned.context());
+        owned.finish((), result).map(Outcome::into_report)
     }
 
     #[doc(hidden)]
@@ -210,7 +210,7 @@ pub trait AsyncTask: Task + Send {
         self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().run(Owned(self, Held::new(cx)))
+        Self::__driver().run(Owned(self, OwnedContext::new(cx)))
     }
 
     /// Runs the task and leaves it with the caller, even after an error. Its value is dropped.
@@ -222,7 +222,7 @@ pub trait AsyncTask: Task + Send {
         &mut self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Report, Error>> + Send {
-        Self::__driver().run(Borrowed(self, Held::new(cx)))
+        Self::__driver().run(Borrowed(self, OwnedContext::new(cx)))
     }
 
     #[doc(hidden)]

@@ -114,7 +114,7 @@ impl<V: Serialize, const N: usize> Input<N> for V {
 }
 
 /// Field `N` as an output.
-pub trait Slot<const N: usize> {
+pub trait OutputField<const N: usize> {
     /// What it holds.
     type Value;
 
@@ -125,7 +125,7 @@ pub trait Slot<const N: usize> {
     fn set(&mut self, value: Option<Self::Value>);
 }
 
-impl<V, const N: usize> Slot<N> for Option<V> {
+impl<V, const N: usize> OutputField<N> for Option<V> {
     type Value = V;
 
     fn get(&self) -> Option<&V> {

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use serde_core::Deserialize;
 
 /// The traits, under no names that could hide the user's.
-pub mod rungs {
+pub mod autoref {
     pub use super::{Deserialized as _, Misplaced as _, NotDeserialized as _};
 }
 

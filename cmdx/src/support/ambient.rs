@@ -41,7 +41,7 @@ impl Correlator {
 
     /// Calls `run` with `id` as the ambient id.
     pub fn scope<R>(id: impl Into<String>, run: impl FnOnce() -> R) -> R {
-        Ambience::new(Arc::new(id.into())).enter(run)
+        AmbientId::new(Arc::new(id.into())).enter(run)
     }
 
     /// [`scope`](Self::scope), if there is an id.
@@ -54,14 +54,14 @@ impl Correlator {
 
     /// Wraps `future` so that `id` is the ambient id whenever it runs.
     pub fn scope_async<F: Future>(id: impl Into<String>, future: F) -> Correlated<F> {
-        Ambience::new(Arc::new(id.into())).wrap(future)
+        AmbientId::new(Arc::new(id.into())).wrap(future)
     }
 }
 
 /// An id that changes places with the ambient one while code runs under it.
-pub(crate) struct Ambience(Option<Id>);
+pub(crate) struct AmbientId(Option<Id>);
 
-impl Ambience {
+impl AmbientId {
     #[inline]
     pub(crate) fn new(id: Id) -> Self {
         Self(Some(id))
@@ -69,7 +69,7 @@ impl Ambience {
 
     #[inline]
     pub(crate) fn enter<R>(&mut self, run: impl FnOnce() -> R) -> R {
-        struct Entered<'a>(&'a mut Ambience);
+        struct Entered<'a>(&'a mut AmbientId);
 
         impl Drop for Entered<'_> {
             #[inline]
@@ -94,7 +94,7 @@ impl Ambience {
     }
 }
 
-impl fmt::Debug for Ambience {
+impl fmt::Debug for AmbientId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.as_deref().map_or("", AsRef::as_ref).fmt(f)
     }
@@ -112,7 +112,7 @@ pin_project_lite::pin_project! {
     #[derive(Debug)]
     #[must_use = "futures do nothing unless they are awaited"]
     pub struct Correlated<F> {
-        id: Ambience,
+        id: AmbientId,
         #[pin]
         future: F,
     }

@@ -6,12 +6,12 @@ use std::ops::{Deref, DerefMut};
 
 /// An `Option<Box<V>>` that costs one inlined test to drop while empty. The plain type's drop is a
 /// call, which also keeps its owner out of registers.
-pub(crate) type Spare<V> = Seldom<Box<V>>;
+pub(crate) type ColdBox<V> = ColdOption<Box<V>>;
 
-/// [`Spare`], for any pointer. `End` disposes of it.
-pub(crate) struct Seldom<P, End: Dispose<P> = Dropped>(ManuallyDrop<Option<P>>, PhantomData<End>);
+/// [`ColdBox`], for any pointer. `D` disposes of it.
+pub(crate) struct ColdOption<P, D: Dispose<P> = Dropped>(ManuallyDrop<Option<P>>, PhantomData<D>);
 
-/// What becomes of a full [`Seldom`].
+/// What becomes of a full [`ColdOption`].
 pub(crate) trait Dispose<P> {
     fn dispose(pointer: P);
 }
@@ -21,42 +21,42 @@ pub(crate) struct Dropped;
 impl<P> Dispose<P> for Dropped {
     #[inline]
     fn dispose(pointer: P) {
-        drop_apart(pointer);
+        drop_cold(pointer);
     }
 }
 
-impl<P, End: Dispose<P>> Seldom<P, End> {
+impl<P, D: Dispose<P>> ColdOption<P, D> {
     #[inline]
     pub(crate) const fn new(value: Option<P>) -> Self {
         Self(ManuallyDrop::new(value), PhantomData)
     }
 }
 
-impl<P, End: Dispose<P>> Drop for Seldom<P, End> {
+impl<P, D: Dispose<P>> Drop for ColdOption<P, D> {
     #[inline]
     fn drop(&mut self) {
         if self.0.is_some()
             && let Some(pointer) = self.0.take()
         {
-            End::dispose(pointer);
+            D::dispose(pointer);
         }
     }
 }
 
 #[cold]
 #[inline(never)]
-pub(crate) fn drop_apart<V>(value: V) {
+pub(crate) fn drop_cold<V>(value: V) {
     drop(value);
 }
 
-impl<P: Clone> Clone for Seldom<P> {
+impl<P: Clone> Clone for ColdOption<P> {
     #[inline]
     fn clone(&self) -> Self {
         Self::new(Option::clone(self))
     }
 }
 
-impl<P, End: Dispose<P>> Deref for Seldom<P, End> {
+impl<P, D: Dispose<P>> Deref for ColdOption<P, D> {
     type Target = Option<P>;
 
     #[inline]
@@ -65,7 +65,7 @@ impl<P, End: Dispose<P>> Deref for Seldom<P, End> {
     }
 }
 
-impl<P, End: Dispose<P>> DerefMut for Seldom<P, End> {
+impl<P, D: Dispose<P>> DerefMut for ColdOption<P, D> {
     #[inline]
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.0

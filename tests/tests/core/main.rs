@@ -16,9 +16,9 @@ mod reports;
 mod retries;
 
 /// `task!(Name { statements and methods } |cx| work)`, and `run`, for one colour.
-macro_rules! colour {
+macro_rules! task_macros {
     ($($async:ident)?; $($await:ident)?; $run:expr) => {
-        colour!(@inner ($) $($async)?; $($await)?; $run);
+        task_macros!(@inner ($) $($async)?; $($await)?; $run);
     };
     (@inner ($d:tt) $($async:ident)?; $($await:ident)?; $run:expr) => {
         macro_rules! task {
@@ -49,14 +49,14 @@ macro_rules! colour {
 
 #[path = "."]
 mod in_sync {
-    colour!(;; std::convert::identity);
+    task_macros!(;; std::convert::identity);
     mod lifecycle;
     mod telemetry;
 }
 
 #[path = "."]
 mod in_async {
-    colour!(async; await; pollster::block_on);
+    task_macros!(async; await; pollster::block_on);
     mod lifecycle;
     mod telemetry;
 }

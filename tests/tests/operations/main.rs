@@ -19,9 +19,9 @@ fn context(log: &Log) -> RunContext {
 }
 
 /// `op!(Name { items } |cx, log| work)`, and ways to run one, for one colour.
-macro_rules! colour {
+macro_rules! task_macros {
     ($($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident) => {
-        colour!(@inner ($) $($async)?; $($await)?; $block_on, $run, $step);
+        task_macros!(@inner ($) $($async)?; $($await)?; $block_on, $run, $step);
     };
     (@inner ($d:tt) $($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident) => {
         macro_rules! op {
@@ -64,14 +64,14 @@ macro_rules! colour {
 
 #[path = "."]
 mod in_sync {
-    colour!(;; std::convert::identity, run, step);
+    task_macros!(;; std::convert::identity, run, step);
     mod halves;
     mod rules;
 }
 
 #[path = "."]
 mod in_async {
-    colour!(async; await; pollster::block_on, run_async, step_async);
+    task_macros!(async; await; pollster::block_on, run_async, step_async);
     mod halves;
     mod rules;
 }

@@ -9,10 +9,10 @@ use crate::block::gates::call_closure;
 use crate::body::parameters::forward_flow;
 use crate::body::signature::result_span;
 use crate::statement::{Object, Source, Subject};
-use crate::support::asyncness::{Colour, closure_colour};
+use crate::support::asyncness::{Asyncness, closure_asyncness};
 use crate::support::site::at;
 
-use super::{ANY_COLOUR, Emitter, closure_block};
+use super::{ANY_ASYNCNESS, Emitter, closure_block};
 
 impl Emitter<'_> {
     pub(super) fn callback(&mut self) {
@@ -21,37 +21,37 @@ impl Emitter<'_> {
             ("__task", quote!(&mut #task)),
             ("__cx", quote!(&mut #context)),
         ];
-        let (colour, span, code) = match &self.entry.subject {
+        let (asyncness, span, code) = match &self.entry.subject {
             Subject::Object(object) => return self.object_callback(object),
-            Subject::Closure(closure) if closure_colour(closure) == Colour::Async => (
-                Colour::Async,
+            Subject::Closure(closure) if closure_asyncness(closure) == Asyncness::Async => (
+                Asyncness::Async,
                 closure.span(),
                 inline_async(closure, &parameters),
             ),
             Subject::Closure(closure) => {
                 let call = call_closure(closure, &parameters, &quote!(_));
                 (
-                    Colour::Sync,
+                    Asyncness::Sync,
                     closure.span(),
                     quote_spanned!(at(closure.span())=> __cmdx::into_flow(#call)),
                 )
             }
             Subject::Method(path) => match self.block.method(path) {
                 Some(signature) => (
-                    Colour::of(signature.asyncness),
+                    Asyncness::of(signature.asyncness),
                     result_span(signature),
                     forward_flow(path, signature, &["__task"]),
                 ),
                 None => {
                     let call = quote_spanned!(at(path.span())=> __cmdx::CallbackFn::<#task, _>::invoke(#path, __task, __cx));
-                    (Colour::Sync, path.span(), call)
+                    (Asyncness::Sync, path.span(), call)
                 }
             },
             _ => return,
         };
-        let (marker, body) = match colour {
-            Colour::Sync => (any_colour(), self.callback_call(&code)),
-            Colour::Async => (
+        let (marker, body) = match asyncness {
+            Asyncness::Sync => (any_asyncness(), self.callback_call(&code)),
+            Asyncness::Async => (
                 quote!(__cmdx::Awaiting),
                 self.callback_start(at(span), &quote!(true), &code),
             ),
@@ -59,7 +59,7 @@ impl Emitter<'_> {
         self.implement(
             "CallbackEntry",
             Some(&marker),
-            colour == Colour::Async,
+            asyncness == Asyncness::Async,
             self.bounds.clone(),
             body,
         );
@@ -67,15 +67,15 @@ impl Emitter<'_> {
 
     fn object_callback(&mut self, object: &Object) {
         let (access, task) = (self.access("callback", object), self.task.clone());
-        for colour in self.colours() {
-            let marker = match colour {
-                Colour::Sync => quote!(__cmdx::Blocking),
-                Colour::Async => quote!(__cmdx::Awaiting),
+        for asyncness in self.forms() {
+            let marker = match asyncness {
+                Asyncness::Sync => quote!(__cmdx::Blocking),
+                Asyncness::Async => quote!(__cmdx::Awaiting),
             };
             let (mut bounds, value) = (self.bounds.clone(), &access.value);
             let callee = bounds.require(&access, &quote!(__cmdx::Callback<#task, #marker>));
             let mut body = self.callback_call(&quote!(#callee::call(#value, __task, __cx)));
-            if colour == Colour::Async {
+            if asyncness == Asyncness::Async {
                 let arguments = quote!(#value, __task, __cx);
                 let mut start = quote_spanned!(access.ty.span()=> #callee::start(#arguments));
                 if let Source::PerRun(_) = object.source {
@@ -90,7 +90,7 @@ impl Emitter<'_> {
             self.implement(
                 "CallbackEntry",
                 Some(&marker),
-                colour == Colour::Async,
+                asyncness == Asyncness::Async,
                 bounds,
                 body,
             );
@@ -121,8 +121,8 @@ impl Emitter<'_> {
     }
 }
 
-fn any_colour() -> TokenStream {
-    Ident::new(ANY_COLOUR, Span::call_site()).into_token_stream()
+fn any_asyncness() -> TokenStream {
+    Ident::new(ANY_ASYNCNESS, Span::call_site()).into_token_stream()
 }
 
 fn inline_async(closure: &ExprClosure, parameters: &[(&str, TokenStream)]) -> TokenStream {

@@ -8,7 +8,7 @@ use syn::spanned::Spanned;
 use crate::body::fuse;
 use crate::body::signature::call;
 use crate::statement::{Source, Subject};
-use crate::support::asyncness::{Colour, closure_colour};
+use crate::support::asyncness::{Asyncness, closure_asyncness};
 use crate::support::site::at;
 
 use super::{Bounds, Emitter, closure_block};
@@ -20,57 +20,57 @@ impl Emitter<'_> {
         match &self.entry.subject {
             Subject::Object(object) => {
                 let (access, task) = (self.access("middleware", object), self.task.clone());
-                for colour in self.colours() {
+                for asyncness in self.forms() {
                     let mut bounds = self.bounds.clone();
-                    let (name, middleware) = match colour {
-                        Colour::Sync => ("Layer", quote!(__cmdx::Middleware<#task>)),
-                        Colour::Async => ("AsyncLayer", quote!(__cmdx::AsyncMiddleware<#task>)),
+                    let (name, middleware) = match asyncness {
+                        Asyncness::Sync => ("Layer", quote!(__cmdx::Middleware<#task>)),
+                        Asyncness::Async => ("AsyncLayer", quote!(__cmdx::AsyncMiddleware<#task>)),
                     };
                     let (callee, value) = (bounds.require(&access, &middleware), &access.value);
                     if !matches!(object.source, Source::PerRun(_)) {
                         let output = quote_spanned!(access.ty.span()=> &'static (impl #middleware + 'static));
                         let method = quote!(#[inline] fn shared() -> #output { #value });
-                        self.implement(name, None, colour == Colour::Async, bounds, method);
+                        self.implement(name, None, asyncness == Asyncness::Async, bounds, method);
                         continue;
                     }
                     // The compiler merges errors that share a span, so the whole call has the type's.
                     let call =
                         quote_spanned!(access.ty.span()=> #callee::call(#value, #(#plain),*));
-                    let body = match colour {
-                        Colour::Async => quote!({ async move { #call.await } }),
-                        Colour::Sync => quote!({ #call }),
+                    let body = match asyncness {
+                        Asyncness::Async => quote!({ async move { #call.await } }),
+                        Asyncness::Sync => quote!({ #call }),
                     };
-                    self.enter(colour, bounds, false, &plain, body);
+                    self.enter(asyncness, bounds, false, &plain, body);
                 }
             }
             Subject::Closure(closure) => {
                 let patterns: Vec<_> = closure.inputs.iter().map(untyped).collect();
-                let (colour, mut body) = (closure_colour(closure), closure_block(closure));
+                let (asyncness, mut body) = (closure_asyncness(closure), closure_block(closure));
                 if let Some(Pat::Ident(next)) = patterns.last() {
-                    fuse::block(self.block.site, colour, &next.ident, &mut body);
+                    fuse::block(self.block.site, asyncness, &next.ident, &mut body);
                 }
                 let patterns: Vec<_> = patterns.iter().map(ToTokens::to_token_stream).collect();
                 self.enter(
-                    colour,
+                    asyncness,
                     self.bounds.clone(),
-                    colour == Colour::Async,
+                    asyncness == Asyncness::Async,
                     &patterns,
                     body.into_token_stream(),
                 );
             }
             Subject::Method(path) => {
-                let (colour, call) = match self.block.method(path) {
+                let (asyncness, call) = match self.block.method(path) {
                     Some(signature) => (
-                        Colour::of(signature.asyncness),
+                        Asyncness::of(signature.asyncness),
                         call(path, signature, &names),
                     ),
                     None => (
-                        self.colours()[0],
+                        self.forms()[0],
                         quote_spanned!(at(path.span())=> #path(__task, __cx, __next)),
                     ),
                 };
                 self.enter(
-                    colour,
+                    asyncness,
                     self.bounds.clone(),
                     false,
                     &plain,
@@ -83,7 +83,7 @@ impl Emitter<'_> {
 
     fn enter(
         &mut self,
-        colour: Colour,
+        asyncness: Asyncness,
         bounds: Bounds,
         is_async_fn: bool,
         patterns: &[TokenStream],
@@ -95,15 +95,15 @@ impl Emitter<'_> {
             &self.flow,
             &self.block.site.krate,
         );
-        let (name, next) = match colour {
-            Colour::Sync => ("Layer", quote!(Next)),
-            Colour::Async => ("AsyncLayer", quote!(AsyncNext)),
+        let (name, next) = match asyncness {
+            Asyncness::Sync => ("Layer", quote!(Next)),
+            Asyncness::Async => ("AsyncLayer", quote!(AsyncNext)),
         };
         let span = at(self.change.span);
-        let (keyword, output) = match (colour, is_async_fn) {
-            (Colour::Sync, _) => (None, flow.clone()),
-            (Colour::Async, true) => (Some(quote_spanned!(span=> async)), flow.clone()),
-            (Colour::Async, false) => (
+        let (keyword, output) = match (asyncness, is_async_fn) {
+            (Asyncness::Sync, _) => (None, flow.clone()),
+            (Asyncness::Async, true) => (Some(quote_spanned!(span=> async)), flow.clone()),
+            (Asyncness::Async, false) => (
                 None,
                 quote_spanned!(span=> impl __cmdx::Future<Output = #flow> + __cmdx::Send),
             ),
@@ -114,7 +114,7 @@ impl Emitter<'_> {
             quote!(impl #krate::#next<#task>),
         ];
         let method = quote_spanned!(span=> #[inline] #keyword fn enter(#(#patterns: #types),*) -> #output #body);
-        self.implement(name, None, colour == Colour::Async, bounds, method);
+        self.implement(name, None, asyncness == Asyncness::Async, bounds, method);
     }
 }
 

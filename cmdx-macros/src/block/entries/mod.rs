@@ -12,7 +12,7 @@ use syn::{Expr, ExprClosure, Stmt};
 use super::objects::{Access, alias};
 use super::{Block, Role};
 use crate::statement::{Change, Entry, Object, Place, Source, Subject, Table};
-use crate::support::asyncness::Colour;
+use crate::support::asyncness::Asyncness;
 use crate::support::site::at;
 use crate::support::spelling::ungroup;
 
@@ -111,11 +111,11 @@ impl Emitter<'_> {
         }
     }
 
-    /// Emits `impl name<N, Task, colour> for Owner { body }`. With `needs_send` the task is async.
+    /// Emits `impl name<N, Task, asyncness> for Owner { body }`. With `needs_send` the task is async.
     fn implement(
         &mut self,
         name: &str,
-        colour: Option<&TokenStream>,
+        asyncness: Option<&TokenStream>,
         needs_send: bool,
         bounds: Bounds,
         body: TokenStream,
@@ -133,8 +133,8 @@ impl Emitter<'_> {
             let requires = requires.flat_map(|requires| &requires.0);
             parameters.push(quote!(TheTask: #krate::Task #(+ #requires)*));
         }
-        if colour.is_some_and(|colour| colour.to_string() == ANY_COLOUR) {
-            parameters.extend(colour.cloned());
+        if asyncness.is_some_and(|asyncness| asyncness.to_string() == ANY_ASYNCNESS) {
+            parameters.extend(asyncness.cloned());
         }
         match self.block.role {
             _ if !needs_send => {}
@@ -142,7 +142,7 @@ impl Emitter<'_> {
             Role::Task(_) => clauses.extend(self.block.send_bound()),
         }
         let (name, span) = (format_ident!("{name}"), at(self.change.span));
-        let trait_path = quote_spanned!(span=> __cmdx::#name<#number, #task, #colour>);
+        let trait_path = quote_spanned!(span=> __cmdx::#name<#number, #task, #asyncness>);
         let head = self.block.head(span, trait_path, &parameters, &clauses);
         self.items.extend(quote!(#[doc(hidden)] #head { #body }));
     }
@@ -174,10 +174,10 @@ impl Emitter<'_> {
         }
     }
 
-    fn colours(&self) -> Vec<Colour> {
+    fn forms(&self) -> Vec<Asyncness> {
         match self.block.role {
-            Role::Task(colour) => vec![colour],
-            Role::Stack => vec![Colour::Sync, Colour::Async],
+            Role::Task(asyncness) => vec![asyncness],
+            Role::Stack => vec![Asyncness::Sync, Asyncness::Async],
         }
     }
 }
@@ -190,7 +190,7 @@ fn with_lints(lints: &TokenStream, items: TokenStream) -> TokenStream {
     }
 }
 
-const ANY_COLOUR: &str = "__Colour";
+const ANY_ASYNCNESS: &str = "__Asyncness";
 
 /// A closure's body, to become a function's. A closure cannot be generic over `next`, and the
 /// future of an async one cannot be required to be `Send`.

@@ -6,7 +6,7 @@ use apalis_core::task::builder::TaskBuilder;
 use serde::Serialize;
 
 use super::Job;
-use crate::middleware::Lease;
+use crate::middleware::SqlxTransaction;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, RunContext};
 
@@ -68,13 +68,13 @@ impl RunContext {
                 self.innermost_transaction()?.state.driver,
             );
             #[cfg(feature = "apalis-sqlite")]
-            if driver == TypeId::of::<Lease<sqlx::Sqlite>>() {
+            if driver == TypeId::of::<SqlxTransaction<sqlx::Sqlite>>() {
                 return Ok(
                     apalis_sqlite::queries::push_tasks(self.sqlite()?, queue, &[row]).await?,
                 );
             }
             #[cfg(feature = "apalis-postgres")]
-            if driver == TypeId::of::<Lease<sqlx::Postgres>>() {
+            if driver == TypeId::of::<SqlxTransaction<sqlx::Postgres>>() {
                 return Ok(apalis_postgres::queries::push_tasks(
                     self.postgres()?,
                     queue,

@@ -173,7 +173,7 @@ async fn run_unthrottled<T: AsyncTask>(mut task: T, mut cx: RunContext) -> Resul
     let mut refusals = 0_u32;
     loop {
         let result = {
-            let (metadata, _shield) = (cx.metadata().clone(), cx.take_turn().await);
+            let (metadata, _cancel_guard) = (cx.metadata().clone(), cx.take_turn().await);
             T::__driver()
                 .run(Nested::new(&mut cx, &mut task).with_metadata(metadata))
                 .await

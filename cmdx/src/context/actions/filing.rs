@@ -5,7 +5,7 @@ use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Actions, ActionsCell, BoxedAction, Due, Filed, Name, Verdict, When, open};
+use super::{Actions, ActionsCell, BoxedAction, CommitOutcome, Due, Filed, Name, When, open};
 use crate::context::values::Values;
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
@@ -13,7 +13,7 @@ use crate::support::log::log;
 use crate::{RunContext, Unfinished};
 
 /// What a nested run leaves to its parent.
-pub(crate) struct Bequest(ActionsCell);
+pub(crate) struct ChildActions(ActionsCell);
 
 impl Actions {
     /// Makes the undo actions with these numbers overdue, and drops the commit actions. It says
@@ -117,7 +117,7 @@ impl RunContext {
     /// # Ok::<(), cmdx::Error>(())
     /// ```
     pub fn commit(&mut self) {
-        if !self.place.is_nested {
+        if !self.position.is_nested {
             self.actions().map(Actions::commit);
         }
     }
@@ -177,7 +177,7 @@ impl RunContext {
 
     /// After the outermost layer.
     pub(crate) fn end_actions(&mut self, ended_well: bool) {
-        let is_nested = self.place.is_nested;
+        let is_nested = self.position.is_nested;
         if let Some(actions) = self.actions() {
             actions.ended_well = Some(actions.ended_well.unwrap_or(ended_well));
             actions.apply_ending(is_nested);
@@ -186,7 +186,7 @@ impl RunContext {
 
     /// Lets a commit that nobody awaits any more decide, at the end of the run, what is due.
     #[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), expect(dead_code))]
-    pub(crate) fn await_verdict(&mut self, verdict: BoxFuture<'static, Verdict>) {
+    pub(crate) fn await_commit(&mut self, verdict: BoxFuture<'static, CommitOutcome>) {
         self.actions_mut().verdict = Some(verdict);
     }
 
@@ -227,7 +227,7 @@ impl RunContext {
 
     /// Takes all that a nested run leaves, with the values that it `inserted`. One that has not
     /// ended has failed.
-    pub(in crate::context) fn bequeath(&mut self, inserted: Values) -> Option<Bequest> {
+    pub(in crate::context) fn bequeath(&mut self, inserted: Values) -> Option<ChildActions> {
         self.end_actions(false);
         let mut cell = self.scope.as_mut()?.actions.take()?;
         let actions = open(&mut cell);
@@ -259,10 +259,10 @@ impl RunContext {
                 action.values.push(Arc::clone(&inserted));
             }
         }
-        Some(Bequest(cell))
+        Some(ChildActions(cell))
     }
 
-    pub(crate) fn inherit(&mut self, Bequest(mut cell): Bequest) {
+    pub(crate) fn inherit(&mut self, ChildActions(mut cell): ChildActions) {
         let child = open(&mut cell);
         for filed in &mut child.filed {
             filed.action.is_from_nested_run |= filed.when == When::Overdue;

@@ -93,7 +93,7 @@ struct Filed {
 
 /// How a `COMMIT` ended.
 #[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), expect(dead_code))]
-pub(crate) enum Verdict {
+pub(crate) enum CommitOutcome {
     Committed,
     Refused(crate::Halt),
     Unknown(crate::Halt),
@@ -127,7 +127,7 @@ pub(crate) struct Actions {
     due: VecDeque<Due>,
     second_tries: Vec<BoxedAction>,
     /// A commit that was abandoned, and which decides what is due.
-    verdict: Option<BoxFuture<'static, Verdict>>,
+    verdict: Option<BoxFuture<'static, CommitOutcome>>,
     /// Whether the run ended well, once it has ended.
     ended_well: Option<bool>,
     has_undo_failed: bool,
@@ -174,4 +174,4 @@ impl RunContext {
     }
 }
 
-pub(crate) use filing::Bequest;
+pub(crate) use filing::ChildActions;

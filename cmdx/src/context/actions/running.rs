@@ -8,8 +8,8 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_util::FutureExt;
 
-use super::{Actions, Body, BoxedAction, Due, Name, Verdict};
-use crate::context::cancel::Bound;
+use super::{Actions, Body, BoxedAction, CommitOutcome, Due, Name};
+use crate::context::cancel::CleanupTimeout;
 use crate::context::deadline::Cutoff;
 use crate::ending::cause::Cause;
 use crate::support::ambient::Correlator;
@@ -51,7 +51,7 @@ impl Ran {
             Some(passed) => Err(passed.error()),
             None => {
                 let action = AssertUnwindSafe(async { body.perform(&mut self.context).await });
-                Bound::new(cutoff).on(action.catch_unwind()).await
+                CleanupTimeout::new(cutoff).on(action.catch_unwind()).await
             }
         };
         self.result = result.map_err(Cause::new).and_then(judge);
@@ -62,9 +62,9 @@ impl Ran {
 impl RunContext {
     /// Runs all that is due. Dropping the future interrupts nothing.
     pub(crate) fn run_actions(&mut self) -> impl Future<Output = ()> + Send {
-        let shield = self.shield();
+        let cancel_guard = self.cancel_guard();
         poll_fn(move |waker| {
-            let _held = &shield;
+            let _held = &cancel_guard;
             self.poll_actions(waker)
         })
     }
@@ -75,7 +75,7 @@ impl RunContext {
 
     /// Runs all that is due, but leaves an async action, and all after it, to an async run around.
     pub(crate) fn run_actions_blocking(&mut self) {
-        if self.advance(None).is_pending() && !self.place.is_awaited {
+        if self.advance(None).is_pending() && !self.position.is_awaited {
             block_on(self.run_actions());
         }
     }
@@ -130,11 +130,11 @@ impl RunContext {
         }
     }
 
-    fn obey(&mut self, verdict: Verdict) {
+    fn obey(&mut self, verdict: CommitOutcome) {
         match verdict {
-            Verdict::Committed => self.commit(),
-            Verdict::Refused(_) => {}
-            Verdict::Unknown(why) => self.doubt_actions(&why),
+            CommitOutcome::Committed => self.commit(),
+            CommitOutcome::Refused(_) => {}
+            CommitOutcome::Unknown(why) => self.doubt_actions(&why),
         }
         let actions = self.actions_mut();
         actions.verdict = None;
@@ -143,14 +143,14 @@ impl RunContext {
 
     fn start(&mut self, mut action: BoxedAction, is_undo: bool) {
         let cutoff = self.undo_cutoff().filter(|_| is_undo);
-        let is_last = !self.place.is_nested && self.actions_mut().ended_well.is_some();
+        let is_last = !self.position.is_nested && self.actions_mut().ended_well.is_some();
         // An async action may be left running by a run that goes on, and so needs its values.
         let shares = matches!(action.body, Body::Awaiting(_)) && !is_last;
         let context = match action.is_task() {
             true => self.lend_to_action(&action.values, shares),
             false => Self::new(),
         };
-        let was_nested = mem::take(&mut action.is_from_nested_run) || self.place.is_nested;
+        let was_nested = mem::take(&mut action.is_from_nested_run) || self.position.is_nested;
         let mut ran = Ran {
             gets_second_try: is_undo && action.is_task() && was_nested && !is_last,
             action,
@@ -182,7 +182,7 @@ impl RunContext {
             context.end_actions(result.is_ok());
             self.reclaim_from_action(context);
         }
-        let has_ended = !self.place.is_nested && self.actions_mut().ended_well.is_some();
+        let has_ended = !self.position.is_nested && self.actions_mut().ended_well.is_some();
         match result {
             Err(error) if let Name::Quiet(hear) = action.name => hear(self, &error),
             Ok(()) if is_undo => self.report.add_undone(action.name),
@@ -208,7 +208,7 @@ impl RunContext {
             return;
         };
         self.report.set_unfinished(&super::open(cell).unfinished);
-        if self.place.is_nested {
+        if self.position.is_nested {
             return;
         }
         let Some(mut cell) = self.scope_mut().actions.take() else {
@@ -228,7 +228,7 @@ impl RunContext {
         // That ends its announcement, which the next run at its old address would take.
         self.scope_mut().progress = None;
         self.end_actions(false);
-        if !self.place.is_awaited {
+        if !self.position.is_awaited {
             self.run_actions_blocking();
             return self.report_actions();
         }

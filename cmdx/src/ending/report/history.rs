@@ -61,7 +61,7 @@ impl fmt::Display for Unfinished {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Trail {
+pub(super) struct History {
     pub(super) steps: Vec<Report>,
     pub(super) failed_steps: usize,
     pub(super) undone: Vec<String>,
@@ -74,65 +74,65 @@ impl Report {
     /// The reports of its [steps](crate::RunContext::step), in declared order: the first 1,000,
     /// and the first 1,000 that failed. `{:#}` prints them as a tree.
     pub fn steps(&self) -> &[Report] {
-        self.trail().map_or(&[], |trail| &trail.steps)
+        self.history().map_or(&[], |history| &history.steps)
     }
 
     /// The actions that failed, panicked, were cut short or could not safely start, nested runs'
     /// included.
     pub fn unfinished(&self) -> &[Unfinished] {
-        self.trail().map_or(&[], |trail| &trail.unfinished)
+        self.history().map_or(&[], |history| &history.unfinished)
     }
 
     /// The names of the first 1,000 undo actions that this run ran to their end.
     pub(crate) fn undone(&self) -> &[String] {
-        self.trail().map_or(&[], |trail| &trail.undone)
+        self.history().map_or(&[], |history| &history.undone)
     }
 
-    pub(super) fn trail(&self) -> Option<&Trail> {
-        self.details.as_ref()?.trail.as_deref()
+    pub(super) fn history(&self) -> Option<&History> {
+        self.details.as_ref()?.history.as_deref()
     }
 
-    fn trail_mut(&mut self) -> &mut Trail {
-        self.details_mut().trail.get_or_insert_default()
+    fn history_mut(&mut self) -> &mut History {
+        self.details_mut().history.get_or_insert_default()
     }
 
     pub(super) fn was_rolled_back_later(&self) -> bool {
         let flag = self
-            .trail()
-            .and_then(|trail| trail.rolled_back_later.as_ref());
+            .history()
+            .and_then(|history| history.rolled_back_later.as_ref());
         flag.is_some_and(|flag| flag.load(Relaxed))
     }
 
     pub(crate) fn rolled_back_later(&mut self) -> Arc<AtomicBool> {
-        Arc::clone(self.trail_mut().rolled_back_later.get_or_insert_default())
+        Arc::clone(self.history_mut().rolled_back_later.get_or_insert_default())
     }
 
     pub(crate) fn add_step(&mut self, step: Report) {
-        let trail = self.trail_mut();
-        trail.failed_steps += usize::from(step.is_failed());
-        if trail.steps.len() < KEPT || step.is_failed() && trail.failed_steps <= KEPT {
-            trail.steps.push(step);
+        let history = self.history_mut();
+        history.failed_steps += usize::from(step.is_failed());
+        if history.steps.len() < KEPT || step.is_failed() && history.failed_steps <= KEPT {
+            history.steps.push(step);
         }
     }
 
     pub(crate) fn add_undone(&mut self, name: impl fmt::Display) {
         if self.undone().len() < KEPT {
-            self.trail_mut().undone.push(name.to_string());
+            self.history_mut().undone.push(name.to_string());
         }
     }
 
     pub(crate) fn set_unfinished(&mut self, unfinished: &[Unfinished]) {
         if !unfinished.is_empty() {
-            self.trail_mut().unfinished = unfinished.to_vec();
+            self.history_mut().unfinished = unfinished.to_vec();
         }
     }
 
-    pub(crate) fn has_trail(&self) -> bool {
-        self.trail().is_some()
+    pub(crate) fn has_history(&self) -> bool {
+        self.history().is_some()
     }
 
-    /// Takes over the trail of the same run's later report.
-    pub(crate) fn take_trail(&mut self, later: &mut Self) {
-        self.details_mut().trail = later.details_mut().trail.take();
+    /// Takes over the history of the same run's later report.
+    pub(crate) fn take_history(&mut self, later: &mut Self) {
+        self.details_mut().history = later.details_mut().history.take();
     }
 }

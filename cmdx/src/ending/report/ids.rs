@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use super::Details;
-use crate::support::cold_option::drop_apart;
+use crate::support::cold_option::drop_cold;
 
 pub(crate) struct Ids {
     read: OnceBox<Read>,
@@ -50,10 +50,10 @@ impl Chain {
         // As in the drop of an `Arc`: this sees what the other handles did before they ended.
         fence(Acquire);
         if last.id.get().is_some() {
-            return drop_apart(last);
+            return drop_cold(last);
         }
         if let Ok(Some(earlier)) = UNUSED.try_with(|unused| unused.replace(Some(last))) {
-            drop_apart(earlier);
+            drop_cold(earlier);
         }
     }
 

@@ -90,7 +90,7 @@ struct Details {
     rolled_back: bool,
     origin: Option<String>,
     correlation_id: Option<String>,
-    trail: Option<Box<history::Trail>>,
+    history: Option<Box<history::History>>,
 }
 
 impl Report {

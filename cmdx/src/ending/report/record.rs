@@ -135,7 +135,10 @@ impl Report {
                 .iter_mut()
                 .chain(&mut details.cause)
                 .for_each(&mut *visit);
-            let steps = details.trail.iter_mut().flat_map(|trail| &mut trail.steps);
+            let steps = details
+                .history
+                .iter_mut()
+                .flat_map(|history| &mut history.steps);
             steps.for_each(|step| step.for_each_error(visit));
         }
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use super::history::{Trail, Unfinished};
+use super::history::{History, Unfinished};
 use super::ids::Ids;
 use super::{Details, Report};
 use crate::ending::cause::Cause;
@@ -108,11 +108,11 @@ impl Report {
             error: Cause::of_messages(action.error).unwrap_or_else(|| Cause::new("")),
             is_undo: action.is_undo,
         };
-        let trail = Trail {
+        let history = History {
             steps: wire.steps.into_iter().map(Self::from_wire).collect(),
             undone: wire.undone,
             unfinished: wire.unfinished.into_iter().map(action).collect(),
-            ..Trail::default()
+            ..History::default()
         };
         let details = Details {
             task: Some(wire.task),
@@ -124,7 +124,7 @@ impl Report {
             rolled_back: wire.rolled_back,
             origin: wire.origin,
             correlation_id: wire.correlation_id,
-            trail: Some(Box::new(trail)),
+            history: Some(Box::new(history)),
             ..Details::default()
         };
         Self {

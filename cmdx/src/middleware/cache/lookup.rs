@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::single_flight::Lead;
+use super::single_flight::Leader;
 use super::store::Store;
 use crate::context::actions::{Body, BoxedAction, Name, Perform, When};
 use crate::context::rollback::Rollback;
@@ -20,17 +20,17 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 #[derive(Clone, Default)]
 struct Leading(Vec<String>);
 
-pub(super) struct Visit {
+pub(super) struct CacheLookup {
     pub(super) store: Store,
     pub(super) key: String,
     pub(super) ttl: Duration,
     /// Without it, every future here is ready at once.
     pub(super) may_await: bool,
-    pub(super) lead: Option<Lead>,
+    pub(super) lead: Option<Leader>,
     pub(super) first_action: u32,
 }
 
-impl Visit {
+impl CacheLookup {
     /// The entry, perhaps after waiting for the run that makes it.
     pub(super) fn look_up<'a>(
         &'a mut self,
@@ -50,7 +50,7 @@ impl Visit {
             let until = crate::now() + LONGEST_WAIT;
             let until = cx.deadline().map_or(until, |deadline| deadline.min(until));
             let lead = loop {
-                let flight = match Lead::take(&self.key) {
+                let flight = match Leader::take(&self.key) {
                     Ok(lead) => break lead,
                     Err(flight) => flight,
                 };
@@ -108,7 +108,7 @@ impl Visit {
     }
 }
 
-struct Later(Option<(Visit, Vec<u8>)>);
+struct Later(Option<(CacheLookup, Vec<u8>)>);
 
 impl Perform for Later {
     fn perform<'a>(&'a mut self, _: &'a mut RunContext) -> BoxFuture<'a, Flow> {

@@ -14,7 +14,7 @@ use crate::prelude::*;
 use crate::run::task_data::StoredValue;
 use crate::support::executor::boxed;
 use crate::support::executor::poll_once;
-use lookup::{ERROR_KEY, Visit};
+use lookup::{CacheLookup, ERROR_KEY};
 use store::Store;
 
 const VERSION: u32 = 1;
@@ -145,8 +145,8 @@ impl Cache {
         async move { store?.remove(&key?, true).await }
     }
 
-    fn visit(&self, task: &impl TaskData, cx: &RunContext, may_await: bool) -> Flow<Visit> {
-        Ok(Visit {
+    fn visit(&self, task: &impl TaskData, cx: &RunContext, may_await: bool) -> Flow<CacheLookup> {
+        Ok(CacheLookup {
             key: self.key(task)?,
             store: Store::of(self, cx)?,
             ttl: self.ttl,

@@ -7,31 +7,31 @@ use event_listener::Event;
 
 use crate::support::waiting::lock;
 
-static FLIGHTS: Mutex<BTreeMap<String, Arc<Flight>>> = Mutex::new(BTreeMap::new());
+static FLIGHTS: Mutex<BTreeMap<String, Arc<SingleFlight>>> = Mutex::new(BTreeMap::new());
 
 /// A run that others with the same key wait for.
 #[derive(Default)]
-pub(super) struct Flight {
+pub(super) struct SingleFlight {
     pub(super) landed: Event,
     /// Set as it ends: its entry, if it has one.
     entry: OnceLock<Option<Vec<u8>>>,
 }
 
-impl Flight {
+impl SingleFlight {
     pub(super) fn entry(&self) -> Option<Option<Vec<u8>>> {
         self.entry.get().cloned()
     }
 }
 
 /// The run that does the work. If it ends with no entry, one of those waiting takes over.
-pub(super) struct Lead {
+pub(super) struct Leader {
     key: String,
-    flight: Arc<Flight>,
+    flight: Arc<SingleFlight>,
 }
 
-impl Lead {
+impl Leader {
     /// The lead, or the flight to wait for.
-    pub(super) fn take(key: &str) -> Result<Self, Arc<Flight>> {
+    pub(super) fn take(key: &str) -> Result<Self, Arc<SingleFlight>> {
         let mut flights = lock(&FLIGHTS);
         if let Some(flight) = flights.get(key) {
             return Err(Arc::clone(flight));
@@ -48,7 +48,7 @@ impl Lead {
     }
 }
 
-impl Drop for Lead {
+impl Drop for Leader {
     fn drop(&mut self) {
         lock(&FLIGHTS).remove(&self.key);
         self.flight.entry.get_or_init(|| None);

@@ -64,13 +64,13 @@ pub(super) struct Circuit {
     faults_in_a_row: AtomicU32,
     /// Whether `open` is `Some`, readable without its lock.
     is_open: AtomicBool,
-    open: Mutex<Option<Open>>,
+    open: Mutex<Option<Cooldown>>,
     window: Window,
     pub(super) usual_counter: OnceLock<(Rules, Box<dyn Observe>)>,
 }
 
 #[derive(Debug)]
-struct Open {
+struct Cooldown {
     /// When the next probe may start.
     until: Instant,
     probe: Option<Probe>,
@@ -115,7 +115,7 @@ impl Circuit {
         match &mut *guard {
             None => Admission::Closed,
             Some(open) if now >= open.until => {
-                *open = Open {
+                *open = Cooldown {
                     until: now + rules.cooldown,
                     probe: Some(Probe(now)),
                 };
@@ -123,7 +123,7 @@ impl Circuit {
                 self.announce(CircuitState::HalfOpen);
                 Admission::Probe(Probe(now))
             }
-            Some(Open { probe: Some(_), .. }) => Admission::Refused(Duration::ZERO),
+            Some(Cooldown { probe: Some(_), .. }) => Admission::Refused(Duration::ZERO),
             Some(open) => Admission::Refused(open.until - now),
         }
     }
@@ -171,17 +171,17 @@ impl Circuit {
             .as_mut()
             .filter(|open| open.probe == Some(probe))
         {
-            *open = Open {
+            *open = Cooldown {
                 until: probe.0,
                 probe: None,
             };
         }
     }
 
-    fn open_if(&self, rules: &Rules, applies: impl FnOnce(&Option<Open>) -> bool) {
+    fn open_if(&self, rules: &Rules, applies: impl FnOnce(&Option<Cooldown>) -> bool) {
         let mut open = lock(&self.open);
         if applies(&open) {
-            *open = Some(Open {
+            *open = Some(Cooldown {
                 until: crate::now() + rules.cooldown,
                 probe: None,
             });

@@ -3,7 +3,7 @@
 use std::any::TypeId;
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-use crate::middleware::transaction::with_sqlx::Lease;
+use crate::middleware::transaction::with_sqlx::SqlxTransaction;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext};
@@ -75,15 +75,17 @@ impl Table {
             }};
         }
         #[cfg(feature = "sqlite")]
-        if self.0 == TypeId::of::<Lease<sqlx::Sqlite>>() {
+        if self.0 == TypeId::of::<SqlxTransaction<sqlx::Sqlite>>() {
             through_sqlx!(cx.sqlite()?)
         }
         #[cfg(feature = "postgres")]
-        if self.0 == TypeId::of::<Lease<sqlx::Postgres>>() {
+        if self.0 == TypeId::of::<SqlxTransaction<sqlx::Postgres>>() {
             through_sqlx!(cx.postgres()?)
         }
         #[cfg(feature = "rusqlite")]
-        if self.0 == TypeId::of::<crate::middleware::transaction::with_rusqlite::Open>() {
+        if self.0
+            == TypeId::of::<crate::middleware::transaction::with_rusqlite::RusqliteTransaction>()
+        {
             use rusqlite::{OptionalExtension, ToSql, params_from_iter};
 
             let texts = texts.iter().map(|text| text as &dyn ToSql);

@@ -42,11 +42,11 @@ const MAX_IDLE: usize = 16;
 /// ```
 #[derive(Clone)]
 pub struct RedisStore {
-    shared: Arc<Shared>,
+    shared: Arc<Connections>,
     timeout: Duration,
 }
 
-struct Shared {
+struct Connections {
     client: Client,
     idle: Mutex<Vec<Connection>>,
     /// Held while a sync run connects.
@@ -67,7 +67,7 @@ enum Multiplexed {
 impl RedisStore {
     /// Uses this client.
     pub fn new(client: Client) -> Self {
-        let shared = Shared {
+        let shared = Connections {
             client,
             idle: Mutex::default(),
             connecting: Mutex::default(),

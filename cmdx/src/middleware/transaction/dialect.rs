@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sqlx::{Database, Executor, SqlStr};
 
 use super::{Source, Transaction};
-use crate::context::transactions::State;
+use crate::context::transactions::TransactionState;
 use crate::ending::cause::Cause;
 
 pub(crate) trait Dialect: Database<Connection: Sync> {
@@ -37,7 +37,7 @@ pub(crate) trait Dialect: Database<Connection: Sync> {
     /// Dooms the transaction if the database ends it. `None` stops watching.
     fn watch(
         _connection: &mut Self::Connection,
-        _state: Option<Arc<State>>,
+        _state: Option<Arc<TransactionState>>,
     ) -> impl Future<Output = sqlx::Result<()>> + Send {
         async { Ok(()) }
     }
@@ -72,7 +72,7 @@ impl Dialect for sqlx::Sqlite {
 
     async fn watch(
         connection: &mut Self::Connection,
-        state: Option<Arc<State>>,
+        state: Option<Arc<TransactionState>>,
     ) -> sqlx::Result<()> {
         let mut handle = connection.lock_handle().await?;
         match state {

@@ -5,7 +5,9 @@ use std::mem;
 use std::sync::Arc;
 
 use super::Transaction;
-use crate::context::transactions::{Connection, Entry, Levels, Slot, State};
+use crate::context::transactions::{
+    Connection, EnteredBy, OpenTransaction, SavepointDepths, TransactionState,
+};
 use crate::middleware::setting::require;
 use crate::{Flow, RunContext, Status, TimedOut};
 
@@ -16,16 +18,16 @@ const NOT_SHARED: &str = "an open transaction cannot be shared with concurrent s
 
 /// Savepoints in the transactions that were open, and perhaps one transaction of its own. Dropped,
 /// it rolls back whatever it has not finished.
-pub(super) struct Level<'a> {
+pub(super) struct TransactionGuard<'a> {
     pub(super) cx: &'a mut RunContext,
-    savepoints: Levels,
+    savepoints: SavepointDepths,
     /// The transaction that this layer entered or began.
-    own: Option<Arc<State>>,
+    own: Option<Arc<TransactionState>>,
     /// For one that was already open, the layer that had entered it last.
-    outer_entry: Option<Entry>,
+    outer_entry: Option<EnteredBy>,
 }
 
-impl<'a> Level<'a> {
+impl<'a> TransactionGuard<'a> {
     /// Opens the savepoints. Unless it [is nested](Self::is_nested), [`begun`](Self::begun) follows.
     pub(super) async fn enter(
         layer: &Transaction,
@@ -76,10 +78,10 @@ impl<'a> Level<'a> {
         self.outer_entry.is_some()
     }
 
-    pub(super) fn begun(&mut self, state: Arc<State>, connection: impl Connection) {
+    pub(super) fn begun(&mut self, state: Arc<TransactionState>, connection: impl Connection) {
         let (entry, connection) = (next_entry(self.cx), Some(Box::new(connection) as _));
         self.own = Some(Arc::clone(&state));
-        self.cx.transactions().0.push(Slot {
+        self.cx.transactions().0.push(OpenTransaction {
             state,
             connection,
             entry,
@@ -88,7 +90,7 @@ impl<'a> Level<'a> {
     }
 
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
-    pub(super) fn state(&self) -> Option<&Arc<State>> {
+    pub(super) fn state(&self) -> Option<&Arc<TransactionState>> {
         self.own.as_ref()
     }
 
@@ -105,7 +107,7 @@ impl<'a> Level<'a> {
     /// Keeps the writes of a layer that is nested.
     pub(super) async fn release(&mut self) -> Flow {
         self.cx.transactions().release(&self.savepoints).await?;
-        self.savepoints = Levels::default();
+        self.savepoints = SavepointDepths::default();
         Ok(())
     }
 
@@ -142,7 +144,7 @@ impl<'a> Level<'a> {
     }
 }
 
-impl Drop for Level<'_> {
+impl Drop for TransactionGuard<'_> {
     fn drop(&mut self) {
         drop(self.take_own());
         let transactions = self.cx.transactions();
@@ -161,9 +163,9 @@ pub(super) fn ends_well(flow: &Flow<Status>) -> bool {
     matches!(flow, Ok(Status::Success | Status::Skipped))
 }
 
-fn next_entry(cx: &mut RunContext) -> Entry {
+fn next_entry(cx: &mut RunContext) -> EnteredBy {
     let last = cx.transactions().0.iter().map(|slot| slot.entry.rank).max();
-    Entry {
+    EnteredBy {
         rank: last.map_or(0, |rank| rank + 1),
         depth: cx.depth(),
     }
@@ -182,7 +184,7 @@ pub(super) fn open<C: Connection>(cx: &mut RunContext) -> Flow<&mut C> {
     Ok(connection.downcast_mut().ok_or(NOT_OPEN)?)
 }
 
-/// [`Level::take_own`]'s answer, as its driver's type.
+/// [`TransactionGuard::take_own`]'s answer, as its driver's type.
 pub(super) fn downcast<C: Connection>(connection: Option<Box<dyn Connection>>) -> Flow<Box<C>> {
     let lost = "the transaction's connection is with an action that is still running";
     let connection: Box<dyn Any> = connection.ok_or(lost)?;
@@ -198,7 +200,7 @@ pub(super) const IN_DOUBT: &str =
 
 impl RunContext {
     /// The transaction that a layer entered last, of any driver.
-    pub(crate) fn innermost_transaction(&mut self) -> Flow<&Slot> {
+    pub(crate) fn innermost_transaction(&mut self) -> Flow<&OpenTransaction> {
         Ok(self
             .transactions()
             .0

@@ -16,23 +16,23 @@ use super::Transaction;
 use super::dialect::Dialect;
 use super::guard::IN_DOUBT;
 use crate::Flow;
-use crate::context::actions::Verdict;
-use crate::context::transactions::{Connection, State};
+use crate::context::actions::CommitOutcome;
+use crate::context::transactions::{Connection, TransactionState};
 use crate::support::executor::{BoxFuture, poll_once};
 
 /// How many errors of abandoned statements to read past before the connection is given up.
 const MOST_ERRORS: usize = 16;
 
 /// A connection that is closed, unless it is handed back.
-struct Suspect<DB: Dialect>(Option<PoolConnection<DB>>);
+struct CloseOnDrop<DB: Dialect>(Option<PoolConnection<DB>>);
 
-impl<DB: Dialect> Drop for Suspect<DB> {
+impl<DB: Dialect> Drop for CloseOnDrop<DB> {
     fn drop(&mut self) {
         self.0.take().map(PoolConnection::detach);
     }
 }
 
-impl<DB: Dialect> Suspect<DB> {
+impl<DB: Dialect> CloseOnDrop<DB> {
     fn connection(&mut self) -> &mut DB::Connection {
         self.0
             .as_mut()
@@ -78,9 +78,9 @@ impl<DB: Dialect> Suspect<DB> {
     }
 }
 
-pub(crate) struct Lease<DB: Dialect> {
-    suspect: Suspect<DB>,
-    state: Arc<State>,
+pub(crate) struct SqlxTransaction<DB: Dialect> {
+    connection: CloseOnDrop<DB>,
+    state: Arc<TransactionState>,
     level: usize,
     /// Savepoints above `level` whose writes stand, and which have yet to be released.
     kept: usize,
@@ -94,23 +94,23 @@ pub(crate) struct Lease<DB: Dialect> {
 }
 
 /// Dooms the transaction, unless it is forgotten.
-struct Doubt<'a>(&'a State);
+struct DoomOnDrop<'a>(&'a TransactionState);
 
-impl Drop for Doubt<'_> {
+impl Drop for DoomOnDrop<'_> {
     fn drop(&mut self) {
         self.0.doom(IN_DOUBT);
     }
 }
 
-impl<DB: Dialect> Lease<DB> {
+impl<DB: Dialect> SqlxTransaction<DB> {
     pub(super) async fn begin(
         connection: PoolConnection<DB>,
         layer: &Transaction,
         sql: String,
-        state: Arc<State>,
+        state: Arc<TransactionState>,
     ) -> sqlx::Result<Self> {
-        let mut lease = Self {
-            suspect: Suspect(Some(connection)),
+        let mut transaction = Self {
+            connection: CloseOnDrop(Some(connection)),
             state: Arc::clone(&state),
             level: 0,
             kept: 0,
@@ -119,18 +119,21 @@ impl<DB: Dialect> Lease<DB> {
             read_only_at: None,
             was_read_only: false,
         };
-        DB::TransactionManager::begin(lease.connection(), Some(AssertSqlSafe(sql).into_sql_str()))
-            .await?;
-        DB::watch(lease.connection(), Some(state)).await?;
+        DB::TransactionManager::begin(
+            transaction.connection(),
+            Some(AssertSqlSafe(sql).into_sql_str()),
+        )
+        .await?;
+        DB::watch(transaction.connection(), Some(state)).await?;
         if layer.is_read_only {
-            lease.refuse_writes().await?;
+            transaction.refuse_writes().await?;
         }
-        lease.is_dirty = false;
-        Ok(lease)
+        transaction.is_dirty = false;
+        Ok(transaction)
     }
 
     pub(crate) fn connection(&mut self) -> &mut DB::Connection {
-        self.suspect.connection()
+        self.connection.connection()
     }
 
     async fn refuse_writes(&mut self) -> sqlx::Result<()> {
@@ -153,12 +156,12 @@ impl<DB: Dialect> Lease<DB> {
     async fn catch_up(&mut self) -> Flow {
         // SQLite's thread may not yet have got to a rollback that `work` itself queued.
         let depth = 1 + self.level + self.kept;
-        if self.is_dirty || self.suspect.depth() != depth {
-            self.suspect.drain().await?;
+        if self.is_dirty || self.connection.depth() != depth {
+            self.connection.drain().await?;
             self.is_dirty = false;
         }
         self.state.check()?;
-        if self.suspect.depth() != depth {
+        if self.connection.depth() != depth {
             self.state.doom(IN_DOUBT);
         }
         self.state.check()
@@ -168,7 +171,7 @@ impl<DB: Dialect> Lease<DB> {
         self.catch_up().await?;
         let state = Arc::clone(&self.state);
         while self.level + self.kept > level {
-            let doubt = Doubt(&state);
+            let doubt = DoomOnDrop(&state);
             let released = DB::TransactionManager::commit(self.connection()).await;
             mem::forget(doubt);
             released?;
@@ -216,17 +219,17 @@ impl<DB: Dialect> Lease<DB> {
         self.state.check()
     }
 
-    pub(super) async fn commit(mut self: Box<Self>) -> Verdict {
+    pub(super) async fn commit(mut self: Box<Self>) -> CommitOutcome {
         match DB::TransactionManager::commit(self.connection()).await {
             Ok(()) => {
-                let _ = self.suspect.hand_back(self.was_read_only).await;
-                Verdict::Committed
+                let _ = self.connection.hand_back(self.was_read_only).await;
+                CommitOutcome::Committed
             }
             Err(error) if DB::is_refusal(&error) => {
                 self.roll_back().await;
-                Verdict::Refused(error.into())
+                CommitOutcome::Refused(error.into())
             }
-            Err(error) => Verdict::Unknown(error.into()),
+            Err(error) => CommitOutcome::Unknown(error.into()),
         }
     }
 
@@ -234,12 +237,12 @@ impl<DB: Dialect> Lease<DB> {
     pub(super) async fn roll_back(mut self: Box<Self>) {
         if !self.state.may_be_busy() {
             let is_tangled = self.is_dirty || self.level + self.kept > 0;
-            let _ = self.suspect.clean(is_tangled, self.was_read_only).await;
+            let _ = self.connection.clean(is_tangled, self.was_read_only).await;
         }
     }
 }
 
-impl<DB: Dialect> Connection for Lease<DB> {
+impl<DB: Dialect> Connection for SqlxTransaction<DB> {
     fn is_blocking(&self) -> bool {
         false
     }
@@ -280,14 +283,16 @@ impl<DB: Dialect> Connection for Lease<DB> {
     }
 }
 
-impl<DB: Dialect> Drop for Lease<DB> {
+impl<DB: Dialect> Drop for SqlxTransaction<DB> {
     fn drop(&mut self) {
-        let (mut suspect, was_read_only) =
-            (Suspect::<DB>(self.suspect.0.take()), self.was_read_only);
-        if suspect.0.is_some()
+        let (mut connection, was_read_only) = (
+            CloseOnDrop::<DB>(self.connection.0.take()),
+            self.was_read_only,
+        );
+        if connection.0.is_some()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            runtime.spawn(async move { suspect.clean(true, was_read_only).await });
+            runtime.spawn(async move { connection.clean(true, was_read_only).await });
         }
     }
 }

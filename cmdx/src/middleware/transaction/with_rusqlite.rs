@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rusqlite::Connection;
 
-use super::guard::{self, ENDED, IN_DOUBT, Level, SERIALIZABLE};
+use super::guard::{self, ENDED, IN_DOUBT, SERIALIZABLE, TransactionGuard};
 use super::{Source, Transaction};
-use crate::context::transactions::{self, State};
+use crate::context::transactions::{self, TransactionState};
 use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
 
@@ -72,23 +72,23 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "rusqlite")]
     pub fn rusqlite(&mut self) -> Flow<&Connection> {
-        let open = guard::open::<Open>(self)?;
+        let open = guard::open::<RusqliteTransaction>(self)?;
         open.check()?;
         Ok(open.connection())
     }
 }
 
 /// The connection, during a transaction.
-pub(crate) struct Open {
+pub(crate) struct RusqliteTransaction {
     /// Never locked: it only makes the value `Sync`.
     connection: Mutex<Connection>,
-    state: Arc<State>,
+    state: Arc<TransactionState>,
     level: usize,
     /// The level of the savepoint that refuses writes, or zero for the transaction.
     read_only_at: Option<usize>,
 }
 
-impl Open {
+impl RusqliteTransaction {
     fn connection(&mut self) -> &mut Connection {
         self.connection
             .get_mut()
@@ -171,7 +171,7 @@ impl Open {
     }
 }
 
-impl transactions::Connection for Open {
+impl transactions::Connection for RusqliteTransaction {
     fn is_blocking(&self) -> bool {
         true
     }
@@ -209,15 +209,15 @@ impl transactions::Connection for Open {
 }
 
 /// A layer's level, with the turn at the connection if it began the transaction.
-struct Turn<'a> {
-    level: Level<'a>,
+struct RusqliteGuard<'a> {
+    level: TransactionGuard<'a>,
     home: Option<MutexGuard<'a, Option<Connection>>>,
 }
 
-impl Turn<'_> {
+impl RusqliteGuard<'_> {
     /// Takes the transaction out of the context, and puts the connection back.
-    fn end(&mut self, finish: impl FnOnce(&mut Open) -> Flow) -> Flow {
-        let mut open = guard::downcast::<Open>(self.level.take_own())?;
+    fn end(&mut self, finish: impl FnOnce(&mut RusqliteTransaction) -> Flow) -> Flow {
+        let mut open = guard::downcast::<RusqliteTransaction>(self.level.take_own())?;
         let flow = finish(&mut open);
         if let Some(mut home) = self.home.take() {
             *home = Some(open.into_clean());
@@ -226,7 +226,7 @@ impl Turn<'_> {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for RusqliteGuard<'_> {
     fn drop(&mut self) {
         if self.home.is_some() {
             let _ = self.end(|_| Ok(()));
@@ -246,28 +246,29 @@ pub(super) fn run(
 ) -> Flow {
     let shared: SharedConnection = layer.source(cx)?;
     let source = Arc::as_ptr(&shared.0).addr();
-    let mut turn = Turn {
-        level: now(Level::enter(layer, cx, source, false))?,
+    let mut turn = RusqliteGuard {
+        level: now(TransactionGuard::enter(layer, cx, source, false))?,
         home: None,
     };
     if !turn.level.is_nested() {
         let connection = Mutex::new(turn.home.insert(shared.lock()).take().ok_or(LOST)?);
-        let state = State::new::<Open>(source, SERIALIZABLE, |_| false, 0);
-        let open = Open {
+        let state =
+            TransactionState::new::<RusqliteTransaction>(source, SERIALIZABLE, |_| false, 0);
+        let open = RusqliteTransaction {
             connection,
             state: Arc::clone(&state),
             level: 0,
             read_only_at: None,
         };
         turn.level.begun(state, open);
-        guard::open::<Open>(turn.level.cx)?.begin(layer.is_read_only)?;
+        guard::open::<RusqliteTransaction>(turn.level.cx)?.begin(layer.is_read_only)?;
     }
     let result = inside(turn.level.cx);
     if guard::ends_well(&result) && turn.level.is_nested() {
         now(turn.level.release())?;
     } else if guard::ends_well(&result) {
         turn.level.check()?;
-        turn.end(Open::commit)?;
+        turn.end(RusqliteTransaction::commit)?;
         turn.level.committed();
     }
     result.map(drop)

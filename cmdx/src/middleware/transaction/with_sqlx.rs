@@ -10,26 +10,26 @@ use sqlx::Pool;
 
 use super::Transaction;
 use super::dialect::Dialect;
-use super::guard::{self, Level, ends_well};
-pub(crate) use super::sqlx_transaction::Lease;
-use crate::context::actions::Verdict;
-use crate::context::cancel::Bound;
-use crate::context::transactions::{Connection, State};
+use super::guard::{self, TransactionGuard, ends_well};
+pub(crate) use super::sqlx_transaction::SqlxTransaction;
+use crate::context::actions::CommitOutcome;
+use crate::context::cancel::CleanupTimeout;
+use crate::context::transactions::{Connection, TransactionState};
 use crate::ending::cause::Cause;
 use crate::support::clock;
 use crate::support::executor::{BoxFuture, Runtime};
 use crate::{Flow, RunContext, Status};
 
-type End =
-    for<'l, 'a> fn(&'l mut Begun<'a>, Option<Box<dyn Connection>>, bool) -> BoxFuture<'l, Flow>;
+type EndFn =
+    for<'l, 'a> fn(&'l mut SqlxGuard<'a>, Option<Box<dyn Connection>>, bool) -> BoxFuture<'l, Flow>;
 
 /// A transaction or savepoint, which rolls back if it is dropped unfinished.
-pub(super) struct Begun<'a> {
-    level: Level<'a>,
+pub(super) struct SqlxGuard<'a> {
+    level: TransactionGuard<'a>,
     /// Ends the transaction that it began, with the driver that only this knows.
-    end: End,
+    end: EndFn,
     /// A `COMMIT` under way.
-    verdict: Option<BoxFuture<'static, Verdict>>,
+    outcome: Option<BoxFuture<'static, CommitOutcome>>,
 }
 
 /// An error that running the whole transaction again may cure.
@@ -42,7 +42,7 @@ pub(super) fn begin<'a>(
     layer: &'a Transaction,
     cx: &'a mut RunContext,
     reruns: u32,
-) -> Flow<BoxFuture<'a, Flow<Box<Begun<'a>>>>> {
+) -> Flow<BoxFuture<'a, Flow<Box<SqlxGuard<'a>>>>> {
     #[cfg(feature = "sqlite")]
     let sqlite = layer.source::<sqlx::SqlitePool>(cx);
     #[cfg(feature = "postgres")]
@@ -73,25 +73,32 @@ async fn begin_on<'a, DB: Dialect>(
     layer: &Transaction,
     cx: &'a mut RunContext,
     reruns: u32,
-) -> Flow<Box<Begun<'a>>> {
+) -> Flow<Box<SqlxGuard<'a>>> {
     // Every clone of a pool has the same options, and no other pool has them.
     let source = std::ptr::from_ref(pool.options()).addr();
-    let mut level = Level::enter(layer, cx, source, true).await?;
+    let mut level = TransactionGuard::enter(layer, cx, source, true).await?;
     if !level.is_nested() {
         let (sql, isolation) = DB::begin(layer);
-        let state = State::new::<Lease<DB>>(source, isolation, DB::is_conflict, reruns);
-        let lease = Lease::begin(pool.acquire().await?, layer, sql, Arc::clone(&state)).await?;
-        level.begun(state, lease);
+        let state = TransactionState::new::<SqlxTransaction<DB>>(
+            source,
+            isolation,
+            DB::is_conflict,
+            reruns,
+        );
+        let transaction =
+            SqlxTransaction::begin(pool.acquire().await?, layer, sql, Arc::clone(&state)).await?;
+        level.begun(state, transaction);
     }
-    let end: End = |begun, connection, commits| Box::pin(begun.end_own::<DB>(connection, commits));
-    Ok(Box::new(Begun {
+    let end: EndFn =
+        |begun, connection, commits| Box::pin(begun.end_own::<DB>(connection, commits));
+    Ok(Box::new(SqlxGuard {
         level,
         end,
-        verdict: None,
+        outcome: None,
     }))
 }
 
-impl<'a> Begun<'a> {
+impl<'a> SqlxGuard<'a> {
     pub(super) fn context(&mut self) -> &mut RunContext {
         self.level.cx
     }
@@ -143,27 +150,29 @@ impl<'a> Begun<'a> {
         connection: Option<Box<dyn Connection>>,
         commits: bool,
     ) -> Flow {
-        let lease = guard::downcast::<Lease<DB>>(connection);
+        let transaction = guard::downcast::<SqlxTransaction<DB>>(connection);
         if !commits {
-            if let Ok(lease) = lease {
-                lease.roll_back().await;
+            if let Ok(transaction) = transaction {
+                transaction.roll_back().await;
             }
             return Ok(());
         }
-        let mut lease = lease?;
-        if let Err(error) = async { self.level.check().and(lease.prepare_commit().await) }.await {
-            lease.roll_back().await;
+        let mut transaction = transaction?;
+        if let Err(error) =
+            async { self.level.check().and(transaction.prepare_commit().await) }.await
+        {
+            transaction.roll_back().await;
             return Err(error);
         }
-        let verdict = self.verdict.insert(Box::pin(lease.commit())).await;
-        self.verdict = None;
-        match verdict {
-            Verdict::Committed => {
+        let outcome = self.outcome.insert(Box::pin(transaction.commit())).await;
+        self.outcome = None;
+        match outcome {
+            CommitOutcome::Committed => {
                 self.level.committed();
                 Ok(())
             }
-            Verdict::Refused(error) => Err(error),
-            Verdict::Unknown(error) => {
+            CommitOutcome::Refused(error) => Err(error),
+            CommitOutcome::Unknown(error) => {
                 self.level.cx.doubt_actions(&error);
                 Err(error)
             }
@@ -171,19 +180,19 @@ impl<'a> Begun<'a> {
     }
 }
 
-impl Drop for Begun<'_> {
+impl Drop for SqlxGuard<'_> {
     fn drop(&mut self) {
-        let Some(verdict) = self.verdict.take() else {
+        let Some(outcome) = self.outcome.take() else {
             return;
         };
         if !self.level.is_decisive() {
-            return Runtime::current().spawn(Box::pin(async { drop(verdict.await) }));
+            return Runtime::current().spawn(Box::pin(async { drop(outcome.await) }));
         }
-        let bounded = Bound::new(self.level.cx.cutoff()).on(verdict);
-        self.level.cx.await_verdict(Box::pin(async {
+        let bounded = CleanupTimeout::new(self.level.cx.cutoff()).on(outcome);
+        self.level.cx.await_commit(Box::pin(async {
             bounded
                 .await
-                .unwrap_or_else(|late| Verdict::Unknown(late.into()))
+                .unwrap_or_else(|late| CommitOutcome::Unknown(late.into()))
         }));
     }
 }
@@ -217,7 +226,7 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "sqlite")]
     pub fn sqlite(&mut self) -> Flow<&mut sqlx::SqliteConnection> {
-        guard::open(self).map(Lease::<sqlx::Sqlite>::connection)
+        guard::open(self).map(SqlxTransaction::<sqlx::Sqlite>::connection)
     }
 
     /// The connection of the open Postgres transaction. See [`Transaction`].
@@ -226,6 +235,6 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "postgres")]
     pub fn postgres(&mut self) -> Flow<&mut sqlx::PgConnection> {
-        guard::open(self).map(Lease::<sqlx::Postgres>::connection)
+        guard::open(self).map(SqlxTransaction::<sqlx::Postgres>::connection)
     }
 }

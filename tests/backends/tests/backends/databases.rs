@@ -175,28 +175,28 @@ macro_rules! on_each_driver {
         mod sqlite {
             use super::*;
             const DRIVER: Driver = Driver::Sqlite;
-            $crate::databases::colour!(($) async);
+            $crate::databases::task_macros!(($) async);
             $suite!();
         }
 
         mod postgres {
             use super::*;
             const DRIVER: Driver = Driver::Postgres;
-            $crate::databases::colour!(($) async);
+            $crate::databases::task_macros!(($) async);
             $suite!(#[ignore = "needs Postgres at CMDX_POSTGRES_URL"]);
         }
 
         mod rusqlite {
             use super::*;
             const DRIVER: Driver = Driver::Rusqlite;
-            $crate::databases::colour!(($) sync);
+            $crate::databases::task_macros!(($) sync);
             $suite!();
         }
     };
 }
 
 /// `works!(Name { statements } -> Value)` forwards `work` to the task's `async fn body`.
-macro_rules! colour {
+macro_rules! task_macros {
     (($d:tt) async) => {
         macro_rules! works {
                             ($name:ident { $d($d items:tt)* } -> $value:ty) => {
@@ -252,4 +252,4 @@ macro_rules! colour {
     };
 }
 
-pub(crate) use {colour, on_each_driver};
+pub(crate) use {on_each_driver, task_macros};
