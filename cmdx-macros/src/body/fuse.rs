@@ -76,16 +76,15 @@ impl VisitMut for Fuse<'_> {
             let (krate, next, keyword) = (&self.site.krate, &call.receiver, awaited.await_token);
             *expr = parse_quote_spanned! {at(call.method.span())=>
                 ('__rest: {
-                    let __mark = #krate::__private::mark(#cx);
                     let (__row, __ended) = {
-                        let __row = match #next.__open(#task, #cx, __mark, false) {
+                        let __row = match #next.__open(#task, #cx) {
                             #krate::__private::Ok(__row) => __row,
                             #krate::__private::Err(__result) => break '__rest __result,
                         };
                         let __ended = #krate::__private::Row::start(&__row, #task, #cx).#keyword;
                         (__row, __ended)
                     };
-                    #krate::__private::Row::close(__row, #task, #cx, __ended, __mark)
+                    #krate::__private::Row::close(__row, #task, #cx, __ended)
                 })
             };
         } else if let (Asyncness::Sync, Expr::MethodCall(call)) = (self.asyncness, &mut *expr)

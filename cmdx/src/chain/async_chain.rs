@@ -15,7 +15,7 @@ use super::row::{Ended, Opened, Row, run_rest};
 use super::sync_chain::{Core, Rest};
 use super::traits::AsyncMiddleware;
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
-use crate::context::phases::{ActionId, WORK, conclude};
+use crate::context::phases::{ActionId, WORK};
 use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::{CLOSED, Cons, Entry, Gated, Nil, Ungated};
@@ -48,12 +48,7 @@ pub trait AsyncLayer<const N: usize, T: Send> {
 /// A [`Core`] of an async task, reached with `Fuel` to spare.
 pub trait AsyncCore<T, Fuel>: Core {
     /// See [`AsyncNext::__open`]. The run is settled if the row ends in `Ok`.
-    fn open(
-        task: &mut T,
-        cx: &mut RunContext,
-        mark: ActionId,
-        in_time: bool,
-    ) -> Opened<impl Row<T> + use<Self, T, Fuel>>;
+    fn open(task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<Self, T, Fuel>>;
 
     /// See [`AsyncNext::__rerun`].
     fn __rerun(
@@ -100,10 +95,19 @@ pub trait LayerFuture<T> {
 }
 
 /// The row of a [`LayerFuture`].
-pub(crate) struct SingleRow<W>(PhantomData<fn(W)>);
+pub(crate) struct SingleRow<W> {
+    first_action: ActionId,
+    future: PhantomData<fn(W)>,
+}
 
 impl<W> SingleRow<W> {
-    pub(crate) const ROW: Self = Self(PhantomData);
+    #[inline]
+    pub(crate) fn new(cx: &RunContext) -> Self {
+        Self {
+            first_action: cx.next_action(),
+            future: PhantomData,
+        }
+    }
 }
 
 impl<T, W: LayerFuture<T>> Row<T> for SingleRow<W> {
@@ -119,25 +123,19 @@ impl<T, W: LayerFuture<T>> Row<T> for SingleRow<W> {
     }
 
     #[inline]
-    fn watch<'a, P: AlarmSource>(
+    fn start_cancellable<'a, A: AlarmSource>(
         &self,
-        watcher: CancelAtDeadline<P>,
+        cancel: CancelAtDeadline<A>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Completion> + Send + use<'a, T, W, P> {
-        watcher.on_layers(W::run(task, cx))
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, W, A> {
+        cancel.on_layers(W::run(task, cx))
     }
 
     #[inline(always)]
-    fn close(
-        self,
-        _: &mut T,
-        cx: &mut RunContext,
-        ended: impl Ended,
-        mark: ActionId,
-    ) -> Flow<Status> {
+    fn close(self, _: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx);
-        conclude(cx, flow, W::CHANGE, mark)
+        cx.guard(flow, W::CHANGE, self.first_action)
     }
 }
 
@@ -146,14 +144,8 @@ impl<T: Send, E: AsyncCore<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
     pass_on!(E);
 
     #[inline(always)]
-    fn __open(
-        &self,
-        task: &mut T,
-        cx: &mut RunContext,
-        mark: ActionId,
-        in_time: bool,
-    ) -> Opened<impl Row<T> + use<T, E, Fuel>> {
-        E::open(task, cx, mark, in_time)
+    fn __open(&self, task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<T, E, Fuel>> {
+        E::open(task, cx)
     }
 }
 
@@ -170,11 +162,9 @@ where
     fn __open(
         &self,
         _: &mut T,
-        _: &mut RunContext,
-        _: ActionId,
-        _: bool,
+        cx: &mut RunContext,
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
-        Ok(SingleRow::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW)
+        Ok(SingleRow::<Called<Owner, N, Rest<Tail, E, Fuel>>>::new(cx))
     }
 }
 
@@ -206,15 +196,13 @@ where
         &self,
         task: &mut T,
         cx: &mut RunContext,
-        mark: ActionId,
-        _: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
         Ok(match Owner::allows(task, cx) {
             true => Either::This {
-                it: SingleRow::<Called<Owner, N, Rest<Tail, E, Fuel>>>::ROW,
+                it: SingleRow::<Called<Owner, N, Rest<Tail, E, Fuel>>>::new(cx),
             },
             false => Either::Later {
-                it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, false)?,
+                it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx)?,
             },
         })
     }
@@ -234,10 +222,8 @@ where
         &self,
         task: &mut T,
         cx: &mut RunContext,
-        mark: ActionId,
-        in_time: bool,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
-        Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx, mark, in_time)
+        Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx)
     }
 }
 
@@ -253,11 +239,11 @@ where
     fn __open(
         &self,
         _: &mut T,
-        _: &mut RunContext,
-        _: ActionId,
-        _: bool,
+        cx: &mut RunContext,
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E>> {
-        Ok(SingleRow::<BoxedRest<Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>>>::ROW)
+        Ok(SingleRow::<
+            BoxedRest<Rest<Cons<Entry<Owner, N, G>, Tail>, E, Full>>,
+        >::new(cx))
     }
 }
 

@@ -7,7 +7,6 @@ use futures_util::FutureExt;
 
 use super::row::{Ended, Row};
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
-use crate::context::phases::ActionId;
 use crate::{Flow, RunContext, Status};
 
 pin_project_lite::pin_project! {
@@ -39,30 +38,24 @@ impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
     }
 
     #[inline]
-    fn watch<'a, P: AlarmSource>(
+    fn start_cancellable<'a, S: AlarmSource>(
         &self,
-        watcher: CancelAtDeadline<P>,
+        cancel: CancelAtDeadline<S>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Completion> + Send + use<'a, T, A, B, P> {
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, A, B, S> {
         match self {
-            Self::This { it } => it.watch(watcher, task, cx).left_future(),
-            Self::Later { it } => it.watch(watcher, task, cx).right_future(),
+            Self::This { it } => it.start_cancellable(cancel, task, cx).left_future(),
+            Self::Later { it } => it.start_cancellable(cancel, task, cx).right_future(),
         }
     }
 
     #[inline]
-    fn close(
-        self,
-        task: &mut T,
-        cx: &mut RunContext,
-        ended: impl Ended,
-        mark: ActionId,
-    ) -> Flow<Status> {
+    fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx);
         match self {
-            Self::This { it } => it.close(task, cx, flow, mark),
-            Self::Later { it } => it.close(task, cx, flow, mark),
+            Self::This { it } => it.close(task, cx, flow),
+            Self::Later { it } => it.close(task, cx, flow),
         }
     }
 }

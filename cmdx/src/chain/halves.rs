@@ -1,6 +1,8 @@
 //! Layers that are written as `before` and `after`.
 
-use super::row::run_rest;
+use std::convert::Infallible;
+
+use super::row::{Ended, Opened, Row};
 use super::traits::{AsyncMiddleware, Middleware};
 use crate::{AsyncNext, Flow, Next, RunContext, Status};
 
@@ -70,7 +72,61 @@ impl<S: Send> Kept for Keep<S> {
     }
 }
 
-/// The halves as a `call`, for a layer that `with:` builds.
+/// A layer between its halves, around the open row of the layers inside it. This is the one place
+/// that orders "before, the rest, after", for sync and async tasks alike.
+pub(super) struct Between<R, A, F> {
+    /// This field is first, so that a drop ends the inner layers before this one's state.
+    pub(super) rest: R,
+    after: A,
+    /// Receives what the layer returned, from either half.
+    then: F,
+}
+
+impl<R, A, F> Between<R, A, F> {
+    /// Runs the first half and opens the rest. `Err` has the output of `then`, if the layer has
+    /// already ended.
+    #[inline]
+    pub(super) fn open<T, Output>(
+        task: &mut T,
+        cx: &mut RunContext,
+        before: impl FnOnce(&mut T, &mut RunContext) -> Flow<A>,
+        rest: impl FnOnce(&mut T, &mut RunContext) -> Opened<R>,
+        then: F,
+    ) -> Result<Self, Output>
+    where
+        A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Flow,
+        F: FnOnce(&mut RunContext, Flow) -> Output,
+    {
+        let flow = match before(task, cx) {
+            Ok(after) => match rest(task, cx) {
+                Ok(rest) => return Ok(Self { rest, after, then }),
+                Err(result) => after(task, cx, result),
+            },
+            Err(halt) => Err(halt),
+        };
+        Err(then(cx, flow))
+    }
+
+    /// Closes the rest, whose future gave `ended`, and runs the second half.
+    #[inline]
+    pub(super) fn finish<T, Output>(
+        self,
+        task: &mut T,
+        cx: &mut RunContext,
+        ended: impl Ended,
+    ) -> Output
+    where
+        R: Row<T>,
+        A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Flow,
+        F: FnOnce(&mut RunContext, Flow) -> Output,
+    {
+        let result = self.rest.close(task, cx, ended);
+        let flow = (self.after)(task, cx, result);
+        (self.then)(cx, flow)
+    }
+}
+
+/// Runs the halves as a sync `call`. A sync rest has always ended once it has been opened.
 #[inline]
 pub fn call_halves<T>(
     layer: &impl Middleware<T>,
@@ -78,12 +134,16 @@ pub fn call_halves<T>(
     cx: &mut RunContext,
     next: impl Next<T>,
 ) -> Flow {
-    let after = layer.before(task, cx)?;
-    let result = next.__run(task, cx);
-    after.run(layer, task, cx, result)
+    let before = |task: &mut T, cx: &mut RunContext| {
+        let after = layer.before(task, cx)?;
+        Ok(move |task: &mut T, cx: &mut RunContext, result| after.run(layer, task, cx, result))
+    };
+    let rest = |task: &mut T, cx: &mut RunContext| Err::<Infallible, _>(next.__run(task, cx));
+    let Err(flow) = Between::open(task, cx, before, rest, |_, flow| flow);
+    flow
 }
 
-/// [`call_halves`] for an async task.
+/// Runs the halves as a `call_async`, for a layer that `with:` builds for each run.
 #[inline]
 pub async fn call_halves_async<T: Send>(
     layer: &(impl AsyncMiddleware<T> + Sync),
@@ -91,7 +151,16 @@ pub async fn call_halves_async<T: Send>(
     cx: &mut RunContext,
     next: impl AsyncNext<T>,
 ) -> Flow {
-    let after = layer.before(task, cx)?;
-    let result = run_rest!(next, task, cx);
-    after.run(layer, task, cx, result)
+    let before = |task: &mut T, cx: &mut RunContext| {
+        let after = layer.before(task, cx)?;
+        Ok(move |task: &mut T, cx: &mut RunContext, result| after.run(layer, task, cx, result))
+    };
+    let rest = |task: &mut T, cx: &mut RunContext| next.__open(task, cx);
+    match Between::open(task, cx, before, rest, |_, flow| flow) {
+        Ok(between) => {
+            let ended = between.rest.start(task, cx).await;
+            between.finish(task, cx, ended)
+        }
+        Err(flow) => flow,
+    }
 }

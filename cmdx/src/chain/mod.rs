@@ -3,8 +3,8 @@
 pub(crate) mod async_chain;
 mod either;
 pub(crate) mod gate;
-mod halved;
 pub(crate) mod halves;
+mod halves_link;
 pub(crate) mod instance;
 pub(crate) mod next;
 pub(crate) mod row;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::row::{Opened, Row, run_rest};
 use crate::context::attempt::Attempting;
 use crate::context::deadline::Limited;
-use crate::context::phases::{ActionId, WORK, conclude, mark};
+use crate::context::phases::WORK;
 use crate::ending::cause::Cause;
 use crate::support::executor::poll_once;
 use crate::{Flow, RunContext, Status};
@@ -86,7 +86,8 @@ fn attempt<T, N: Next<T>>(task: &mut T, cx: &mut RunContext, once: bool) -> Flow
     cx.restart(once)?;
     let mut attempt = Attempting::new(cx, true, false);
     if let Some(Err(error)) = attempt.open().and_then(poll_once) {
-        return conclude(attempt.cx, Err(error), WORK, mark(attempt.cx));
+        let first_action = attempt.cx.next_action();
+        return attempt.cx.guard(Err(error), WORK, first_action);
     }
     N::__enter(task, attempt.cx)
 }
@@ -142,7 +143,7 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
                 return cx.refuse_attempt();
             }
             cx.proceed(Self::ONCE)?;
-            run_within!(self, task, cx, limit, !limit.is_zero(), None::<Duration>)
+            run_within!(self, task, cx, limit, None::<Duration>)
         }
     }
 
@@ -159,30 +160,23 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     ) -> Option<Duration>;
 
     /// Runs the first halves up to the next real future. `#[middleware]` rewrites a lone
-    /// `next.run(task, cx).await` into this and the methods of [`Row`]. `in_time` says that the
-    /// caller has just read the clock, so that `work` need not if nothing comes between them.
+    /// `next.run(task, cx).await` into this and the methods of [`Row`].
     #[doc(hidden)]
-    fn __open(
-        &self,
-        task: &mut T,
-        cx: &mut RunContext,
-        mark: ActionId,
-        in_time: bool,
-    ) -> Opened<impl Row<T> + use<Self, T>>;
+    fn __open(&self, task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<Self, T>>;
 }
 
 /// [`AsyncNext::run_within`] for a first attempt, with a bound on the clean-up too. It is written
-/// in place, as `run_rest!` is, to save a future. The caller says whether the limit is above zero.
+/// in place, as `run_rest!` is, to save a future.
 macro_rules! run_within {
-    ($next:expr, $task:expr, $cx:expr, $limit:expr, $is_above_zero:expr, $grace:expr) => {{
+    ($next:expr, $task:expr, $cx:expr, $limit:expr, $grace:expr) => {{
         let mut limited = $crate::context::deadline::Limited::new($cx);
-        let (at, is_alone) = limited.start($limit);
+        let at = limited.start($limit);
         let alarm = std::pin::pin!($crate::context::cancel::Alarm::new(at));
         limited.cut_off($grace);
-        $crate::chain::row::run_rest!($next, $task, limited.cx, in_time: is_alone && $is_above_zero, future: |row| {
+        $crate::chain::row::run_rest!($next, $task, limited.cx, future: |row| {
             let bound = $crate::context::cancel::CleanupTimeout::new($grace.and_then(|_| limited.cx.cutoff()));
             let watcher = limited.cx.limit_watcher(alarm);
-            bound.on($crate::chain::row::Row::watch(&row, watcher, $task, limited.cx))
+            bound.on($crate::chain::row::Row::start_cancellable(&row, watcher, $task, limited.cx))
         })
     }};
 }
@@ -217,7 +211,8 @@ async fn enter<T: Send, N: AsyncNext<T>>(
         None => Ok(()),
     };
     if let Err(error) = opened {
-        return conclude(attempt.cx, Err(error), WORK, mark(attempt.cx));
+        let first_action = attempt.cx.next_action();
+        return attempt.cx.guard(Err(error), WORK, first_action);
     }
     run_rest!(next, task, attempt.cx)
 }

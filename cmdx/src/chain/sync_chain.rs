@@ -3,13 +3,12 @@
 use std::marker::PhantomData;
 
 use super::gate::{Bypassed, Gating};
-use super::halves::After;
 use super::instance::Unused;
 use super::next::{Next, Sealed};
 use super::traits::Middleware;
-use crate::context::phases::{conclude_sync, mark};
+use crate::context::phases::WORK;
 use crate::stack::declaration::Declared;
-use crate::stack::list::{CLOSED, Cons, Entry, HALVES, Nil};
+use crate::stack::list::{CLOSED, Cons, Entry, Nil};
 use crate::{Flow, RunContext, Status};
 
 /// The code of a block's change `N`, as a layer of the sync task `T`.
@@ -39,8 +38,8 @@ pub trait Core {
 
 /// A [`Core`] of a sync task.
 pub trait SyncCore<T>: Core {
-    /// Runs it.
-    fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
+    /// Runs it. The run is settled if this gives `Ok`.
+    fn run(task: &mut T, cx: &mut RunContext) -> Flow;
 }
 
 /// The layers `L` around `E`, with `Fuel` as in [`async_chain`](super::async_chain). A sync chain
@@ -55,9 +54,9 @@ impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
 impl<T, E: SyncCore<T>, Path> Next<T> for Rest<Nil, E, Path> {
     #[inline(always)]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        let mark = mark(cx);
+        let first_action = cx.next_action();
         let flow = E::run(task, cx);
-        cx.conclude_core(flow, mark, false)
+        cx.guard(flow, WORK, first_action)
     }
 }
 
@@ -73,30 +72,14 @@ where
 {
     #[inline(always)]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        let change = Entry::<Owner, N>::CHANGE;
         if const { SHAPE == CLOSED } {
             Rest::<Tail, E, Path>::__enter(task, cx)
-        } else if const { SHAPE == HALVES } {
-            let mark = mark(cx);
-            let after = match G::allows(task, cx)
-                .then(|| Owner::shared().before(task, cx))
-                .transpose()
-            {
-                Ok(after) => after,
-                Err(halt) => return conclude_sync(cx, Err(halt), change, mark),
-            };
-            let result = Rest::<Tail, E, Path>::__enter(task, cx);
-            let flow = match after {
-                Some(after) => after.run(Owner::shared(), task, cx, result),
-                None => result.map(drop),
-            };
-            conclude_sync(cx, flow, change, mark)
         } else if G::GATED && !G::allows(task, cx) {
             Rest::<Tail, E, G::Bypass<Path>>::__enter(task, cx)
         } else {
-            let mark = mark(cx);
+            let first_action = cx.next_action();
             let flow = Owner::enter(task, cx, Rest::<Tail, E, Path>(PhantomData));
-            conclude_sync(cx, flow, change, mark)
+            cx.guard(flow, Entry::<Owner, N>::CHANGE, first_action)
         }
     }
 }

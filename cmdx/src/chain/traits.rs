@@ -47,7 +47,7 @@ pub trait Middleware<T> {
     /// Runs it.
     fn call(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow;
 
-    /// The first half of one that has halves.
+    /// Runs the first half, for a middleware that is written in halves.
     fn before<'s>(
         &'s self,
         _task: &mut T,

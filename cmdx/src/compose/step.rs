@@ -258,7 +258,10 @@ fn end_of_error(error: Error, cx: &RunContext) -> StepEnd {
             report: report.clone(),
         };
     }
-    let report = error.report().unwrap_or(cx.record()).failed_with(&error);
+    let report = error
+        .report()
+        .unwrap_or(cx.current_report())
+        .failed_with(&error);
     StepEnd {
         value: Err(error.into()),
         report,

@@ -255,14 +255,14 @@ impl<'a> Limited<'a> {
     /// Sets a deadline `limit` from now. It gives the one that holds, which may be an earlier one
     /// from further out, and whether this is the only limit.
     #[inline(always)]
-    pub(crate) fn start(&mut self, limit: Duration) -> (Instant, bool) {
+    pub(crate) fn start(&mut self, limit: Duration) -> Instant {
         let new = Deadline::after(limit);
         let limits = &mut self.cx.scope_mut().limits;
         if limits.deadline.is_none() {
-            return (limits.deadline.insert(new).at, true);
+            return limits.deadline.insert(new).at;
         }
         self.outer = Some(*limits);
-        (limits.tighten(new), false)
+        limits.tighten(new)
     }
 
     /// Cuts clean-up short once `grace` has passed after the deadline.

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use super::RunContext;
 use super::phases::WORK;
 use super::rollback::Rollback;
-use crate::ending::flow::{Blame, Boxed, Raise};
+use crate::ending::flow::{Blame, Raise};
 use crate::{Error, ErrorKind, Flow, Halt, Status};
 
 impl RunContext {
@@ -53,8 +53,8 @@ impl RunContext {
     #[inline(never)]
     fn begin_to_end(&mut self, flow: Flow) {
         self.end_actions(flow.is_ok() && self.report.is_ok());
-        match (flow.map_err(Halt::open), &mut *self.scope) {
-            (Err(Boxed::Raise(raise)), _) => self.scope_mut().raised = Some(raise),
+        match (flow.map_err(Halt::into_answer), &mut *self.scope) {
+            (Err(Err(raise)), _) => self.scope_mut().raised = Some(*raise),
             (_, Some(scope)) => scope.raised = None,
             (_, None) => {}
         }

@@ -34,6 +34,12 @@ impl RunContext {
             None => Ok(()),
         }
     }
+
+    /// Passes the point after this run's `work`.
+    #[inline]
+    pub(super) fn pass_work_point(&self) -> Flow {
+        self.pass_point(format_args!("after the work of {}", self.task_name()))
+    }
 }
 
 impl Injector {

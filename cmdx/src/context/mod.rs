@@ -8,7 +8,6 @@ pub(crate) mod child_run;
 pub(crate) mod deadline;
 pub(crate) mod end;
 pub(crate) mod injection;
-pub(crate) mod marks;
 pub(crate) mod observers;
 pub(crate) mod owned;
 pub(crate) mod phases;
@@ -103,7 +102,6 @@ struct Scope {
     idle_progress: Option<Arc<cancel::Progress>>,
     actions: Option<actions::ActionsCell>,
     attempt: Option<Box<attempt::Attempt>>,
-    marks: marks::Marks,
     transactions: transactions::Transactions,
     rollback: rollback::Rollback,
     observers: observers::Observers,
@@ -255,7 +253,7 @@ impl RunContext {
     }
 
     /// The report as it stands, settled or not.
-    pub(crate) fn record(&self) -> &Report {
+    pub(crate) fn current_report(&self) -> &Report {
         &self.report
     }
 

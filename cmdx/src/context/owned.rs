@@ -100,20 +100,6 @@ impl Drop for Moved<'_> {
 }
 
 impl RunContext {
-    /// [`cold_path`](Self::cold_path) in a sync run. An async run's context is in its future anyway.
-    #[inline(always)]
-    pub(super) fn cold_path_unless<R>(
-        &mut self,
-        is_async: bool,
-        path: impl FnOnce(&mut Self) -> R,
-    ) -> R {
-        if is_async {
-            path(self)
-        } else {
-            self.cold_path(path)
-        }
-    }
-
     /// Takes a rare path.
     #[inline(always)]
     pub(super) fn cold_path<R>(&mut self, path: impl FnOnce(&mut Self) -> R) -> R {

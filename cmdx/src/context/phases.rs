@@ -2,14 +2,14 @@
 //!
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
 
+use super::RunContext;
 use super::actions::Name;
 use super::cancel::Stage;
 use super::deadline::TimedOut;
 use super::transactions::SavepointDepths;
-use super::{RunContext, Scope};
 use crate::ending::cause::{self, Cause};
-use crate::ending::flow::signal::Signal;
-use crate::ending::flow::{Blame, Boxed, Raise, Repr};
+use crate::ending::flow::signal::{Answer, Signal};
+use crate::ending::flow::{Blame, Raise, Repr};
 use crate::stack::declaration::{Change, Declaration, Kind};
 use crate::{Error, ErrorKind, Flow, Halt, Status};
 
@@ -45,73 +45,34 @@ impl RunState {
 pub(crate) const WORK: &Change = &Change::method("work");
 const ROLLBACK: &Change = &Change::method("rollback");
 
-/// How many actions had been filed when a layer called `next`.
+/// The place of an action in the order in which a run registered its actions.
 #[derive(Clone, Copy)]
 pub struct ActionId(u32);
 
-impl ActionId {
-    /// For the outermost layer of an async run, whose future then stores no mark. What the run's
-    /// caller had filed is left out by [`RunContext::keep_callers_mark`].
-    pub(crate) const OUTERMOST: Self = Self(0);
-}
-
-/// Before a layer calls `next`.
-#[inline(always)]
-pub fn mark(cx: &RunContext) -> ActionId {
-    ActionId(cx.mark())
-}
-
-/// The guard: turns what the layer of `change` returned into what the layer outside it sees.
-#[inline(always)]
-pub fn conclude(
-    cx: &mut RunContext,
-    flow: Flow,
-    change: &'static Change,
-    mark: ActionId,
-) -> Flow<Status> {
-    match flow {
-        Ok(()) if cx.state.phase == Phase::Settled => Ok(cx.report.status()),
-        flow => cx
-            .conclude_in_full(flow, change, mark)
-            .map(|()| cx.report.status()),
-    }
-}
-
-/// [`conclude`] around the `after` of a layer in halves. The optimizer can see that most leave the
-/// context alone, and then there is nothing to test.
-#[inline]
-pub(crate) fn conclude_half(
-    cx: &mut RunContext,
-    result: Flow<Status>,
-    change: &'static Change,
-    mark: ActionId,
-    after: impl FnOnce(&mut RunContext, Flow<Status>) -> Flow,
-) -> Flow<Status> {
-    let (status, phase) = (result.as_ref().ok().copied(), cx.state.phase);
-    match (after(cx, result), status) {
-        (Ok(()), Some(status)) if cx.state.phase == phase => Ok(status),
-        (flow, _) => conclude(cx, flow, change, mark),
-    }
-}
-
-/// [`conclude`], for a sync chain.
-#[inline(always)]
-pub(crate) fn conclude_sync(
-    cx: &mut RunContext,
-    flow: Flow,
-    change: &'static Change,
-    mark: ActionId,
-) -> Flow<Status> {
-    match (flow, cx.status()) {
-        (Ok(()), Some(status)) => Ok(status),
-        (flow, _) => cx.cold_path(|cx| {
-            cx.conclude_in_full(flow, change, mark)
-                .map(|()| cx.report.status())
-        }),
-    }
-}
-
 impl RunContext {
+    /// The id that the next action will get.
+    #[inline]
+    pub(crate) fn next_action(&self) -> ActionId {
+        ActionId(self.mark())
+    }
+
+    /// The guard: turns what the layer of `change` returned into what the layer outside it sees.
+    /// `first_action` is the [`next_action`](Self::next_action) from before that layer started.
+    #[inline(always)]
+    pub(crate) fn guard(
+        &mut self,
+        flow: Flow,
+        change: &'static Change,
+        first_action: ActionId,
+    ) -> Flow<Status> {
+        match (flow, self.status()) {
+            (Ok(()), Some(status)) => Ok(status),
+            (flow, _) => self
+                .cold_path(|cx| cx.guard_unsettled(flow, change, first_action))
+                .map(|()| self.report.status()),
+        }
+    }
+
     /// The status, once the run is settled.
     #[inline]
     pub fn status(&self) -> Option<Status> {
@@ -136,10 +97,10 @@ impl RunContext {
         }
     }
 
-    /// It leaves the status in the report: a `Flow<Status>` would come back through memory.
+    /// The guard, for a layer that halted, raised an error, or returned with the run unsettled.
     #[cold]
     #[inline(never)]
-    fn conclude_in_full(
+    fn guard_unsettled(
         &mut self,
         flow: Flow,
         change: &'static Change,
@@ -151,22 +112,6 @@ impl RunContext {
         };
         if flow.is_err() {
             self.record_attempt(mark, SavepointDepths::default());
-        }
-        flow
-    }
-
-    /// What a layer sees of the innermost part of a chain, which has its own guard.
-    #[inline(always)]
-    pub(crate) fn conclude_core(
-        &mut self,
-        flow: Flow<Status>,
-        ActionId(mark): ActionId,
-        is_async: bool,
-    ) -> Flow<Status> {
-        if flow.is_err() {
-            self.cold_path_unless(is_async, |cx| {
-                cx.record_attempt(mark, SavepointDepths::default())
-            });
         }
         flow
     }
@@ -259,87 +204,48 @@ impl RunContext {
         }
     }
 
-    /// Before the inputs are checked.
+    /// Notes that every around callback has continued, and refuses to start `work` too late.
     #[inline(always)]
-    pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
+    pub(crate) fn reach_work(&mut self) -> Flow {
         self.state.reached_work = true;
-        match self.is_plain() {
-            true => Ok(()),
-            false => self.cold_path_unless(is_async, Self::reach_work_in_scope),
+        if self.is_plain() {
+            return Ok(());
         }
-    }
-
-    /// [`reach_work`](Self::reach_work), where a limit may just have found the run `in_time`.
-    #[inline(always)]
-    pub(crate) fn reach_work_async(&mut self, in_time: bool) -> Flow {
-        if !in_time || self.state.phase != Phase::Pending {
-            return self.reach_work(true);
-        }
-        // That limit's watcher is still to be made, and will show the stage.
-        self.state.reached_work = true;
-        Ok(())
-    }
-
-    fn reach_work_in_scope(&mut self) -> Flow {
-        self.check_fatal()?;
-        self.show_stage();
-        self.check_deadline()
+        self.cold_path(|cx| {
+            cx.check_fatal()?;
+            cx.show_stage();
+            cx.check_deadline()
+        })
     }
 
     /// Settles the run with the result of the checks and `work`.
     #[inline(always)]
-    pub(crate) fn settle_work(&mut self, flow: Flow, is_async: bool) -> Flow<Status> {
-        let status = match flow {
-            Ok(()) if self.is_plain() => {
-                self.report.record_status(Status::Success);
-                Status::Success
+    pub(crate) fn settle_work(&mut self, flow: Flow) -> Flow {
+        match flow {
+            Ok(()) if self.is_plain() => self.settle(Answer::Success),
+            Err(Halt(Repr::Literal(literal))) if self.is_plain() => {
+                self.settle(Answer::Literal(literal));
             }
-            Err(Halt(Repr::Literal(literal)))
-                if self.is_plain() && self.report.can_hold(literal) =>
-            {
-                self.report.record_literal(literal);
-                literal.status
-            }
-            flow => {
-                self.cold_path_unless(is_async, move |cx| match flow {
-                    Ok(()) => cx.succeed_in_scope(),
-                    halted => cx.settle_work_in_full(halted),
-                })?;
-                return Ok(self.report.status());
-            }
-        };
-        self.state.phase = Phase::Settled;
-        Ok(status)
-    }
-
-    /// Settles a success, unless something stands in its way.
-    fn succeed_in_scope(&mut self) -> Flow {
-        let is_clear = |scope: &Scope| {
-            scope.injector.is_none() && scope.raised.is_none() && !scope.limits.have_passed()
-        };
-        if self.state.phase != Phase::Pending || !self.scope.as_deref().is_some_and(is_clear) {
-            return self.settle_work_in_full(Ok(()));
+            flow => return self.cold_path(|cx| cx.judge_work(flow)),
         }
-        self.report.record_status(Status::Success);
-        self.state.phase = Phase::Settled;
-        self.show_stage();
         Ok(())
     }
 
+    /// Settles the run after `work` gave an error, or while a test, a deadline or an observer may
+    /// have a say.
     #[inline(never)]
-    fn settle_work_in_full(&mut self, flow: Flow) -> Flow {
-        let flow = flow
-            .and_then(|()| self.pass_point(format_args!("after the work of {}", self.task_name())));
+    fn judge_work(&mut self, flow: Flow) -> Flow {
+        let flow = flow.and_then(|()| self.pass_work_point());
         if let Err(halt) = &flow {
             self.notice_fatal(halt);
         }
         self.check_fatal()?;
-        let status = self.settle(match flow.map_err(Halt::open) {
-            Ok(()) => Signal::new(Status::Success),
-            Err(Boxed::Signal(signal)) => signal,
-            Err(Boxed::Raise(raise)) => failure(raise.cause),
+        self.settle(match flow.map_err(Halt::into_answer) {
+            Ok(()) => Answer::Success,
+            Err(Ok(answer)) => answer,
+            Err(Err(raise)) => failure(raise.cause).into(),
         });
-        if status == Status::Failed {
+        if self.report.is_failed() {
             self.tell_observers();
         }
         Ok(())
@@ -347,13 +253,12 @@ impl RunContext {
 
     /// A failed rollback must be seen, so `fail!` raises here. Other halts are dropped.
     pub(crate) fn after_rollback(&mut self, flow: Flow) -> Flow {
-        let flow = flow.map_err(|halt| match halt.open() {
-            Boxed::Signal(signal) if signal.status == Status::Failed => {
+        let flow = flow.map_err(|halt| match halt.clone().into_answer().map(Signal::from) {
+            Ok(signal) if signal.status == Status::Failed => {
                 let (reason, cause) = (signal.reason, signal.cause.or(signal.rejection));
                 RollbackFailed { reason, cause }.into()
             }
-            Boxed::Signal(signal) => signal.halt(),
-            Boxed::Raise(raise) => Halt::raise(raise),
+            _ => halt,
         });
         let error = flow.as_ref().err().and_then(Halt::cause).cloned();
         if !self.disarm_rollback(error.is_some())
@@ -378,26 +283,20 @@ impl RunContext {
     fn absorb(&mut self, halt: Halt, change: &'static Change) -> Flow<Status> {
         self.notice_fatal(&halt);
         self.check_fatal()?;
-        match (halt, self.state.phase) {
-            (_, Phase::Repeated) => Err(self.break_rule(ErrorKind::RepeatedContinuation, change)),
-            (Halt(Repr::Literal(literal)), Phase::Pending)
-                if self.is_plain() && self.report.can_hold(literal) =>
-            {
-                self.report.record_literal(literal);
-                self.state.phase = Phase::Settled;
-                Ok(literal.status)
+        match (halt.into_answer(), self.state.phase) {
+            (_, Phase::Repeated) => {
+                return Err(self.break_rule(ErrorKind::RepeatedContinuation, change));
             }
-            (halt, phase) => match (halt.open(), phase) {
-                (Boxed::Signal(_), Phase::Settled) => Ok(self.report.status()),
-                (Boxed::Signal(signal), _) => Ok(self.settle(signal)),
-                (Boxed::Raise(mut raise), _) => {
-                    if let Blame::Pending = raise.blame {
-                        raise.blame = Blame::Change(change);
-                    }
-                    Err(self.raise(raise, Phase::Raised))
+            (Ok(_), Phase::Settled) => {}
+            (Ok(answer), _) => self.settle(answer),
+            (Err(mut raise), _) => {
+                if let Blame::Pending = raise.blame {
+                    raise.blame = Blame::Change(change);
                 }
-            },
+                return Err(self.raise(*raise, Phase::Raised));
+            }
         }
+        Ok(self.report.status())
     }
 
     /// A layer returned `Ok(())`, and yet the run is not settled.
@@ -445,10 +344,8 @@ impl RunContext {
     pub(crate) fn notice_fatal(&mut self, halt: &Halt) {
         let cause = match &halt.0 {
             Repr::Literal(_) => None,
-            Repr::Boxed(boxed) => match &**boxed {
-                Boxed::Raise(raise) => Some(&raise.cause),
-                Boxed::Signal(signal) => signal.cause.as_ref().or(signal.rejection.as_ref()),
-            },
+            Repr::Raise(raise) => Some(&raise.cause),
+            Repr::Signal(signal) => signal.cause.as_ref().or(signal.rejection.as_ref()),
         };
         for error in cause.into_iter().flat_map(|cause| cause::chain(&**cause)) {
             if let Some(error) = error.downcast_ref() {
@@ -493,23 +390,49 @@ impl RunContext {
         self.show_stage();
     }
 
-    fn settle(&mut self, mut signal: Signal) -> Status {
-        if signal.status != Status::Failed
+    /// Gives the run its status. No other function does.
+    #[inline(always)]
+    fn settle(&mut self, answer: Answer) {
+        match self.is_plain() {
+            true => self.record(answer),
+            false => self.cold_path(|cx| {
+                let answer = cx.overrule(answer);
+                cx.record(answer);
+            }),
+        }
+        self.state.phase = Phase::Settled;
+        if !self.is_plain() {
+            self.show_stage();
+        }
+    }
+
+    #[inline(always)]
+    fn record(&mut self, answer: Answer) {
+        match answer {
+            Answer::Success => self.report.record_status(Status::Success),
+            Answer::Literal(literal) if self.report.can_hold(literal) => {
+                self.report.record_literal(literal);
+            }
+            answer => self.cold_path(|cx| cx.report.record(answer.into())),
+        }
+    }
+
+    /// Fails a run that is late, and discards the attempt whose error a layer has answered.
+    fn overrule(&mut self, mut answer: Answer) -> Answer {
+        if answer.status() != Status::Failed
             && let Some(timeout) = self.lateness()
         {
-            signal = timeout;
+            answer = timeout.into();
         }
-        if let Some(answered) = self.scope.as_mut().and_then(|scope| scope.raised.take()) {
-            self.discard_attempt(signal.status != Status::Failed);
-            if signal.rejection.is_none() {
-                signal.cause.get_or_insert(answered.cause);
-            }
+        let Some(answered) = self.scope_mut().raised.take() else {
+            return answer;
+        };
+        let mut signal = Signal::from(answer);
+        self.discard_attempt(signal.status != Status::Failed);
+        if signal.rejection.is_none() {
+            signal.cause.get_or_insert(answered.cause);
         }
-        let status = signal.status;
-        self.state.phase = Phase::Settled;
-        self.report.record(signal);
-        self.show_stage();
-        status
+        signal.into()
     }
 }
 

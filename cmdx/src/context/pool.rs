@@ -73,7 +73,6 @@ impl Scope {
             idle_progress,
             actions,
             attempt,
-            marks,
             transactions,
             rollback,
             observers,
@@ -91,7 +90,6 @@ impl Scope {
             *rollback,
             *inherited_deadline,
         ) = Default::default();
-        marks.clear();
         if let Some(mut used) = progress.take() {
             match Progress::reset(&mut used) && idle_progress.is_none() {
                 true => std::mem::forget(idle_progress.replace(used)),

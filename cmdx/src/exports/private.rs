@@ -22,7 +22,6 @@ pub use crate::chain::traits::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
-pub use crate::context::phases::mark;
 pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Keys, Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};

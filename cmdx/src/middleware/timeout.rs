@@ -108,7 +108,7 @@ impl Timeout {
         next: impl AsyncNext<T>,
     ) -> Flow {
         require(!self.limit.is_zero(), "limit", "above zero")?;
-        run_within!(next, task, cx, self.limit, true, self.grace).map(drop)
+        run_within!(next, task, cx, self.limit, self.grace).map(drop)
     }
 }
 

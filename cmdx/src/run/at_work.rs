@@ -7,7 +7,7 @@ use super::lifecycle::{Work, inputs, outputs, settle};
 use crate::chain::async_chain::SingleRow;
 use crate::chain::row::{Ended, Opened, Row};
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
-use crate::context::phases::ActionId;
+use crate::context::phases::{ActionId, WORK};
 use crate::run::task::Fields;
 use crate::stack::list::Nil;
 use crate::{AsyncTask, Flow, RunContext, Status};
@@ -24,8 +24,6 @@ pub trait Rollbacks {
     fn open<T: AsyncTask + Fields>(
         task: &mut T,
         cx: &mut RunContext,
-        mark: ActionId,
-        in_time: bool,
     ) -> Opened<impl Row<T> + use<Self, T>>;
 }
 
@@ -34,12 +32,13 @@ impl Rollbacks for NoRollback {
     fn open<T: AsyncTask + Fields>(
         task: &mut T,
         cx: &mut RunContext,
-        mark: ActionId,
-        in_time: bool,
     ) -> Opened<impl Row<T> + use<T>> {
-        match cx.reach_work_async(in_time).and_then(|()| inputs(task)) {
-            Ok(()) => Ok(AtWork),
-            refused => Err(conclude::<T>(cx, refused, mark)),
+        let row = AtWork {
+            first_action: cx.next_action(),
+        };
+        match cx.reach_work().and_then(|()| inputs(task)) {
+            Ok(()) => Ok(row),
+            refused => Err(row.settle::<T>(cx, refused)),
         }
     }
 }
@@ -48,16 +47,24 @@ impl<Asyncness> Rollbacks for WithRollback<Asyncness> {
     #[inline]
     fn open<T: AsyncTask + Fields>(
         _: &mut T,
-        _: &mut RunContext,
-        _: ActionId,
-        _: bool,
+        cx: &mut RunContext,
     ) -> Opened<impl Row<T> + use<T, Asyncness>> {
-        Ok(SingleRow::<Work<Nil, false>>::ROW)
+        Ok(SingleRow::<Work<Nil, false>>::new(cx))
     }
 }
 
 /// The row of a task whose inputs have passed.
-struct AtWork;
+struct AtWork {
+    first_action: ActionId,
+}
+
+impl AtWork {
+    #[inline(always)]
+    fn settle<T: Fields>(self, cx: &mut RunContext, flow: Flow) -> Flow<Status> {
+        let settled = settle::<T>(cx, flow);
+        cx.guard(settled, WORK, self.first_action)
+    }
+}
 
 impl<T: AsyncTask + Fields> Row<T> for AtWork {
     type Ended = Completion;
@@ -72,30 +79,18 @@ impl<T: AsyncTask + Fields> Row<T> for AtWork {
     }
 
     #[inline]
-    fn watch<'a, P: AlarmSource>(
+    fn start_cancellable<'a, A: AlarmSource>(
         &self,
-        watcher: CancelAtDeadline<P>,
+        cancel: CancelAtDeadline<A>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Completion> + Send + use<'a, T, P> {
-        watcher.on_work(task.__work(cx))
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, A> {
+        cancel.on_work(task.__work(cx))
     }
 
     #[inline(always)]
-    fn close(
-        self,
-        task: &mut T,
-        cx: &mut RunContext,
-        ended: impl Ended,
-        mark: ActionId,
-    ) -> Flow<Status> {
+    fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx).and_then(|()| outputs(task));
-        conclude::<T>(cx, flow, mark)
+        self.settle::<T>(cx, flow)
     }
-}
-
-#[inline(always)]
-fn conclude<T: Fields>(cx: &mut RunContext, flow: Flow, mark: ActionId) -> Flow<Status> {
-    let settled = settle::<T>(cx, flow, true);
-    cx.conclude_core(settled, mark, true)
 }

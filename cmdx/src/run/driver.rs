@@ -11,7 +11,6 @@ use crate::chain::row::Row;
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::end::Ending;
-use crate::context::phases::ActionId;
 use crate::run::owner::RunOwner;
 use crate::run::task::Fields;
 use crate::stack::Stack;
@@ -111,17 +110,17 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
                     let chain = Tables::Chain::__HANDLE;
                     let (row, ended) = {
                         let had_deadline = cx.has_deadline();
-                        let row = match chain.__open(task, cx, ActionId::OUTERMOST, false) {
+                        let row = match chain.__open(task, cx) {
                             Ok(row) => row,
                             Err(result) => break 'chain (result, cx),
                         };
                         let ended = row
-                            .watch(cx.outermost_watcher(had_deadline), task, cx)
+                            .start_cancellable(cx.outermost_watcher(had_deadline), task, cx)
                             .await;
                         (row, ended)
                     };
                     let (task, cx) = host.parts(&mut local);
-                    (row.close(task, cx, ended, ActionId::OUTERMOST), cx)
+                    (row.close(task, cx, ended), cx)
                 };
                 cx.end_or_begin_to(result)
             };

@@ -12,7 +12,6 @@ use crate::chain::row::{Ended, Opened, Row, run_rest};
 use crate::chain::sync_chain::{Core, Rest, SyncCore};
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::cancel::CleanupTimeout;
-use crate::context::phases::ActionId;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
@@ -48,16 +47,13 @@ macro_rules! lifecycle {
     ($task:ident, $cx:ident, before: $before:expr, around: $around:expr, after: $after:expr) => {{
         policies::deprecate::<T, P>($task, $cx)?;
         $before?;
-        match $cx.status() {
-            Some(halted) => halted,
-            None => {
-                let status = $around?;
-                if $cx.has_reached_work() {
-                    $after?;
-                }
-                status
+        if $cx.status().is_none() {
+            $around?;
+            if $cx.has_reached_work() {
+                $after?;
             }
         }
+        Ok(())
     }};
 }
 
@@ -68,7 +64,7 @@ macro_rules! work {
         sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
     ) => {{
         let flow = 'work: {
-            if let Err(halt) = $cx.reach_work($may_await).and_then(|()| inputs($task)) {
+            if let Err(halt) = $cx.reach_work().and_then(|()| inputs($task)) {
                 break 'work Err(halt);
             }
             if T::__ROLLS_BACK {
@@ -114,8 +110,8 @@ macro_rules! work {
                 $cx.count_retry();
             }
         };
-        let status = settle::<T>($cx, flow, $may_await)?;
-        if T::__ROLLS_BACK && status == Status::Failed {
+        settle::<T>($cx, flow)?;
+        if T::__ROLLS_BACK && $cx.status() == Some(Status::Failed) {
             match $rollback {
                 Ok(flow) => {
                     $cx.after_rollback(flow)?;
@@ -124,7 +120,7 @@ macro_rules! work {
                 Err(late) => $cx.cut_rollback(late),
             }
         }
-        status
+        Ok(())
     }};
 }
 
@@ -138,12 +134,12 @@ pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
 
 /// Settles the run with the result of the checks and `work`.
 #[inline(always)]
-pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow, is_async: bool) -> Flow<Status> {
+pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow) -> Flow {
     let flow = match T::SERDE_NAMES {
         [] => flow,
         names => flow.map_err(|halt| halt.with_serde_names(names)),
     };
-    cx.settle_work(flow, is_async)
+    cx.settle_work(flow)
 }
 
 #[inline]
@@ -170,12 +166,12 @@ where
     P: Policies<T>,
 {
     #[inline]
-    fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        Ok(lifecycle!(task, cx,
+    fn run(task: &mut T, cx: &mut RunContext) -> Flow {
+        lifecycle!(task, cx,
             before: callbacks::before::<T, Blocking, H>(task, cx),
             around: Rest::<A, Work<P, true>>::__enter(task, cx),
             after: callbacks::after::<T, Blocking, H>(task, cx)
-        ))
+        )
     }
 }
 
@@ -187,13 +183,8 @@ where
     P: Policies<T>,
 {
     #[inline]
-    fn open(
-        _: &mut T,
-        _: &mut RunContext,
-        _: ActionId,
-        _: bool,
-    ) -> Opened<impl Row<T> + use<T, A, H, P, Fuel>> {
-        Ok(SingleRow::<(Self, Fuel)>::ROW)
+    fn open(_: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<T, A, H, P, Fuel>> {
+        Ok(SingleRow::<(Self, Fuel)>::new(cx))
     }
 
     fn __rerun(
@@ -225,34 +216,28 @@ where
                 0 => callbacks::after::<T, Awaiting, H>(task, cx),
                 _ => callbacks::fire_async::<T, H>(callbacks::AFTER.0, task, cx).await,
             }
-        );
-        Ok(())
+        )
     }
 }
 
 impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for Work<P, AROUND> {
     // A gate gives it several callers, and as a call it would force the context into memory.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn run(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        Ok(work!(task, cx, may_await: false,
+    fn run(task: &mut T, cx: &mut RunContext) -> Flow {
+        work!(task, cx, may_await: false,
             open: |this_try| poll_once(this_try.open_savepoints(cx)).unwrap_or(Ok(())),
             work: |_| task.__work(cx),
             undo: cx.run_actions_blocking(),
             sleep: |delay| std::thread::sleep(delay),
             rollback: Ok(task.__rollback(cx))
-        ))
+        )
     }
 }
 
 impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncCore<T, Fuel> for Work<Nil, AROUND> {
     #[inline(always)]
-    fn open(
-        task: &mut T,
-        cx: &mut RunContext,
-        mark: ActionId,
-        in_time: bool,
-    ) -> Opened<impl Row<T> + use<T, Fuel, AROUND>> {
-        T::__Rollback::open(task, cx, mark, in_time)
+    fn open(task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<T, Fuel, AROUND>> {
+        T::__Rollback::open(task, cx)
     }
 
     fn __rerun(
@@ -273,11 +258,9 @@ where
     #[inline]
     fn open(
         _: &mut T,
-        _: &mut RunContext,
-        _: ActionId,
-        _: bool,
+        cx: &mut RunContext,
     ) -> Opened<impl Row<T> + use<T, Head, Tail, Fuel, AROUND>> {
-        Ok(SingleRow::<Work<Cons<Head, Tail>, false>>::ROW)
+        Ok(SingleRow::<Work<Cons<Head, Tail>, false>>::new(cx))
     }
 
     fn __rerun(
@@ -309,8 +292,7 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
                 let result = CleanupTimeout::new(cx.cutoff()).on(task.__rollback(cx)).await;
                 result.map(IntoFlow::into_flow)
             }
-        );
-        Ok(())
+        )
     }
 }
 

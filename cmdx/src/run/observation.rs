@@ -29,7 +29,10 @@ impl<T, P: Policies<T>> Observation<T, P> {
         if P::OBSERVED
             && let Some(started) = self.0
         {
-            let (duration, report) = (clock::now().saturating_duration_since(started), cx.record());
+            let (duration, report) = (
+                clock::now().saturating_duration_since(started),
+                cx.current_report(),
+            );
             let event = match error {
                 None => Event::Executed {
                     cx,

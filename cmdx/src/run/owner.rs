@@ -21,7 +21,6 @@ pub trait RunOwner<T> {
     fn begin(&mut self, local: &mut Self::Local, task: &'static Declaration) {
         let (_, cx) = self.parts(local);
         cx.begin(task, true);
-        cx.keep_callers_mark();
     }
 
     /// The task and its context.

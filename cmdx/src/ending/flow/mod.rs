@@ -10,7 +10,7 @@ use crate::Status;
 use crate::ending::cause::{Cause, DynError};
 use crate::inputs::errors::SerdeNames;
 use crate::stack::declaration::Change;
-use signal::{Literal, Rejection, Signal};
+use signal::{Answer, Literal, Rejection, Signal};
 
 /// What `work`, middleware and callbacks return. `?` accepts any owned error that converts to
 /// `Box<dyn Error + Send + Sync>`.
@@ -43,17 +43,13 @@ pub type Flow<T = ()> = Result<T, Halt>;
 #[derive(Clone)]
 pub struct Halt(pub(crate) Repr);
 
-/// Two words, so that the path with no halt stays cheap, and no allocation for a literal.
+/// A halt takes two words, so that the path with no halt stays cheap, and a literal needs no
+/// allocation.
 #[derive(Clone)]
 pub(crate) enum Repr {
     Literal(&'static Literal),
-    Boxed(Box<Boxed>),
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum Boxed {
-    Signal(Signal),
-    Raise(Raise),
+    Signal(Box<Signal>),
+    Raise(Box<Raise>),
 }
 
 /// An error on its way out of a run.
@@ -101,9 +97,7 @@ impl Halt {
     /// [`Report::downcast_ref`](crate::Report::downcast_ref).
     pub fn downcast_ref<E: StdError + Send + Sync + 'static>(&self) -> Option<&E> {
         match &self.0 {
-            Repr::Boxed(boxed) if let Boxed::Signal(signal) = &**boxed => {
-                signal.rejection.as_ref()?.find()
-            }
+            Repr::Signal(signal) => signal.rejection.as_ref()?.find(),
             _ => self.cause()?.find(),
         }
     }
@@ -112,41 +106,33 @@ impl Halt {
     pub fn status(&self) -> Option<Status> {
         match &self.0 {
             Repr::Literal(literal) => Some(literal.status),
-            Repr::Boxed(boxed) => match &**boxed {
-                Boxed::Signal(signal) => Some(signal.status),
-                Boxed::Raise(_) => None,
-            },
+            Repr::Signal(signal) => Some(signal.status),
+            Repr::Raise(_) => None,
         }
     }
 
     pub(crate) fn cause(&self) -> Option<&Cause> {
         match &self.0 {
-            Repr::Boxed(boxed) if let Boxed::Raise(raise) = &**boxed => Some(&raise.cause),
+            Repr::Raise(raise) => Some(&raise.cause),
             _ => None,
         }
     }
 
     /// What went wrong, if this is an error or a failure.
     pub(crate) fn into_error(self) -> Option<Cause> {
-        match self.open() {
-            Boxed::Raise(raise) => Some(raise.cause),
-            Boxed::Signal(signal) if signal.status == Status::Failed => {
-                let reason = || Cause::new(signal.reason.unwrap_or_else(|| "failed".to_owned()));
-                Some(signal.cause.or(signal.rejection).unwrap_or_else(reason))
-            }
-            Boxed::Signal(_) => None,
-        }
+        let signal = match self.into_answer() {
+            Ok(answer) if answer.status() == Status::Failed => Signal::from(answer),
+            Ok(_) => return None,
+            Err(raise) => return Some(raise.cause),
+        };
+        let reason = || Cause::new(signal.reason.unwrap_or_else(|| "failed".to_owned()));
+        Some(signal.cause.or(signal.rejection).unwrap_or_else(reason))
     }
 
-    /// Whether a layer raised it, and not a plain callback, the task itself or the guard.
+    /// Whether a layer raised this error, and not a plain callback, the task itself or the guard.
     pub(crate) fn is_from_layer(&self) -> bool {
         match &self.0 {
-            Repr::Boxed(boxed)
-                if let Boxed::Raise(Raise {
-                    blame: Blame::Change(change),
-                    ..
-                }) = &**boxed =>
-            {
+            Repr::Raise(raise) if let Blame::Change(change) = raise.blame => {
                 !change.kind.is_plain_callback()
             }
             _ => false,
@@ -156,8 +142,8 @@ impl Halt {
     pub(crate) fn code_is(&self, code: &str) -> bool {
         let keys = match &self.0 {
             Repr::Literal(literal) => literal.keys.map(|keys| &**keys),
-            Repr::Boxed(boxed) if let Boxed::Signal(signal) = &**boxed => Some(&signal.metadata),
-            Repr::Boxed(_) => None,
+            Repr::Signal(signal) => Some(&signal.metadata),
+            Repr::Raise(_) => None,
         };
         keys.and_then(|keys| keys.get("code"))
             .is_some_and(|own| own == code)
@@ -166,29 +152,29 @@ impl Halt {
     /// The error, or the cause of a failure.
     pub(crate) fn fault(&self) -> Option<&Cause> {
         match &self.0 {
-            Repr::Boxed(boxed) if let Boxed::Signal(signal) = &**boxed => signal.cause.as_ref(),
+            Repr::Signal(signal) => signal.cause.as_ref(),
             _ => self.cause(),
         }
     }
 
-    /// Lets its field errors, if any, be renamed.
+    /// Tells the halt's field errors, if it has any, what serde calls the fields.
     pub(crate) fn with_serde_names(mut self, names: SerdeNames) -> Self {
-        if let Repr::Boxed(boxed) = &mut self.0
-            && let Boxed::Signal(signal) = &mut **boxed
-        {
+        if let Repr::Signal(signal) = &mut self.0 {
             signal.errors.know_serde_names(names);
         }
         self
     }
 
     pub(crate) fn raise(raise: Raise) -> Self {
-        Self(Repr::Boxed(Box::new(Boxed::Raise(raise))))
+        Self(Repr::Raise(Box::new(raise)))
     }
 
-    pub(crate) fn open(self) -> Boxed {
+    /// The answer that this halt gives, or else the error that it raises.
+    pub(crate) fn into_answer(self) -> Result<Answer, Box<Raise>> {
         match self.0 {
-            Repr::Literal(literal) => Boxed::Signal(literal.into()),
-            Repr::Boxed(boxed) => *boxed,
+            Repr::Literal(literal) => Ok(Answer::Literal(literal)),
+            Repr::Signal(signal) => Ok(Answer::Signal(signal)),
+            Repr::Raise(raise) => Err(raise),
         }
     }
 }
@@ -212,9 +198,9 @@ impl<E: Into<Box<DynError>> + 'static> From<E> for Halt {
 
 impl fmt::Display for Halt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.clone().open() {
-            Boxed::Raise(raise) => fmt::Display::fmt(&*raise.cause, f),
-            Boxed::Signal(signal) => match &signal.reason {
+        match self.clone().into_answer().map(Signal::from) {
+            Err(raise) => fmt::Display::fmt(&*raise.cause, f),
+            Ok(signal) => match &signal.reason {
                 Some(reason) => write!(f, "{}: {reason}", signal.status),
                 None => signal.status.fmt(f),
             },

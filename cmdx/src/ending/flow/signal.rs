@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use serde_core::Serialize;
 use serde_json::{Map, Value};
 
-use super::{Boxed, Flow, Halt, Repr};
+use super::{Flow, Halt, Repr};
 use crate::ending::cause::{Cause, DynError};
 use crate::{Error, Errors, Report, Status};
 
@@ -142,7 +142,7 @@ impl Signal {
 
     /// The finished halt.
     pub fn halt(self) -> Halt {
-        Halt(Repr::Boxed(Box::new(Boxed::Signal(self))))
+        Halt(Repr::Signal(Box::new(self)))
     }
 
     #[cold]
@@ -161,6 +161,39 @@ impl From<&Literal> for Signal {
                 .map(|keys| Map::clone(keys))
                 .unwrap_or_default(),
             ..Self::new(literal.status)
+        }
+    }
+}
+
+/// What settles a run. The first two forms need no allocation.
+pub(crate) enum Answer {
+    Success,
+    Literal(&'static Literal),
+    Signal(Box<Signal>),
+}
+
+impl Answer {
+    pub(crate) fn status(&self) -> Status {
+        match self {
+            Self::Success => Status::Success,
+            Self::Literal(literal) => literal.status,
+            Self::Signal(signal) => signal.status,
+        }
+    }
+}
+
+impl From<Signal> for Answer {
+    fn from(signal: Signal) -> Self {
+        Self::Signal(Box::new(signal))
+    }
+}
+
+impl From<Answer> for Signal {
+    fn from(answer: Answer) -> Self {
+        match answer {
+            Answer::Success => Self::new(Status::Success),
+            Answer::Literal(literal) => literal.into(),
+            Answer::Signal(signal) => *signal,
         }
     }
 }

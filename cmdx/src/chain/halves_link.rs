@@ -1,0 +1,87 @@
+//! The link of an async chain for a layer in halves, which joins the row of the links inside it.
+
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use super::async_chain::{AsyncLayer, pass_on};
+use super::gate::Gating;
+use super::halves::{After, Between};
+use super::next::AsyncNext;
+use super::row::{Ended, Opened, Row};
+use super::sync_chain::{Core, Rest};
+use super::traits::AsyncMiddleware;
+use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
+use crate::ending::cause::Cause;
+use crate::stack::declaration::Declared;
+use crate::stack::list::{Cons, Entry, HALVES};
+use crate::{Flow, RunContext, Status};
+
+#[doc(hidden)]
+impl<T: Send, Owner, const N: usize, G, Tail, E: Core, Fuel> AsyncNext<T>
+    for Rest<Cons<Entry<Owner, N, G, HALVES>, Tail>, E, Fuel>
+where
+    Owner: AsyncLayer<N, T> + Declared,
+    G: Gating<Owner, N, T>,
+    Rest<Tail, E, Fuel>: AsyncNext<T>,
+{
+    pass_on!(Rest<Tail, E, Fuel>);
+
+    #[inline]
+    fn __open(
+        &self,
+        task: &mut T,
+        cx: &mut RunContext,
+    ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
+        let first_action = cx.next_action();
+        let before = |task: &mut T, cx: &mut RunContext| {
+            let after = match G::check(task, cx) {
+                Ok(()) => Ok(Owner::shared().before(task, cx)?),
+                Err(closed) => Err(closed),
+            };
+            Ok(
+                move |task: &mut T, cx: &mut RunContext, result| match after {
+                    Ok(after) => after.run(Owner::shared(), task, cx, result),
+                    Err(_closed) => Flow::map(result, drop),
+                },
+            )
+        };
+        let rest =
+            |task: &mut T, cx: &mut RunContext| Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx);
+        let guard = move |cx: &mut RunContext, flow| {
+            cx.guard(flow, Entry::<Owner, N>::CHANGE, first_action)
+        };
+        Between::open(task, cx, before, rest, guard)
+    }
+}
+
+impl<T, R: Row<T>, A, F> Row<T> for Between<R, A, F>
+where
+    A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Flow + Send,
+    F: FnOnce(&mut RunContext, Flow) -> Flow<Status> + Send,
+{
+    type Ended = R::Ended;
+
+    #[inline]
+    fn start<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, R, A, F> {
+        self.rest.start(task, cx)
+    }
+
+    #[inline]
+    fn start_cancellable<'a, S: AlarmSource>(
+        &self,
+        cancel: CancelAtDeadline<S>,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, R, A, F, S> {
+        self.rest.start_cancellable(cancel, task, cx)
+    }
+
+    #[inline]
+    fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
+        self.finish(task, cx, ended)
+    }
+}
