@@ -59,8 +59,7 @@ pub trait Next<T>: Sealed + Sized {
     /// # Errors
     /// As for [`run`](Self::run).
     fn run_within(self, task: &mut T, cx: &mut RunContext, limit: Duration) -> Flow<Status> {
-        let mut limited = Limited::new(cx);
-        limited.start(limit);
+        let limited = Limited::new(cx, limit, None);
         self.run(task, limited.cx)
     }
 
@@ -169,14 +168,12 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
 /// in place, as `run_rest!` is, to save a future.
 macro_rules! run_within {
     ($next:expr, $task:expr, $cx:expr, $limit:expr, $grace:expr) => {{
-        let mut limited = $crate::context::deadline::Limited::new($cx);
-        let at = limited.start($limit);
-        let alarm = std::pin::pin!($crate::context::cancel::Alarm::new(at));
-        limited.cut_off($grace);
+        let limited = $crate::context::deadline::Limited::new($cx, $limit, $grace);
+        let alarm = std::pin::pin!(limited.alarm());
         $crate::chain::row::run_rest!($next, $task, limited.cx, future: |row| {
-            let bound = $crate::context::cancel::CleanupTimeout::new($grace.and_then(|_| limited.cx.cutoff()));
-            let watcher = limited.cx.limit_watcher(alarm);
-            bound.on($crate::chain::row::Row::start_cancellable(&row, watcher, $task, limited.cx))
+            let timeout = limited.cx.cleanup_timeout_if($grace.is_some());
+            let cancel = limited.cx.cancel_limited(alarm);
+            timeout.on($crate::chain::row::Row::start_cancellable(&row, cancel, $task, limited.cx))
         })
     }};
 }

@@ -6,8 +6,6 @@ use std::pin::Pin;
 use crate::context::child_run::ChildRun;
 use crate::run::driver::Driver;
 use crate::run::owner::RunOwner;
-use crate::stack::declaration::Declaration;
-use crate::support::cold_option::drop_cold;
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
 
 impl RunContext {
@@ -45,37 +43,24 @@ impl RunContext {
     ///
     /// # Errors
     /// As for [`run`](Self::run).
-    // Not inlined: in a codegen unit of its own, the child's `work` has one caller, and is inlined there.
     pub fn run_async<'a, T: AsyncTask + 'a>(
         &'a mut self,
         task: T,
     ) -> Pin<Box<dyn Future<Output = Result<Outcome<T>, Error>> + Send + 'a>> {
-        if self.has_turns() {
-            return Box::pin(run_nested_async::<T, T>(self, task));
-        }
-        // Allocated first, so that the future is built in place.
-        let run = Box::write(
-            Box::new_uninit(),
-            T::__driver().run(Nested::new(self, task)),
-        );
-        Box::into_pin(run) as Pin<Box<_>>
+        Box::pin(run_nested_async::<T, T>(self, task))
     }
 }
 
-/// Runs a sync task that is owned or borrowed, in its turn.
+/// Runs a sync task that is owned or borrowed, once the parent's overdue actions have run.
 #[inline]
 pub(super) fn run_nested<T: SyncTask, Holder: BorrowMut<T>>(
     parent: &mut RunContext,
     task: Holder,
 ) -> Result<Outcome<Holder>, Error> {
     parent.take_turn_blocking();
-    let mut run = Nested::new(parent, task);
-    run.loan.start();
-    let result = run.task.borrow_mut().__drive(&mut run.loan.child);
-    if result.is_ok() {
-        run.loan.repay();
-    }
-    run.into_result(result)
+    let mut nested = Nested::new(parent, task);
+    let result = nested.task.borrow_mut().__drive(&mut nested.run.child);
+    RunOwner::<T>::finish(nested, result)
 }
 
 /// [`run_nested`] for an async task.
@@ -87,67 +72,42 @@ pub(super) async fn run_nested_async<T: AsyncTask, Holder: BorrowMut<T> + Send>(
     T::__driver().run(Nested::new(parent, task)).await
 }
 
-/// A nested run whose turn has come.
+/// The owner of a nested run that is no step.
 pub(crate) struct Nested<'a, Holder> {
     task: Holder,
-    loan: ChildRun<'a>,
+    run: ChildRun<'a>,
 }
 
 impl<'a, Holder> Nested<'a, Holder> {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new(parent: &'a mut RunContext, task: Holder) -> Self {
-        let loan = ChildRun::new(parent);
-        Self { task, loan }
+        let run = ChildRun::new(parent);
+        Self { task, run }
     }
 
-    #[inline(always)]
-    fn into_result(mut self, result: Result<(), Error>) -> Result<Outcome<Holder>, Error> {
-        if let Err(error) = result {
-            self.loan.end();
-            self.loan.parent.inherit_fatal(&error);
-            drop_cold(self);
-            return Err(error);
-        }
-        Ok(self.loan.into_outcome(self.task))
-    }
-
-    /// For a run that stands in for its parent.
+    /// Starts the run with this metadata, for a run that stands in for its parent.
     #[cfg(feature = "apalis")]
     pub(crate) fn with_metadata(
         mut self,
         metadata: serde_json::Map<String, serde_json::Value>,
     ) -> Self {
-        *self.loan.child.metadata_mut() = metadata;
+        *self.run.child.metadata_mut() = metadata;
         self
     }
 }
 
-impl<T: AsyncTask, Holder: BorrowMut<T>> RunOwner<T> for Nested<'_, Holder> {
+impl<T, Holder: BorrowMut<T>> RunOwner<T> for Nested<'_, Holder> {
     type Output = Result<Outcome<Holder>, Error>;
-    type Local = ();
 
-    #[inline(always)]
-    fn local(&mut self) {}
-
-    #[inline(always)]
-    fn begin(&mut self, (): &mut (), task: &'static Declaration) {
-        self.loan.start();
-        self.loan.child.begin(task, true);
+    #[inline]
+    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+        (self.task.borrow_mut(), &mut self.run.child)
     }
 
     #[inline]
-    fn parts(&mut self, (): &mut ()) -> (&mut T, &mut RunContext) {
-        (self.task.borrow_mut(), &mut self.loan.child)
-    }
-
-    #[inline]
-    fn wind_up(&mut self, (): &mut ()) {
-        self.loan.child.drop_unshown_value::<T>();
-        self.loan.repay();
-    }
-
-    #[inline(always)]
-    fn finish(self, (): (), result: Result<(), Error>) -> Self::Output {
-        Ok(self.into_result(result)?.without_unshown_value::<T>())
+    fn finish(mut self, result: Result<(), Error>) -> Self::Output {
+        self.run.end();
+        result.inspect_err(|error| self.run.parent.inherit_fatal(error))?;
+        Ok(self.run.child.take_outcome(self.task))
     }
 }

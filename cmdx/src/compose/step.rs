@@ -123,8 +123,6 @@ pub struct StepEnd {
 pub(super) trait StepContext {
     fn context(&mut self) -> &mut RunContext;
 
-    fn start(&mut self) {}
-
     fn end(&mut self) {}
 }
 
@@ -132,11 +130,6 @@ impl StepContext for ChildRun<'_> {
     #[inline]
     fn context(&mut self) -> &mut RunContext {
         &mut self.child
-    }
-
-    #[inline]
-    fn start(&mut self) {
-        ChildRun::start(self);
     }
 
     #[inline]
@@ -155,7 +148,6 @@ pub(super) struct StepRun<T: Step<V>, V, S: StepContext> {
 impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     #[inline]
     pub(super) fn new(task: T, mut seat: S) -> Self {
-        seat.start();
         if T::__ROLLS_BACK {
             seat.context().track_rollback();
         }
@@ -171,10 +163,9 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     where
         T: SyncTask,
     {
-        let local = &mut ();
-        let (task, cx) = self.parts(local);
+        let (task, cx) = self.parts();
         let result = task.__drive(cx);
-        self.finish((), result)
+        self.finish(result)
     }
 
     /// Files the task's `rollback`, if that is still to come.
@@ -203,13 +194,9 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
 
 impl<T: Step<V>, V, S: StepContext> RunOwner<T> for StepRun<T, V, S> {
     type Output = StepEnd;
-    type Local = ();
-
-    #[inline(always)]
-    fn local(&mut self) {}
 
     #[inline]
-    fn parts(&mut self, (): &mut ()) -> (&mut T, &mut RunContext) {
+    fn parts(&mut self) -> (&mut T, &mut RunContext) {
         let task = self
             .task
             .as_mut()
@@ -217,7 +204,7 @@ impl<T: Step<V>, V, S: StepContext> RunOwner<T> for StepRun<T, V, S> {
         (task, self.seat.context())
     }
 
-    fn finish(mut self, (): (), result: Result<(), Error>) -> StepEnd {
+    fn finish(mut self, result: Result<(), Error>) -> StepEnd {
         self.seat.end();
         let cx = self.seat.context();
         let mut end = match result {

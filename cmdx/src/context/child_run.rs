@@ -1,16 +1,15 @@
 //! The contexts of nested runs, concurrent steps and actions.
 
 use std::future::poll_fn;
-use std::mem::{self, ManuallyDrop};
+use std::mem::{self};
 use std::sync::Arc;
 use std::task::Poll;
 
 use super::actions::ChildActions;
-use super::cancel::CancelGuard;
+use super::progress::CancelGuard;
 use super::transactions::SavepointDepths;
 use super::values::Values;
-use super::{Position, RunContext, Scope, SpareScope};
-use crate::Outcome;
+use super::{Position, RunContext, Scope};
 
 impl RunContext {
     /// Puts a new context in this one's chain, with its limits but none of its values.
@@ -27,10 +26,10 @@ impl RunContext {
             return;
         };
         let scope = child.scope_mut();
-        (scope.depth, scope.limits) = (own.depth + 1, self.inherited_limits());
+        (scope.depth, scope.times) = (own.depth + 1, self.times_of_child());
         scope.injector = own.injector.clone();
         if is_nested && self.has_live_deadline() {
-            (scope.observers, scope.inherited_deadline) = (own.observers.clone(), self.deadline());
+            scope.observers.clone_from(&own.observers);
         }
     }
 
@@ -103,12 +102,6 @@ impl RunContext {
         }
     }
 
-    /// Whether a nested run could have to wait for its turn.
-    #[inline(always)]
-    pub(crate) fn has_turns(&self) -> bool {
-        !self.is_plain()
-    }
-
     /// Waits until a nested async run may start, and gives the cancel_guard to hold while it runs.
     ///
     /// Past the deadline it is pending once, so that a parent which awaits only nested runs can be
@@ -151,30 +144,12 @@ pub(super) struct Terms {
 }
 
 impl<'a> ChildRun<'a> {
-    /// [`start`](Self::start) must follow.
-    #[inline(always)]
+    /// Starts a child of `parent`, whose turn has come.
+    #[inline]
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
-        Self {
-            parent,
-            child: RunContext::new(),
-        }
-    }
-
-    /// Once the child's turn has come, and its context is where it will stay.
-    #[inline(always)]
-    pub(crate) fn start(&mut self) {
-        let Self { parent, child } = self;
-        if parent.scope.is_some() || !parent.position.is_awaited || parent.report.may_correlate() {
-            return self.start_in_full();
-        }
-        child.position = Position::NESTED_IN_ASYNC;
-        parent.report.share_chain(&mut child.report);
-    }
-
-    #[inline(never)]
-    fn start_in_full(&mut self) {
-        self.parent.adopt(&mut self.child);
-        if let (Some(parent), Some(child)) = (&mut *self.parent.scope, &mut *self.child.scope) {
+        let mut child = RunContext::new();
+        parent.adopt(&mut child);
+        if let (Some(parent), Some(child)) = (&mut *parent.scope, &mut *child.scope) {
             child.loan = Some(Terms {
                 levels: parent.transactions.levels(true),
                 has_ended: false,
@@ -182,6 +157,7 @@ impl<'a> ChildRun<'a> {
             mem::swap(&mut child.values, &mut parent.values);
             child.transactions = mem::take(&mut parent.transactions);
         }
+        Self { parent, child }
     }
 
     #[inline]
@@ -189,29 +165,6 @@ impl<'a> ChildRun<'a> {
         if let Some(terms) = self.child.scope.as_mut().and_then(|own| own.loan.as_mut()) {
             terms.has_ended = true;
         }
-    }
-
-    /// After a run that was settled, in place of its drop. [`into_outcome`](Self::into_outcome)
-    /// must follow.
-    #[inline(always)]
-    pub(crate) fn repay(&mut self) {
-        // A child with no scope was lent nothing.
-        if self.child.scope.is_some() {
-            self.repay_in_full();
-        }
-    }
-
-    #[inline(never)]
-    fn repay_in_full(&mut self) {
-        self.end();
-        self.take_back();
-        self.child.scope = SpareScope::new(None);
-    }
-
-    /// With no call in it, it moves only what it must.
-    #[inline(always)]
-    pub(crate) fn into_outcome<T>(self, task: T) -> Outcome<T> {
-        ManuallyDrop::new(self).child.take_outcome(task)
     }
 
     fn take_back(&mut self) {

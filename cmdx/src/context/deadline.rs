@@ -3,9 +3,10 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use super::{RunContext, Scope};
+use super::RunContext;
+use super::cleanup::CleanupTimeout;
 use crate::ending::flow::signal::Signal;
-use crate::support::clock;
+use crate::support::clock::{self, Alarm};
 use crate::{Flow, Halt, Status};
 
 /// The cause of a run that passed its deadline.
@@ -46,31 +47,37 @@ impl fmt::Display for TimedOut {
     }
 }
 
+/// A moment by which something must end, with the time that it was given from its start.
 #[derive(Clone, Copy)]
-struct Deadline {
+pub(crate) struct Deadline {
     at: Instant,
     limit: Duration,
 }
 
 impl Deadline {
-    #[inline(always)]
-    fn after(limit: Duration) -> Self {
+    #[inline]
+    pub(super) fn after(limit: Duration) -> Self {
         let at = clock::later(clock::now(), limit);
         Self { at, limit }
     }
-}
 
-/// A moment after which clean-up is cut short, with the time that it was given from the start.
-#[derive(Clone, Copy)]
-pub struct Cutoff(Deadline);
-
-impl Cutoff {
     pub(super) fn at(self) -> Instant {
-        self.0.at
+        self.at
     }
 
-    pub(crate) fn error(self) -> TimedOut {
-        TimedOut(self.0.limit)
+    #[inline]
+    pub(super) fn has_passed(self) -> bool {
+        clock::now() >= self.at
+    }
+
+    pub(super) fn error(self) -> TimedOut {
+        TimedOut(self.limit)
+    }
+
+    /// This deadline, unless `other` is no later.
+    #[inline]
+    pub(super) fn or_earlier(self, other: Option<Self>) -> Self {
+        other.filter(|other| other.at <= self.at).unwrap_or(self)
     }
 }
 
@@ -78,49 +85,33 @@ impl Cutoff {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Limits {
     deadline: Option<Deadline>,
-    /// There is none without a deadline.
-    cutoff: Option<Cutoff>,
+    /// The end of the grace period, at which clean-up is cut short.
+    cutoff: Option<Deadline>,
 }
 
 impl Limits {
-    /// Gives the deadline that then holds.
+    /// Adds a deadline, and gives the one that then holds.
     #[inline]
-    fn tighten(&mut self, new: Deadline) -> Instant {
-        match &self.deadline {
-            Some(current) if current.at <= new.at => current.at,
-            _ => self.deadline.insert(new).at,
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn have_passed(&self) -> bool {
-        (self.deadline.as_ref()).is_some_and(|deadline| clock::now() >= deadline.at)
-    }
-
-    /// What binds a run that starts during clean-up.
-    pub(super) fn of_clean_up(cutoff: Option<Cutoff>) -> Self {
-        let deadline = cutoff.map(|cutoff| cutoff.0);
-        Self { deadline, cutoff }
+    fn tighten(&mut self, new: Deadline) -> Deadline {
+        *self.deadline.insert(new.or_earlier(self.deadline))
     }
 }
 
-#[inline]
-fn earlier(current: Option<Deadline>, new: Deadline) -> Deadline {
-    current
-        .filter(|current| current.at <= new.at)
-        .unwrap_or(new)
-}
-
-fn timeout(limit: Duration) -> Signal {
-    let failure = Signal::new(Status::Failed).with("code", "timeout");
-    failure.cause(TimedOut(limit))
+/// All that a run knows about time.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Times {
+    limits: Limits,
+    /// The cutoff for undo actions, which outlives the layer that set it.
+    undo_cutoff: Option<Deadline>,
+    /// The deadline that came from the parent run.
+    pub(super) inherited_deadline: Option<Instant>,
 }
 
 impl RunContext {
     /// When this run must be settled, on the clock of [`now`](crate::now).
     #[inline]
     pub fn deadline(&self) -> Option<Instant> {
-        Some(self.scope.as_ref()?.limits.deadline.as_ref()?.at)
+        Some(self.limits().deadline?.at)
     }
 
     /// Sets a deadline for this run and those nested in it, unless there is an earlier one.
@@ -131,8 +122,11 @@ impl RunContext {
     pub fn set_deadline(&mut self, at: Instant) {
         let millis = clock::until(at).as_secs_f64() * 1e3;
         let limit = Duration::from_millis(millis.round() as u64);
-        self.scope_mut().limits.tighten(Deadline { at, limit });
-        self.announce_deadline();
+        self.scope_mut()
+            .times
+            .limits
+            .tighten(Deadline { at, limit });
+        self.show_deadline();
     }
 
     /// Lets a long `work` stop at the deadline: `cx.check_deadline()?`.
@@ -148,135 +142,128 @@ impl RunContext {
         }
     }
 
+    /// Whether the run has a deadline and is not yet settled.
     pub(super) fn has_live_deadline(&self) -> bool {
         self.has_deadline() && self.status().is_none()
     }
 
     #[inline]
     pub(crate) fn is_late(&self) -> bool {
-        let scope = self.scope.as_deref();
-        self.status().is_none() && scope.is_some_and(|scope| scope.limits.have_passed())
-    }
-
-    #[inline(always)]
-    pub(crate) fn has_deadline(&self) -> bool {
-        (self.scope.as_ref()).is_some_and(|scope| scope.limits.deadline.is_some())
-    }
-
-    pub(super) fn lateness(&self) -> Option<Signal> {
-        self.is_late().then(|| timeout(self.time_given()))
-    }
-
-    /// The failure of a run that was cancelled.
-    #[cold]
-    pub(crate) fn timed_out(&self) -> Halt {
-        timeout(self.time_given()).halt()
-    }
-
-    fn time_given(&self) -> Duration {
-        let deadline = self.scope.as_ref().and_then(|scope| scope.limits.deadline);
-        deadline.map_or(Duration::ZERO, |deadline| deadline.limit)
+        self.status().is_none() && self.limits().deadline.is_some_and(Deadline::has_passed)
     }
 
     #[inline]
-    pub(crate) fn cutoff(&self) -> Option<Cutoff> {
-        self.scope.as_ref()?.limits.cutoff
+    pub(super) fn has_deadline(&self) -> bool {
+        self.limits().deadline.is_some()
     }
 
-    /// The cutoff for undo actions, which outlives the layer that set it.
-    pub(super) fn undo_cutoff(&self) -> Option<Cutoff> {
-        let outlived = self.scope.as_ref()?.undo_cutoff;
-        let current = self.cutoff();
-        outlived
-            .map(|own| Cutoff(earlier(current.map(|cutoff| cutoff.0), own.0)))
-            .or(current)
+    #[inline]
+    fn limits(&self) -> &Limits {
+        const NONE: &Limits = &Limits {
+            deadline: None,
+            cutoff: None,
+        };
+        self.scope
+            .as_ref()
+            .map_or(NONE, |scope| &scope.times.limits)
     }
 
-    /// What binds a nested run.
-    pub(super) fn inherited_limits(&self) -> Limits {
-        match &*self.scope {
-            Some(scope) if self.has_live_deadline() => scope.limits,
-            _ => Limits::of_clean_up(self.cutoff()),
+    /// The failure for a run that has passed its deadline.
+    #[cold]
+    pub(super) fn timeout_signal(&self) -> Signal {
+        let deadline = self.limits().deadline;
+        let failure = Signal::new(Status::Failed).with("code", "timeout");
+        failure.cause(deadline.map_or(TimedOut(Duration::ZERO), Deadline::error))
+    }
+
+    /// [`timeout_signal`](Self::timeout_signal), as a halt.
+    #[cold]
+    pub(crate) fn timed_out(&self) -> Halt {
+        self.timeout_signal().halt()
+    }
+
+    /// Bounds a piece of clean-up by the grace period, if there is one.
+    #[inline]
+    pub(crate) fn cleanup_timeout(&self) -> CleanupTimeout {
+        self.cleanup_timeout_if(true)
+    }
+
+    #[inline]
+    pub(crate) fn cleanup_timeout_if(&self, applies: bool) -> CleanupTimeout {
+        CleanupTimeout::new(self.limits().cutoff.filter(|_| applies))
+    }
+
+    /// The cutoff for undo actions.
+    pub(super) fn undo_cutoff(&self) -> Option<Deadline> {
+        let (outlived, current) = (self.scope.as_ref()?.times.undo_cutoff, self.limits().cutoff);
+        outlived.map(|own| own.or_earlier(current)).or(current)
+    }
+
+    /// The times of a run that is nested in this one. During clean-up, its deadline is the cutoff.
+    pub(super) fn times_of_child(&self) -> Times {
+        let mut times = Times {
+            limits: *self.limits(),
+            ..Times::default()
+        };
+        if !self.has_live_deadline() {
+            times.limits.deadline = times.limits.cutoff;
+        } else if !self.task_name().is_empty() {
+            times.inherited_deadline = self.deadline();
         }
+        times
     }
 
-    /// Sets a deadline `limit` from now, and gives what to [restore](Self::restore_limits).
-    pub(crate) fn limit_to(&mut self, limit: Duration) -> Limits {
-        let limits = &mut self.scope_mut().limits;
+    /// Gives one attempt at `work` a deadline `limit` from now, and returns the limits to
+    /// [restore](Self::restore_limits) after it.
+    pub(crate) fn limit_attempt(&mut self, limit: Duration) -> Limits {
+        let limits = &mut self.scope_mut().times.limits;
         let outer = *limits;
         limits.tighten(Deadline::after(limit));
         outer
     }
 
-    /// `None` stands for no limits.
-    #[inline(always)]
-    pub(crate) fn restore_limits(&mut self, outer: Option<&Limits>) {
-        let Some(scope) = &mut *self.scope else {
-            return;
-        };
-        match outer {
-            Some(outer) => scope.limits = *outer,
-            None => scope.limits = Limits::default(),
-        }
-        self.show_restored_limits();
-    }
-}
-
-impl Scope {
-    #[inline(never)]
-    fn cut_off(&mut self, grace: Duration) {
-        let Some(deadline) = self.limits.deadline else {
-            return;
-        };
-        let end = Deadline {
-            at: clock::later(deadline.at, grace),
-            limit: deadline.limit.saturating_add(grace),
-        };
-        let outer = self.limits.cutoff.map(|cutoff| cutoff.0);
-        self.limits.cutoff = Some(Cutoff(earlier(outer, end)));
-        self.undo_cutoff = self.limits.cutoff;
+    #[inline]
+    pub(crate) fn restore_limits(&mut self, outer: Limits) {
+        self.scope_mut().times.limits = outer;
+        self.show_new_limits();
     }
 }
 
 /// A context under a time limit, which ends when this is dropped.
 pub(crate) struct Limited<'a> {
     pub(crate) cx: &'a mut RunContext,
-    /// Most runs have none to copy.
-    outer: Option<Limits>,
+    outer: Limits,
 }
 
 impl<'a> Limited<'a> {
-    /// [`start`](Self::start) must follow, once this is where it will stay.
+    /// Sets a deadline `limit` from now, unless there is an earlier one. Clean-up is cut short once
+    /// `grace` has passed after the deadline.
     #[inline(always)]
-    pub(crate) fn new(cx: &'a mut RunContext) -> Self {
-        Self { cx, outer: None }
-    }
-
-    /// Sets a deadline `limit` from now. It gives the one that holds, which may be an earlier one
-    /// from further out, and whether this is the only limit.
-    #[inline(always)]
-    pub(crate) fn start(&mut self, limit: Duration) -> Instant {
-        let new = Deadline::after(limit);
-        let limits = &mut self.cx.scope_mut().limits;
-        if limits.deadline.is_none() {
-            return limits.deadline.insert(new).at;
-        }
-        self.outer = Some(*limits);
-        limits.tighten(new)
-    }
-
-    /// Cuts clean-up short once `grace` has passed after the deadline.
-    #[inline(always)]
-    pub(crate) fn cut_off(&mut self, grace: Option<Duration>) {
+    pub(crate) fn new(cx: &'a mut RunContext, limit: Duration, grace: Option<Duration>) -> Self {
+        let times = &mut cx.scope_mut().times;
+        let outer = times.limits;
+        let deadline = times.limits.tighten(Deadline::after(limit));
         if let Some(grace) = grace {
-            self.cx.scope_mut().cut_off(grace);
+            let cutoff = Deadline {
+                at: clock::later(deadline.at, grace),
+                limit: deadline.limit.saturating_add(grace),
+            };
+            times.limits.cutoff = Some(cutoff.or_earlier(outer.cutoff));
+            times.undo_cutoff = times.limits.cutoff;
         }
+        Self { cx, outer }
+    }
+
+    /// An alarm for the deadline that holds.
+    #[inline]
+    pub(crate) fn alarm(&self) -> Alarm {
+        Alarm::new(self.cx.deadline().unwrap_or_else(clock::now))
     }
 }
 
 impl Drop for Limited<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.cx.restore_limits(self.outer.as_ref());
+        self.cx.restore_limits(self.outer);
     }
 }

@@ -1,4 +1,4 @@
-//! The end of a run: its actions, and the error that its caller gets.
+//! The end of a run: its last actions, and the error that its caller gets.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -14,70 +14,23 @@ impl RunContext {
     #[inline(always)]
     pub(crate) fn end_blocking(&mut self, result: Flow<Status>) -> Result<(), Error> {
         match result.map(drop) {
-            Ok(()) if !self.report.has_details() && self.scope.is_none() => Ok(()),
-            flow => self.cold_path(|cx| {
-                cx.begin_to_end(flow);
-                if cx.runs_last_actions() {
-                    cx.run_actions_blocking();
-                }
-                cx.finish_ending()
-            }),
+            Ok(()) if self.has_nothing_left() => Ok(()),
+            flow => self.cold_path(|cx| Ending::new(cx, flow).wait()),
         }
     }
 
-    /// The same for an async run. Unless it says that the run has ended, [`Ending`] must follow.
+    /// Ends an async run, with the result of its outermost layer. It gives what is left to await.
     #[inline(always)]
-    pub(crate) fn end_or_begin_to(&mut self, result: Flow<Status>) -> bool {
+    pub(crate) fn end(&mut self, result: Flow<Status>) -> Option<Ending<'_>> {
         match result.map(drop) {
-            Ok(()) if !self.has_actions() && !self.report.has_details() => true,
-            Ok(()) => {
-                self.begin_to_end_well();
-                false
-            }
-            flow => {
-                self.begin_to_end(flow);
-                false
-            }
+            Ok(()) if self.has_nothing_left() => None,
+            flow => Some(Ending::new(self, flow)),
         }
     }
 
-    /// A function of its own, so that a plain success need not have that argument ready.
-    #[cold]
-    #[inline(never)]
-    fn begin_to_end_well(&mut self) {
-        self.begin_to_end(Ok(()));
-    }
-
-    /// Makes due what the end of the run calls for, and keeps its error until that has run.
-    #[cold]
-    #[inline(never)]
-    fn begin_to_end(&mut self, flow: Flow) {
-        self.end_actions(flow.is_ok() && self.report.is_ok());
-        match (flow.map_err(Halt::into_answer), &mut *self.scope) {
-            (Err(Err(raise)), _) => self.scope_mut().raised = Some(*raise),
-            (_, Some(scope)) => scope.raised = None,
-            (_, None) => {}
-        }
-    }
-
-    /// A step that raised leaves its actions to its parent, since its `rollback` has yet to join them.
-    fn runs_last_actions(&self) -> bool {
-        self.scope.as_ref().is_some_and(|scope| {
-            let is_left = scope.raised.is_some() && matches!(scope.rollback, Rollback::Armed(_));
-            scope.actions.is_some() && !(is_left && self.position.is_nested)
-        })
-    }
-
-    #[inline(never)]
-    fn finish_ending(&mut self) -> Result<(), Error> {
-        self.report_actions();
-        match self.scope.as_mut().and_then(|scope| scope.raised.take()) {
-            Some(raise) => Err(self.error_of(raise)),
-            None => {
-                self.report.reapply_halt_keys();
-                Ok(())
-            }
-        }
+    #[inline(always)]
+    fn has_nothing_left(&self) -> bool {
+        !self.has_actions() && !self.report.has_details()
     }
 
     #[cold]
@@ -105,16 +58,58 @@ impl RunContext {
     }
 }
 
-/// The rest of an async run's end. It owns nothing, so it adds nothing to the drop of the run.
-pub(crate) struct Ending<'a>(pub(crate) &'a mut RunContext);
+/// A run that has left its outermost layer. It gives the run's result once the last actions have
+/// run. Until then the context keeps the error, so that dropping this loses nothing.
+#[must_use]
+pub(crate) struct Ending<'a>(&'a mut RunContext);
+
+impl<'a> Ending<'a> {
+    #[inline(never)]
+    fn new(cx: &'a mut RunContext, flow: Flow) -> Self {
+        cx.end_actions(flow.is_ok() && cx.report.is_ok());
+        match (flow.map_err(Halt::into_answer), &mut *cx.scope) {
+            (Err(Err(raise)), _) => cx.scope_mut().raised = Some(*raise),
+            (_, Some(scope)) => scope.raised = None,
+            (_, None) => {}
+        }
+        Self(cx)
+    }
+
+    /// A step that raised leaves its actions to its parent, since its `rollback` has yet to join them.
+    fn runs_actions(&self) -> bool {
+        self.0.scope.as_ref().is_some_and(|scope| {
+            let is_left = scope.raised.is_some() && matches!(scope.rollback, Rollback::Armed(_));
+            scope.actions.is_some() && !(is_left && self.0.position.is_nested)
+        })
+    }
+
+    fn wait(mut self) -> Result<(), Error> {
+        if self.runs_actions() {
+            self.0.run_actions_blocking();
+        }
+        self.result()
+    }
+
+    fn result(&mut self) -> Result<(), Error> {
+        let cx = &mut *self.0;
+        cx.report_actions();
+        match cx.scope.as_mut().and_then(|scope| scope.raised.take()) {
+            Some(raise) => Err(cx.error_of(raise)),
+            None => {
+                cx.report.reapply_halt_keys();
+                Ok(())
+            }
+        }
+    }
+}
 
 impl Future for Ending<'_> {
     type Output = Result<(), Error>;
 
     fn poll(mut self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
-        if self.0.runs_last_actions() {
+        if self.runs_actions() {
             ready!(self.0.poll_actions(waker));
         }
-        Poll::Ready(self.0.finish_ending())
+        Poll::Ready(self.result())
     }
 }

@@ -1,10 +1,10 @@
 //! The state of one run.
 
 pub(crate) mod actions;
-mod announcement;
 pub(crate) mod attempt;
 pub(crate) mod cancel;
 pub(crate) mod child_run;
+pub(crate) mod cleanup;
 pub(crate) mod deadline;
 pub(crate) mod end;
 pub(crate) mod injection;
@@ -12,9 +12,9 @@ pub(crate) mod observers;
 pub(crate) mod owned;
 pub(crate) mod phases;
 mod pool;
+mod progress;
 pub(crate) mod rollback;
 pub(crate) mod transactions;
-mod unit;
 pub(crate) mod values;
 
 use std::any::Any;
@@ -29,7 +29,6 @@ use crate::ending::flow::Raise;
 use crate::ending::value::Returned;
 use crate::support::cold_option::ColdOption;
 use crate::{Errors, Outcome, Report};
-use deadline::{Cutoff, Limits};
 use phases::RunState;
 use values::Values;
 
@@ -65,6 +64,8 @@ pub struct RunContext {
     filed: u32,
     value: Returned,
     scope: SpareScope,
+    /// Only an async run has one, from its first future on.
+    progress: ColdOption<Arc<progress::Progress>, progress::Pooled>,
 }
 
 type SpareScope = ColdOption<Box<Scope>, pool::Pooled>;
@@ -75,13 +76,6 @@ struct Position {
     is_nested: bool,
     /// It is async, or nested in an async run.
     is_awaited: bool,
-}
-
-impl Position {
-    const NESTED_IN_ASYNC: Self = Self {
-        is_nested: true,
-        is_awaited: true,
-    };
 }
 
 /// The parts of a run that end with it.
@@ -96,17 +90,12 @@ struct Scope {
     has_borrowed_values: bool,
     /// In a nested run's context: the values are its parent's, until they go back.
     loan: Option<child_run::Terms>,
-    limits: Limits,
-    undo_cutoff: Option<Cutoff>,
-    progress: Option<Arc<cancel::Progress>>,
-    idle_progress: Option<Arc<cancel::Progress>>,
+    times: deadline::Times,
     actions: Option<actions::ActionsCell>,
     attempt: Option<Box<attempt::Attempt>>,
     transactions: transactions::Transactions,
     rollback: rollback::Rollback,
     observers: observers::Observers,
-    /// The deadline that came from the parent.
-    inherited_deadline: Option<std::time::Instant>,
     injector: Option<Arc<injection::Injector>>,
     /// The error that is on its way out.
     raised: Option<Raise>,
@@ -128,6 +117,7 @@ impl RunContext {
             filed: 0,
             value: Returned::NONE,
             scope: SpareScope::new(None),
+            progress: ColdOption::new(None),
         }
     }
 
@@ -214,8 +204,6 @@ impl RunContext {
     /// must have the very type that `work` returns.
     #[inline]
     pub fn set_value<V: Any + Send + Sync>(&mut self, value: V) {
-        // A run that returns `()` looks for a value to drop only if it has a scope.
-        self.any_scope();
         self.keep_value(Returned::new(value));
     }
 
@@ -261,10 +249,24 @@ impl RunContext {
         self.value = Returned::NONE;
     }
 
-    /// Moves the result out, once the run has ended.
+    /// The outcome of a run that has ended.
     #[inline(always)]
+    fn into_outcome<T>(self, task: T) -> Outcome<T> {
+        let Self { report, value, .. } = self;
+        Outcome {
+            task,
+            report,
+            value,
+        }
+    }
+
+    /// The outcome of a nested run that has ended, whose scope has yet to go back to its parent.
+    #[inline]
     pub(crate) fn take_outcome<T>(&mut self, task: T) -> Outcome<T> {
-        let (report, value) = (self.report.take(), self.value.take());
+        let (report, value) = (
+            std::mem::replace(&mut self.report, Report::blank()),
+            self.value.take(),
+        );
         Outcome {
             task,
             report,

@@ -30,6 +30,7 @@ impl RunContext {
     pub(super) fn tell_observers(&self) {
         if let (Some(scope), Some(error)) = (&*self.scope, self.report.shared_cause()) {
             let was_late = scope
+                .times
                 .inherited_deadline
                 .is_some_and(|at| crate::now() >= at);
             let concerned = scope

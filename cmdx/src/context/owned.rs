@@ -1,23 +1,24 @@
-//! Lets the optimizer keep a sync run's context in registers, where the guard folds away.
+//! The context of an outermost run, which the optimizer can keep in registers.
 //!
-//! It can do that only if no call that stays a call is given the context's address. The rare paths
-//! and the drop during a panic are such calls, so here they get a copy.
+//! In registers, the guard of a sync run tests only constants and so disappears. The optimizer can
+//! do that only if no real call is given the context's address. The rare paths and the drop during
+//! a panic are such calls, so they are given a copy.
 
 use std::mem::{self, ManuallyDrop};
 
-use super::{RunContext, SpareScope};
-use crate::{AsyncTask, Error, Outcome};
+use super::RunContext;
+use crate::{Error, Outcome};
 
-/// A context that a run owns. An async run's is in its future, and never in registers.
-pub struct OwnedContext<const IS_ASYNC: bool>(ManuallyDrop<RunContext>);
+/// A context that its run owns. If it is dropped, the actions that are then due still run.
+pub(crate) struct OwnedContext(ManuallyDrop<RunContext>);
 
-impl<const IS_ASYNC: bool> OwnedContext<IS_ASYNC> {
-    #[inline(always)]
+impl OwnedContext {
+    #[inline]
     pub(crate) fn new(cx: RunContext) -> Self {
         Self(ManuallyDrop::new(cx))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn context(&mut self) -> &mut RunContext {
         &mut self.0
     }
@@ -29,53 +30,17 @@ impl<const IS_ASYNC: bool> OwnedContext<IS_ASYNC> {
 
     /// The outcome of a run that ended in `result`.
     #[inline(always)]
-    pub(crate) fn finish<T>(
-        mut self,
-        task: T,
-        result: Result<(), Error>,
-    ) -> Result<Outcome<T>, Error> {
+    pub(crate) fn finish<T>(self, task: T, result: Result<(), Error>) -> Result<Outcome<T>, Error> {
         result?;
-        self.end_scope();
-        Ok(self.into_outcome(task))
-    }
-
-    /// Lets go of all that the outcome of the async task `T` will not hold.
-    #[inline(always)]
-    pub(crate) fn wind_up<T: AsyncTask>(&mut self) {
-        self.0.drop_unshown_value::<T>();
-        self.end_scope();
-    }
-
-    #[inline(always)]
-    fn end_scope(&mut self) {
-        // Tested first, or a run with no scope would store another `None`.
-        if self.0.scope.is_some() {
-            drop(SpareScope::new(self.0.scope.take()));
-        }
-    }
-
-    /// After [`end_scope`](Self::end_scope). With no call in it, it moves only what it must.
-    #[inline(always)]
-    pub(crate) fn into_outcome<T>(self, task: T) -> Outcome<T> {
-        ManuallyDrop::new(self).0.take_outcome(task)
+        Ok(self.into_context().into_outcome(task))
     }
 }
 
-impl<const IS_ASYNC: bool> Drop for OwnedContext<IS_ASYNC> {
-    /// One call: small enough to be inlined even where the optimizer saves space.
+impl Drop for OwnedContext {
     #[inline(always)]
     fn drop(&mut self) {
-        match IS_ASYNC {
-            true => release_in_place(&mut self.0),
-            false => release(mem::take(&mut *self.0)),
-        }
+        release(mem::take(&mut *self.0));
     }
-}
-
-#[cold]
-#[inline(never)]
-fn release_in_place(cx: &mut RunContext) {
-    release(mem::take(cx));
 }
 
 #[cold]
@@ -86,13 +51,13 @@ fn release(cx: RunContext) {
     }
 }
 
-/// A context that has been moved, and goes home again even after a panic.
-struct Moved<'a> {
+/// Moves a copied context back to its place, even after a panic.
+struct MoveBack<'a> {
     home: &'a mut RunContext,
     copy: &'a mut RunContext,
 }
 
-impl Drop for Moved<'_> {
+impl Drop for MoveBack<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         mem::forget(mem::replace(self.home, mem::take(self.copy)));
@@ -100,11 +65,11 @@ impl Drop for Moved<'_> {
 }
 
 impl RunContext {
-    /// Takes a rare path.
+    /// Calls `path` with a copy of the context, so that its own address stays hidden.
     #[inline(always)]
     pub(super) fn cold_path<R>(&mut self, path: impl FnOnce(&mut Self) -> R) -> R {
         let mut copy = ManuallyDrop::new(mem::take(self));
-        let moved = Moved {
+        let moved = MoveBack {
             home: self,
             copy: &mut copy,
         };

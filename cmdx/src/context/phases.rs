@@ -4,8 +4,8 @@
 
 use super::RunContext;
 use super::actions::Name;
-use super::cancel::Stage;
 use super::deadline::TimedOut;
+use super::progress::Stage;
 use super::transactions::SavepointDepths;
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::{Answer, Signal};
@@ -188,7 +188,7 @@ impl RunContext {
         self.report.set_rolled_back(false);
         self.state.reached_work = false;
         self.show_stage();
-        self.forget_lateness();
+        self.show_new_limits();
         if let Some(scope) = &mut *self.scope {
             (scope.raised, scope.unsettled) = (None, None);
         }
@@ -419,10 +419,8 @@ impl RunContext {
 
     /// Fails a run that is late, and discards the attempt whose error a layer has answered.
     fn overrule(&mut self, mut answer: Answer) -> Answer {
-        if answer.status() != Status::Failed
-            && let Some(timeout) = self.lateness()
-        {
-            answer = timeout.into();
+        if answer.status() != Status::Failed && self.is_late() {
+            answer = self.timeout_signal().into();
         }
         let Some(answered) = self.scope_mut().raised.take() else {
             return answer;

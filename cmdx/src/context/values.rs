@@ -227,7 +227,7 @@ impl RunContext {
     #[must_use]
     #[inline]
     pub fn with<V: Any + Send + Sync>(self, value: V) -> Self {
-        let mut owned = OwnedContext::<false>::new(self);
+        let mut owned = OwnedContext::new(self);
         owned.context().insert(value);
         owned.into_context()
     }

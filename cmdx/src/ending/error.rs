@@ -1,13 +1,11 @@
 //! What `execute` returns when a run has no outcome.
 
 use std::fmt;
-use std::ops::Deref;
 use std::sync::Arc;
 
 use crate::Report;
 use crate::ending::cause::{Cause, SeenBy};
 use crate::stack::declaration::{Change, Kind};
-use crate::support::cold_option::ColdOption;
 
 /// Why a run ended in an [`Error`](struct@Error).
 ///
@@ -83,12 +81,7 @@ pub enum ErrorKind {
 /// ```
 #[derive(Clone, thiserror::Error)]
 #[error(transparent)]
-pub struct Error(Shared);
-
-/// Always full. A bare `Arc` gives its own address to its drop, which would keep the whole of a
-/// `Result<Outcome, Error>` out of registers, on success too.
-#[derive(Clone)]
-struct Shared(ColdOption<Arc<Inner>>);
+pub struct Error(Arc<Inner>);
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
@@ -103,30 +96,6 @@ struct Inner {
     is_from_callback: bool,
     source: Option<Cause>,
     report: Option<Report>,
-}
-
-impl Shared {
-    fn new(inner: Inner) -> Self {
-        Self(ColdOption::new(Some(Arc::new(inner))))
-    }
-
-    fn make_mut(&mut self) -> &mut Inner {
-        Arc::make_mut(self.0.as_mut().expect("only its drop empties it"))
-    }
-}
-
-impl Deref for Shared {
-    type Target = Inner;
-
-    fn deref(&self) -> &Inner {
-        self.0.as_ref().expect("only its drop empties it")
-    }
-}
-
-impl fmt::Display for Shared {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(&**self, f)
-    }
 }
 
 impl Error {
@@ -166,13 +135,13 @@ impl Error {
             return Err(self);
         };
         let is_reported = self.failure().is_some();
-        let inner = self.0.make_mut();
+        let inner = Arc::make_mut(&mut self.0);
         inner.source = None;
         if let Some(report) = &mut inner.report {
             report.for_each_error(&mut Cause::keep_only_text);
         }
         holder.take().map_err(|holder| {
-            let inner = self.0.make_mut();
+            let inner = Arc::make_mut(&mut self.0);
             if let Some(report) = inner.report.as_mut().filter(|_| is_reported) {
                 report.restore_error(holder.clone());
             }
@@ -241,7 +210,7 @@ impl Error {
             Some(source) => format!("{task}: {layer} {what}: {}", &**source),
             None => format!("{task}: {layer} {what}"),
         };
-        Self(Shared::new(Inner {
+        Self(Arc::new(Inner {
             kind,
             task: task.to_owned(),
             layer: (kind != ErrorKind::Deprecated).then_some(change.subject.name),
@@ -254,7 +223,7 @@ impl Error {
     }
 
     pub(crate) fn failed(report: Report) -> Self {
-        Self(Shared::new(Inner {
+        Self(Arc::new(Inner {
             kind: ErrorKind::Failed,
             task: report.task_name().to_owned(),
             layer: None,
@@ -267,7 +236,7 @@ impl Error {
     }
 
     pub(crate) fn no_value(report: Report, why: &str) -> Self {
-        Self(Shared::new(Inner {
+        Self(Arc::new(Inner {
             kind: ErrorKind::NoValue,
             task: report.task_name().to_owned(),
             layer: None,
@@ -281,7 +250,7 @@ impl Error {
 
     pub(crate) fn with_report(mut self, report: Option<Report>) -> Self {
         if report.is_some() {
-            self.0.make_mut().report = report;
+            Arc::make_mut(&mut self.0).report = report;
         }
         self
     }

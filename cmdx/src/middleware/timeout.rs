@@ -95,9 +95,7 @@ impl Timeout {
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
         require(!self.limit.is_zero(), "limit", "above zero")?;
-        let mut limited = Limited::new(cx);
-        limited.start(self.limit);
-        limited.cut_off(self.grace);
+        let limited = Limited::new(cx, self.limit, self.grace);
         next.run(task, limited.cx).map(drop)
     }
 

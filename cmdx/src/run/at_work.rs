@@ -75,7 +75,7 @@ impl<T: AsyncTask + Fields> Row<T> for AtWork {
         task: &'a mut T,
         cx: &'a mut RunContext,
     ) -> impl Future<Output = Self::Ended> + Send + use<'a, T> {
-        cx.work_watcher(false).on_work(task.__work(cx))
+        cx.cancel_work(false).on_work(task.__work(cx))
     }
 
     #[inline]

@@ -7,7 +7,6 @@ use futures_util::future::Either;
 use crate::chain::async_chain::{FiveMore, Full, S};
 use crate::chain::gate::Gating;
 use crate::chain::traits::Awaiting;
-use crate::context::cancel::CleanupTimeout;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::stack::declaration::{Change, Declared, Kind};
@@ -194,10 +193,7 @@ pub(super) async fn fire_async<T, H: Callbacks<T, Awaiting> + AsyncCallbacks<T>>
             let Some((following, change)) = H::fire(event, last, task, cx)? else {
                 break;
             };
-            match CleanupTimeout::new(cx.cutoff())
-                .on(H::start(following, task, cx))
-                .await
-            {
+            match cx.cleanup_timeout().on(H::start(following, task, cx)).await {
                 Ok(flow) => cx.after_callback(flow, change)?,
                 Err(late) => cx.leave_unfinished(name(change), Cause::new(late), false),
             }

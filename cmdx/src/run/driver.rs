@@ -4,13 +4,12 @@ use std::marker::PhantomData;
 
 use super::callbacks::{AsyncCallbacks, Callbacks};
 use super::lifecycle::Inside;
-use super::observation::{Enlisting, Observation};
+use super::observation::{InChain, Observation};
 use super::policies::Policies;
 use crate::chain::async_chain::Full;
-use crate::chain::row::Row;
+use crate::chain::row::{Row, run_rest};
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::end::Ending;
 use crate::run::owner::RunOwner;
 use crate::run::task::Fields;
 use crate::stack::Stack;
@@ -70,9 +69,10 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
 ) -> Result<(), Error> {
     cx.begin(T::DECLARATION, false);
     let observation = Observation::<T, <Parent::Tables as Tables>::Policies>::begin(task, cx);
-    let run = Enlisting::<T, <Parent::Tables as Tables>::Policies>(task, cx, PhantomData);
-    let flow = <Parent::Tables as Runs<T>>::Chain::__enter(run.0, run.1);
-    drop(run);
+    let flow = {
+        let run = InChain::<T, <Parent::Tables as Tables>::Policies>::new(task, cx);
+        <Parent::Tables as Runs<T>>::Chain::__enter(run.task, run.cx)
+    };
     let result = cx.end_blocking(flow);
     observation.end(task, cx, result.as_ref().err());
     result
@@ -82,7 +82,7 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
 /// parameter, where the compiler can use what it has already proved.
 pub trait Driver<T> {
     /// One run.
-    fn run<H: RunOwner<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send;
+    fn run<O: RunOwner<T> + Send>(self, owner: O) -> impl Future<Output = O::Output> + Send;
 }
 
 /// The driver of an async task.
@@ -97,40 +97,28 @@ where
 
 impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Tables> {
     #[inline]
-    fn run<H: RunOwner<T> + Send>(self, host: H) -> impl Future<Output = H::Output> + Send {
-        let mut host = Tables::Policies::observe(host);
+    #[expect(
+        clippy::manual_async_fn,
+        reason = "an `async fn` would store `owner` twice"
+    )]
+    fn run<O: RunOwner<T> + Send>(self, mut owner: O) -> impl Future<Output = O::Output> + Send {
         async move {
-            let mut local = host.local();
-            host.begin(&mut local, T::DECLARATION);
-            // The result stays in this block, or the future would keep it and a drop flag.
-            let has_ended = {
-                let (result, cx) = 'chain: {
-                    // This is `run_rest!`, but it borrows anew after the wait, and so stores no pointer.
-                    let (task, cx) = host.parts(&mut local);
-                    let chain = Tables::Chain::__HANDLE;
-                    let (row, ended) = {
-                        let had_deadline = cx.has_deadline();
-                        let row = match chain.__open(task, cx) {
-                            Ok(row) => row,
-                            Err(result) => break 'chain (result, cx),
-                        };
-                        let ended = row
-                            .start_cancellable(cx.outermost_watcher(had_deadline), task, cx)
-                            .await;
-                        (row, ended)
-                    };
-                    let (task, cx) = host.parts(&mut local);
-                    (row.close(task, cx, ended), cx)
-                };
-                cx.end_or_begin_to(result)
+            let (task, cx) = owner.parts();
+            cx.begin(T::DECLARATION, true);
+            let observation = Observation::<T, Tables::Policies>::begin(task, cx);
+            let result = {
+                let run = InChain::<T, Tables::Policies>::new(task, cx);
+                run_rest!(Tables::Chain::__HANDLE, run.task, run.cx, future: |row| {
+                    row.start_cancellable(run.cx.cancel_run(), run.task, run.cx)
+                })
             };
-            host.leave_chain();
-            // Two ends, so that the usual one makes no call while it holds the outcome.
-            if !has_ended && let Err(error) = Ending(host.parts(&mut local).1).await {
-                return host.finish(local, Err(error));
-            }
-            host.wind_up(&mut local);
-            host.finish(local, Ok(()))
+            let result = match owner.parts().1.end(result) {
+                Some(ending) => ending.await,
+                None => Ok(()),
+            };
+            let (task, cx) = owner.parts();
+            observation.end(task, cx, result.as_ref().err());
+            owner.finish(result)
         }
     }
 }

@@ -11,7 +11,6 @@ use crate::chain::async_chain::{AsyncCore, LayerFuture, S, SingleRow};
 use crate::chain::row::{Ended, Opened, Row, run_rest};
 use crate::chain::sync_chain::{Core, Rest, SyncCore};
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::cancel::CleanupTimeout;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
@@ -278,18 +277,18 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
     async fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: true,
             open: |this_try| {
-                let watcher = cx.work_watcher(this_try.is_timed());
+                let watcher = cx.cancel_work(this_try.is_timed());
                 let ended = watcher.on_work(this_try.open_savepoints(cx)).await;
                 ended.flow(cx)
             },
             work: |is_timed| {
-                let ended = cx.work_watcher(is_timed).on_work(task.__work(cx)).await;
+                let ended = cx.cancel_work(is_timed).on_work(task.__work(cx)).await;
                 ended.flow(cx)
             },
             undo: cx.run_actions().await,
             sleep: |delay| clock::sleep(delay).await,
             rollback: {
-                let result = CleanupTimeout::new(cx.cutoff()).on(task.__rollback(cx)).await;
+                let result = cx.cleanup_timeout().on(task.__rollback(cx)).await;
                 result.map(IntoFlow::into_flow)
             }
         )

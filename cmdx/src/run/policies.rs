@@ -3,12 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::observation::Observed;
 use super::retry::Retry;
 use crate::chain::gate::Gating;
 use crate::context::actions::Listener;
 use crate::ending::cause::Cause;
-use crate::run::owner::RunOwner;
 use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
 use crate::{ErrorKind, Event, Flow, RunContext};
@@ -58,9 +56,6 @@ pub trait Policies<T> {
         None
     }
 
-    /// Makes an async run tell its subscribers, if the list could have any.
-    fn observe<H: RunOwner<T> + Send>(host: H) -> impl RunOwner<T, Output = H::Output> + Send;
-
     /// Lets every subscriber hear of unfinished actions, which may come once the task is gone.
     fn enlist(_task: &T, _cx: &mut RunContext) {}
 
@@ -71,11 +66,6 @@ pub trait Policies<T> {
 
 impl<T> Policies<T> for Nil {
     const KINDS: u32 = 0;
-
-    #[inline(always)]
-    fn observe<H: RunOwner<T> + Send>(host: H) -> impl RunOwner<T, Output = H::Output> + Send {
-        host
-    }
 }
 
 impl<T, Owner, const N: usize, G, Tail> Policies<T> for Cons<Entry<Owner, N, G>, Tail>
@@ -93,11 +83,6 @@ where
     #[inline]
     fn attempt_limit(task: &T, cx: &RunContext) -> Option<Duration> {
         Tail::attempt_limit(task, cx).or_else(|| Owner::attempt_limit(task, cx))
-    }
-
-    #[inline]
-    fn observe<H: RunOwner<T> + Send>(host: H) -> impl RunOwner<T, Output = H::Output> + Send {
-        Observed::<T, Self, H>::new(host)
     }
 
     fn enlist(task: &T, cx: &mut RunContext) {

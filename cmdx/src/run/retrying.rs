@@ -39,7 +39,7 @@ impl WorkAttempt {
         let has_setting = P::RETRIES && (limit.is_some() || cx.has_transactions());
         let setting = has_setting.then(|| {
             Box::new(Setting {
-                outer_limits: limit.map(|limit| cx.limit_to(limit)),
+                outer_limits: limit.map(|limit| cx.limit_attempt(limit)),
                 levels: cx.transactions().levels(may_await),
             })
         });
@@ -89,7 +89,7 @@ impl WorkAttempt {
         let mut timed_out = false;
         if let Some(outer) = outer_limits {
             let late = cx.check_deadline().err().filter(|_| is_down_to_time(&flow));
-            cx.restore_limits(Some(&outer));
+            cx.restore_limits(outer);
             timed_out = late.is_some() && !cx.is_late();
             flow = late.map_or(flow, Err);
         }

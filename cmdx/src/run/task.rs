@@ -2,7 +2,7 @@
 
 use std::future::ready;
 
-use super::owner::{Borrowed, Fresh, Owned};
+use super::owner::{Borrowed, Owned};
 use crate::context::owned::OwnedContext;
 use crate::ending::flow::IntoFlow;
 use crate::ending::work_result::WorkResult;
@@ -133,7 +133,7 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_in(mut self, cx: RunContext) -> Result<Outcome<Self>, Error> {
-        let mut owned = OwnedContext::<false>::new(cx);
+        let mut owned = OwnedContext::new(cx);
         let result = self.__drive(owned.context());
         owned.finish(self, result)
     }
@@ -144,7 +144,7 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_mut(&mut self, cx: RunContext) -> Result<Report, Error> {
-        let mut owned = OwnedContext::<false>::new(cx);
+        let mut owned = OwnedContext::new(cx);
         let result = self.__drive(owned.context());
         owned.finish((), result).map(Outcome::into_report)
     }
@@ -189,7 +189,7 @@ pub trait AsyncTask: Task + Send {
     /// If the run broke: see [`ErrorKind`](crate::ErrorKind).
     #[inline]
     fn execute(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().run(Fresh::<Self, false>(self))
+        self.execute_in(RunContext::new())
     }
 
     /// Runs the task, and makes a failure an error.
@@ -198,7 +198,10 @@ pub trait AsyncTask: Task + Send {
     /// As for [`execute`](Self::execute), and `Failed`, which keeps the report.
     #[inline]
     fn execute_strict(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().run(Fresh::<Self, true>(self))
+        Self::__driver().run(Owned::<Self, true>(
+            self,
+            OwnedContext::new(RunContext::new()),
+        ))
     }
 
     /// Runs the task in a context that the caller filled.
@@ -210,7 +213,7 @@ pub trait AsyncTask: Task + Send {
         self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().run(Owned(self, OwnedContext::new(cx)))
+        Self::__driver().run(Owned::<Self, false>(self, OwnedContext::new(cx)))
     }
 
     /// Runs the task and leaves it with the caller, even after an error. Its value is dropped.
@@ -228,7 +231,6 @@ pub trait AsyncTask: Task + Send {
     #[doc(hidden)]
     fn __driver() -> impl Driver<Self>;
 
-    // Its output has the type of the task's value: an outcome is given none if that is `()`.
     #[doc(hidden)]
     fn __work(&mut self, cx: &mut RunContext) -> impl Future<Output: WorkResult> + Send;
 

@@ -97,3 +97,47 @@ impl Future for Timer {
 pub(crate) fn sleep(delay: Duration) -> Pin<Box<Timer>> {
     Box::pin(Timer::at(later(now(), delay)))
 }
+
+pin_project_lite::pin_project! {
+    /// A future that is ready from a set time on, however often it is polled.
+    pub struct Alarm {
+        at: Instant,
+        has_rung: bool,
+        #[pin]
+        timer: Timer,
+    }
+}
+
+impl Alarm {
+    #[inline]
+    pub(crate) fn new(at: Instant) -> Self {
+        Self {
+            at,
+            has_rung: false,
+            timer: Timer::at(at),
+        }
+    }
+
+    /// An alarm on the heap, for a future that seldom needs one.
+    pub(crate) fn boxed(at: Instant) -> Pin<Box<Self>> {
+        Box::pin(Self::new(at))
+    }
+}
+
+impl Future for Alarm {
+    type Output = ();
+
+    #[inline(always)]
+    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<()> {
+        let this = self.project();
+        // The clock is read too, since tokio's timer stays pending for a task that has spent its budget.
+        *this.has_rung = *this.has_rung
+            || this.timer.has_started() && now() >= *this.at
+            || this.timer.poll(waker).is_ready();
+        if *this.has_rung {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
+        }
+    }
+}

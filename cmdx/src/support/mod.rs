@@ -7,4 +7,5 @@ pub(crate) mod cold_option;
 pub(crate) mod executor;
 pub(crate) mod log;
 pub(crate) mod mermaid;
+pub(crate) mod pool;
 pub(crate) mod waiting;

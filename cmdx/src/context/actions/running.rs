@@ -9,11 +9,10 @@ use std::task::{Context, Poll, Waker, ready};
 use futures_util::FutureExt;
 
 use super::{Actions, Body, BoxedAction, CommitOutcome, Due, Name};
-use crate::context::cancel::CleanupTimeout;
-use crate::context::deadline::Cutoff;
+use crate::context::cleanup::CleanupTimeout;
+use crate::context::deadline::Deadline;
 use crate::ending::cause::Cause;
 use crate::support::ambient::Correlator;
-use crate::support::clock;
 use crate::support::executor::block_on;
 use crate::{Flow, RunContext};
 
@@ -42,12 +41,12 @@ fn judge(result: Result<Flow, Box<dyn Any + Send>>) -> Result<(), Cause> {
 }
 
 impl Ran {
-    async fn finish(mut self, cutoff: Option<Cutoff>) -> Self {
+    async fn finish(mut self, cutoff: Option<Deadline>) -> Self {
         let Body::Awaiting(body) = &mut self.action.body else {
             return self;
         };
         // One that would be cut short at its first wait is better not started.
-        let result = match cutoff.filter(|cutoff| clock::now() >= cutoff.at()) {
+        let result = match cutoff.filter(|cutoff| cutoff.has_passed()) {
             Some(passed) => Err(passed.error()),
             None => {
                 let action = AssertUnwindSafe(async { body.perform(&mut self.context).await });
@@ -225,8 +224,6 @@ impl RunContext {
 
     /// Runs what is due after a panic or a drop of the outermost run.
     pub(in crate::context) fn abandon(mut self) {
-        // That ends its announcement, which the next run at its old address would take.
-        self.scope_mut().progress = None;
         self.end_actions(false);
         if !self.position.is_awaited {
             self.run_actions_blocking();

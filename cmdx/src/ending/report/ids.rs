@@ -129,12 +129,6 @@ impl Ids {
         Arc::clone(self.chain.get_or_insert_with(|| first_share(&self.read)))
     }
 
-    /// The chain, once [`share_chain`](Self::share_chain) has been called.
-    #[inline(always)]
-    pub(super) fn shared_chain(&self) -> Option<&Chain> {
-        self.chain.as_deref()
-    }
-
     pub(crate) fn task(&self) -> Uuid {
         *self.read().task.get_or_init(Uuid::now_v7)
     }

@@ -5,18 +5,18 @@ mod display;
 pub(crate) mod history;
 mod ids;
 mod record;
-mod view;
 #[cfg(feature = "serde")]
 mod wire;
 
 use std::error::Error as StdError;
 use std::mem::ManuallyDrop;
+use std::sync::LazyLock;
 
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
 use crate::ending::cause::Cause;
-use crate::ending::flow::signal::Literal;
+use crate::ending::flow::signal::{Literal, Signal};
 use crate::stack::declaration::Declaration;
 use crate::{Errors, State, Status};
 use ids::Ids;
@@ -45,7 +45,6 @@ use ids::Ids;
 /// ```
 #[derive(Clone)]
 pub struct Report {
-    /// First, so that in a `Result` it shares its word with the error: a drop loads it anyway.
     details: ManuallyDrop<Option<Box<Details>>>,
     literal: Option<&'static Literal>,
     ids: ManuallyDrop<Ids>,
@@ -95,7 +94,28 @@ struct Details {
 
 impl Report {
     fn details(&self) -> &Details {
-        self.view().details()
+        static EMPTY: LazyLock<Details> = LazyLock::new(Details::default);
+        self.details.as_deref().unwrap_or_else(|| &EMPTY)
+    }
+
+    /// The metadata of the literal halt that settled the run.
+    fn literal_keys(&self) -> Option<&Map<String, Value>> {
+        Some(self.literal?.keys?)
+    }
+
+    /// This failure, as a halt for another run to pass on.
+    pub(crate) fn to_signal(&self) -> Signal {
+        let details = self.details();
+        Signal {
+            status: Status::Failed,
+            reason: self.reason().map(str::to_owned),
+            metadata: self.literal_keys().unwrap_or(&details.halt_keys).clone(),
+            inherited: self.metadata().clone(),
+            cause: details.cause.clone(),
+            rejection: details.rejection.clone(),
+            errors: details.errors.clone(),
+            origin: self.origin().map(str::to_owned),
+        }
     }
 
     fn details_mut(&mut self) -> &mut Details {
@@ -107,7 +127,11 @@ impl Report {
 
     /// The task's own name, without its path.
     pub fn task_name(&self) -> &str {
-        self.view().task_name()
+        let stored = self
+            .details
+            .as_ref()
+            .and_then(|details| details.task.as_deref());
+        stored.unwrap_or(self.declaration().identity.name)
     }
 
     /// This run's UUIDv7, made on first use.
@@ -177,12 +201,21 @@ impl Report {
     /// The halt's reason, or the message of the error that failed `work`.
     #[inline]
     pub fn reason(&self) -> Option<&str> {
-        self.view().reason()
+        match self.literal {
+            Some(literal) => literal.reason,
+            None => self.details.as_ref()?.reason.as_deref(),
+        }
     }
 
     /// The context's metadata, with the halt's keys over it.
     pub fn metadata(&self) -> &Map<String, Value> {
-        self.view().metadata()
+        match self.literal_keys() {
+            Some(keys) => keys,
+            None if self.by_chain == ByChain::CorrelationAndKey => {
+                &self.ids.chain().as_correlation().1
+            }
+            None => &self.details().metadata,
+        }
     }
 
     /// The error behind the outcome. After deserializing, only its chain of messages remains.
@@ -244,6 +277,7 @@ impl Report {
 
     /// For a failure, the task whose failure it is: this one, or a nested one.
     pub fn origin(&self) -> Option<&str> {
-        self.view().origin()
+        let origin = self.details().origin.as_deref();
+        self.is_failed().then(|| origin.unwrap_or(self.task_name()))
     }
 }

@@ -28,23 +28,12 @@ impl Report {
     /// Puts a new report in this one's chain, with its correlation id.
     #[inline]
     pub(crate) fn adopt(&mut self, child: &mut Self) {
-        self.share_chain(child);
+        self.ids.adopt(&mut child.ids);
         match self.own_correlation_id() {
             Some(id) => child.set_correlation_id(id.to_owned()),
             None if self.by_chain != ByChain::Nothing => child.by_chain = ByChain::Correlation,
             None => {}
         }
-    }
-
-    /// If not, [`share_chain`](Self::share_chain) is all that [`adopt`](Self::adopt) would do.
-    #[inline(always)]
-    pub(crate) fn may_correlate(&self) -> bool {
-        self.has_details() || self.by_chain != ByChain::Nothing
-    }
-
-    #[inline(always)]
-    pub(crate) fn share_chain(&mut self, child: &mut Self) {
-        self.ids.adopt(&mut child.ids);
     }
 
     /// Makes the chain id the correlation id, in the metadata too, without making that id. It
@@ -77,21 +66,6 @@ impl Report {
     #[inline(always)]
     pub(crate) fn can_hold(&self, literal: &Literal) -> bool {
         literal.keys.is_none() || !self.has_details() && self.by_chain != ByChain::CorrelationAndKey
-    }
-
-    /// Moves the report out a field at a time. Copied as a block, its wide loads would each wait
-    /// for the narrow stores that have just settled it.
-    #[inline(always)]
-    pub(crate) fn take(&mut self) -> Self {
-        let mut taken = Self {
-            details: ManuallyDrop::new(None),
-            ids: ManuallyDrop::new(Ids::new()),
-            ..*self
-        };
-        // With `mem::take`, the compiler would see a copy of the whole, and make one.
-        mem::swap(&mut taken.details, &mut self.details);
-        mem::swap(&mut taken.ids, &mut self.ids);
-        taken
     }
 
     #[inline(always)]

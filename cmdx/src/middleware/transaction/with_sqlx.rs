@@ -13,7 +13,6 @@ use super::dialect::Dialect;
 use super::guard::{self, TransactionGuard, ends_well};
 pub(crate) use super::sqlx_transaction::SqlxTransaction;
 use crate::context::actions::CommitOutcome;
-use crate::context::cancel::CleanupTimeout;
 use crate::context::transactions::{Connection, TransactionState};
 use crate::ending::cause::Cause;
 use crate::support::clock;
@@ -188,7 +187,7 @@ impl Drop for SqlxGuard<'_> {
         if !self.level.is_decisive() {
             return Runtime::current().spawn(Box::pin(async { drop(outcome.await) }));
         }
-        let bounded = CleanupTimeout::new(self.level.cx.cutoff()).on(outcome);
+        let bounded = self.level.cx.cleanup_timeout().on(outcome);
         self.level.cx.await_commit(Box::pin(async {
             bounded
                 .await
