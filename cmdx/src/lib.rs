@@ -4,6 +4,7 @@
 // Lets the built-in middleware use the same macros as everyone else.
 extern crate self as cmdx;
 
+mod actions;
 mod adapters;
 mod chain;
 mod compose;

@@ -14,8 +14,9 @@ use super::next::AsyncNext;
 use super::row::{Ended, Opened, Row, run_rest};
 use super::sync_chain::{Core, Rest};
 use super::traits::AsyncMiddleware;
+use crate::actions::ActionId;
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
-use crate::context::phases::{ActionId, WORK};
+use crate::context::phases::WORK;
 use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared};
 use crate::stack::list::{CLOSED, Cons, Entry, Gated, Nil, Ungated};
@@ -135,7 +136,7 @@ impl<T, W: LayerFuture<T>> Row<T> for SingleRow<W> {
     #[inline(always)]
     fn close(self, _: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx);
-        cx.guard(flow, W::CHANGE, self.first_action)
+        cx.guard(flow, W::CHANGE, self.first_action, true)
     }
 }
 

@@ -74,37 +74,30 @@ impl<S: Send> Kept for Keep<S> {
 
 /// A layer between its halves, around the open row of the layers inside it. This is the one place
 /// that orders "before, the rest, after", for sync and async tasks alike.
-pub(super) struct Between<R, A, F> {
+pub(super) struct Between<R, A> {
     /// This field is first, so that a drop ends the inner layers before this one's state.
     pub(super) rest: R,
     after: A,
-    /// Receives what the layer returned, from either half.
-    then: F,
 }
 
-impl<R, A, F> Between<R, A, F> {
-    /// Runs the first half and opens the rest. `Err` has the output of `then`, if the layer has
-    /// already ended.
+impl<R, A> Between<R, A> {
+    /// Runs the first half, which gives the second, and opens the rest. `Err` has the layer's
+    /// output, if the layer has already ended.
     #[inline]
     pub(super) fn open<T, Output>(
         task: &mut T,
         cx: &mut RunContext,
-        before: impl FnOnce(&mut T, &mut RunContext) -> Flow<A>,
+        before: impl FnOnce(&mut T, &mut RunContext) -> Result<A, Output>,
         rest: impl FnOnce(&mut T, &mut RunContext) -> Opened<R>,
-        then: F,
     ) -> Result<Self, Output>
     where
-        A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Flow,
-        F: FnOnce(&mut RunContext, Flow) -> Output,
+        A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Output,
     {
-        let flow = match before(task, cx) {
-            Ok(after) => match rest(task, cx) {
-                Ok(rest) => return Ok(Self { rest, after, then }),
-                Err(result) => after(task, cx, result),
-            },
-            Err(halt) => Err(halt),
-        };
-        Err(then(cx, flow))
+        let after = before(task, cx)?;
+        match rest(task, cx) {
+            Ok(rest) => Ok(Self { rest, after }),
+            Err(result) => Err(after(task, cx, result)),
+        }
     }
 
     /// Closes the rest, whose future gave `ended`, and runs the second half.
@@ -117,12 +110,13 @@ impl<R, A, F> Between<R, A, F> {
     ) -> Output
     where
         R: Row<T>,
-        A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Flow,
-        F: FnOnce(&mut RunContext, Flow) -> Output,
+        A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Output,
     {
-        let result = self.rest.close(task, cx, ended);
-        let flow = (self.after)(task, cx, result);
-        (self.then)(cx, flow)
+        // With an arm of its own, a success passes through a whole row with no test.
+        match self.rest.close(task, cx, ended) {
+            Ok(Status::Success) => (self.after)(task, cx, Ok(Status::Success)),
+            other => (self.after)(task, cx, other),
+        }
     }
 }
 
@@ -135,11 +129,11 @@ pub fn call_halves<T>(
     next: impl Next<T>,
 ) -> Flow {
     let before = |task: &mut T, cx: &mut RunContext| {
-        let after = layer.before(task, cx)?;
+        let after = layer.before(task, cx).map_err(Err)?;
         Ok(move |task: &mut T, cx: &mut RunContext, result| after.run(layer, task, cx, result))
     };
     let rest = |task: &mut T, cx: &mut RunContext| Err::<Infallible, _>(next.__run(task, cx));
-    let Err(flow) = Between::open(task, cx, before, rest, |_, flow| flow);
+    let Err(flow) = Between::open(task, cx, before, rest);
     flow
 }
 
@@ -152,11 +146,11 @@ pub async fn call_halves_async<T: Send>(
     next: impl AsyncNext<T>,
 ) -> Flow {
     let before = |task: &mut T, cx: &mut RunContext| {
-        let after = layer.before(task, cx)?;
+        let after = layer.before(task, cx).map_err(Err)?;
         Ok(move |task: &mut T, cx: &mut RunContext, result| after.run(layer, task, cx, result))
     };
     let rest = |task: &mut T, cx: &mut RunContext| next.__open(task, cx);
-    match Between::open(task, cx, before, rest, |_, flow| flow) {
+    match Between::open(task, cx, before, rest) {
         Ok(between) => {
             let ended = between.rest.start(task, cx).await;
             between.finish(task, cx, ended)

@@ -34,30 +34,29 @@ where
     ) -> Opened<impl Row<T> + use<T, Owner, N, G, Tail, E, Fuel>> {
         let first_action = cx.next_action();
         let before = |task: &mut T, cx: &mut RunContext| {
-            let after = match G::check(task, cx) {
-                Ok(()) => Ok(Owner::shared().before(task, cx)?),
+            let after = match G::check(task, cx).map(|()| Owner::shared().before(task, cx)) {
+                Ok(Ok(after)) => Ok(after),
+                Ok(Err(halt)) => {
+                    return Err(cx.guard(Err(halt), Entry::<Owner, N>::CHANGE, first_action, true));
+                }
                 Err(closed) => Err(closed),
             };
-            Ok(
-                move |task: &mut T, cx: &mut RunContext, result| match after {
-                    Ok(after) => after.run(Owner::shared(), task, cx, result),
-                    Err(_closed) => Flow::map(result, drop),
-                },
-            )
+            Ok(move |task: &mut T, cx: &mut RunContext, result| {
+                let Ok(after) = after else { return result };
+                let after =
+                    |cx: &mut RunContext, result| after.run(Owner::shared(), task, cx, result);
+                cx.guard_second_half(result, after, Entry::<Owner, N>::CHANGE, first_action)
+            })
         };
         let rest =
             |task: &mut T, cx: &mut RunContext| Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx);
-        let guard = move |cx: &mut RunContext, flow| {
-            cx.guard(flow, Entry::<Owner, N>::CHANGE, first_action)
-        };
-        Between::open(task, cx, before, rest, guard)
+        Between::open(task, cx, before, rest)
     }
 }
 
-impl<T, R: Row<T>, A, F> Row<T> for Between<R, A, F>
+impl<T, R: Row<T>, A> Row<T> for Between<R, A>
 where
-    A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Flow + Send,
-    F: FnOnce(&mut RunContext, Flow) -> Flow<Status> + Send,
+    A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Flow<Status> + Send,
 {
     type Ended = R::Ended;
 
@@ -66,7 +65,7 @@ where
         &self,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, R, A, F> {
+    ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, R, A> {
         self.rest.start(task, cx)
     }
 
@@ -76,7 +75,7 @@ where
         cancel: CancelAtDeadline<S>,
         task: &'a mut T,
         cx: &'a mut RunContext,
-    ) -> impl Future<Output = Completion> + Send + use<'a, T, R, A, F, S> {
+    ) -> impl Future<Output = Completion> + Send + use<'a, T, R, A, S> {
         self.rest.start_cancellable(cancel, task, cx)
     }
 

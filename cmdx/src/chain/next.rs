@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::row::{Opened, Row, run_rest};
-use crate::context::attempt::Attempting;
+use crate::context::attempt::AttemptGuard;
 use crate::context::deadline::Limited;
 use crate::context::phases::WORK;
 use crate::ending::cause::Cause;
@@ -74,21 +74,23 @@ pub trait Next<T>: Sealed + Sized {
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 }
 
+/// Runs the rest of a sync chain as an attempt, in place of any earlier one.
 fn attempt<T, N: Next<T>>(task: &mut T, cx: &mut RunContext, once: bool) -> Flow<Status> {
     if cx.has_attempt() {
-        cx.discard_attempt(false);
-        cx.run_actions_blocking();
-        if cx.is_undo_outstanding() {
+        cx.discard_last_attempt(false);
+        if !cx.undo_discarded_blocking() {
             return cx.refuse_attempt();
         }
     }
     cx.restart(once)?;
-    let mut attempt = Attempting::new(cx, true, false);
-    if let Some(Err(error)) = attempt.open().and_then(poll_once) {
-        let first_action = attempt.cx.next_action();
-        return attempt.cx.guard(Err(error), WORK, first_action);
+    let begun = poll_once(AttemptGuard::begin(cx, true, false));
+    let (attempt, opened) = begun.expect("a sync run opens only savepoints that need no wait");
+    match opened {
+        Ok(()) => N::__enter(task, attempt.cx),
+        error => attempt
+            .cx
+            .guard(error, WORK, attempt.cx.next_action(), false),
     }
-    N::__enter(task, attempt.cx)
 }
 
 /// The rest of an async task's chain. It cannot be implemented outside this crate.
@@ -180,13 +182,13 @@ macro_rules! run_within {
 
 pub(crate) use run_within;
 
-/// Says whether another attempt may follow.
-pub(crate) async fn undo_last_attempt(cx: &mut RunContext) -> bool {
-    cx.discard_attempt(false);
-    cx.run_actions().await;
-    !cx.is_undo_outstanding()
+/// Discards and undoes the last attempt, and says whether another may follow.
+async fn undo_last_attempt(cx: &mut RunContext) -> bool {
+    cx.discard_last_attempt(false);
+    cx.undo_discarded().await
 }
 
+/// Runs the rest of an async chain as an attempt, in place of any earlier one.
 async fn enter<T: Send, N: AsyncNext<T>>(
     next: N,
     task: &mut T,
@@ -202,14 +204,11 @@ async fn enter<T: Send, N: AsyncNext<T>>(
     } else {
         cx.proceed(N::ONCE)?;
     }
-    let mut attempt = Attempting::new(cx, is_repeatable, true);
-    let opened = match attempt.open() {
-        Some(savepoints) => savepoints.await,
-        None => Ok(()),
-    };
-    if let Err(error) = opened {
-        let first_action = attempt.cx.next_action();
-        return attempt.cx.guard(Err(error), WORK, first_action);
+    let (attempt, opened) = AttemptGuard::begin(cx, is_repeatable, true).await;
+    if opened.is_err() {
+        return attempt
+            .cx
+            .guard(opened, WORK, attempt.cx.next_action(), true);
     }
     run_rest!(next, task, attempt.cx)
 }

@@ -53,7 +53,13 @@ impl Ended for Completion {
     #[inline(always)]
     fn flow(self, cx: &mut RunContext) -> Flow {
         cx.keep_value(self.value);
-        self.flow.unwrap_or_else(|| Err(cx.timed_out()))
+        match self.flow {
+            Some(Ok(())) => Ok(()),
+            stopped => {
+                std::hint::cold_path();
+                stopped.unwrap_or_else(|| Err(cx.timed_out()))
+            }
+        }
     }
 }
 

@@ -56,7 +56,7 @@ impl<T, E: SyncCore<T>, Path> Next<T> for Rest<Nil, E, Path> {
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         let first_action = cx.next_action();
         let flow = E::run(task, cx);
-        cx.guard(flow, WORK, first_action)
+        cx.guard(flow, WORK, first_action, false)
     }
 }
 
@@ -79,7 +79,7 @@ where
         } else {
             let first_action = cx.next_action();
             let flow = Owner::enter(task, cx, Rest::<Tail, E, Path>(PhantomData));
-            cx.guard(flow, Entry::<Owner, N>::CHANGE, first_action)
+            cx.guard(flow, Entry::<Owner, N>::CHANGE, first_action, false)
         }
     }
 }

@@ -3,7 +3,8 @@
 use std::panic::Location;
 
 use super::nested::{run_nested, run_nested_async};
-use crate::context::actions::{Body, BoxedAction, Name, Perform, When};
+use crate::actions;
+use crate::context::actions::{Body, BoxedAction, Name, Perform};
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Error, Flow, Halt, Outcome, RunContext, SyncTask};
 
@@ -28,7 +29,7 @@ use crate::{AsyncTask, Error, Flow, Halt, Outcome, RunContext, SyncTask};
 )]
 pub trait Action<Kind>: Send + 'static {
     #[doc(hidden)]
-    fn __box(self, filed_at: &'static Location<'static>) -> BoxedAction;
+    fn __box(self, place: &'static Location<'static>) -> BoxedAction;
 }
 
 pub struct OfSyncTask;
@@ -63,7 +64,7 @@ impl<T: SyncTask + Send + 'static> Action<OfSyncTask> for T {
         };
         BoxedAction::new(
             Name::Task(T::DECLARATION.identity.name),
-            Body::Blocking(Box::new(run)),
+            Body::Sync(Box::new(run)),
         )
     }
 }
@@ -72,7 +73,7 @@ impl<T: SyncTask + Send + 'static> Action<OfSyncTask> for T {
 impl<T: AsyncTask + 'static> Action<OfAsyncTask> for T {
     #[doc(hidden)]
     fn __box(self, _: &'static Location<'static>) -> BoxedAction {
-        let body = Body::Awaiting(Box::new(WholeTask(self)));
+        let body = Body::Async(Box::new(WholeTask(self)));
         BoxedAction::new(Name::Task(T::DECLARATION.identity.name), body)
     }
 }
@@ -80,26 +81,18 @@ impl<T: AsyncTask + 'static> Action<OfAsyncTask> for T {
 #[diagnostic::do_not_recommend]
 impl<F: FnOnce() -> R + Send + 'static, R: ActionResult> Action<OfClosure> for F {
     #[doc(hidden)]
-    fn __box(self, filed_at: &'static Location<'static>) -> BoxedAction {
-        let mut closure = Some(self);
-        let run = move |_: &mut RunContext| {
-            closure
-                .take()
-                .map_or(Ok(()), |closure| closure().into_flow())
-        };
-        BoxedAction::new(
-            Name::Inline("closure", filed_at),
-            Body::Blocking(Box::new(run)),
-        )
+    fn __box(self, place: &'static Location<'static>) -> BoxedAction {
+        let body = Body::of_closure(|| self().into_flow());
+        BoxedAction::new(Name::Inline("closure", place), body)
     }
 }
 
 #[diagnostic::do_not_recommend]
 impl<F: Future<Output: ActionResult> + Send + 'static> Action<OfFuture> for F {
     #[doc(hidden)]
-    fn __box(self, filed_at: &'static Location<'static>) -> BoxedAction {
-        let body = Body::Awaiting(Box::new(Once(Some(self))));
-        BoxedAction::new(Name::Inline("future", filed_at), body)
+    fn __box(self, place: &'static Location<'static>) -> BoxedAction {
+        let body = Body::of_future(async { self.await.into_flow() });
+        BoxedAction::new(Name::Inline("future", place), body)
     }
 }
 
@@ -121,20 +114,6 @@ fn end_of_task<T>(result: Result<Outcome<T>, Error>, cx: &mut RunContext) -> Flo
     cx.add_unfinished(report.map_or(&[], |report| report.unfinished()));
     crate::throw!(result?);
     Ok(())
-}
-
-struct Once<F>(Option<F>);
-
-impl<F: Future<Output: ActionResult> + Send> Perform for Once<F> {
-    fn perform<'a>(&'a mut self, _: &'a mut RunContext) -> BoxFuture<'a, Flow> {
-        let future = self.0.take();
-        Box::pin(async move {
-            match future {
-                Some(future) => future.await.into_flow(),
-                None => Ok(()),
-            }
-        })
-    }
 }
 
 impl RunContext {
@@ -165,7 +144,7 @@ impl RunContext {
     /// ```
     #[track_caller]
     pub fn on_undo<Kind>(&mut self, action: impl Action<Kind>) {
-        self.file(When::Undo, action.__box(Location::caller()));
+        self.register(actions::Kind::Undo, action.__box(Location::caller()));
     }
 
     /// Files an [`Action`] that must wait until the whole operation stands, such as a mail.
@@ -174,6 +153,6 @@ impl RunContext {
     /// outermost layer and before `execute` returns. [`Unfinished`](crate::Unfinished) has an example.
     #[track_caller]
     pub fn on_commit<Kind>(&mut self, action: impl Action<Kind>) {
-        self.file(When::Commit, action.__box(Location::caller()));
+        self.register(actions::Kind::Commit, action.__box(Location::caller()));
     }
 }

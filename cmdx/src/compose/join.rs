@@ -1,6 +1,5 @@
 //! Concurrent steps: what both colours share, and the async form.
 
-use std::collections::BTreeMap;
 use std::mem;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -13,7 +12,7 @@ use crate::chain::traits::Awaiting;
 use crate::context::actions::ChildActions;
 use crate::ending::report::history::KEPT;
 use crate::ending::value::Returned;
-use crate::run::driver::Driver;
+use crate::run::task::drive_lent;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Halt, Report, RunContext, Step};
 
@@ -47,7 +46,7 @@ pub(super) struct Join<'a, V> {
     parent: &'a mut RunContext,
     children: LeftActions,
     /// Only those that the parent's report could keep.
-    reports: BTreeMap<usize, Report>,
+    reports: Vec<(usize, Report)>,
     values: Vec<Option<V>>,
     first_failure: Option<(usize, Halt)>,
 }
@@ -57,7 +56,7 @@ impl<'a, V> Join<'a, V> {
         Self {
             parent,
             children: LeftActions::default(),
-            reports: BTreeMap::new(),
+            reports: Vec::new(),
             values: Vec::new(),
             first_failure: None,
         }
@@ -84,7 +83,7 @@ impl<'a, V> Join<'a, V> {
 
     pub(super) fn record(&mut self, index: usize, end: StepEnd, unwrap: fn(Returned) -> Flow<V>) {
         if index < KEPT || end.report.is_failed() {
-            self.reports.insert(index, end.report);
+            self.reports.push((index, end.report));
         }
         match end.value.and_then(unwrap) {
             Ok(value) => self.values[index] = Some(value),
@@ -118,10 +117,11 @@ impl<V> Drop for Join<'_, V> {
         children.sort_unstable_by_key(|(index, _)| *index);
         children
             .into_iter()
-            .for_each(|(_, actions)| self.parent.inherit(actions));
-        mem::take(&mut self.reports)
-            .into_values()
-            .for_each(|report| self.parent.add_step(report));
+            .for_each(|(_, actions)| self.parent.adopt_actions(actions));
+        self.reports.sort_unstable_by_key(|(index, _)| *index);
+        for (_, report) in self.reports.drain(..) {
+            self.parent.add_step(report);
+        }
     }
 }
 
@@ -138,7 +138,12 @@ pub(super) fn start_async<'a, T: AsyncTask + Step<V> + 'a, V: 'a>(
     branch: Branch,
 ) -> Flow<BoxFuture<'a, StepEnd>> {
     before_step::<T>(&branch.cx)?;
-    Ok(Box::pin(T::__driver().run(StepRun::new(task, branch))))
+    let mut step = StepRun::new(task, branch);
+    Ok(Box::pin(async move {
+        let (task, cx) = step.parts();
+        let result = drive_lent(task, cx).await;
+        step.finish(result)
+    }))
 }
 
 pub(super) fn before_branch<T: crate::Task>(branch: &Branch) -> Flow {

@@ -4,8 +4,7 @@ use std::borrow::BorrowMut;
 use std::pin::Pin;
 
 use crate::context::child_run::ChildRun;
-use crate::run::driver::Driver;
-use crate::run::owner::RunOwner;
+use crate::run::task::drive_lent;
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
 
 impl RunContext {
@@ -47,7 +46,9 @@ impl RunContext {
         &'a mut self,
         task: T,
     ) -> Pin<Box<dyn Future<Output = Result<Outcome<T>, Error>> + Send + 'a>> {
-        Box::pin(run_nested_async::<T, T>(self, task))
+        // The box is allocated first, so that the future is built in place.
+        let run = Box::write(Box::new_uninit(), run_nested_async::<T, T>(self, task));
+        Box::into_pin(run) as Pin<Box<_>>
     }
 }
 
@@ -55,59 +56,21 @@ impl RunContext {
 #[inline]
 pub(super) fn run_nested<T: SyncTask, Holder: BorrowMut<T>>(
     parent: &mut RunContext,
-    task: Holder,
+    mut task: Holder,
 ) -> Result<Outcome<Holder>, Error> {
     parent.take_turn_blocking();
-    let mut nested = Nested::new(parent, task);
-    let result = nested.task.borrow_mut().__drive(&mut nested.run.child);
-    RunOwner::<T>::finish(nested, result)
+    let mut run = ChildRun::new(parent);
+    let result = task.borrow_mut().__drive(&mut run.child);
+    run.finish(task, result)
 }
 
 /// [`run_nested`] for an async task.
 pub(super) async fn run_nested_async<T: AsyncTask, Holder: BorrowMut<T> + Send>(
     parent: &mut RunContext,
-    task: Holder,
+    mut task: Holder,
 ) -> Result<Outcome<Holder>, Error> {
     let _cancel_guard = parent.take_turn().await;
-    T::__driver().run(Nested::new(parent, task)).await
-}
-
-/// The owner of a nested run that is no step.
-pub(crate) struct Nested<'a, Holder> {
-    task: Holder,
-    run: ChildRun<'a>,
-}
-
-impl<'a, Holder> Nested<'a, Holder> {
-    #[inline]
-    pub(crate) fn new(parent: &'a mut RunContext, task: Holder) -> Self {
-        let run = ChildRun::new(parent);
-        Self { task, run }
-    }
-
-    /// Starts the run with this metadata, for a run that stands in for its parent.
-    #[cfg(feature = "apalis")]
-    pub(crate) fn with_metadata(
-        mut self,
-        metadata: serde_json::Map<String, serde_json::Value>,
-    ) -> Self {
-        *self.run.child.metadata_mut() = metadata;
-        self
-    }
-}
-
-impl<T, Holder: BorrowMut<T>> RunOwner<T> for Nested<'_, Holder> {
-    type Output = Result<Outcome<Holder>, Error>;
-
-    #[inline]
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
-        (self.task.borrow_mut(), &mut self.run.child)
-    }
-
-    #[inline]
-    fn finish(mut self, result: Result<(), Error>) -> Self::Output {
-        self.run.end();
-        result.inspect_err(|error| self.run.parent.inherit_fatal(error))?;
-        Ok(self.run.child.take_outcome(self.task))
-    }
+    let mut run = ChildRun::new(parent);
+    let result = drive_lent(task.borrow_mut(), &mut run.child).await;
+    run.finish(task, result)
 }

@@ -12,8 +12,7 @@ use crate::context::rollback::Rollback;
 use crate::ending::flow::IntoFlow;
 use crate::ending::value::Returned;
 use crate::run::at_work::{NoRollback, WithRollback};
-use crate::run::driver::Driver;
-use crate::run::owner::RunOwner;
+use crate::run::task::drive_lent;
 use crate::support::executor::BoxFuture;
 use crate::{
     AsyncTask, Error, Flow, Halt, Outcome, Report, Returns, RunContext, Status, SyncTask, Task,
@@ -80,7 +79,7 @@ impl<T> Outlives<T> for NoRollback {
 #[diagnostic::do_not_recommend]
 impl<T: SyncTask + Send + 'static> Outlives<T> for WithRollback<Blocking> {
     fn body(mut task: T, has_run: Arc<AtomicBool>) -> Option<RollbackBody> {
-        Some(RollbackBody(Body::Blocking(Box::new(move |cx| {
+        Some(RollbackBody(Body::Sync(Box::new(move |cx| {
             cx.begin(T::DECLARATION, false);
             note(task.__rollback(cx), &has_run)
         }))))
@@ -90,7 +89,7 @@ impl<T: SyncTask + Send + 'static> Outlives<T> for WithRollback<Blocking> {
 #[diagnostic::do_not_recommend]
 impl<T: AsyncTask + 'static> Outlives<T> for WithRollback<Awaiting> {
     fn body(task: T, has_run: Arc<AtomicBool>) -> Option<RollbackBody> {
-        Some(RollbackBody(Body::Awaiting(Box::new(BareRollback(
+        Some(RollbackBody(Body::Async(Box::new(BareRollback(
             task, has_run,
         )))))
     }
@@ -141,19 +140,19 @@ impl StepContext for ChildRun<'_> {
 /// A step under way.
 pub(super) struct StepRun<T: Step<V>, V, S: StepContext> {
     task: Option<T>,
-    seat: S,
+    context: S,
     value: PhantomData<fn() -> V>,
 }
 
 impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     #[inline]
-    pub(super) fn new(task: T, mut seat: S) -> Self {
+    pub(super) fn new(task: T, mut context: S) -> Self {
         if T::__ROLLS_BACK {
-            seat.context().track_rollback();
+            context.context().track_rollback();
         }
         Self {
             task: Some(task),
-            seat,
+            context,
             value: PhantomData,
         }
     }
@@ -169,14 +168,14 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     }
 
     /// Files the task's `rollback`, if that is still to come.
-    fn register_rollback(&mut self, has_run: impl FnOnce() -> Arc<AtomicBool>) {
-        let cx = self.seat.context();
+    fn register_rollback(&mut self, was_skipped: bool, has_run: impl FnOnce() -> Arc<AtomicBool>) {
+        let cx = self.context.context();
         let state = cx.rollback_state();
-        let is_due = matches!(state, Rollback::Armed(_) | Rollback::Failed) && !cx.was_skipped();
+        let is_due = matches!(state, Rollback::Armed(_) | Rollback::Failed) && !was_skipped;
         let task = self.task.take().filter(|_| is_due);
         match (task.and_then(|task| task.__into_rollback(has_run())), state) {
-            (Some(action), Rollback::Armed(mark)) => cx.file_undo_at(mark, action),
-            (Some(action), _) => cx.file_second_try(action),
+            (Some(action), Rollback::Armed(mark)) => cx.register_undo_at(mark, action),
+            (Some(action), _) => cx.register_second_try(action),
             (None, _) => {}
         }
     }
@@ -190,35 +189,32 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
         };
         StepEnd { value, report }
     }
-}
-
-impl<T: Step<V>, V, S: StepContext> RunOwner<T> for StepRun<T, V, S> {
-    type Output = StepEnd;
 
     #[inline]
-    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+    pub(super) fn parts(&mut self) -> (&mut T, &mut RunContext) {
         let task = self
             .task
             .as_mut()
             .expect("the task is taken only after its run");
-        (task, self.seat.context())
+        (task, self.context.context())
     }
 
-    fn finish(mut self, result: Result<(), Error>) -> StepEnd {
-        self.seat.end();
-        let cx = self.seat.context();
+    pub(super) fn finish(&mut self, result: Result<(), Error>) -> StepEnd {
+        self.context.end();
+        let cx = self.context.context();
+        let was_skipped = cx.status() == Some(Status::Skipped);
         let mut end = match result {
             Ok(()) => Self::end_of(cx.take_outcome(())),
             Err(error) => end_of_error(error, cx),
         };
         if T::__ROLLS_BACK {
-            self.register_rollback(|| end.report.rolled_back_later());
-            self.seat.context().end_actions(end.report.is_ok());
+            self.register_rollback(was_skipped, || end.report.rolled_back_later());
+            self.context.context().end_actions(end.report.is_ok());
         }
         let after = format_args!("after the step {}", T::DECLARATION.identity.name);
         end.value = end
             .value
-            .and_then(|value| self.seat.context().pass_point(after).map(|()| value));
+            .and_then(|value| self.context.context().pass_point(after).map(|()| value));
         end
     }
 }
@@ -227,7 +223,8 @@ impl<T: Step<V>, V, S: StepContext> Drop for StepRun<T, V, S> {
     #[inline]
     fn drop(&mut self) {
         if T::__ROLLS_BACK {
-            self.register_rollback(Arc::default);
+            let was_skipped = self.context.context().status() == Some(Status::Skipped);
+            self.register_rollback(was_skipped, Arc::default);
         }
     }
 }
@@ -288,13 +285,13 @@ impl RunContext {
     /// #[task]
     /// impl Book {
     ///     fn work(&mut self, cx: &mut RunContext) -> Flow {
-    ///         let seat = cx.step(Reserve)?;
-    ///         fail!("seat {seat} is broken")
+    ///         let context = cx.step(Reserve)?;
+    ///         fail!("context {context} is broken")
     ///     }
     /// }
     ///
     /// assert_eq!(format!("{:#}", Book.execute()?), "\
-    /// Book failed: seat 12 is broken
+    /// Book failed: context 12 is broken
     /// ├─ Reserve success (rolled back)
     /// └─ undone: Reserve::rollback");
     /// # Ok::<(), cmdx::Error>(())
@@ -327,9 +324,10 @@ impl RunContext {
             before_step::<T>(self)?;
             let end = {
                 let _cancel_guard = self.take_turn().await;
-                T::__driver()
-                    .run(StepRun::new(task, ChildRun::new(self)))
-                    .await
+                let mut step = StepRun::new(task, ChildRun::new(self));
+                let (task, cx) = step.parts();
+                let result = drive_lent(task, cx).await;
+                step.finish(result)
             };
             let value = self.record_step(end);
             if value.is_err() && self.has_actions() {

@@ -1,89 +1,145 @@
-//! An attempt: the part of a run that a layer can discard, with its actions and its writes.
+//! An attempt: the part of a run that a layer or a retry can discard, with its actions and its writes.
 
+use std::mem;
 use std::ops::Range;
 
 use super::RunContext;
 use super::transactions::SavepointDepths;
 use crate::Flow;
+use crate::actions::ActionId;
 use crate::support::executor::BoxFuture;
 
-/// What a layer's last call of `next` left.
-pub(super) struct Attempt {
-    pub(super) actions: Range<u32>,
+/// What it takes to discard one attempt.
+pub(crate) struct Attempt {
+    actions: Range<ActionId>,
     /// Where its savepoints start. A plain `next.run` has none.
-    levels: SavepointDepths,
+    savepoints: SavepointDepths,
 }
 
-/// A context in an attempt, which is recorded however it ends.
-pub(crate) struct Attempting<'a> {
-    pub(crate) cx: &'a mut RunContext,
-    mark: u32,
-    levels: SavepointDepths,
-}
-
-impl<'a> Attempting<'a> {
-    /// With `has_savepoints`, [`open`](Self::open) must follow.
-    pub(crate) fn new(cx: &'a mut RunContext, has_savepoints: bool, may_await: bool) -> Self {
-        let levels = match has_savepoints && cx.has_transactions() {
-            true => cx.transactions().levels(may_await),
-            false => SavepointDepths::default(),
-        };
+impl Attempt {
+    /// An attempt with no savepoints, whose actions start at this id.
+    pub(crate) fn since(first_action: ActionId) -> Self {
         Self {
-            mark: cx.mark(),
-            cx,
-            levels,
+            actions: first_action..ActionId::END,
+            savepoints: SavepointDepths::default(),
         }
     }
 
-    pub(crate) fn open(&mut self) -> Option<BoxFuture<'_, Flow>> {
-        (!self.levels.is_empty())
-            .then(|| self.cx.transactions().open_savepoints(&self.levels, None))
+    /// An attempt that starts now, and has a savepoint in each open transaction that it can reach.
+    pub(crate) fn with_savepoints(cx: &mut RunContext, may_await: bool) -> Self {
+        let mut attempt = Self::since(cx.next_action());
+        if cx.has_transactions() {
+            attempt.savepoints = cx.transactions().depths(may_await);
+        }
+        attempt
+    }
+
+    /// The statements that open its savepoints, if it has any.
+    pub(crate) fn open_savepoints<'a>(
+        &'a self,
+        cx: &'a mut RunContext,
+    ) -> Option<BoxFuture<'a, Flow>> {
+        self.has_savepoints()
+            .then(|| cx.transactions().open_savepoints(&self.savepoints, None))
+    }
+
+    pub(crate) fn has_savepoints(&self) -> bool {
+        !self.savepoints.is_empty()
+    }
+
+    /// Closes its savepoints, and either keeps their writes or takes them back.
+    pub(crate) fn close_savepoints(&self, cx: &mut RunContext, keeps_writes: bool) {
+        match keeps_writes {
+            _ if !self.has_savepoints() => {}
+            true => cx.transactions().keep(&self.savepoints),
+            false => cx.transactions().roll_back(&self.savepoints),
+        }
+    }
+
+    /// Takes back its writes, makes its undo actions overdue and drops its commit actions. It says
+    /// whether there is anything to undo. Every attempt that is discarded comes through here.
+    pub(crate) fn discard(self, cx: &mut RunContext) -> bool {
+        self.close_savepoints(cx, false);
+        cx.discard_actions(self.actions)
     }
 }
 
-impl Drop for Attempting<'_> {
+/// A layer's call of `next`. However that ends, the context remembers it as the last attempt.
+pub(crate) struct AttemptGuard<'a> {
+    pub(crate) cx: &'a mut RunContext,
+    attempt: Attempt,
+}
+
+impl<'a> AttemptGuard<'a> {
+    /// Starts an attempt, with savepoints if it `is_repeatable`. The `Flow` says whether they opened.
+    pub(crate) async fn begin(
+        cx: &'a mut RunContext,
+        is_repeatable: bool,
+        may_await: bool,
+    ) -> (Self, Flow) {
+        let attempt = match is_repeatable {
+            true => Attempt::with_savepoints(cx, may_await),
+            false => Attempt::since(cx.next_action()),
+        };
+        let guard = Self { cx, attempt };
+        let opened = match guard.attempt.open_savepoints(guard.cx) {
+            Some(statements) => statements.await,
+            None => Ok(()),
+        };
+        (guard, opened)
+    }
+}
+
+impl Drop for AttemptGuard<'_> {
     fn drop(&mut self) {
-        self.cx
-            .record_attempt(self.mark, std::mem::take(&mut self.levels));
+        let attempt = mem::replace(&mut self.attempt, Attempt::since(ActionId::END));
+        self.cx.record_attempt(attempt);
     }
 }
 
 impl RunContext {
-    pub(super) fn record_attempt(&mut self, mark: u32, levels: SavepointDepths) {
-        let actions = mark..self.mark();
+    /// Remembers an attempt that has just ended, if there is anything in it to discard.
+    pub(super) fn record_attempt(&mut self, mut attempt: Attempt) {
+        attempt.actions.end = self.next_action();
         if let Some(scope) = &mut *self.scope {
-            let is_empty = actions.is_empty() && levels.is_empty() && scope.actions.is_none();
-            scope.attempt = (!is_empty).then(|| Box::new(Attempt { actions, levels }));
+            let is_empty = !attempt.has_savepoints() && scope.actions.is_none();
+            scope.attempt = (!is_empty).then(|| Box::new(attempt));
         }
     }
 
-    #[inline(always)]
+    /// Whether a layer's last call of `next` left anything that another call must discard.
+    #[inline]
     pub(crate) fn has_attempt(&self) -> bool {
         self.scope
             .as_ref()
             .is_some_and(|scope| scope.attempt.is_some())
     }
 
-    /// Takes back the last attempt's writes, and makes its undo actions overdue. `goes_on` says
-    /// that the run may yet commit.
-    pub(crate) fn discard_attempt(&mut self, goes_on: bool) {
+    /// Discards what a layer's last call of `next` left. `goes_on` says that the run may yet commit.
+    pub(crate) fn discard_last_attempt(&mut self, goes_on: bool) {
         let Some(attempt) = self.scope.as_mut().and_then(|scope| scope.attempt.take()) else {
             return;
         };
-        let (has_undo, depth) = (self.discard_actions(attempt.actions), self.depth());
-        self.transactions().roll_back(&attempt.levels);
-        if goes_on && has_undo && attempt.levels.is_empty() {
-            for slot in self
-                .transactions()
-                .0
-                .iter()
-                .filter(|slot| slot.entry.depth == depth)
-            {
-                slot.state.doom(
-                    "a layer inside it answered an error, and what was undone has no savepoint; \
-                     call `next.attempt` there, not `next.run`",
-                );
-            }
+        let keeps_its_writes = !attempt.has_savepoints();
+        if attempt.discard(self) && goes_on && keeps_its_writes {
+            let depth = self.depth();
+            self.transactions().doom_entered_at(
+                depth,
+                "a layer inside it answered an error, and what was undone has no savepoint; \
+                 call `next.attempt` there, not `next.run`",
+            );
         }
+    }
+
+    /// Runs the undo actions of a discarded attempt, and says whether another attempt may follow.
+    pub(crate) async fn undo_discarded(&mut self) -> bool {
+        self.run_actions().await;
+        !self.is_undo_outstanding()
+    }
+
+    /// [`undo_discarded`](Self::undo_discarded), for a sync run.
+    pub(crate) fn undo_discarded_blocking(&mut self) -> bool {
+        self.run_actions_blocking();
+        !self.is_undo_outstanding()
     }
 }

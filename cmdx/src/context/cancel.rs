@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
 use super::RunContext;
+use super::inbox::{self, Inbox};
 use super::progress::{Progress, Stage};
 use crate::Flow;
 use crate::ending::value::Returned;
@@ -22,6 +23,10 @@ pub trait AlarmSource: Send {
     /// Whether the alarm follows the deadlines that [`RunContext::set_deadline`] sets.
     const FOLLOWS_THE_RUN: bool = false;
 
+    /// Opens the run's inbox for one poll, if this is the future around the whole run.
+    #[inline]
+    fn open_inbox() -> impl Sized {}
+
     /// The alarm, if there is one.
     fn alarm(&mut self, progress: &Progress) -> Option<Pin<&mut Alarm>>;
 }
@@ -31,6 +36,11 @@ pub(crate) struct RunAlarm(ColdOption<Pin<Box<Alarm>>>);
 
 impl AlarmSource for RunAlarm {
     const FOLLOWS_THE_RUN: bool = true;
+
+    #[inline]
+    fn open_inbox() -> impl Sized {
+        Inbox::open()
+    }
 
     fn alarm(&mut self, progress: &Progress) -> Option<Pin<&mut Alarm>> {
         if let Some(deadline) = progress.new_deadline() {
@@ -59,7 +69,8 @@ impl AlarmSource for AttemptAlarm {
 
 /// Cancels a future at the run's deadline.
 pub struct CancelAtDeadline<A> {
-    progress: Arc<Progress>,
+    /// This is `None` while the run has had no deadline.
+    progress: ColdOption<Arc<Progress>>,
     source: A,
 }
 
@@ -67,11 +78,11 @@ impl RunContext {
     /// For the future of a whole run.
     #[inline]
     pub(crate) fn cancel_run(&mut self) -> CancelAtDeadline<RunAlarm> {
-        let cancel = self.cancel_with(RunAlarm(ColdOption::new(None)));
-        if self.has_deadline() {
-            self.show_deadline();
+        self.position.is_cancellable = true;
+        CancelAtDeadline {
+            progress: ColdOption::new(self.has_deadline().then(|| self.show_first_deadline())),
+            source: RunAlarm(ColdOption::new(None)),
         }
-        cancel
     }
 
     /// For the future inside a time limit, whose alarm this is.
@@ -80,25 +91,20 @@ impl RunContext {
         &mut self,
         alarm: Pin<&'a mut Alarm>,
     ) -> CancelAtDeadline<Pin<&'a mut Alarm>> {
-        let cancel = self.cancel_with(alarm);
-        self.start_timing();
-        cancel
+        CancelAtDeadline {
+            progress: ColdOption::new(Some(self.share_progress())),
+            source: alarm,
+        }
     }
 
     /// For the future of `work`. Unless it `has_own_limit`, it relies on an alarm further out.
     #[inline]
     pub(crate) fn cancel_work(&mut self, has_own_limit: bool) -> CancelAtDeadline<AttemptAlarm> {
-        let alarm = has_own_limit.then(|| {
-            self.start_timing();
-            self.deadline().map(Alarm::boxed)
-        });
-        self.cancel_with(AttemptAlarm(ColdOption::new(alarm.flatten())))
-    }
-
-    #[inline]
-    fn cancel_with<A>(&mut self, source: A) -> CancelAtDeadline<A> {
-        let progress = self.share_progress();
-        CancelAtDeadline { progress, source }
+        let alarm = self.deadline().filter(|_| has_own_limit).map(Alarm::boxed);
+        CancelAtDeadline {
+            progress: ColdOption::new(self.has_deadline().then(|| self.share_progress())),
+            source: AttemptAlarm(ColdOption::new(alarm)),
+        }
     }
 }
 
@@ -126,7 +132,9 @@ impl<A: AlarmSource> CancelAtDeadline<A> {
     /// Whether a pending future at this stage is to be cancelled now.
     #[inline(never)]
     fn is_due(&mut self, stage: Stage, waker: &mut Context<'_>) -> bool {
-        let progress = &*self.progress;
+        let Some(progress) = self.progress.as_deref() else {
+            return false;
+        };
         let alarm = self.source.alarm(progress);
         // No alarm further out rings before this one, unless a deadline has been set since.
         let rings_first =
@@ -165,12 +173,16 @@ impl<F: Future<Output: WorkResult>, A: AlarmSource> Future for Cancellable<F, A>
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
+        let _inbox = A::open_inbox();
         if let Poll::Ready(output) = this.future.poll(waker) {
             let (flow, value) = output.erase();
             let flow = Some(flow);
             return Poll::Ready(Completion { flow, value });
         }
-        if this.cancel.progress.is_timed.load(Relaxed) && this.cancel.is_due(*this.stage, waker) {
+        if this.cancel.progress.is_none() {
+            *this.cancel.progress = inbox::read();
+        }
+        if this.cancel.progress.is_some() && this.cancel.is_due(*this.stage, waker) {
             let (flow, value) = (None, Returned::NONE);
             return Poll::Ready(Completion { flow, value });
         }

@@ -1,62 +1,80 @@
-//! The contexts of nested runs, concurrent steps and actions.
+//! The contexts of nested runs, concurrent steps and tasks that are actions.
 
-use std::future::poll_fn;
-use std::mem::{self};
+use std::mem;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
 use super::actions::ChildActions;
 use super::progress::CancelGuard;
 use super::transactions::SavepointDepths;
 use super::values::Values;
-use super::{Position, RunContext, Scope};
+use super::{Position, RunContext};
+use crate::{Error, Outcome};
 
 impl RunContext {
-    /// Puts a new context in this one's chain, with its limits but none of its values.
-    #[inline]
-    fn adopt(&mut self, child: &mut Self) {
+    /// A new context in this one's chain, with its limits but none of its values.
+    #[inline(always)]
+    fn child(&mut self) -> Self {
+        let mut child = Self::new();
         // Under a context that is in no run, each run is an outermost one.
         let is_nested = !self.task_name().is_empty();
         child.position = Position {
             is_nested,
             is_awaited: is_nested & self.position.is_awaited,
+            is_cancellable: false,
+            depth: self.depth().saturating_add(1),
         };
         self.report.adopt(&mut child.report);
-        let Some(own) = self.scope.as_deref() else {
+        if !self.is_plain() {
+            self.bind_child(&mut child);
+        }
+        child
+    }
+
+    /// Puts a child under this run's deadline, observers and injected failures.
+    fn bind_child(&self, child: &mut Self) {
+        let (Some(own), is_nested) = (self.scope.as_deref(), child.position.is_nested) else {
             return;
         };
         let scope = child.scope_mut();
-        (scope.depth, scope.times) = (own.depth + 1, self.times_of_child());
-        scope.injector = own.injector.clone();
+        scope.times = self.times_of_child();
+        scope.injector.clone_from(&own.injector);
         if is_nested && self.has_live_deadline() {
             scope.observers.clone_from(&own.observers);
         }
     }
 
-    /// The context of a concurrent step.
+    /// The context of a concurrent step, which shares the values and cannot reach the transactions.
     pub(crate) fn branch(&mut self) -> Self {
-        let mut branch = Self::new();
-        self.adopt(&mut branch);
-        if let (Some(own), Some(scope)) = (&*self.scope, &mut *branch.scope) {
-            scope.values = own.values.clone();
-            scope.transactions = own.transactions.stand_ins();
+        let mut branch = self.child();
+        if let Some(own) = self.scope.as_deref() {
+            branch.scope_for_values().values = own.values.clone();
+            if self.has_transactions() {
+                *branch.transactions() = own.transactions.stand_ins();
+            }
         }
         branch
     }
 
-    /// What a run that has its own copy of the values leaves to its parent.
+    /// Takes what a concurrent step leaves to its parent.
     pub(crate) fn leave_branch(&mut self) -> Option<ChildActions> {
-        let scope = self.scope.as_mut()?;
-        let inserted = match scope.depth.checked_sub(1) {
-            Some(parent) => scope.values.split_deeper(parent),
-            None => mem::take(&mut scope.values),
-        };
+        let inserted = self.take_inserted_values();
         self.leave(inserted)
     }
 
+    /// Takes the typed values that this child and its own children inserted.
+    fn take_inserted_values(&mut self) -> Values {
+        let depth = self.depth();
+        let values = self.scope.as_mut().map(|scope| &mut scope.values);
+        values.map_or_else(Values::default, |values| values.split_from(depth))
+    }
+
+    /// Gives up this child's actions. A child that is an outermost run has no parent to take them,
+    /// so it sees them through itself.
     fn leave(&mut self, inserted: Values) -> Option<ChildActions> {
         if self.position.is_nested || !self.has_actions() {
-            return self.bequeath(inserted);
+            return self.take_actions(inserted);
         }
         let depth = self.depth();
         self.scope_mut().values.extend(&inserted, depth);
@@ -64,65 +82,55 @@ impl RunContext {
         None
     }
 
-    /// A context that is in no run, for a task that is an action. It `shares` the values, or else
-    /// has them until it is [reclaimed](Self::reclaim_from_action).
+    /// A context that is in no run, for a task that is an action. It `shares` the typed values, or
+    /// else has them to itself until it is [reclaimed](Self::reclaim_from_action).
     pub(super) fn lend_to_action(&mut self, inserted: &[Arc<Values>], shares: bool) -> Self {
         let mut lent = Self::new();
         self.report.adopt(&mut lent.report);
+        let depth = self.depth().saturating_add(1);
         lent.position = Position {
             is_nested: true,
+            is_cancellable: false,
+            depth,
             ..self.position
         };
         let (own, scope) = (self.scope_mut(), lent.scope_mut());
-        scope.depth = own.depth + 1;
-        scope.values = if shares {
-            own.values.clone()
-        } else {
-            mem::take(&mut own.values)
+        scope.values = match shares {
+            true => own.values.clone(),
+            false => own.values.lend(),
         };
-        scope.has_borrowed_values = !shares;
-        inserted
-            .iter()
-            .rev()
-            .for_each(|values| scope.values.extend(values, scope.depth));
+        for values in inserted.iter().rev() {
+            scope.values.extend(values, depth);
+        }
         let stand_ins = own.transactions.stand_ins();
         scope.transactions = mem::replace(&mut own.transactions, stand_ins);
         lent
     }
 
     pub(super) fn reclaim_from_action(&mut self, mut lent: Self) {
+        let inserted = lent.take_inserted_values();
         let (own, scope) = (self.scope_mut(), lent.scope_mut());
-        let inserted = scope.values.split_deeper(scope.depth - 1);
-        if scope.has_borrowed_values {
-            own.values = mem::take(&mut scope.values);
-        }
+        own.values.reclaim(&mut scope.values);
         own.transactions.reclaim(mem::take(&mut scope.transactions));
-        if let Some(actions) = lent.bequeath(inserted) {
-            self.inherit(actions);
+        if let Some(actions) = lent.take_actions(inserted) {
+            self.adopt_actions(actions);
         }
     }
 
-    /// Waits until a nested async run may start, and gives the cancel_guard to hold while it runs.
+    /// Waits until a nested async run may start, and gives the guard to hold while it runs.
     ///
-    /// Past the deadline it is pending once, so that a parent which awaits only nested runs can be
-    /// cancelled. And what an abandoned run left to undo is undone first.
-    pub(crate) fn take_turn(&mut self) -> impl Future<Output = CancelGuard> + Send {
-        let (mut has_begun, mut cancel_guard) = (false, None);
-        poll_fn(move |waker| {
-            if !mem::replace(&mut has_begun, true) && self.show_lateness() {
-                waker.waker().wake_by_ref();
-                return Poll::Pending;
-            }
-            let held = cancel_guard.take().unwrap_or_else(|| self.cancel_guard());
-            if self.poll_actions(waker).is_ready() {
-                return Poll::Ready(held);
-            }
-            cancel_guard = Some(held);
-            Poll::Pending
-        })
+    /// The overdue undo actions run first. Past the deadline it is also pending once, so that a
+    /// parent which awaits only nested runs can be cancelled.
+    #[inline]
+    pub(crate) fn take_turn(&mut self) -> Turn<'_> {
+        Turn {
+            cx: self,
+            cancel_guard: None,
+            has_begun: false,
+        }
     }
 
-    /// [`take_turn`](Self::take_turn) for a sync run.
+    /// [`take_turn`](Self::take_turn), for a sync run.
     #[inline]
     pub(crate) fn take_turn_blocking(&mut self) {
         if self.has_actions() {
@@ -131,70 +139,114 @@ impl RunContext {
     }
 }
 
-/// Lends the parent's values to a child, and returns them on a panic or a dropped future too.
+/// The future of [`RunContext::take_turn`].
+pub(crate) struct Turn<'a> {
+    cx: &'a mut RunContext,
+    /// This is set while overdue actions are running.
+    cancel_guard: Option<CancelGuard>,
+    has_begun: bool,
+}
+
+impl Turn<'_> {
+    fn wait(&mut self, waker: &mut Context<'_>) -> Poll<CancelGuard> {
+        if !mem::replace(&mut self.has_begun, true) && self.cx.show_lateness() {
+            waker.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let held = self
+            .cancel_guard
+            .take()
+            .unwrap_or_else(|| self.cx.cancel_guard());
+        if self.cx.poll_actions(waker).is_ready() {
+            return Poll::Ready(held);
+        }
+        self.cancel_guard = Some(held);
+        Poll::Pending
+    }
+}
+
+impl Future for Turn<'_> {
+    type Output = CancelGuard;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<CancelGuard> {
+        match self.cx.is_plain() {
+            true => Poll::Ready(CancelGuard::default()),
+            false => self.wait(waker),
+        }
+    }
+}
+
+/// A nested run that has its parent's typed values and transactions to itself. They go back when
+/// this is dropped, after a panic or a dropped future too.
 pub(crate) struct ChildRun<'a> {
     pub(crate) parent: &'a mut RunContext,
     pub(crate) child: RunContext,
-}
-
-/// What a child's scope notes once the values have been lent to it.
-pub(super) struct Terms {
-    levels: SavepointDepths,
+    /// The savepoints that were open when the child started.
+    savepoints: SavepointDepths,
     has_ended: bool,
 }
 
 impl<'a> ChildRun<'a> {
-    /// Starts a child of `parent`, whose turn has come.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
-        let mut child = RunContext::new();
-        parent.adopt(&mut child);
-        if let (Some(parent), Some(child)) = (&mut *parent.scope, &mut *child.scope) {
-            child.loan = Some(Terms {
-                levels: parent.transactions.levels(true),
-                has_ended: false,
-            });
-            mem::swap(&mut child.values, &mut parent.values);
-            child.transactions = mem::take(&mut parent.transactions);
+        let (mut child, mut savepoints) = (parent.child(), SavepointDepths::default());
+        if parent.has_transactions() {
+            savepoints = parent.transactions().depths(true);
+            mem::swap(child.transactions(), parent.transactions());
         }
-        Self { parent, child }
+        if let Some(scope) = &mut *parent.scope {
+            mem::swap(&mut child.scope_for_values().values, &mut scope.values);
+        }
+        Self {
+            parent,
+            child,
+            savepoints,
+            has_ended: false,
+        }
     }
 
+    /// The result of a child that is no step, once it has run to its end.
+    #[inline]
+    pub(crate) fn finish<T>(
+        &mut self,
+        task: T,
+        result: Result<(), Error>,
+    ) -> Result<Outcome<T>, Error> {
+        self.end();
+        result.inspect_err(|error| self.parent.inherit_fatal(error))?;
+        Ok(self.child.take_outcome(task))
+    }
+
+    /// Notes that the child ran to its end, so that the writes which it left open are kept.
     #[inline]
     pub(crate) fn end(&mut self) {
-        if let Some(terms) = self.child.scope.as_mut().and_then(|own| own.loan.as_mut()) {
-            terms.has_ended = true;
-        }
+        self.has_ended = true;
     }
 
     fn take_back(&mut self) {
-        let terms = self.child.any_scope().loan.take();
-        let (Some(Terms { levels, has_ended }), Some(parent)) = (terms, &mut *self.parent.scope)
-        else {
-            return self
-                .child
-                .leave_branch()
-                .into_iter()
-                .for_each(|actions| self.parent.inherit(actions));
-        };
-        let has_actions = self.child.has_actions() && !self.child.position.is_nested;
-        let child: &mut Scope = self.child.scope_mut();
-        let inserted = child.values.split_deeper(parent.depth);
-        if has_actions {
-            parent.values = child.values.clone();
-        } else {
-            mem::swap(&mut parent.values, &mut child.values);
+        let Self { parent, child, .. } = self;
+        let inserted = child.take_inserted_values();
+        let keeps_values = child.has_actions() && !child.position.is_nested;
+        if let Some(scope) = &mut *parent.scope {
+            let lent = &mut child.scope_for_values().values;
+            match keeps_values {
+                true => scope.values = lent.clone(),
+                false => mem::swap(&mut scope.values, lent),
+            }
         }
-        parent.transactions = mem::take(&mut child.transactions);
-        parent.has_more_than_values |= !parent.transactions.0.is_empty();
-        if has_ended {
-            parent.transactions.keep(&levels);
-        } else {
-            parent.transactions.note_busy();
-            parent.transactions.roll_back(&levels);
+        if child.has_transactions() {
+            let transactions = parent.transactions();
+            mem::swap(transactions, child.transactions());
+            if self.has_ended {
+                transactions.keep(&self.savepoints);
+            } else {
+                transactions.note_busy();
+                transactions.roll_back(&self.savepoints);
+            }
         }
-        if let Some(actions) = self.child.leave(inserted) {
-            self.parent.inherit(actions);
+        if let Some(actions) = child.leave(inserted) {
+            parent.adopt_actions(actions);
         }
     }
 }

@@ -154,7 +154,7 @@ impl RunContext {
 
     #[inline]
     pub(super) fn has_deadline(&self) -> bool {
-        self.limits().deadline.is_some()
+        (self.scope.as_ref()).is_some_and(|scope| scope.times.limits.deadline.is_some())
     }
 
     #[inline]

@@ -15,7 +15,7 @@ impl RunContext {
     pub(crate) fn end_blocking(&mut self, result: Flow<Status>) -> Result<(), Error> {
         match result.map(drop) {
             Ok(()) if self.has_nothing_left() => Ok(()),
-            flow => self.cold_path(|cx| Ending::new(cx, flow).wait()),
+            flow => self.cold_path(false, |cx| Ending::new(cx, flow).wait()),
         }
     }
 
@@ -48,7 +48,7 @@ impl RunContext {
             Blame::Change(change) => raised_in(change),
             Blame::Pending => raised_in(WORK),
         };
-        let mut report = self.scope_mut().unsettled.take().map(|report| *report);
+        let mut report = self.unwinding().unsettled.take();
         if self.report.has_history() {
             report
                 .get_or_insert_with(|| self.report.failed_with(&error))
@@ -67,10 +67,9 @@ impl<'a> Ending<'a> {
     #[inline(never)]
     fn new(cx: &'a mut RunContext, flow: Flow) -> Self {
         cx.end_actions(flow.is_ok() && cx.report.is_ok());
-        match (flow.map_err(Halt::into_answer), &mut *cx.scope) {
-            (Err(Err(raise)), _) => cx.scope_mut().raised = Some(*raise),
-            (_, Some(scope)) => scope.raised = None,
-            (_, None) => {}
+        match flow.map_err(Halt::into_answer) {
+            Err(Err(raise)) => cx.unwinding().raised = Some(*raise),
+            _ => drop(cx.take_raised()),
         }
         Self(cx)
     }
@@ -78,7 +77,11 @@ impl<'a> Ending<'a> {
     /// A step that raised leaves its actions to its parent, since its `rollback` has yet to join them.
     fn runs_actions(&self) -> bool {
         self.0.scope.as_ref().is_some_and(|scope| {
-            let is_left = scope.raised.is_some() && matches!(scope.rollback, Rollback::Armed(_));
+            let is_left = scope
+                .unwinding
+                .as_ref()
+                .is_some_and(|own| own.raised.is_some())
+                && matches!(scope.rollback, Rollback::Armed(_));
             scope.actions.is_some() && !(is_left && self.0.position.is_nested)
         })
     }
@@ -93,7 +96,7 @@ impl<'a> Ending<'a> {
     fn result(&mut self) -> Result<(), Error> {
         let cx = &mut *self.0;
         cx.report_actions();
-        match cx.scope.as_mut().and_then(|scope| scope.raised.take()) {
+        match cx.take_raised() {
             Some(raise) => Err(cx.error_of(raise)),
             None => {
                 cx.report.reapply_halt_keys();

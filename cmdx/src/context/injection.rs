@@ -24,13 +24,13 @@ impl RunContext {
 
     /// Passes a point. The failure has no cause, so that it opens no circuit for later rounds.
     #[inline]
-    pub(crate) fn pass_point(&self, place: fmt::Arguments<'_>) -> Flow {
+    pub(crate) fn pass_point(&self, place: impl fmt::Display) -> Flow {
         match self
             .scope
             .as_ref()
             .and_then(|scope| scope.injector.as_ref())
         {
-            Some(injector) => injector.pass(place),
+            Some(injector) => injector.pass(&place),
             None => Ok(()),
         }
     }
@@ -38,13 +38,15 @@ impl RunContext {
     /// Passes the point after this run's `work`.
     #[inline]
     pub(super) fn pass_work_point(&self) -> Flow {
-        self.pass_point(format_args!("after the work of {}", self.task_name()))
+        self.pass_point(fmt::from_fn(|f| {
+            write!(f, "after the work of {}", self.task_name())
+        }))
     }
 }
 
 impl Injector {
     #[cold]
-    fn pass(&self, place: fmt::Arguments<'_>) -> Flow {
+    fn pass(&self, place: &dyn fmt::Display) -> Flow {
         if self.passed.fetch_add(1, Relaxed) != self.target {
             return Ok(());
         }

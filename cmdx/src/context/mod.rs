@@ -7,30 +7,29 @@ pub(crate) mod child_run;
 pub(crate) mod cleanup;
 pub(crate) mod deadline;
 pub(crate) mod end;
+mod inbox;
 pub(crate) mod injection;
 pub(crate) mod observers;
 pub(crate) mod owned;
 pub(crate) mod phases;
-mod pool;
 mod progress;
 pub(crate) mod rollback;
+mod scope;
 pub(crate) mod transactions;
 pub(crate) mod values;
 
 use std::any::Any;
 use std::error::Error as StdError;
 use std::fmt;
-use std::sync::Arc;
 
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
-use crate::ending::flow::Raise;
+use crate::actions::ActionId;
 use crate::ending::value::Returned;
 use crate::support::cold_option::ColdOption;
 use crate::{Errors, Outcome, Report};
 use phases::RunState;
-use values::Values;
 
 /// One run: its ids, metadata, deadline and typed values, and its result once it is settled.
 /// It allocates only when one of those is used.
@@ -60,47 +59,22 @@ pub struct RunContext {
     report: Report,
     state: RunState,
     position: Position,
-    /// How many actions have been filed.
-    filed: u32,
+    next_action: ActionId,
     value: Returned,
-    scope: SpareScope,
-    /// Only an async run has one, from its first future on.
-    progress: ColdOption<Arc<progress::Progress>, progress::Pooled>,
+    scope: ColdOption<Box<scope::Scope>, scope::Pooled>,
 }
 
-type SpareScope = ColdOption<Box<Scope>, pool::Pooled>;
-
-/// A run's place among others.
+/// A run's place among other runs.
 #[derive(Clone, Copy)]
 struct Position {
+    /// Whether the run has a parent to pass its actions to.
     is_nested: bool,
-    /// It is async, or nested in an async run.
+    /// Whether the run is async, or is nested in an async run.
     is_awaited: bool,
-}
-
-/// The parts of a run that end with it.
-#[derive(Default)]
-struct Scope {
-    values: Values,
-    /// Nothing below has been touched, unless this is set.
-    has_more_than_values: bool,
-    /// How many runs this one is nested in.
-    depth: u32,
-    /// In an action's context: the values are to go back to the run.
-    has_borrowed_values: bool,
-    /// In a nested run's context: the values are its parent's, until they go back.
-    loan: Option<child_run::Terms>,
-    times: deadline::Times,
-    actions: Option<actions::ActionsCell>,
-    attempt: Option<Box<attempt::Attempt>>,
-    transactions: transactions::Transactions,
-    rollback: rollback::Rollback,
-    observers: observers::Observers,
-    injector: Option<Arc<injection::Injector>>,
-    /// The error that is on its way out.
-    raised: Option<Raise>,
-    /// What that error unsettled.
-    unsettled: Option<Box<Report>>,
+    /// Whether the run is async, and has begun to be polled by the future that cancels it.
+    is_cancellable: bool,
+    /// How many contexts stand between this one and the caller's.
+    depth: u16,
 }
 
 impl RunContext {
@@ -113,11 +87,12 @@ impl RunContext {
             position: Position {
                 is_nested: false,
                 is_awaited: false,
+                is_cancellable: false,
+                depth: 0,
             },
-            filed: 0,
+            next_action: ActionId::FIRST,
             value: Returned::NONE,
-            scope: SpareScope::new(None),
-            progress: ColdOption::new(None),
+            scope: ColdOption::new(None),
         }
     }
 
@@ -227,10 +202,10 @@ impl RunContext {
 
     /// What had been settled before the error that is now being raised, if anything.
     pub fn unsettled_report(&self) -> Option<&Report> {
-        self.scope
-            .as_ref()?
+        let unwinding = self.scope.as_ref()?.unwinding.as_ref()?;
+        unwinding
             .unsettled
-            .as_deref()
+            .as_ref()
             .filter(|_| self.status().is_none())
     }
 
@@ -249,19 +224,8 @@ impl RunContext {
         self.value = Returned::NONE;
     }
 
-    /// The outcome of a run that has ended.
+    /// Moves the result out, once the run has ended.
     #[inline(always)]
-    fn into_outcome<T>(self, task: T) -> Outcome<T> {
-        let Self { report, value, .. } = self;
-        Outcome {
-            task,
-            report,
-            value,
-        }
-    }
-
-    /// The outcome of a nested run that has ended, whose scope has yet to go back to its parent.
-    #[inline]
     pub(crate) fn take_outcome<T>(&mut self, task: T) -> Outcome<T> {
         let (report, value) = (
             std::mem::replace(&mut self.report, Report::blank()),
@@ -274,12 +238,7 @@ impl RunContext {
         }
     }
 
-    #[cfg(any(
-        feature = "cache",
-        feature = "sqlite",
-        feature = "postgres",
-        feature = "rusqlite"
-    ))]
+    #[cfg(feature = "__saved")]
     pub(crate) fn is_nested(&self) -> bool {
         self.position.is_nested
     }
@@ -288,29 +247,9 @@ impl RunContext {
         self.report.add_step(step);
     }
 
-    #[inline]
-    fn scope_mut(&mut self) -> &mut Scope {
-        let scope = self.any_scope();
-        scope.has_more_than_values = true;
-        scope
-    }
-
-    /// The scope, for its values alone.
-    #[inline]
-    fn any_scope(&mut self) -> &mut Scope {
-        if self.scope.is_none() {
-            // An assignment would call the drop of a `None`.
-            std::mem::forget(self.scope.replace(pool::take()));
-        }
-        self.scope.get_or_insert_with(pool::take)
-    }
-
-    /// Whether it has no deadline, action, transaction or raised error.
-    #[inline(always)]
-    fn is_plain(&self) -> bool {
-        self.scope
-            .as_ref()
-            .is_none_or(|scope| !scope.has_more_than_values)
+    /// How many contexts stand between this one and the caller's.
+    pub(crate) fn depth(&self) -> u16 {
+        self.position.depth
     }
 }
 

@@ -17,13 +17,13 @@ pub(crate) enum Observer {
 }
 
 /// Each with the depth of the run that added it.
-pub(super) type Observers = Vec<(u32, Observer)>;
+pub(super) type Observers = Vec<(u16, Observer)>;
 
 impl RunContext {
     #[inline]
     pub(crate) fn observe(&mut self, observer: Observer) {
-        let scope = self.scope_mut();
-        scope.observers.push((scope.depth, observer));
+        let depth = self.depth();
+        self.scope_mut().observers.push((depth, observer));
     }
 
     /// A parent may yet get over its child's fault, but not over a deadline that they share.
@@ -36,7 +36,7 @@ impl RunContext {
             let concerned = scope
                 .observers
                 .iter()
-                .filter(|(depth, _)| was_late || *depth == scope.depth);
+                .filter(|(depth, _)| was_late || *depth == self.depth());
             concerned.for_each(|(_, observer)| match observer {
                 Observer::Lasting(observer) => observer.fault(error),
                 Observer::Shared(observer) => observer.fault(error),

@@ -10,9 +10,9 @@ use super::RunContext;
 use crate::{Error, Outcome};
 
 /// A context that its run owns. If it is dropped, the actions that are then due still run.
-pub(crate) struct OwnedContext(ManuallyDrop<RunContext>);
+pub(crate) struct OwnedContext<const IS_ASYNC: bool>(ManuallyDrop<RunContext>);
 
-impl OwnedContext {
+impl<const IS_ASYNC: bool> OwnedContext<IS_ASYNC> {
     #[inline]
     pub(crate) fn new(cx: RunContext) -> Self {
         Self(ManuallyDrop::new(cx))
@@ -28,24 +28,39 @@ impl OwnedContext {
         mem::take(&mut ManuallyDrop::new(self).0)
     }
 
+    /// Gives the scope back to its pool, once the run has ended.
+    #[inline(always)]
+    pub(crate) fn end_scope(&mut self) {
+        if self.0.scope.is_some() {
+            drop(mem::take(&mut self.0.scope));
+        }
+    }
+
     /// The outcome of a run that ended in `result`.
     #[inline(always)]
     pub(crate) fn finish<T>(self, task: T, result: Result<(), Error>) -> Result<Outcome<T>, Error> {
         result?;
-        Ok(self.into_context().into_outcome(task))
+        // The run's actions have all been seen to, so its drop would have nothing to do.
+        let mut ended = ManuallyDrop::new(self);
+        ended.end_scope();
+        Ok(ended.0.take_outcome(task))
     }
 }
 
-impl Drop for OwnedContext {
+impl<const IS_ASYNC: bool> Drop for OwnedContext<IS_ASYNC> {
     #[inline(always)]
     fn drop(&mut self) {
-        release(mem::take(&mut *self.0));
+        match IS_ASYNC {
+            true => release(&mut self.0),
+            false => release(&mut ManuallyDrop::new(mem::take(&mut *self.0))),
+        }
     }
 }
 
 #[cold]
 #[inline(never)]
-fn release(cx: RunContext) {
+fn release(cx: &mut RunContext) {
+    let cx = mem::take(cx);
     if cx.has_actions() {
         cx.abandon();
     }
@@ -65,9 +80,13 @@ impl Drop for MoveBack<'_> {
 }
 
 impl RunContext {
-    /// Calls `path` with a copy of the context, so that its own address stays hidden.
+    /// Calls `path`. In a sync run it gets a copy of the context, whose own address so stays hidden.
+    /// An async run's context is in its future, and never in registers.
     #[inline(always)]
-    pub(super) fn cold_path<R>(&mut self, path: impl FnOnce(&mut Self) -> R) -> R {
+    pub(super) fn cold_path<R>(&mut self, is_async: bool, path: impl FnOnce(&mut Self) -> R) -> R {
+        if is_async {
+            return path(self);
+        }
         let mut copy = ManuallyDrop::new(mem::take(self));
         let moved = MoveBack {
             home: self,

@@ -4,14 +4,15 @@
 
 use super::RunContext;
 use super::actions::Name;
+use super::attempt::Attempt;
 use super::deadline::TimedOut;
 use super::progress::Stage;
-use super::transactions::SavepointDepths;
+use crate::actions::{self, ActionId};
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::{Answer, Signal};
 use crate::ending::flow::{Blame, Raise, Repr};
 use crate::stack::declaration::{Change, Declaration, Kind};
-use crate::{Error, ErrorKind, Flow, Halt, Status};
+use crate::{Error, ErrorKind, Flow, Halt, Report, Status};
 
 /// Where a run stands. Only this file can change it.
 #[derive(Clone, Copy)]
@@ -45,15 +46,21 @@ impl RunState {
 pub(crate) const WORK: &Change = &Change::method("work");
 const ROLLBACK: &Change = &Change::method("rollback");
 
-/// The place of an action in the order in which a run registered its actions.
-#[derive(Clone, Copy)]
-pub struct ActionId(u32);
+/// An error on its way out of a run.
+#[derive(Default)]
+pub(super) struct Unwinding {
+    pub(super) raised: Option<Raise>,
+    /// The result that the error unsettled.
+    pub(super) unsettled: Option<Report>,
+}
 
 impl RunContext {
-    /// The id that the next action will get.
-    #[inline]
-    pub(crate) fn next_action(&self) -> ActionId {
-        ActionId(self.mark())
+    pub(super) fn unwinding(&mut self) -> &mut Unwinding {
+        self.scope_mut().unwinding.get_or_insert_default()
+    }
+
+    pub(super) fn take_raised(&mut self) -> Option<Raise> {
+        self.scope.as_mut()?.unwinding.as_mut()?.raised.take()
     }
 
     /// The guard: turns what the layer of `change` returned into what the layer outside it sees.
@@ -64,12 +71,34 @@ impl RunContext {
         flow: Flow,
         change: &'static Change,
         first_action: ActionId,
+        is_async: bool,
     ) -> Flow<Status> {
-        match (flow, self.status()) {
-            (Ok(()), Some(status)) => Ok(status),
-            (flow, _) => self
-                .cold_path(|cx| cx.guard_unsettled(flow, change, first_action))
-                .map(|()| self.report.status()),
+        match flow {
+            Ok(()) if self.state.phase == Phase::Settled => Ok(self.report.status()),
+            flow => {
+                std::hint::cold_path();
+                self.cold_path(is_async, |cx| {
+                    cx.guard_unsettled(flow, change, first_action)
+                })?;
+                Ok(self.report.status())
+            }
+        }
+    }
+
+    /// Runs a second half, and then the [guard](Self::guard) unless the half changed nothing. The
+    /// optimizer can see that most halves leave the context alone, so that this costs them no test.
+    #[inline]
+    pub(crate) fn guard_second_half(
+        &mut self,
+        result: Flow<Status>,
+        after: impl FnOnce(&mut Self, Flow<Status>) -> Flow,
+        change: &'static Change,
+        first_action: ActionId,
+    ) -> Flow<Status> {
+        let (status, phase) = (result.as_ref().ok().copied(), self.state.phase);
+        match (after(self, result), status) {
+            (Ok(()), Some(status)) if self.state.phase == phase => Ok(status),
+            (flow, _) => self.guard(flow, change, first_action, true),
         }
     }
 
@@ -104,14 +133,14 @@ impl RunContext {
         &mut self,
         flow: Flow,
         change: &'static Change,
-        ActionId(mark): ActionId,
+        first_action: ActionId,
     ) -> Flow {
         let flow = match flow {
             Ok(()) => Err(self.returned_unsettled(change)),
             Err(halt) => self.absorb(halt, change).map(drop),
         };
         if flow.is_err() {
-            self.record_attempt(mark, SavepointDepths::default());
+            self.record_attempt(Attempt::since(first_action));
         }
         flow
     }
@@ -133,7 +162,7 @@ impl RunContext {
     /// What the layers that a cutoff has cancelled are taken to have returned.
     #[cold]
     pub(crate) fn cut_short(&mut self, late: TimedOut) -> Flow {
-        self.leave_unfinished("clean-up", Cause::new(late), false);
+        self.leave_unfinished("clean-up", Cause::new(late), actions::Kind::Commit);
         match self.state.phase {
             // What was cancelled may have been the commit.
             Phase::Settled if self.report.is_ok() => Err(late.into()),
@@ -171,7 +200,7 @@ impl RunContext {
     pub(crate) fn proceed(&mut self, once: bool) -> Flow {
         match self.state.phase {
             Phase::Pending => Ok(()),
-            _ => self.cold_path(|cx| cx.restart(once)),
+            _ => self.cold_path(false, |cx| cx.restart(once)),
         }
     }
 
@@ -190,7 +219,7 @@ impl RunContext {
         self.show_stage();
         self.show_new_limits();
         if let Some(scope) = &mut *self.scope {
-            (scope.raised, scope.unsettled) = (None, None);
+            *scope.unwinding = None;
         }
         Ok(())
     }
@@ -206,12 +235,12 @@ impl RunContext {
 
     /// Notes that every around callback has continued, and refuses to start `work` too late.
     #[inline(always)]
-    pub(crate) fn reach_work(&mut self) -> Flow {
+    pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
         self.state.reached_work = true;
         if self.is_plain() {
             return Ok(());
         }
-        self.cold_path(|cx| {
+        self.cold_path(is_async, |cx| {
             cx.check_fatal()?;
             cx.show_stage();
             cx.check_deadline()
@@ -220,13 +249,15 @@ impl RunContext {
 
     /// Settles the run with the result of the checks and `work`.
     #[inline(always)]
-    pub(crate) fn settle_work(&mut self, flow: Flow) -> Flow {
+    pub(crate) fn settle_work(&mut self, flow: Flow, is_async: bool) -> Flow {
         match flow {
-            Ok(()) if self.is_plain() => self.settle(Answer::Success),
-            Err(Halt(Repr::Literal(literal))) if self.is_plain() => {
-                self.settle(Answer::Literal(literal));
+            Ok(()) if self.is_plain() => self.settle(Report::record_success),
+            Err(Halt(Repr::Literal(literal)))
+                if self.is_plain() && self.report.can_hold(literal) =>
+            {
+                self.settle(|report| report.record_literal(literal));
             }
-            flow => return self.cold_path(|cx| cx.judge_work(flow)),
+            flow => return self.cold_path(is_async, |cx| cx.judge_work(flow)),
         }
         Ok(())
     }
@@ -240,7 +271,7 @@ impl RunContext {
             self.notice_fatal(halt);
         }
         self.check_fatal()?;
-        self.settle(match flow.map_err(Halt::into_answer) {
+        self.review_and_settle(match flow.map_err(Halt::into_answer) {
             Ok(()) => Answer::Success,
             Err(Ok(answer)) => answer,
             Err(Err(raise)) => failure(raise.cause).into(),
@@ -264,7 +295,7 @@ impl RunContext {
         if !self.disarm_rollback(error.is_some())
             && let Some(error) = error.filter(|_| self.position.is_nested)
         {
-            self.leave_unfinished(Name::Rollback(self.task_name()), error, true);
+            self.leave_unfinished(Name::Rollback(self.task_name()), error, actions::Kind::Undo);
         }
         self.after_callback(flow, ROLLBACK)?;
         self.report.set_rolled_back(true);
@@ -275,7 +306,11 @@ impl RunContext {
     #[cold]
     pub(crate) fn cut_rollback(&mut self, late: TimedOut) {
         self.disarm_rollback(false);
-        self.leave_unfinished(Name::Rollback(self.task_name()), Cause::new(late), true);
+        self.leave_unfinished(
+            Name::Rollback(self.task_name()),
+            Cause::new(late),
+            actions::Kind::Undo,
+        );
     }
 
     /// Takes in a halt or an error from a middleware, a callback or `rollback`.
@@ -288,7 +323,7 @@ impl RunContext {
                 return Err(self.break_rule(ErrorKind::RepeatedContinuation, change));
             }
             (Ok(_), Phase::Settled) => {}
-            (Ok(answer), _) => self.settle(answer),
+            (Ok(answer), _) => self.review_and_settle(answer),
             (Err(mut raise), _) => {
                 if let Blame::Pending = raise.blame {
                     raise.blame = Blame::Change(change);
@@ -314,11 +349,7 @@ impl RunContext {
 
     #[cold]
     pub(crate) fn break_rule(&mut self, kind: ErrorKind, change: &'static Change) -> Halt {
-        let swallowed = self
-            .scope_mut()
-            .raised
-            .take()
-            .filter(|_| kind == ErrorKind::Swallowed);
+        let swallowed = self.take_raised().filter(|_| kind == ErrorKind::Swallowed);
         let error = Error::at(
             kind,
             self.task_name(),
@@ -364,13 +395,13 @@ impl RunContext {
 
     #[cold]
     fn raised(&mut self) -> Halt {
-        let raise = self.scope_mut().raised.clone();
+        let raise = self.unwinding().raised.clone();
         Halt::raise(raise.expect("a fatal phase keeps its error"))
     }
 
     fn raise(&mut self, raise: Raise, phase: Phase) -> Halt {
         self.unsettle(phase);
-        self.scope_mut().raised = Some(raise.clone());
+        self.unwinding().raised = Some(raise.clone());
         Halt::raise(raise)
     }
 
@@ -378,7 +409,7 @@ impl RunContext {
         if self.status().is_some() {
             self.report.reapply_halt_keys();
             let report = self.report.clone();
-            self.scope_mut().unsettled = Some(Box::new(report));
+            self.unwinding().unsettled = Some(report);
         }
         self.clear_result(phase);
     }
@@ -392,41 +423,30 @@ impl RunContext {
 
     /// Gives the run its status. No other function does.
     #[inline(always)]
-    fn settle(&mut self, answer: Answer) {
-        match self.is_plain() {
-            true => self.record(answer),
-            false => self.cold_path(|cx| {
-                let answer = cx.overrule(answer);
-                cx.record(answer);
-            }),
-        }
+    fn settle(&mut self, record: impl FnOnce(&mut Report)) {
+        record(&mut self.report);
         self.state.phase = Phase::Settled;
-        if !self.is_plain() {
-            self.show_stage();
-        }
     }
 
-    #[inline(always)]
-    fn record(&mut self, answer: Answer) {
-        match answer {
-            Answer::Success => self.report.record_status(Status::Success),
-            Answer::Literal(literal) if self.report.can_hold(literal) => {
-                self.report.record_literal(literal);
-            }
-            answer => self.cold_path(|cx| cx.report.record(answer.into())),
-        }
+    /// Settles a run that may have a deadline, or an error that this answers.
+    #[inline]
+    fn review_and_settle(&mut self, answer: Answer) {
+        let answer = self.review(answer);
+        self.settle(|report| report.record_answer(answer));
+        self.show_stage();
     }
 
     /// Fails a run that is late, and discards the attempt whose error a layer has answered.
-    fn overrule(&mut self, mut answer: Answer) -> Answer {
+    #[inline]
+    fn review(&mut self, mut answer: Answer) -> Answer {
         if answer.status() != Status::Failed && self.is_late() {
             answer = self.timeout_signal().into();
         }
-        let Some(answered) = self.scope_mut().raised.take() else {
+        let Some(answered) = self.take_raised() else {
             return answer;
         };
         let mut signal = Signal::from(answer);
-        self.discard_attempt(signal.status != Status::Failed);
+        self.discard_last_attempt(signal.status != Status::Failed);
         if signal.rejection.is_none() {
             signal.cause.get_or_insert(answered.cause);
         }

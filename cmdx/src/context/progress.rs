@@ -1,7 +1,7 @@
 //! What an async run shares with the futures that cancel it at its deadline.
 //!
 //! Those futures cannot see the context, because the code that they wrap has it borrowed. So the
-//! context owns a [`Progress`] for the length of the run, and each of them has a handle to that.
+//! context owns a [`Progress`] from its first deadline on, and each of them has a handle to that.
 
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -9,9 +9,8 @@ use std::time::Instant;
 
 use futures_util::task::AtomicWaker;
 
-use super::RunContext;
-use crate::support::cold_option::{ColdOption, Dispose};
-use crate::support::pool::Pool;
+use super::{RunContext, inbox};
+use crate::support::cold_option::ColdOption;
 use crate::support::waiting::lock;
 
 /// How far a run has come.
@@ -25,8 +24,6 @@ pub enum Stage {
 /// The state of one async run, as far as its cancellation depends on it.
 #[derive(Default)]
 pub struct Progress {
-    /// Whether the run has ever had a deadline. Until it has, no other field is used.
-    pub(super) is_timed: AtomicBool,
     pub(super) is_late: AtomicBool,
     stage: AtomicU8,
     /// How many [`CancelGuard`]s there are.
@@ -40,11 +37,27 @@ pub struct Progress {
 }
 
 impl Progress {
+    /// Makes a scope's progress as new, or lets go of it if anything still has a handle.
+    #[inline]
+    pub(super) fn reset(progress: &mut Option<Arc<Self>>) {
+        match progress.as_mut().map(Arc::get_mut) {
+            Some(Some(unshared)) => *unshared = Self::default(),
+            Some(None) => *progress = None,
+            None => {}
+        }
+    }
+
     /// Whether code at this stage is to be cancelled now.
     pub(super) fn cancels(&self, stage: Stage) -> bool {
         self.is_late.load(Relaxed)
             && self.cancel_guards.load(Relaxed) == 0
             && self.stage.load(Relaxed) == stage as u8
+    }
+
+    fn set_deadline(&self, deadline: Option<Instant>) {
+        *lock(&self.deadline) = deadline;
+        self.has_deadline.store(true, Relaxed);
+        self.is_deadline_new.store(true, Relaxed);
     }
 
     /// The deadline for the alarm around the whole run, if it has changed since the last call.
@@ -54,27 +67,8 @@ impl Progress {
     }
 }
 
-thread_local! {
-    static POOL: Pool<Arc<Progress>> = const { Pool::new() };
-}
-
-/// Puts a run's progress back in the thread's pool.
-pub(super) struct Pooled;
-
-impl Dispose<Arc<Progress>> for Pooled {
-    #[inline]
-    fn dispose(mut progress: Arc<Progress>) {
-        let Some(unshared) = Arc::get_mut(&mut progress) else {
-            return;
-        };
-        if *unshared.is_timed.get_mut() {
-            *unshared = Progress::default();
-        }
-        let _ = POOL.try_with(|pool| pool.keep(progress));
-    }
-}
-
 /// Keeps a run from being cancelled, while it waits for something that ends by itself.
+#[derive(Default)]
 pub(crate) struct CancelGuard(ColdOption<Arc<Progress>>);
 
 impl Drop for CancelGuard {
@@ -87,52 +81,54 @@ impl Drop for CancelGuard {
 }
 
 impl RunContext {
-    /// A handle to this run's progress, which is taken from the pool on the first call.
+    /// A handle to this run's progress. A scope keeps its progress for the next run that uses it.
     #[inline]
     pub(super) fn share_progress(&mut self) -> Arc<Progress> {
-        let unused = || POOL.try_with(Pool::take).ok().flatten().unwrap_or_default();
-        Arc::clone(self.progress.get_or_insert_with(unused))
+        let progress = Arc::clone(self.scope_mut().progress.get_or_insert_default());
+        progress.stage.store(self.stage() as u8, Relaxed);
+        progress
     }
 
-    /// The progress of an async run that has had a deadline.
+    /// The progress, which an async run has at least from its first deadline on.
     #[inline]
-    fn timed_progress(&self) -> Option<&Arc<Progress>> {
-        let progress = self.progress.as_ref();
-        progress.filter(|progress| progress.is_timed.load(Relaxed))
+    pub(super) fn progress(&self) -> Option<&Arc<Progress>> {
+        self.scope.as_ref()?.progress.as_ref()
     }
 
-    /// Starts to keep the progress up to date, since the run now has a deadline.
-    #[inline]
-    pub(super) fn start_timing(&self) {
-        if let Some(progress) = &*self.progress {
-            progress.is_timed.store(true, Relaxed);
-            self.show_stage();
-        }
+    /// Gives the deadline that an async run starts with to the alarm around the whole run.
+    #[inline(never)]
+    pub(super) fn show_first_deadline(&mut self) -> Arc<Progress> {
+        let progress = self.share_progress();
+        progress.set_deadline(self.deadline());
+        progress
     }
 
     /// Publishes the run's stage. Every change of phase calls this.
     #[inline]
     pub(super) fn show_stage(&self) {
-        if let Some(progress) = self.timed_progress() {
+        if let Some(progress) = self.progress() {
             progress.stage.store(self.stage() as u8, Relaxed);
         }
     }
 
-    /// Publishes a deadline that has no alarm of its own, as those of `Timeout` have.
+    /// Publishes a deadline that, unlike that of a `Timeout`, has no alarm of its own.
     #[inline(never)]
-    pub(super) fn show_deadline(&self) {
-        self.start_timing();
-        if let Some(progress) = &*self.progress {
-            *lock(&progress.deadline) = self.deadline();
-            progress.has_deadline.store(true, Relaxed);
-            progress.is_deadline_new.store(true, Relaxed);
+    pub(super) fn show_deadline(&mut self) {
+        if !self.position.is_cancellable {
+            return;
+        }
+        let progress = self.share_progress();
+        progress.set_deadline(self.deadline());
+        // A run that has a result may have left its inbox. If it starts again, it comes back here.
+        if self.stage() != Stage::CleaningUp {
+            inbox::post(progress);
         }
     }
 
     /// Publishes that a limit has ended or an attempt has begun, so the run may be in time again.
     #[inline]
-    pub(super) fn show_new_limits(&self) {
-        if let Some(progress) = self.timed_progress() {
+    pub(super) fn show_new_limits(&mut self) {
+        if let Some(progress) = self.progress() {
             progress.is_late.store(false, Relaxed);
             if progress.has_deadline.load(Relaxed) {
                 self.show_deadline();
@@ -142,14 +138,14 @@ impl RunContext {
 
     /// If the deadline has passed, has the run's next wait cancelled, and says so.
     pub(super) fn show_lateness(&self) -> bool {
-        let late = self.timed_progress().filter(|_| self.is_late());
+        let late = self.progress().filter(|_| self.is_late());
         late.map(|progress| progress.is_late.store(true, Relaxed))
             .is_some()
     }
 
     #[inline]
     pub(crate) fn cancel_guard(&self) -> CancelGuard {
-        let progress = self.timed_progress().cloned();
+        let progress = self.progress().cloned();
         CancelGuard(ColdOption::new(progress.inspect(|progress| {
             progress.cancel_guards.fetch_add(1, Relaxed);
         })))

@@ -1,6 +1,7 @@
 //! Whether a step's `rollback` is still to come.
 
 use super::RunContext;
+use crate::actions::ActionId;
 
 /// Where a step's `rollback` stands.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -10,8 +11,8 @@ pub(crate) enum Rollback {
     Untracked,
     /// `work` has not started, or `rollback` has run.
     NotDue,
-    /// `work` started at this [`mark`](RunContext::mark).
-    Armed(u32),
+    /// `work` started at this place among the actions.
+    Armed(ActionId),
     Failed,
 }
 
@@ -21,11 +22,6 @@ impl RunContext {
         self.scope
             .as_ref()
             .map_or(Rollback::Untracked, |scope| scope.rollback)
-    }
-
-    pub(crate) fn was_skipped(&self) -> bool {
-        let settled = self.status();
-        settled == Some(crate::Status::Skipped)
     }
 
     pub(crate) fn track_rollback(&mut self) {
@@ -38,7 +34,7 @@ impl RunContext {
         if let Some(scope) = &mut *self.scope
             && scope.rollback == Rollback::NotDue
         {
-            scope.rollback = Rollback::Armed(self.filed);
+            scope.rollback = Rollback::Armed(self.next_action);
         }
     }
 

@@ -110,7 +110,7 @@ pub(crate) struct OpenTransaction {
     pub(crate) connection: Option<Box<dyn Connection>>,
     pub(crate) entry: EnteredBy,
     /// The depth of the run that began it.
-    pub(crate) owner: u32,
+    pub(crate) owner: u16,
 }
 
 /// The innermost layer that entered a transaction.
@@ -119,7 +119,7 @@ pub(crate) struct EnteredBy {
     /// Higher for a later layer.
     pub(crate) rank: u32,
     /// The depth of its run.
-    pub(crate) depth: u32,
+    pub(crate) depth: u16,
 }
 
 /// The open transactions, in the order begun.
@@ -137,6 +137,16 @@ impl SavepointDepths {
 }
 
 impl Transactions {
+    pub(super) fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    /// Dooms the transactions that a layer of the run at this depth entered last.
+    pub(super) fn doom_entered_at(&self, depth: u16, why: &'static str) {
+        let entered = self.0.iter().filter(|open| open.entry.depth == depth);
+        entered.for_each(|open| open.state.doom(why));
+    }
+
     /// The same transactions, out of reach.
     pub(super) fn stand_ins(&self) -> Self {
         let stand_in = |open: &OpenTransaction| OpenTransaction {
@@ -164,7 +174,7 @@ impl Transactions {
         }
     }
 
-    pub(crate) fn levels(&self, may_await: bool) -> SavepointDepths {
+    pub(crate) fn depths(&self, may_await: bool) -> SavepointDepths {
         let level = |open: &OpenTransaction| {
             let connection = open.connection.as_ref();
             Some(
@@ -251,10 +261,5 @@ impl RunContext {
 
     pub(crate) fn transactions(&mut self) -> &mut Transactions {
         &mut self.scope_mut().transactions
-    }
-
-    /// How many runs this one is nested in.
-    pub(crate) fn depth(&self) -> u32 {
-        self.scope.as_ref().map_or(0, |scope| scope.depth)
     }
 }

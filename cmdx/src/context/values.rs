@@ -14,6 +14,8 @@ pub(super) struct Values {
     /// The values, and after them emptied entries, for later values of the same types.
     entries: Vec<Entry>,
     len: usize,
+    /// These values are a run's own, and have been lent to one of its actions.
+    is_lent: bool,
 }
 
 /// The most emptied entries that are kept, and the most bytes in one.
@@ -21,7 +23,7 @@ const KEPT: (usize, usize) = (16, 256);
 
 #[derive(Clone)]
 struct Entry {
-    depth: u32,
+    depth: u16,
     kind: TypeId,
     storage: Arc<dyn Storage>,
 }
@@ -56,7 +58,11 @@ impl Clone for Values {
 impl From<Vec<Entry>> for Values {
     fn from(entries: Vec<Entry>) -> Self {
         let len = entries.len();
-        Self { entries, len }
+        Self {
+            entries,
+            len,
+            is_lent: false,
+        }
     }
 }
 
@@ -70,9 +76,24 @@ impl Values {
         self.len == 0
     }
 
-    /// Takes out what runs nested deeper than `depth` inserted.
-    pub(super) fn split_deeper(&mut self, depth: u32) -> Self {
-        let own = self.live().iter().rposition(|entry| entry.depth <= depth);
+    /// Moves the values out, for an action to use until they are [reclaimed](Self::reclaim).
+    pub(super) fn lend(&mut self) -> Self {
+        Self {
+            is_lent: true,
+            ..mem::take(self)
+        }
+    }
+
+    /// Takes an action's values back, if they were lent to it and not shared with it.
+    pub(super) fn reclaim(&mut self, lent: &mut Self) {
+        if mem::take(&mut lent.is_lent) {
+            mem::swap(self, lent);
+        }
+    }
+
+    /// Takes out the values that the runs at this depth and deeper inserted.
+    pub(super) fn split_from(&mut self, depth: u16) -> Self {
+        let own = self.live().iter().rposition(|entry| entry.depth < depth);
         let end = mem::replace(&mut self.len, own.map_or(0, |index| index + 1));
         match self.len..end {
             deeper if deeper.is_empty() => Self::default(),
@@ -81,7 +102,7 @@ impl Values {
     }
 
     /// Adds these as the innermost, as if the run at `depth` had inserted them.
-    pub(super) fn extend(&mut self, inner: &Self, depth: u32) {
+    pub(super) fn extend(&mut self, inner: &Self, depth: u16) {
         let added = inner.live().iter().cloned();
         self.entries.splice(
             self.len..self.len,
@@ -91,7 +112,6 @@ impl Values {
     }
 
     /// Drops the values, first to last, and keeps their storage.
-    #[inline(never)]
     pub(super) fn empty(&mut self) {
         let (len, mut index) = (mem::take(&mut self.len), 0);
         for _ in 0..len {
@@ -118,7 +138,7 @@ impl Values {
 
     /// A run mostly inserts what the last one did, and in that order: its storage is then the next.
     #[inline]
-    fn insert<V: Any + Send + Sync>(&mut self, depth: u32, value: V) -> Option<V> {
+    fn insert<V: Any + Send + Sync>(&mut self, depth: u16, value: V) -> Option<V> {
         if self.position::<V>().is_none()
             && let Some(entry) = self.entries.get_mut(self.len)
             && let Some(storage @ None) = entry.storage()
@@ -132,7 +152,7 @@ impl Values {
     }
 
     #[inline(never)]
-    fn insert_anywhere<V: Any + Send + Sync>(&mut self, depth: u32, value: V) -> Option<V> {
+    fn insert_anywhere<V: Any + Send + Sync>(&mut self, depth: u16, value: V) -> Option<V> {
         let own = self
             .position::<V>()
             .filter(|&index| self.entries[index].depth == depth);
@@ -227,7 +247,7 @@ impl RunContext {
     #[must_use]
     #[inline]
     pub fn with<V: Any + Send + Sync>(self, value: V) -> Self {
-        let mut owned = OwnedContext::new(self);
+        let mut owned = OwnedContext::<false>::new(self);
         owned.context().insert(value);
         owned.into_context()
     }
@@ -236,8 +256,8 @@ impl RunContext {
     /// parent run's value is hidden, not replaced.
     #[inline]
     pub fn insert<V: Any + Send + Sync>(&mut self, value: V) -> Option<V> {
-        let scope = self.any_scope();
-        scope.values.insert(scope.depth, value)
+        let depth = self.depth();
+        self.scope_for_values().values.insert(depth, value)
     }
 
     /// The value of this type.

@@ -81,7 +81,7 @@ pub enum ErrorKind {
 /// ```
 #[derive(Clone, thiserror::Error)]
 #[error(transparent)]
-pub struct Error(Arc<Inner>);
+pub struct Error(Box<Inner>);
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
@@ -135,13 +135,13 @@ impl Error {
             return Err(self);
         };
         let is_reported = self.failure().is_some();
-        let inner = Arc::make_mut(&mut self.0);
+        let inner = &mut *self.0;
         inner.source = None;
         if let Some(report) = &mut inner.report {
             report.for_each_error(&mut Cause::keep_only_text);
         }
         holder.take().map_err(|holder| {
-            let inner = Arc::make_mut(&mut self.0);
+            let inner = &mut *self.0;
             if let Some(report) = inner.report.as_mut().filter(|_| is_reported) {
                 report.restore_error(holder.clone());
             }
@@ -210,7 +210,7 @@ impl Error {
             Some(source) => format!("{task}: {layer} {what}: {}", &**source),
             None => format!("{task}: {layer} {what}"),
         };
-        Self(Arc::new(Inner {
+        Self(Box::new(Inner {
             kind,
             task: task.to_owned(),
             layer: (kind != ErrorKind::Deprecated).then_some(change.subject.name),
@@ -223,7 +223,7 @@ impl Error {
     }
 
     pub(crate) fn failed(report: Report) -> Self {
-        Self(Arc::new(Inner {
+        Self(Box::new(Inner {
             kind: ErrorKind::Failed,
             task: report.task_name().to_owned(),
             layer: None,
@@ -236,7 +236,7 @@ impl Error {
     }
 
     pub(crate) fn no_value(report: Report, why: &str) -> Self {
-        Self(Arc::new(Inner {
+        Self(Box::new(Inner {
             kind: ErrorKind::NoValue,
             task: report.task_name().to_owned(),
             layer: None,
@@ -250,7 +250,7 @@ impl Error {
 
     pub(crate) fn with_report(mut self, report: Option<Report>) -> Self {
         if report.is_some() {
-            Arc::make_mut(&mut self.0).report = report;
+            self.0.report = report;
         }
         self
     }

@@ -4,10 +4,11 @@
 use std::marker::PhantomData;
 
 use super::lifecycle::{Work, inputs, outputs, settle};
+use crate::actions::ActionId;
 use crate::chain::async_chain::SingleRow;
 use crate::chain::row::{Ended, Opened, Row};
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
-use crate::context::phases::{ActionId, WORK};
+use crate::context::phases::WORK;
 use crate::run::task::Fields;
 use crate::stack::list::Nil;
 use crate::{AsyncTask, Flow, RunContext, Status};
@@ -36,7 +37,7 @@ impl Rollbacks for NoRollback {
         let row = AtWork {
             first_action: cx.next_action(),
         };
-        match cx.reach_work().and_then(|()| inputs(task)) {
+        match cx.reach_work(true).and_then(|()| inputs(task)) {
             Ok(()) => Ok(row),
             refused => Err(row.settle::<T>(cx, refused)),
         }
@@ -61,8 +62,8 @@ struct AtWork {
 impl AtWork {
     #[inline(always)]
     fn settle<T: Fields>(self, cx: &mut RunContext, flow: Flow) -> Flow<Status> {
-        let settled = settle::<T>(cx, flow);
-        cx.guard(settled, WORK, self.first_action)
+        let settled = settle::<T>(cx, flow, true);
+        cx.guard(settled, WORK, self.first_action, true)
     }
 }
 

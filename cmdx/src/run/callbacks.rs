@@ -4,6 +4,7 @@ use std::future::ready;
 
 use futures_util::future::Either;
 
+use crate::actions;
 use crate::chain::async_chain::{FiveMore, Full, S};
 use crate::chain::gate::Gating;
 use crate::chain::traits::Awaiting;
@@ -195,7 +196,9 @@ pub(super) async fn fire_async<T, H: Callbacks<T, Awaiting> + AsyncCallbacks<T>>
             };
             match cx.cleanup_timeout().on(H::start(following, task, cx)).await {
                 Ok(flow) => cx.after_callback(flow, change)?,
-                Err(late) => cx.leave_unfinished(name(change), Cause::new(late), false),
+                Err(late) => {
+                    cx.leave_unfinished(name(change), Cause::new(late), actions::Kind::Commit)
+                }
             }
             last = following;
         }

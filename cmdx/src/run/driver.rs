@@ -7,7 +7,7 @@ use super::lifecycle::Inside;
 use super::observation::{InChain, Observation};
 use super::policies::Policies;
 use crate::chain::async_chain::Full;
-use crate::chain::row::{Row, run_rest};
+use crate::chain::row::Row;
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::run::owner::RunOwner;
@@ -106,19 +106,42 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
             let (task, cx) = owner.parts();
             cx.begin(T::DECLARATION, true);
             let observation = Observation::<T, Tables::Policies>::begin(task, cx);
-            let result = {
+            // This is `run_rest!`, except that it borrows the owner anew after the wait, which lets the
+            // optimizer see that the context is the one in this future.
+            let ending = 'chain: {
+                let (row, ended) = {
+                    let run = InChain::<T, Tables::Policies>::new(task, cx);
+                    let row = match Tables::Chain::__HANDLE.__open(run.task, run.cx) {
+                        Ok(row) => row,
+                        Err(result) => {
+                            drop(run);
+                            break 'chain owner.parts().1.end(result);
+                        }
+                    };
+                    let ended = row
+                        .start_cancellable(run.cx.cancel_run(), run.task, run.cx)
+                        .await;
+                    std::mem::forget(run);
+                    (row, ended)
+                };
+                let (task, cx) = owner.parts();
                 let run = InChain::<T, Tables::Policies>::new(task, cx);
-                run_rest!(Tables::Chain::__HANDLE, run.task, run.cx, future: |row| {
-                    row.start_cancellable(run.cx.cancel_run(), run.task, run.cx)
-                })
+                let result = row.close(run.task, run.cx, ended);
+                drop(run);
+                cx.end(result)
             };
-            let result = match owner.parts().1.end(result) {
-                Some(ending) => ending.await,
-                None => Ok(()),
-            };
+            if let Some(ending) = ending
+                && let Err(error) = ending.await
+            {
+                let (task, cx) = owner.parts();
+                observation.end(task, cx, Some(&error));
+                return owner.finish(Err(error));
+            }
             let (task, cx) = owner.parts();
-            observation.end(task, cx, result.as_ref().err());
-            owner.finish(result)
+            observation.end(task, cx, None);
+
+            owner.release();
+            owner.finish(Ok(()))
         }
     }
 }

@@ -59,11 +59,11 @@ macro_rules! lifecycle {
 macro_rules! work {
     (
         $task:ident, $cx:ident, may_await: $may_await:literal,
-        open: |$try:ident| $open:expr, work: |$is_timed:pat_param| $work:expr, undo: $undo:expr,
+        open: |$try:ident| $open:expr, work: |$has_own_limit:pat_param| $work:expr, undo: $undo:expr,
         sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
     ) => {{
         let flow = 'work: {
-            if let Err(halt) = $cx.reach_work().and_then(|()| inputs($task)) {
+            if let Err(halt) = $cx.reach_work($may_await).and_then(|()| inputs($task)) {
                 break 'work Err(halt);
             }
             if T::__ROLLS_BACK {
@@ -71,32 +71,30 @@ macro_rules! work {
             }
             let mut last_delay = None;
             loop {
-                let $try = WorkAttempt::begin::<T, P>($task, $cx, $may_await);
+                let attempt =
+                    P::RETRIES.then(|| WorkAttempt::begin::<T, P>($task, $cx, $may_await));
                 let flow = 'attempt: {
+                    let $has_own_limit =
+                        P::RETRIES && attempt.as_ref().is_some_and(WorkAttempt::has_own_limit);
                     if P::RETRIES
-                        && $try.has_savepoints()
+                        && let Some($try) = attempt.as_ref().filter(|own| own.has_savepoints())
                         && let Err(halt) = $open
                     {
                         break 'attempt Err(halt);
                     }
-                    let $is_timed = P::RETRIES && $try.is_timed();
                     $work
                 };
-                if !P::RETRIES {
-                    std::mem::forget($try);
+                let Some(attempt) = attempt.filter(|_| P::RETRIES) else {
                     break flow.and_then(|()| outputs($task));
-                }
+                };
                 let ($delay, halt) =
-                    match $try.decide::<T, P>($task, $cx, flow, last_delay, T::__ROLLS_BACK) {
+                    match attempt.decide::<T, P>($task, $cx, flow, last_delay, T::__ROLLS_BACK) {
                         Decision::Stop(flow) => break flow.and_then(|()| outputs($task)),
                         Decision::Again(delay, halt) => (delay, halt),
                         Decision::Rerun(halt) => return Err(halt),
                     };
-                if $cx.has_actions() {
-                    $undo;
-                    if $cx.is_undo_outstanding() {
-                        break Err(halt);
-                    }
+                if !$undo {
+                    break Err(halt);
                 }
                 retrying::announce::<T, P>($task, $cx, $delay, halt.fault());
                 last_delay = Some($delay);
@@ -109,7 +107,7 @@ macro_rules! work {
                 $cx.count_retry();
             }
         };
-        settle::<T>($cx, flow)?;
+        settle::<T>($cx, flow, $may_await)?;
         if T::__ROLLS_BACK && $cx.status() == Some(Status::Failed) {
             match $rollback {
                 Ok(flow) => {
@@ -133,12 +131,12 @@ pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
 
 /// Settles the run with the result of the checks and `work`.
 #[inline(always)]
-pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow) -> Flow {
+pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow, is_async: bool) -> Flow {
     let flow = match T::SERDE_NAMES {
         [] => flow,
         names => flow.map_err(|halt| halt.with_serde_names(names)),
     };
-    cx.settle_work(flow)
+    cx.settle_work(flow, is_async)
 }
 
 #[inline]
@@ -224,9 +222,9 @@ impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for W
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: false,
-            open: |this_try| poll_once(this_try.open_savepoints(cx)).unwrap_or(Ok(())),
+            open: |attempt| poll_once(attempt.open_savepoints(cx)).unwrap_or(Ok(())),
             work: |_| task.__work(cx),
-            undo: cx.run_actions_blocking(),
+            undo: cx.undo_discarded_blocking(),
             sleep: |delay| std::thread::sleep(delay),
             rollback: Ok(task.__rollback(cx))
         )
@@ -276,16 +274,16 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
     #[inline]
     async fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: true,
-            open: |this_try| {
-                let watcher = cx.cancel_work(this_try.is_timed());
-                let ended = watcher.on_work(this_try.open_savepoints(cx)).await;
+            open: |attempt| {
+                let cancel = cx.cancel_work(attempt.has_own_limit());
+                let ended = cancel.on_work(attempt.open_savepoints(cx)).await;
                 ended.flow(cx)
             },
-            work: |is_timed| {
-                let ended = cx.cancel_work(is_timed).on_work(task.__work(cx)).await;
+            work: |has_own_limit| {
+                let ended = cx.cancel_work(has_own_limit).on_work(task.__work(cx)).await;
                 ended.flow(cx)
             },
-            undo: cx.run_actions().await,
+            undo: cx.undo_discarded().await,
             sleep: |delay| clock::sleep(delay).await,
             rollback: {
                 let result = cx.cleanup_timeout().on(task.__rollback(cx)).await;

@@ -11,12 +11,17 @@ pub trait RunOwner<T> {
     /// The task and its context.
     fn parts(&mut self) -> (&mut T, &mut RunContext);
 
+    /// Frees what the outcome will not hold. Doing that before [`finish`](Self::finish), while the
+    /// owner is still in its place in the future, saves a copy of the context.
+    #[inline]
+    fn release(&mut self) {}
+
     /// Turns the result of the run into what the caller gets.
     fn finish(self, result: Result<(), Error>) -> Self::Output;
 }
 
 /// A task that the caller gave away. With `STRICT`, a failure becomes an error.
-pub(crate) struct Owned<T, const STRICT: bool>(pub(crate) T, pub(crate) OwnedContext);
+pub(crate) struct Owned<T, const STRICT: bool>(pub(crate) T, pub(crate) OwnedContext<true>);
 
 impl<T, const STRICT: bool> RunOwner<T> for Owned<T, STRICT> {
     type Output = Result<Outcome<T>, Error>;
@@ -27,6 +32,11 @@ impl<T, const STRICT: bool> RunOwner<T> for Owned<T, STRICT> {
     }
 
     #[inline(always)]
+    fn release(&mut self) {
+        self.1.end_scope();
+    }
+
+    #[inline(always)]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
         let outcome = self.1.finish(self.0, result);
         if STRICT { outcome?.strict() } else { outcome }
@@ -34,7 +44,7 @@ impl<T, const STRICT: bool> RunOwner<T> for Owned<T, STRICT> {
 }
 
 /// A task that stays with the caller.
-pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) OwnedContext);
+pub(crate) struct Borrowed<'a, T>(pub(crate) &'a mut T, pub(crate) OwnedContext<true>);
 
 impl<T> RunOwner<T> for Borrowed<'_, T> {
     type Output = Result<Report, Error>;
@@ -47,5 +57,22 @@ impl<T> RunOwner<T> for Borrowed<'_, T> {
     #[inline]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
         self.1.finish((), result).map(Outcome::into_report)
+    }
+}
+
+/// A task and a context that both stay with the caller, as those of a nested run do.
+pub(crate) struct Lent<'a, T>(pub(crate) &'a mut T, pub(crate) &'a mut RunContext);
+
+impl<T> RunOwner<T> for Lent<'_, T> {
+    type Output = Result<(), Error>;
+
+    #[inline]
+    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+        (self.0, self.1)
+    }
+
+    #[inline]
+    fn finish(self, result: Result<(), Error>) -> Self::Output {
+        result
     }
 }

@@ -3,27 +3,22 @@
 use std::time::Duration;
 
 use super::policies::Policies;
+use crate::context::attempt::Attempt;
 use crate::context::deadline::Limits;
-use crate::context::transactions::SavepointDepths;
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
-use crate::support::cold_option::ColdBox;
 use crate::support::executor::BoxFuture;
 use crate::{Event, Flow, Halt, RunContext, Status, TimedOut};
 
-/// What one attempt must put back. Most need nothing.
-struct Setting {
-    outer_limits: Option<Limits>,
-    levels: SavepointDepths,
-}
-
-/// One attempt at `work`.
+/// One attempt at `work`, in a task with a retry policy.
 pub(super) struct WorkAttempt {
-    mark: u32,
-    setting: ColdBox<Setting>,
+    attempt: Attempt,
+    /// The limits to put back, if the attempt has a time limit of its own.
+    outer_limits: Option<Limits>,
 }
 
+/// What follows an attempt.
 pub(super) enum Decision {
     Stop(Flow),
     /// WorkAttempt again after this delay, if all can be undone, and otherwise stop with this error.
@@ -33,84 +28,59 @@ pub(super) enum Decision {
 }
 
 impl WorkAttempt {
-    #[inline(always)]
     pub(super) fn begin<T, P: Policies<T>>(task: &T, cx: &mut RunContext, may_await: bool) -> Self {
-        let limit = P::attempt_limit(task, cx);
-        let has_setting = P::RETRIES && (limit.is_some() || cx.has_transactions());
-        let setting = has_setting.then(|| {
-            Box::new(Setting {
-                outer_limits: limit.map(|limit| cx.limit_attempt(limit)),
-                levels: cx.transactions().levels(may_await),
-            })
-        });
         Self {
-            mark: cx.mark(),
-            setting: ColdBox::new(setting),
+            outer_limits: P::attempt_limit(task, cx).map(|limit| cx.limit_attempt(limit)),
+            attempt: Attempt::with_savepoints(cx, may_await),
         }
     }
 
-    #[inline(always)]
-    pub(super) fn is_timed(&self) -> bool {
-        self.setting
-            .as_ref()
-            .is_some_and(|setting| setting.outer_limits.is_some())
+    pub(super) fn has_own_limit(&self) -> bool {
+        self.outer_limits.is_some()
     }
 
-    #[inline(always)]
     pub(super) fn has_savepoints(&self) -> bool {
-        self.setting
-            .as_ref()
-            .is_some_and(|setting| !setting.levels.is_empty())
+        self.attempt.has_savepoints()
     }
 
     pub(super) fn open_savepoints<'a>(&'a self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
-        match &*self.setting {
-            Some(setting) => cx.transactions().open_savepoints(&setting.levels, None),
-            None => Box::pin(std::future::ready(Ok(()))),
-        }
+        let statements = self.attempt.open_savepoints(cx);
+        statements.unwrap_or_else(|| Box::pin(std::future::ready(Ok(()))))
     }
 
-    /// Ends the attempt. A task that `rolls_back` keeps its last attempt's writes, for that to see.
+    /// Ends the attempt. A task that `rolls_back` keeps its last attempt's writes, so that its
+    /// `rollback` can see them.
     pub(super) fn decide<T, P: Policies<T>>(
-        mut self,
+        self,
         task: &T,
         cx: &mut RunContext,
         mut flow: Flow,
         last_delay: Option<Duration>,
         rolls_back: bool,
     ) -> Decision {
-        let Some(Setting {
-            outer_limits,
-            levels,
-        }) = self.setting.take().map(|setting| *setting)
-        else {
-            return self.judge::<T, P>(task, cx, flow, false, last_delay);
-        };
         let mut timed_out = false;
-        if let Some(outer) = outer_limits {
+        if let Some(outer) = self.outer_limits {
             let late = cx.check_deadline().err().filter(|_| is_down_to_time(&flow));
             cx.restore_limits(outer);
             timed_out = late.is_some() && !cx.is_late();
             flow = late.map_or(flow, Err);
         }
-        if flow
-            .as_ref()
-            .is_err_and(|halt| halt.fault().is_some_and(is_timeout))
-        {
+        let fault = flow.as_ref().err().and_then(Halt::fault);
+        if cx.has_transactions() && fault.is_some_and(is_timeout) {
             cx.transactions().note_busy();
         }
-        let decision = self.judge::<T, P>(task, cx, flow, timed_out, last_delay);
+        let decision = Self::judge::<T, P>(task, cx, flow, timed_out, last_delay);
         match &decision {
-            Decision::Stop(flow) if rolls_back || !has_failed(flow) => {
-                cx.transactions().keep(&levels)
-            }
-            _ => cx.transactions().roll_back(&levels),
+            Decision::Stop(flow) => self
+                .attempt
+                .close_savepoints(cx, rolls_back || !has_failed(flow)),
+            Decision::Rerun(_) => self.attempt.close_savepoints(cx, false),
+            Decision::Again(..) => _ = self.attempt.discard(cx),
         }
         decision
     }
 
     fn judge<T, P: Policies<T>>(
-        self,
         task: &T,
         cx: &mut RunContext,
         flow: Flow,
@@ -155,7 +125,7 @@ impl WorkAttempt {
                 false => Decision::Stop(flow),
             };
         }
-        cx.discard_actions(self.mark..cx.mark());
+
         Decision::Again(delay, halt.clone())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::future::ready;
 
-use super::owner::{Borrowed, Owned};
+use super::owner::{Borrowed, Lent, Owned};
 use crate::context::owned::OwnedContext;
 use crate::ending::flow::IntoFlow;
 use crate::ending::work_result::WorkResult;
@@ -133,7 +133,7 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_in(mut self, cx: RunContext) -> Result<Outcome<Self>, Error> {
-        let mut owned = OwnedContext::new(cx);
+        let mut owned = OwnedContext::<false>::new(cx);
         let result = self.__drive(owned.context());
         owned.finish(self, result)
     }
@@ -144,7 +144,7 @@ pub trait SyncTask: Task {
     /// As for [`execute`](Self::execute).
     #[inline]
     fn execute_mut(&mut self, cx: RunContext) -> Result<Report, Error> {
-        let mut owned = OwnedContext::new(cx);
+        let mut owned = OwnedContext::<false>::new(cx);
         let result = self.__drive(owned.context());
         owned.finish((), result).map(Outcome::into_report)
     }
@@ -238,4 +238,13 @@ pub trait AsyncTask: Task + Send {
     fn __rollback(&mut self, _cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send {
         ready(())
     }
+}
+
+/// Runs an async task in a context that the caller keeps, as `__drive` runs a sync one.
+#[inline]
+pub(crate) fn drive_lent<'a, T: AsyncTask>(
+    task: &'a mut T,
+    cx: &'a mut RunContext,
+) -> impl Future<Output = Result<(), Error>> + Send {
+    T::__driver().run(Lent(task, cx))
 }

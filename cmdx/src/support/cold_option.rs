@@ -71,3 +71,9 @@ impl<P, D: Dispose<P>> DerefMut for ColdOption<P, D> {
         &mut self.0
     }
 }
+
+impl<P, D: Dispose<P>> Default for ColdOption<P, D> {
+    fn default() -> Self {
+        Self::new(None)
+    }
+}

@@ -44,9 +44,9 @@ use std::sync::{Arc, OnceLock};
 
 use apalis_core::error::{AbortError, BoxDynError};
 
-use crate::compose::nested::Nested;
+use crate::context::child_run::ChildRun;
 use crate::middleware::Correlator;
-use crate::run::driver::Driver;
+use crate::run::task::drive_lent;
 use crate::support::clock;
 use crate::{AsyncTask, Error, ErrorKind, Outcome, Report, RunContext, Unfinished};
 use payload::{Envelope, Unreadable};
@@ -174,9 +174,10 @@ async fn run_unthrottled<T: AsyncTask>(mut task: T, mut cx: RunContext) -> Resul
     loop {
         let result = {
             let (metadata, _cancel_guard) = (cx.metadata().clone(), cx.take_turn().await);
-            T::__driver()
-                .run(Nested::new(&mut cx, &mut task).with_metadata(metadata))
-                .await
+            let mut run = ChildRun::new(&mut cx);
+            *run.child.metadata_mut() = metadata;
+            let result = drive_lent(&mut task, &mut run.child).await;
+            run.finish((), result)
         };
         let error = match result.and_then(Outcome::strict) {
             Ok(outcome) => return Ok(outcome.into_report()),

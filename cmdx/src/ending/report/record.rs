@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::ids::Ids;
 use super::{ByChain, Report};
 use crate::ending::cause::Cause;
-use crate::ending::flow::signal::{Literal, Signal};
+use crate::ending::flow::signal::{Answer, Literal, Signal};
 use crate::stack::declaration::Declaration;
 use crate::support::ambient::{Correlator, Id};
 use crate::{Errors, Status};
@@ -140,8 +140,17 @@ impl Report {
     }
 
     #[inline(always)]
-    pub(crate) fn record_status(&mut self, status: Status) {
-        self.status = status;
+    pub(crate) fn record_success(&mut self) {
+        self.status = Status::Success;
+    }
+
+    #[inline]
+    pub(crate) fn record_answer(&mut self, answer: Answer) {
+        match answer {
+            Answer::Success => self.record_success(),
+            Answer::Literal(literal) if self.can_hold(literal) => self.record_literal(literal),
+            answer => self.record(answer.into()),
+        }
     }
 
     #[inline(always)]
@@ -150,7 +159,7 @@ impl Report {
         self.status = literal.status;
     }
 
-    pub(crate) fn record(&mut self, mut signal: Signal) {
+    fn record(&mut self, mut signal: Signal) {
         self.status = signal.status;
         let is_bare = signal.reason.is_none() && signal.cause.is_none() && signal.origin.is_none();
         if is_bare && signal.metadata.is_empty() {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::single_flight::Leader;
 use super::store::Store;
-use crate::context::actions::{Body, BoxedAction, Name, Perform, When};
+use crate::actions::{ActionId, Kind};
+use crate::context::actions::{Body, BoxedAction, Name};
 use crate::context::rollback::Rollback;
 use crate::middleware::setting::note_swallowed;
 use crate::support::executor::{BoxFuture, poll_once};
@@ -27,7 +28,7 @@ pub(super) struct CacheLookup {
     /// Without it, every future here is ready at once.
     pub(super) may_await: bool,
     pub(super) lead: Option<Leader>,
-    pub(super) first_action: u32,
+    pub(super) first_action: ActionId,
 }
 
 impl CacheLookup {
@@ -75,21 +76,18 @@ impl CacheLookup {
     pub(super) fn keep(mut self, cx: &mut RunContext, entry: Vec<u8>) -> BoxFuture<'_, ()> {
         Box::pin(async move {
             let has_rollback = matches!(cx.rollback_state(), Rollback::Armed(_));
-            if !cx.has_transactions() && !has_rollback && cx.mark() == self.first_action {
+            if !cx.has_transactions() && !has_rollback && cx.next_action() == self.first_action {
                 let stored = self.store_now(entry).await;
                 return stored.unwrap_or_else(|error| note_swallowed(cx, ERROR_KEY, &error));
             }
             // A parent may go on for long, and may ask for this key again.
             self.lead.take_if(|_| cx.is_nested());
-            let (may_await, mut later) = (self.may_await, Later(Some((self, entry))));
-            let body = match may_await {
-                true => Body::Awaiting(Box::new(later)),
-                false => Body::Blocking(Box::new(move |cx| {
-                    poll_once(later.perform(cx)).unwrap_or(Ok(()))
-                })),
+            let body = match self.may_await {
+                true => Body::of_future(self.store_now(entry)),
+                false => Body::of_closure(|| poll_once(self.store_now(entry)).unwrap_or(Ok(()))),
             };
-            cx.file(
-                When::Commit,
+            cx.register(
+                Kind::Commit,
                 BoxedAction::new(
                     Name::Quiet(|cx, error| note_swallowed(cx, ERROR_KEY, &**error)),
                     body,
@@ -105,18 +103,5 @@ impl CacheLookup {
             .await;
         self.lead.into_iter().for_each(|lead| lead.land(&entry));
         stored
-    }
-}
-
-struct Later(Option<(CacheLookup, Vec<u8>)>);
-
-impl Perform for Later {
-    fn perform<'a>(&'a mut self, _: &'a mut RunContext) -> BoxFuture<'a, Flow> {
-        Box::pin(async move {
-            match self.0.take() {
-                Some((visit, entry)) => visit.store_now(entry).await,
-                None => Ok(()),
-            }
-        })
     }
 }

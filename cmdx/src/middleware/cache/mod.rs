@@ -152,7 +152,7 @@ impl Cache {
             ttl: self.ttl,
             may_await,
             lead: None,
-            first_action: cx.mark(),
+            first_action: cx.next_action(),
         })
     }
 

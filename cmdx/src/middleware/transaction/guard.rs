@@ -35,7 +35,7 @@ impl<'a> TransactionGuard<'a> {
         source: usize,
         may_await: bool,
     ) -> Flow<Self> {
-        let (entry, savepoints) = (next_entry(cx), cx.transactions().levels(may_await));
+        let (entry, savepoints) = (next_entry(cx), cx.transactions().depths(may_await));
         let (mut own, mut outer_entry) = (None, None);
         if let Some(slot) = cx
             .transactions()

@@ -156,7 +156,7 @@ impl Transaction {
             let mut reruns = 0;
             loop {
                 let (first_action, mut level) =
-                    (cx.mark(), with_sqlx::begin(self, cx, reruns)?.await?);
+                    (cx.next_action(), with_sqlx::begin(self, cx, reruns)?.await?);
                 let result = run_rest!(next, task, level.context());
                 let (flow, conflict) = level.finish(result).await;
                 let Some(conflict) = conflict else {

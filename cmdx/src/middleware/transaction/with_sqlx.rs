@@ -12,7 +12,9 @@ use super::Transaction;
 use super::dialect::Dialect;
 use super::guard::{self, TransactionGuard, ends_well};
 pub(crate) use super::sqlx_transaction::SqlxTransaction;
+use crate::actions::ActionId;
 use crate::context::actions::CommitOutcome;
+use crate::context::attempt::Attempt;
 use crate::context::transactions::{Connection, TransactionState};
 use crate::ending::cause::Cause;
 use crate::support::clock;
@@ -199,15 +201,14 @@ impl Drop for SqlxGuard<'_> {
 /// Undoes what the last run of the transaction filed, and waits. It says whether another may follow.
 pub(super) fn prepare_rerun(
     cx: &mut RunContext,
-    first_action: u32,
+    first_action: ActionId,
     delay: Duration,
 ) -> BoxFuture<'_, bool> {
     Box::pin(async move {
         let retries = cx.retries() + 1;
-        cx.discard_attempt(false);
-        cx.discard_actions(first_action..cx.mark());
-        cx.run_actions().await;
-        if cx.is_undo_outstanding() || cx.restart(false).is_err() {
+        cx.discard_last_attempt(false);
+        Attempt::since(first_action).discard(cx);
+        if !cx.undo_discarded().await || cx.restart(false).is_err() {
             return false;
         }
         cx.set_retries(retries);

@@ -109,8 +109,8 @@ fn metrics_have_units_and_can_tell_ends_and_namesakes_apart() {
         );
     }
     for expected in [
-        "Ends backends::signals::Ends failed invalid",
-        "Ends backends::signals::Ends failed timeout",
+        "Ends backends::reporting::Ends failed invalid",
+        "Ends backends::reporting::Ends failed timeout",
         "signals open",
     ] {
         assert!(

@@ -1,0 +1,253 @@
+//! The state machine of one run's actions.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+/// The place of an action in the order in which a run registered its actions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ActionId(u32);
+
+impl ActionId {
+    pub(crate) const FIRST: Self = Self(0);
+    /// An id after that of every action, to end an open range with.
+    pub(crate) const END: Self = Self(u32::MAX);
+
+    /// Gives this id, and moves on to the next.
+    pub(crate) fn advance(&mut self) -> Self {
+        let next = Self((self.0 + 1).min(Self::END.0 - 1));
+        std::mem::replace(self, next)
+    }
+}
+
+/// What an action is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Undo,
+    Commit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    /// The end of its attempt or its run has yet to decide whether it runs.
+    Open(Kind),
+    /// It is an undo action of something that has failed, and runs at the next chance.
+    Overdue,
+    /// It is a commit action past the point of no return, and runs however the run ends.
+    Committed,
+}
+
+struct Entry<A> {
+    id: ActionId,
+    state: State,
+    /// It fell due in a nested run, where the parent's transaction may be in its way.
+    fell_due_nested: bool,
+    action: A,
+}
+
+/// An action that is to run now.
+pub(crate) struct Due<A> {
+    pub(crate) action: A,
+    pub(crate) kind: Kind,
+    /// Whether a failure may be answered with [`Ledger::try_again_last`].
+    pub(crate) may_try_again: bool,
+}
+
+/// The actions of one run, with those that its nested runs have passed up.
+pub(crate) struct Ledger<A> {
+    /// The ids never decrease from front to back.
+    entries: VecDeque<Entry<A>>,
+    /// How many entries are overdue, so that a ledger with none is never searched.
+    overdue: usize,
+    second_tries: VecDeque<A>,
+    is_outermost: bool,
+    /// Whether the run ended well, once it has ended.
+    ended_well: Option<bool>,
+    /// A `COMMIT` is in flight, and its result will decide between the undo and the commit actions.
+    awaits_commit: bool,
+    has_failed_undo: bool,
+}
+
+impl<A> Ledger<A> {
+    pub(crate) fn new(is_outermost: bool) -> Self {
+        Self {
+            entries: VecDeque::new(),
+            overdue: 0,
+            second_tries: VecDeque::new(),
+            is_outermost,
+            ended_well: None,
+            awaits_commit: false,
+            has_failed_undo: false,
+        }
+    }
+
+    /// Adds an action, before all that have this id or a later one.
+    pub(crate) fn register(&mut self, id: ActionId, kind: Kind, action: A) {
+        let entry = Entry {
+            id,
+            state: State::Open(kind),
+            fell_due_nested: false,
+            action,
+        };
+        self.entries.insert(self.position(id), entry);
+    }
+
+    /// Makes the undo actions with these ids overdue, and drops the commit actions. It says whether
+    /// that left anything new to undo.
+    pub(crate) fn discard(&mut self, ids: Range<ActionId>) -> bool {
+        let (start, before) = (self.position(ids.start), self.overdue);
+        let mut kept = start;
+        for index in start..self.entries.len() {
+            let entry = &mut self.entries[index];
+            match entry.state {
+                _ if entry.id >= ids.end => {}
+                State::Open(Kind::Commit) => continue,
+                State::Open(Kind::Undo) => {
+                    entry.state = State::Overdue;
+                    self.overdue += 1;
+                }
+                State::Overdue | State::Committed => {}
+            }
+            self.entries.swap(kept, index);
+            kept += 1;
+        }
+        self.entries.truncate(kept);
+        self.overdue > before
+    }
+
+    /// Passes the point of no return: drops the open undo actions, and makes the open commit actions
+    /// certain. A nested run has no such point.
+    pub(crate) fn commit(&mut self) {
+        if self.is_outermost {
+            self.entries.retain_mut(|entry| {
+                if entry.state == State::Open(Kind::Commit) {
+                    entry.state = State::Committed;
+                }
+                entry.state != State::Open(Kind::Undo)
+            });
+        }
+    }
+
+    /// Takes out the open actions, since nobody can know which kind is due.
+    pub(crate) fn take_open(&mut self) -> Vec<(Kind, A)> {
+        let mut open = Vec::new();
+        for entry in std::mem::take(&mut self.entries) {
+            match entry.state {
+                State::Open(kind) => open.push((kind, entry.action)),
+                _ => self.entries.push_back(entry),
+            }
+        }
+        open
+    }
+
+    /// Ends the run. Only the first call says how it ended.
+    pub(crate) fn end(&mut self, ended_well: bool) {
+        self.ended_well.get_or_insert(ended_well);
+        self.apply_end();
+    }
+
+    /// Says whether a `COMMIT` is in flight. While one is, the end of the run makes nothing due.
+    pub(crate) fn set_awaits_commit(&mut self, awaits_commit: bool) {
+        self.awaits_commit = awaits_commit;
+        self.apply_end();
+    }
+
+    fn apply_end(&mut self) {
+        if let Some(ended_well) = self.ended_well.filter(|_| !self.awaits_commit) {
+            if !ended_well {
+                self.discard(ActionId::FIRST..ActionId::END);
+            }
+            self.commit();
+        }
+    }
+
+    /// Whether the outermost run has ended, so that what runs now are the last actions.
+    pub(crate) fn is_closing(&self) -> bool {
+        self.is_outermost && self.ended_well.is_some()
+    }
+
+    /// Turns a nested run's ledger into part of its parent's, where all its actions have one id.
+    pub(crate) fn pass_up(&mut self, id: ActionId, is_outermost: bool) {
+        (self.is_outermost, self.ended_well, self.awaits_commit) = (is_outermost, None, false);
+        for entry in &mut self.entries {
+            entry.id = id;
+            entry.fell_due_nested |= entry.state == State::Overdue;
+        }
+    }
+
+    /// Adds a ledger that has been [passed up](Self::pass_up).
+    pub(crate) fn adopt(&mut self, mut child: Self) {
+        let has_entries = !child.entries.is_empty();
+        self.entries.append(&mut child.entries);
+        self.second_tries.append(&mut child.second_tries);
+        self.overdue += child.overdue;
+        self.has_failed_undo |= child.has_failed_undo;
+        if has_entries {
+            self.apply_end();
+        }
+    }
+
+    /// The action that [`take_due`](Self::take_due) would give.
+    pub(crate) fn next_due(&self) -> Option<&A> {
+        match self.last_overdue() {
+            Some(index) => Some(&self.entries[index].action),
+            None if !self.is_closing() || self.awaits_commit => None,
+            None => (self.second_tries.front()).or(self.entries.front().map(|first| &first.action)),
+        }
+    }
+
+    /// Takes the action that is to run next: the overdue undo actions, last first, and after the end
+    /// of the outermost run the second tries and then the commit actions, in order.
+    pub(crate) fn take_due(&mut self) -> Option<Due<A>> {
+        self.next_due()?;
+        let (action, kind, was_nested) = if let Some(index) = self.last_overdue() {
+            let entry = self.entries.remove(index)?;
+            self.overdue -= 1;
+            (
+                entry.action,
+                Kind::Undo,
+                entry.fell_due_nested || !self.is_outermost,
+            )
+        } else if let Some(action) = self.second_tries.pop_front() {
+            (action, Kind::Undo, false)
+        } else {
+            (self.entries.pop_front()?.action, Kind::Commit, false)
+        };
+        let may_try_again = was_nested && !self.is_closing();
+        Some(Due {
+            action,
+            kind,
+            may_try_again,
+        })
+    }
+
+    /// Keeps an undo action that failed, for one more try at the end of the outermost run.
+    pub(crate) fn try_again_last(&mut self, action: A) {
+        self.has_failed_undo = true;
+        self.second_tries.push_back(action);
+    }
+
+    /// Notes that an undo action did not finish.
+    pub(crate) fn note_failed_undo(&mut self) {
+        self.has_failed_undo = true;
+    }
+
+    /// Whether something is still not undone, so that another attempt could do it twice.
+    pub(crate) fn is_undo_outstanding(&self) -> bool {
+        self.has_failed_undo || self.overdue > 0
+    }
+
+    /// Every action that may yet run.
+    pub(crate) fn actions_mut(&mut self) -> impl Iterator<Item = &mut A> {
+        let entries = self.entries.iter_mut().map(|entry| &mut entry.action);
+        entries.chain(&mut self.second_tries)
+    }
+
+    fn position(&self, id: ActionId) -> usize {
+        self.entries.partition_point(|entry| entry.id < id)
+    }
+
+    fn last_overdue(&self) -> Option<usize> {
+        let mut entries = (self.overdue > 0).then(|| self.entries.iter())?;
+        entries.rposition(|entry| entry.state == State::Overdue)
+    }
+}

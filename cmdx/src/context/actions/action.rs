@@ -1,0 +1,99 @@
+//! One action of any kind, with its type erased.
+
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+
+use crate::context::values::Values;
+use crate::ending::cause::Cause;
+use crate::support::executor::BoxFuture;
+use crate::{Flow, RunContext};
+
+/// An action of any kind.
+pub struct BoxedAction {
+    pub(super) name: Name,
+    pub(super) body: Body,
+    /// The typed values that the nested runs which passed it up had inserted, outermost last.
+    pub(super) values: Vec<Arc<Values>>,
+}
+
+/// What an action is called in reports and logs.
+#[derive(Clone, Copy)]
+pub(crate) enum Name {
+    Task(&'static str),
+    Rollback(&'static str),
+    /// A closure or a future, which can run only once and takes no context.
+    Inline(&'static str, &'static Location<'static>),
+    /// A built-in's own action, which is never listed. This function is told of its error instead.
+    #[cfg_attr(not(feature = "cache"), expect(dead_code))]
+    Quiet(fn(&mut RunContext, &Cause)),
+}
+
+/// An action's code.
+pub(crate) enum Body {
+    Sync(Box<dyn FnMut(&mut RunContext) -> Flow + Send>),
+    Async(Box<dyn Perform>),
+}
+
+/// An async action's code.
+pub(crate) trait Perform: Send {
+    fn perform<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow>;
+}
+
+impl BoxedAction {
+    pub(crate) fn new(name: Name, body: Body) -> Self {
+        Self {
+            name,
+            body,
+            values: Vec::new(),
+        }
+    }
+
+    /// Whether it needs a context, and can run more than once.
+    pub(super) fn is_task(&self) -> bool {
+        matches!(self.name, Name::Task(_) | Name::Rollback(_))
+    }
+
+    pub(super) fn is_async(&self) -> bool {
+        matches!(self.body, Body::Async(_))
+    }
+}
+
+impl Body {
+    /// The code of an action that is one future.
+    pub(crate) fn of_future(future: impl Future<Output = Flow> + Send + 'static) -> Self {
+        struct Once<F>(Option<F>);
+
+        impl<F: Future<Output = Flow> + Send> Perform for Once<F> {
+            fn perform<'a>(&'a mut self, _: &'a mut RunContext) -> BoxFuture<'a, Flow> {
+                match self.0.take() {
+                    Some(future) => Box::pin(future),
+                    None => Box::pin(std::future::ready(Ok(()))),
+                }
+            }
+        }
+
+        Self::Async(Box::new(Once(Some(future))))
+    }
+
+    /// The code of an action that is one closure.
+    pub(crate) fn of_closure(closure: impl FnOnce() -> Flow + Send + 'static) -> Self {
+        let mut closure = Some(closure);
+        Self::Sync(Box::new(move |_| {
+            closure.take().map_or(Ok(()), |closure| closure())
+        }))
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Task(task) => f.write_str(task),
+            Self::Rollback(task) => write!(f, "{task}::rollback"),
+            Self::Inline(kind, place) => {
+                write!(f, "{kind} at {}:{}", place.file(), place.line())
+            }
+            Self::Quiet(_) => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Telling the ledger what happens in a run: new actions, discarded attempts, commits and the end.
+
+use std::fmt::Display;
+use std::ops::Range;
+
+use super::{BoxedAction, Name};
+use crate::actions::{ActionId, Kind};
+use crate::ending::cause::Cause;
+use crate::support::executor::BoxFuture;
+use crate::{Halt, RunContext};
+
+/// How a `COMMIT` ended.
+#[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), expect(dead_code))]
+pub(crate) enum CommitOutcome {
+    Committed,
+    Refused(Halt),
+    Unknown(Halt),
+}
+
+impl RunContext {
+    /// Marks the point of no return: the undo actions so far are dropped, and the commit actions
+    /// so far will run however the run ends. In a nested run it does nothing.
+    ///
+    /// `Transaction` calls it once its commit has gone through, and so should a layer of your own.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Save;
+    ///
+    /// #[task]
+    /// impl Save {
+    ///     fn work(&mut self, cx: &mut RunContext) -> Flow {
+    ///         cx.on_undo(|| Err::<(), _>("too late to undo"));
+    ///         cx.commit();
+    ///         fail!("after the commit")
+    ///     }
+    /// }
+    ///
+    /// assert!(Save.execute()?.unfinished().is_empty());
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
+    pub fn commit(&mut self) {
+        if let Some(actions) = self.actions() {
+            actions.ledger.commit();
+        }
+    }
+
+    /// The id that the next action will get.
+    #[inline]
+    pub(crate) fn next_action(&self) -> ActionId {
+        self.next_action
+    }
+
+    pub(crate) fn register(&mut self, kind: Kind, action: BoxedAction) {
+        let id = self.next_action.advance();
+        self.actions_mut().ledger.register(id, kind, action);
+    }
+
+    /// Registers an undo action in the place that was next at an earlier time.
+    pub(crate) fn register_undo_at(&mut self, id: ActionId, action: BoxedAction) {
+        self.actions_mut().ledger.register(id, Kind::Undo, action);
+    }
+
+    /// Keeps an undo action that has failed, for one more try at the end of the outermost run.
+    pub(crate) fn register_second_try(&mut self, action: BoxedAction) {
+        self.actions_mut().ledger.try_again_last(action);
+    }
+
+    /// Makes the undo actions with these ids overdue, and says whether there are any.
+    pub(in crate::context) fn discard_actions(&mut self, ids: Range<ActionId>) -> bool {
+        self.actions()
+            .is_some_and(|actions| actions.ledger.discard(ids))
+    }
+
+    /// Makes due what the end of the run calls for.
+    pub(crate) fn end_actions(&mut self, ended_well: bool) {
+        if let Some(actions) = self.actions() {
+            actions.ledger.end(ended_well);
+        }
+    }
+
+    /// Lets a `COMMIT` that nobody awaits any more decide which actions are due.
+    #[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), expect(dead_code))]
+    pub(crate) fn await_commit(&mut self, commit: BoxFuture<'static, CommitOutcome>) {
+        let actions = self.actions_mut();
+        actions.commit = Some(commit);
+        actions.ledger.set_awaits_commit(true);
+    }
+
+    /// Takes in the result of the `COMMIT` that [`await_commit`](Self::await_commit) was given.
+    pub(super) fn obey_commit(&mut self, outcome: CommitOutcome) {
+        match outcome {
+            CommitOutcome::Committed => self.commit(),
+            CommitOutcome::Refused(_) => {}
+            CommitOutcome::Unknown(why) => self.doubt_actions(&why),
+        }
+        let actions = self.actions_mut();
+        actions.commit = None;
+        actions.ledger.set_awaits_commit(false);
+    }
+
+    /// Lists every open action as unfinished. Nobody can know whether a commit went through, so
+    /// neither kind is safe to run.
+    pub(crate) fn doubt_actions(&mut self, why: &dyn Display) {
+        let doubted = self.actions().map(|actions| actions.ledger.take_open());
+        let error = Cause::new(format!(
+            "it is unknown whether the commit went through: {why}"
+        ));
+        for (kind, action) in doubted.into_iter().flatten() {
+            if !matches!(action.name, Name::Quiet(_)) {
+                self.leave_unfinished(action.name, error.clone(), kind);
+            }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! The parts of a run that most runs never need, and the pool that saves allocating them.
+
+use std::sync::Arc;
+
+use super::RunContext;
+use super::actions::ActionsCell;
+use super::attempt::Attempt;
+use super::deadline::Times;
+use super::injection::Injector;
+use super::observers::Observers;
+use super::phases::Unwinding;
+use super::progress::Progress;
+use super::rollback::Rollback;
+use super::transactions::Transactions;
+use super::values::Values;
+use crate::support::cold_option::{ColdBox, Dispose};
+use crate::support::pool::Pool;
+
+/// The parts of a run that end with it. Each has one job, and a file of its own.
+#[derive(Default)]
+pub(super) struct Scope {
+    pub(super) values: Values,
+    /// Unless this is set, no part but the values has been touched.
+    has_more_than_values: bool,
+    pub(super) times: Times,
+    pub(super) progress: Option<Arc<Progress>>,
+    pub(super) actions: Option<ActionsCell>,
+    /// What a layer's last call of `next` left.
+    pub(super) attempt: Option<Box<Attempt>>,
+    pub(super) rollback: Rollback,
+    pub(super) transactions: Transactions,
+    pub(super) observers: Observers,
+    pub(super) injector: Option<Arc<Injector>>,
+    pub(super) unwinding: ColdBox<Unwinding>,
+}
+
+thread_local! {
+    static POOL: Pool<Box<Scope>> = const { Pool::new() };
+}
+
+#[inline(never)]
+fn unused_scope() -> Box<Scope> {
+    POOL.try_with(Pool::take).ok().flatten().unwrap_or_default()
+}
+
+/// Empties a scope, and puts it back in the thread's pool.
+pub(super) struct Pooled;
+
+impl Dispose<Box<Scope>> for Pooled {
+    #[inline(never)]
+    fn dispose(mut scope: Box<Scope>) {
+        // The drop of a user's value may run a task, so the scope is emptied before the pool is used.
+        if !scope.values.is_empty() {
+            scope.values.empty();
+        }
+        if scope.has_more_than_values {
+            scope.empty_the_rest();
+        }
+        let _ = POOL.try_with(|pool| pool.keep(scope));
+    }
+}
+
+impl Scope {
+    /// This names every field, so that a new one cannot pass from one run to the next unnoticed.
+    fn empty_the_rest(&mut self) {
+        let Self {
+            values: _,
+            has_more_than_values,
+            times,
+            progress,
+            actions,
+            attempt,
+            rollback,
+            transactions,
+            observers,
+            injector,
+            unwinding,
+        } = self;
+        (*has_more_than_values, *times, *rollback) = Default::default();
+        (*actions, *attempt, *injector, *unwinding) = Default::default();
+        Progress::reset(progress);
+        transactions.clear();
+        observers.clear();
+    }
+}
+
+impl RunContext {
+    /// The scope, which is taken from the pool on first use.
+    #[inline]
+    pub(super) fn scope_mut(&mut self) -> &mut Scope {
+        let scope = self.scope_for_values();
+        scope.has_more_than_values = true;
+        scope
+    }
+
+    /// [`scope_mut`](Self::scope_mut) for a caller that touches only the typed values.
+    #[inline]
+    pub(super) fn scope_for_values(&mut self) -> &mut Scope {
+        self.scope.get_or_insert_with(unused_scope)
+    }
+
+    /// Whether the run has had no deadline, action, transaction or raised error.
+    #[inline]
+    pub(super) fn is_plain(&self) -> bool {
+        self.scope
+            .as_ref()
+            .is_none_or(|scope| !scope.has_more_than_values)
+    }
+}
