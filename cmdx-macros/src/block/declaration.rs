@@ -6,7 +6,7 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{Path, Type};
 
-use super::objects::alias;
+use super::names::alias;
 use super::{Block, Role};
 use crate::statement::{Action, Change, Entry, Kind, Name, Place, Subject, Table};
 use crate::support::spelling::{last_name, owner, source_text, type_name};

@@ -3,20 +3,15 @@
 //! A table that only appends needs no plan. Otherwise the planner's result comes back as const
 //! arguments, and since each costs compile time, only those are emitted that the changes can need.
 
-use proc_macro2::{Ident, TokenStream};
+use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 
 use super::Block;
 use super::gates::constant_gates;
-use super::objects::alias;
+use super::names::{alias, plan};
 use crate::statement::{Change, Entry, Name, Place, Source, Subject, Table};
 
 const MAX_ENTRIES: usize = 64;
-
-/// The constant that holds a table's plan.
-pub fn plan(table: Table) -> Ident {
-    format_ident!("__{}", format!("{table:?}").to_uppercase())
-}
 
 impl Block<'_> {
     pub(super) fn edits(&self) -> TokenStream {

@@ -1,14 +1,13 @@
 //! `if:`, `unless:` and `with:` as expressions of `__task` and `__cx`.
 
-use proc_macro2::{Ident, Span, TokenStream};
+use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{BinOp, Expr, ExprClosure, Lit, Pat, UnOp};
+use syn::{BinOp, Expr, Lit, UnOp};
 
 use super::Block;
-use super::entries::Bounds;
-use super::objects::alias;
-use crate::body::signature::call;
+use super::bounds::Bounds;
+use super::names::alias;
 use crate::statement::{Entry, GateForm, Reader};
 use crate::support::site::at;
 use crate::support::spelling::{last_name, ungroup};
@@ -78,36 +77,6 @@ impl Block<'_> {
         }
         parts
     }
-
-    /// Calls a function of the task that returns `output`.
-    pub(super) fn call_reader(
-        &self,
-        reader: &Reader,
-        output: &TokenStream,
-        extra: &str,
-    ) -> TokenStream {
-        let (task, krate) = (self.task_type(), &self.site.krate);
-        let extra_type = match extra {
-            "__cx" => quote!(#krate::RunContext),
-            _ => quote!(__cmdx::DynError),
-        };
-        let call = match reader {
-            Reader::Closure(closure) => {
-                let parameters = [("__task", quote!(&#task)), (extra, quote!(&#extra_type))];
-                return call_closure(closure, &parameters, output);
-            }
-            Reader::Path(path) => match self.method(path) {
-                Some(signature) => call(path, signature, &["__task", extra]),
-                None => {
-                    let extra = Ident::new(extra, Span::call_site());
-                    quote_spanned! {at(path.span())=>
-                        __cmdx::Reads::<#task, #extra_type, _>::read(#path, __task, #extra)
-                    }
-                }
-            },
-        };
-        quote!(({ let __answer: #output = #call; __answer }))
-    }
 }
 
 /// Whether the entry runs, as a constant, if it has gates and all are literals or `cfg!`.
@@ -133,26 +102,5 @@ fn is_constant(expr: &Expr) -> bool {
                 && is_constant(&binary.right)
         }
         _ => false,
-    }
-}
-
-/// Calls a closure with as many of `parameters` as it takes. Going through a `fn` type lets it
-/// leave its own types out.
-pub fn call_closure(
-    closure: &ExprClosure,
-    parameters: &[(&str, TokenStream)],
-    output: &TokenStream,
-) -> TokenStream {
-    let taken = closure.inputs.iter().zip(parameters);
-    let types = taken.clone().map(|(pattern, (_, ty))| match pattern {
-        Pat::Type(typed) => quote::ToTokens::to_token_stream(&typed.ty),
-        _ => ty.clone(),
-    });
-    let arguments = taken.map(|(pattern, (name, _))| Ident::new(name, at(pattern.span())));
-    quote_spanned! {at(closure.span())=>
-        ({
-            let __closure: fn(#(#types),*) -> #output = #closure;
-            __closure(#(#arguments),*)
-        })
     }
 }

@@ -1,11 +1,14 @@
 //! An impl under `#[task]` or `#[stack]`: its statements, read and then emitted as data
 //! ([`declaration`]), as types ([`edits`]) and as code ([`entries`]).
 
+mod bounds;
+mod calls;
 mod declaration;
 mod edits;
 mod entries;
 mod gates;
 mod methods;
+mod names;
 mod objects;
 
 use proc_macro2::{Ident, Span, TokenStream};

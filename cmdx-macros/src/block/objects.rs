@@ -4,24 +4,11 @@ use proc_macro2::{Ident, TokenStream};
 use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 
-use super::{Block, edits};
+use super::Block;
+use super::bounds::Access;
+use super::names::{alias, plan};
 use crate::statement::{Object, Source, Table};
 use crate::support::site::at;
-
-/// The checked alias of change `number`'s type. `part` tells its gates from its subject.
-pub fn alias(number: usize, part: &str) -> Ident {
-    format_ident!("__Type{number}{part}")
-}
-
-/// How generated code reaches an object.
-pub struct Access {
-    /// The type, for bounds. It is left unchecked there, since aliases cost each inheriting task.
-    pub bound: TokenStream,
-    /// The checked type.
-    pub ty: TokenStream,
-    /// An expression of type `&Type`.
-    pub value: TokenStream,
-}
 
 impl Block<'_> {
     /// Emits an object's alias and storage. `noun` picks the runtime's check.
@@ -67,7 +54,7 @@ impl Block<'_> {
         items: &mut TokenStream,
     ) -> Access {
         let (ty, span) = (&object.ty, object.ty.span());
-        let (needed, plan) = (alias(number, "IfMissing"), edits::plan(Table::Layers));
+        let (needed, plan) = (alias(number, "IfMissing"), plan(Table::Layers));
         let alias = format_ident!("{}", alias(number, ""), span = span);
         let needed = format_ident!("{needed}", span = span);
         items.extend(quote!(type #needed = __cmdx::Checked<{ #plan.uses(#number) }, #ty>;));

@@ -5,7 +5,6 @@ use std::task::{Context, Poll, ready};
 
 use super::RunContext;
 use super::phases::WORK;
-use super::rollback::Rollback;
 use crate::ending::flow::{Blame, Raise};
 use crate::{Error, ErrorKind, Flow, Halt, Status};
 
@@ -81,7 +80,7 @@ impl<'a> Ending<'a> {
                 .unwinding
                 .as_ref()
                 .is_some_and(|own| own.raised.is_some())
-                && matches!(scope.rollback, Rollback::Armed(_));
+                && self.0.is_rollback_armed();
             scope.actions.is_some() && !(is_left && self.0.position.is_nested)
         })
     }

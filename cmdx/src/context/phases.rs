@@ -179,11 +179,6 @@ impl RunContext {
         self.raise(raise, Phase::Raised)
     }
 
-    #[cfg(any(feature = "sqlite", feature = "postgres"))]
-    pub(crate) fn set_retries(&mut self, retries: u32) {
-        self.report.set_retries(retries);
-    }
-
     #[inline(always)]
     pub(crate) fn has_reached_work(&self) -> bool {
         self.state.reached_work

@@ -24,6 +24,11 @@ impl RunContext {
             .map_or(Rollback::Untracked, |scope| scope.rollback)
     }
 
+    pub(super) fn is_rollback_armed(&self) -> bool {
+        matches!(self.rollback_state(), Rollback::Armed(_))
+    }
+
+    /// Has a step note when its `work` starts and when its `rollback` runs.
     pub(crate) fn track_rollback(&mut self) {
         self.scope_mut().rollback = Rollback::NotDue;
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::chain::row::run_rest;
+use crate::middleware::internals::run_rest;
 use crate::prelude::*;
 use crate::support::ambient::{AmbientId, Correlator, Id};
 

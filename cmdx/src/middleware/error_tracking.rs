@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use sentry_core::{Hub, SentryFutureExt};
 
-use crate::chain::row::run_rest;
-use crate::context::actions::Listener;
-use crate::ending::cause::Cause;
+use crate::middleware::internals::Cause;
+use crate::middleware::internals::Listener;
+use crate::middleware::internals::run_rest;
 use crate::prelude::*;
 use crate::support::executor::boxed;
 

@@ -31,6 +31,7 @@ mod error_tracking;
 mod feature_flag;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 mod idempotent;
+mod internals;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod named;

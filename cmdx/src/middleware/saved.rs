@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
-use crate::run::task_data::StoredValue;
+use crate::middleware::internals::StoredValue;
 use crate::support::canonical::{self, Writer};
 use crate::{RunContext, TaskData};
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::setting::require;
-use crate::chain::next::run_within;
-use crate::context::deadline::Limited;
+use crate::middleware::internals::Limited;
+use crate::middleware::internals::run_within;
 use crate::prelude::*;
 
 /// Fails a run that takes too long, with a reason such as "Task timed out after 5 seconds",

@@ -7,7 +7,7 @@ use tracing::span::Entered;
 use tracing::{Level, Span, field};
 
 use super::outcome_labels::OutcomeLabels;
-use crate::chain::row::{Row, run_rest};
+use crate::middleware::internals::{Row, run_rest};
 use crate::prelude::*;
 
 /// Opens a `tracing` span named `task`, at the info level, for each run. A nested task's span is

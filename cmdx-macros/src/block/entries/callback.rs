@@ -5,7 +5,7 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ExprClosure, ReturnType};
 
-use crate::block::gates::call_closure;
+use crate::block::calls::call_closure;
 use crate::body::parameters::forward_flow;
 use crate::body::signature::result_span;
 use crate::statement::{Object, Source, Subject};

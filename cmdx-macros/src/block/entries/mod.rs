@@ -6,42 +6,15 @@ mod policy;
 
 use proc_macro2::TokenStream;
 use quote::{format_ident, quote, quote_spanned};
-use syn::spanned::Spanned;
 use syn::{Expr, ExprClosure, Stmt};
 
-use super::objects::{Access, alias};
+use super::bounds::{Access, Bounds};
+use super::names::alias;
 use super::{Block, Role};
 use crate::statement::{Change, Entry, Object, Place, Source, Subject, Table};
 use crate::support::asyncness::Asyncness;
 use crate::support::site::at;
 use crate::support::spelling::ungroup;
-
-/// What one impl asks of the task.
-#[derive(Clone)]
-pub struct Bounds {
-    /// Whether bounds wait until a task keeps the entry, rather than being checked on its line.
-    is_lazy: bool,
-    /// Whether the impl runs the user's closures or functions, which `requires(…)` is for.
-    pub has_user_code: bool,
-    clauses: Vec<TokenStream>,
-}
-
-impl Bounds {
-    /// Requires a trait of an object, and gives the `<Type as Trait>` to call it through.
-    pub fn require(&mut self, object: &Access, trait_path: &TokenStream) -> TokenStream {
-        let ty = if self.is_lazy {
-            &object.bound
-        } else {
-            &object.ty
-        };
-        if self.is_lazy {
-            // Without the `for`, a bound that names no parameter would have to hold right away.
-            self.clauses
-                .push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: #trait_path));
-        }
-        quote_spanned!(ty.span()=> <#ty as #trait_path>)
-    }
-}
 
 /// Emits one change.
 struct Emitter<'a> {

@@ -3,7 +3,7 @@
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 
-use crate::block::gates::call_closure;
+use crate::block::calls::call_closure;
 use crate::statement::{Match, Retry, Subject};
 use crate::support::site::at;
 

@@ -16,7 +16,6 @@ use crate::support::executor::{BoxFuture, Runtime};
 pub use action::BoxedAction;
 pub(crate) use action::{Body, Name, Perform};
 pub(crate) use hand_over::ChildActions;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
 pub(crate) use register::CommitOutcome;
 pub(crate) use unfinished::Listener;
 

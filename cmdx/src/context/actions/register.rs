@@ -58,6 +58,19 @@ impl RunContext {
         self.actions_mut().ledger.register(id, kind, action);
     }
 
+    /// Registers a built-in's commit action, which no report lists. `hear` is told of its error.
+    #[cfg(feature = "cache")]
+    pub(crate) fn on_commit_quietly(&mut self, body: super::Body, hear: fn(&mut Self, &Cause)) {
+        self.register(Kind::Commit, BoxedAction::new(Name::Quiet(hear), body));
+    }
+
+    /// Whether a transaction, a `rollback` or an action from this id on could yet take back what
+    /// the run has done.
+    #[cfg(feature = "cache")]
+    pub(crate) fn may_be_taken_back(&self, first_action: ActionId) -> bool {
+        self.has_transactions() || self.is_rollback_armed() || self.next_action != first_action
+    }
+
     /// Registers an undo action in the place that was next at an earlier time.
     pub(crate) fn register_undo_at(&mut self, id: ActionId, action: BoxedAction) {
         self.actions_mut().ledger.register(id, Kind::Undo, action);

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use super::single_flight::Leader;
 use super::store::Store;
-use crate::actions::{ActionId, Kind};
-use crate::context::actions::{Body, BoxedAction, Name};
-use crate::context::rollback::Rollback;
+use crate::middleware::internals::ActionId;
+use crate::middleware::internals::Body;
 use crate::middleware::setting::note_swallowed;
 use crate::support::executor::{BoxFuture, poll_once};
 use crate::support::waiting::{wait_for, wait_for_async};
@@ -75,8 +74,7 @@ impl CacheLookup {
     /// Stores a success now, or at the commit if it could yet be taken back.
     pub(super) fn keep(mut self, cx: &mut RunContext, entry: Vec<u8>) -> BoxFuture<'_, ()> {
         Box::pin(async move {
-            let has_rollback = matches!(cx.rollback_state(), Rollback::Armed(_));
-            if !cx.has_transactions() && !has_rollback && cx.next_action() == self.first_action {
+            if !cx.may_be_taken_back(self.first_action) {
                 let stored = self.store_now(entry).await;
                 return stored.unwrap_or_else(|error| note_swallowed(cx, ERROR_KEY, &error));
             }
@@ -86,13 +84,7 @@ impl CacheLookup {
                 true => Body::of_future(self.store_now(entry)),
                 false => Body::of_closure(|| poll_once(self.store_now(entry)).unwrap_or(Ok(()))),
             };
-            cx.register(
-                Kind::Commit,
-                BoxedAction::new(
-                    Name::Quiet(|cx, error| note_swallowed(cx, ERROR_KEY, &**error)),
-                    body,
-                ),
-            );
+            cx.on_commit_quietly(body, |cx, error| note_swallowed(cx, ERROR_KEY, &**error));
         })
     }
 

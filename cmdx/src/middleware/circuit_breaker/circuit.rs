@@ -6,7 +6,7 @@ use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::window::Window;
-use crate::context::observers::Observe;
+use crate::middleware::internals::Observe;
 use crate::middleware::named::one_for_each_name;
 use crate::support::log::log;
 use crate::support::waiting::lock;

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use super::InvalidSetting;
 use super::setting::{require, require_period, retry_after};
-use crate::context::observers::{Observe, Observer};
-use crate::ending::cause::{Cause, DynError};
+use crate::middleware::internals::{Cause, DynError};
+use crate::middleware::internals::{Observe, Observer};
 use crate::prelude::*;
 use crate::{Error, MissingValue};
 pub use circuit::CircuitState;

@@ -7,8 +7,8 @@ use std::time::{Duration, SystemTime};
 use super::saved;
 use super::setting::require_period;
 use crate::TaskData;
+use crate::middleware::internals::StoredValue;
 use crate::prelude::*;
-use crate::run::task_data::StoredValue;
 use crate::support::executor::BoxFuture;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::support::executor::boxed;
@@ -225,14 +225,8 @@ impl<'a> Claimed<'a> {
 /// Above read committed, a duplicate that waited for the original cannot see it. Nothing of the
 /// task has run yet, so its transaction can safely start again with no retry policy.
 fn rerun_after_race(cx: &mut RunContext, error: &Halt) {
-    let depth = cx.depth();
-    if let Some(slot) = error
-        .cause()
-        .and_then(|error| cx.transactions().in_conflict(error))
-        && slot.owner == depth
-        && slot.state.reruns < 3
-    {
-        slot.state.set_rerun(Some(Duration::ZERO));
+    if let Some(error) = error.cause() {
+        cx.request_rerun(error, 3);
     }
 }
 
@@ -250,7 +244,7 @@ fn settle<'a, T: TaskData + StoredValue>(
             return result.map(drop);
         };
         let Claim { scope, key, .. } = claim;
-        let (table, depth) = (Table::of(cx)?, cx.depth());
+        let table = Table::of(cx)?;
         if let Some(text) = text {
             let texts = [scope, key, &claim.digest, &text?];
             return table
@@ -258,8 +252,8 @@ fn settle<'a, T: TaskData + StoredValue>(
                 .await
                 .map(drop);
         }
-        let is_rolled_back = !matches!(result, Ok(Status::Skipped))
-            && cx.innermost_transaction()?.entry.depth == depth;
+        let is_rolled_back =
+            !matches!(result, Ok(Status::Skipped)) && cx.innermost_transaction()?.is_this_runs;
         if claim.is_written && !is_rolled_back {
             // If this fails, a row with no result counts as free anyway.
             let _ = table.query(cx, statements::FREE, &[scope, key], &[]).await;

@@ -50,8 +50,7 @@ impl Table {
 
     /// Whether a duplicate could run at the same time, unless a row holds it back.
     pub(super) fn needs_claim(cx: &mut RunContext) -> Flow<bool> {
-        let connection = cx.innermost_transaction()?.connection.as_ref();
-        Ok(!connection.is_some_and(|connection| connection.is_only_writer()))
+        Ok(!cx.innermost_transaction()?.is_only_writer)
     }
 
     /// The first column of the only row, if there is one.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use sqlx::{Database, Executor, SqlStr};
 
 use super::{Source, Transaction};
-use crate::context::transactions::TransactionState;
-use crate::ending::cause::Cause;
+use crate::middleware::internals::Cause;
+use crate::middleware::internals::TransactionState;
 
 pub(crate) trait Dialect: Database<Connection: Sync> {
     /// Makes the open savepoint refuse writes.
@@ -63,7 +63,7 @@ impl Dialect for sqlx::Sqlite {
         } else {
             "BEGIN IMMEDIATE"
         };
-        (sql.to_owned(), super::guard::SERIALIZABLE)
+        (sql.to_owned(), super::SERIALIZABLE)
     }
 
     fn is_refusal(error: &sqlx::Error) -> bool {
@@ -77,7 +77,7 @@ impl Dialect for sqlx::Sqlite {
         let mut handle = connection.lock_handle().await?;
         match state {
             Some(state) => {
-                handle.set_rollback_hook(move || state.doom(super::guard::ENDED));
+                handle.set_rollback_hook(move || state.doom(super::ENDED));
                 // Once the transaction is gone, each write would commit by itself.
                 handle.set_commit_hook(|| false);
             }

@@ -2,7 +2,6 @@
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod dialect;
-mod guard;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod sqlx_transaction;
 #[cfg(feature = "rusqlite")]
@@ -13,9 +12,23 @@ pub(super) mod with_sqlx;
 use std::any::Any;
 use std::sync::Arc;
 
+use super::internals::{TransactionGuard, TransactionState};
+use super::setting::require;
 use crate::prelude::*;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::support::executor::boxed;
+
+#[cfg(any(feature = "sqlite", feature = "rusqlite"))]
+const SERIALIZABLE: u8 = Isolation::Serializable as u8;
+#[cfg(any(feature = "sqlite", feature = "rusqlite"))]
+const ENDED: &str = "the database has rolled it back";
+const IN_DOUBT: &str =
+    "a savepoint could not be opened or closed, so it is unknown which writes remain";
+
+/// Whether the run's writes are to stand.
+fn ends_well(flow: &Flow<Status>) -> bool {
+    matches!(flow, Ok(Status::Success | Status::Skipped))
+}
 
 /// Runs what is inside it in a database transaction, and commits unless the run failed or raised.
 /// It works as a middleware and as an `around_execution` callback.
@@ -129,6 +142,26 @@ impl Transaction {
         }
     }
 
+    /// Opens this layer's savepoints, in the transaction on `source` too if one is open.
+    async fn enter<'a>(
+        &self,
+        cx: &'a mut RunContext,
+        source: usize,
+        may_await: bool,
+    ) -> Flow<TransactionGuard<'a>> {
+        let admit = |open: &TransactionState| {
+            let is_strict_enough = self
+                .isolation
+                .is_none_or(|level| level as u8 <= open.isolation);
+            Ok(require(
+                is_strict_enough,
+                "isolation",
+                "no stricter than the open transaction's",
+            )?)
+        };
+        TransactionGuard::enter(cx, source, self.is_read_only, may_await, admit).await
+    }
+
     fn source<S: Source>(&self, cx: &RunContext) -> Flow<S> {
         let Some(own) = &self.source else {
             return Ok(cx.require().cloned()?);
@@ -151,14 +184,14 @@ impl Transaction {
         next: N,
     ) -> Flow {
         boxed(async move {
-            use crate::chain::row::run_rest;
+            use crate::middleware::internals::run_rest;
 
             let mut reruns = 0;
             loop {
-                let (first_action, mut level) =
+                let (first_action, mut guard) =
                     (cx.next_action(), with_sqlx::begin(self, cx, reruns)?.await?);
-                let result = run_rest!(next, task, level.context());
-                let (flow, conflict) = level.finish(result).await;
+                let result = run_rest!(next, task, guard.context());
+                let (flow, conflict) = guard.finish(result).await;
                 let Some(conflict) = conflict else {
                     return flow;
                 };
@@ -166,7 +199,7 @@ impl Transaction {
                 else {
                     return flow;
                 };
-                if !with_sqlx::prepare_rerun(cx, first_action, delay).await {
+                if !cx.prepare_rerun(first_action, delay).await {
                     return flow;
                 }
                 reruns += 1;

@@ -12,12 +12,12 @@ use sqlx::pool::PoolConnection;
 use sqlx::{AssertSqlSafe, Connection as _, SqlSafeStr};
 use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
 
+use super::IN_DOUBT;
 use super::Transaction;
 use super::dialect::Dialect;
-use super::guard::IN_DOUBT;
 use crate::Flow;
-use crate::context::actions::CommitOutcome;
-use crate::context::transactions::{Connection, TransactionState};
+use crate::middleware::internals::CommitOutcome;
+use crate::middleware::internals::{Connection, TransactionState};
 use crate::support::executor::{BoxFuture, poll_once};
 
 /// How many errors of abandoned statements to read past before the connection is given up.

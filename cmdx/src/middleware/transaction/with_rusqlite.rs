@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rusqlite::Connection;
 
-use super::guard::{self, ENDED, IN_DOUBT, SERIALIZABLE, TransactionGuard};
+use super::{ENDED, IN_DOUBT, SERIALIZABLE, ends_well};
 use super::{Source, Transaction};
-use crate::context::transactions::{self, TransactionState};
+use crate::middleware::internals::{self, CommitOutcome, TransactionGuard, TransactionState};
 use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
 
@@ -72,7 +72,7 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "rusqlite")]
     pub fn rusqlite(&mut self) -> Flow<&Connection> {
-        let open = guard::open::<RusqliteTransaction>(self)?;
+        let open = self.connection::<RusqliteTransaction>()?;
         open.check()?;
         Ok(open.connection())
     }
@@ -171,7 +171,7 @@ impl RusqliteTransaction {
     }
 }
 
-impl transactions::Connection for RusqliteTransaction {
+impl internals::Connection for RusqliteTransaction {
     fn is_blocking(&self) -> bool {
         true
     }
@@ -210,14 +210,14 @@ impl transactions::Connection for RusqliteTransaction {
 
 /// A layer's level, with the turn at the connection if it began the transaction.
 struct RusqliteGuard<'a> {
-    level: TransactionGuard<'a>,
+    guard: TransactionGuard<'a>,
     home: Option<MutexGuard<'a, Option<Connection>>>,
 }
 
 impl RusqliteGuard<'_> {
     /// Takes the transaction out of the context, and puts the connection back.
     fn end(&mut self, finish: impl FnOnce(&mut RusqliteTransaction) -> Flow) -> Flow {
-        let mut open = guard::downcast::<RusqliteTransaction>(self.level.take_own())?;
+        let mut open = self.guard.take_connection::<RusqliteTransaction>()?;
         let flow = finish(&mut open);
         if let Some(mut home) = self.home.take() {
             *home = Some(open.into_clean());
@@ -247,10 +247,10 @@ pub(super) fn run(
     let shared: SharedConnection = layer.source(cx)?;
     let source = Arc::as_ptr(&shared.0).addr();
     let mut turn = RusqliteGuard {
-        level: now(TransactionGuard::enter(layer, cx, source, false))?,
+        guard: now(layer.enter(cx, source, false))?,
         home: None,
     };
-    if !turn.level.is_nested() {
+    if !turn.guard.is_nested() {
         let connection = Mutex::new(turn.home.insert(shared.lock()).take().ok_or(LOST)?);
         let state =
             TransactionState::new::<RusqliteTransaction>(source, SERIALIZABLE, |_| false, 0);
@@ -260,16 +260,19 @@ pub(super) fn run(
             level: 0,
             read_only_at: None,
         };
-        turn.level.begun(state, open);
-        guard::open::<RusqliteTransaction>(turn.level.cx)?.begin(layer.is_read_only)?;
+        turn.guard.begun(state, open);
+        turn.guard
+            .cx
+            .connection::<RusqliteTransaction>()?
+            .begin(layer.is_read_only)?;
     }
-    let result = inside(turn.level.cx);
-    if guard::ends_well(&result) && turn.level.is_nested() {
-        now(turn.level.release())?;
-    } else if guard::ends_well(&result) {
-        turn.level.check()?;
+    let result = inside(turn.guard.cx);
+    if ends_well(&result) && turn.guard.is_nested() {
+        now(turn.guard.release())?;
+    } else if ends_well(&result) {
+        turn.guard.check()?;
         turn.end(RusqliteTransaction::commit)?;
-        turn.level.committed();
+        turn.guard.obey(CommitOutcome::Committed)?;
     }
     result.map(drop)
 }

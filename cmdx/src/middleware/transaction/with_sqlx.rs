@@ -10,23 +10,19 @@ use sqlx::Pool;
 
 use super::Transaction;
 use super::dialect::Dialect;
-use super::guard::{self, TransactionGuard, ends_well};
+use super::ends_well;
 pub(crate) use super::sqlx_transaction::SqlxTransaction;
-use crate::actions::ActionId;
-use crate::context::actions::CommitOutcome;
-use crate::context::attempt::Attempt;
-use crate::context::transactions::{Connection, TransactionState};
-use crate::ending::cause::Cause;
-use crate::support::clock;
-use crate::support::executor::{BoxFuture, Runtime};
+use crate::middleware::internals::Cause;
+use crate::middleware::internals::CommitOutcome;
+use crate::middleware::internals::{TransactionGuard, TransactionState};
+use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext, Status};
 
-type EndFn =
-    for<'l, 'a> fn(&'l mut SqlxGuard<'a>, Option<Box<dyn Connection>>, bool) -> BoxFuture<'l, Flow>;
+type EndFn = for<'l, 'a> fn(&'l mut SqlxGuard<'a>, bool) -> BoxFuture<'l, Flow>;
 
 /// A transaction or savepoint, which rolls back if it is dropped unfinished.
 pub(super) struct SqlxGuard<'a> {
-    level: TransactionGuard<'a>,
+    guard: TransactionGuard<'a>,
     /// Ends the transaction that it began, with the driver that only this knows.
     end: EndFn,
     /// A `COMMIT` under way.
@@ -77,8 +73,8 @@ async fn begin_on<'a, DB: Dialect>(
 ) -> Flow<Box<SqlxGuard<'a>>> {
     // Every clone of a pool has the same options, and no other pool has them.
     let source = std::ptr::from_ref(pool.options()).addr();
-    let mut level = TransactionGuard::enter(layer, cx, source, true).await?;
-    if !level.is_nested() {
+    let mut guard = layer.enter(cx, source, true).await?;
+    if !guard.is_nested() {
         let (sql, isolation) = DB::begin(layer);
         let state = TransactionState::new::<SqlxTransaction<DB>>(
             source,
@@ -88,12 +84,11 @@ async fn begin_on<'a, DB: Dialect>(
         );
         let transaction =
             SqlxTransaction::begin(pool.acquire().await?, layer, sql, Arc::clone(&state)).await?;
-        level.begun(state, transaction);
+        guard.begun(state, transaction);
     }
-    let end: EndFn =
-        |begun, connection, commits| Box::pin(begun.end_own::<DB>(connection, commits));
+    let end: EndFn = |guard, commits| Box::pin(guard.end_own::<DB>(commits));
     Ok(Box::new(SqlxGuard {
-        level,
+        guard,
         end,
         outcome: None,
     }))
@@ -101,7 +96,7 @@ async fn begin_on<'a, DB: Dialect>(
 
 impl<'a> SqlxGuard<'a> {
     pub(super) fn context(&mut self) -> &mut RunContext {
-        self.level.cx
+        self.guard.cx
     }
 
     pub(super) fn finish(
@@ -111,18 +106,18 @@ impl<'a> SqlxGuard<'a> {
         Box::pin(async move {
             let commits = ends_well(&result);
             if !commits {
-                self.level.note_failure();
+                self.guard.note_failure();
             }
-            if self.level.is_nested() {
+            if self.guard.is_nested() {
                 let released = if commits {
-                    self.level.release().await
+                    self.guard.release().await
                 } else {
                     Ok(())
                 };
                 return (result.and(released), None);
             }
-            let connection = self.level.take_own();
-            let flow = result.and((self.end)(&mut self, connection, commits).await);
+
+            let flow = result.and((self.end)(&mut self, commits).await);
             let conflict = self.conflict(&flow);
             (flow, conflict)
         })
@@ -132,13 +127,13 @@ impl<'a> SqlxGuard<'a> {
         let error = match flow {
             Err(halt) => halt.cause(),
             Ok(()) => self
-                .level
+                .guard
                 .cx
                 .report()
                 .filter(|report| report.is_failed())?
                 .shared_cause(),
         };
-        let state = self.level.state()?;
+        let state = self.guard.state()?;
         let error = error.filter(|error| (state.is_conflict)(error))?.clone();
         Some(Conflict {
             error,
@@ -146,12 +141,8 @@ impl<'a> SqlxGuard<'a> {
         })
     }
 
-    async fn end_own<DB: Dialect>(
-        &mut self,
-        connection: Option<Box<dyn Connection>>,
-        commits: bool,
-    ) -> Flow {
-        let transaction = guard::downcast::<SqlxTransaction<DB>>(connection);
+    async fn end_own<DB: Dialect>(&mut self, commits: bool) -> Flow {
+        let transaction = self.guard.take_connection::<SqlxTransaction<DB>>();
         if !commits {
             if let Ok(transaction) = transaction {
                 transaction.roll_back().await;
@@ -160,24 +151,14 @@ impl<'a> SqlxGuard<'a> {
         }
         let mut transaction = transaction?;
         if let Err(error) =
-            async { self.level.check().and(transaction.prepare_commit().await) }.await
+            async { self.guard.check().and(transaction.prepare_commit().await) }.await
         {
             transaction.roll_back().await;
             return Err(error);
         }
         let outcome = self.outcome.insert(Box::pin(transaction.commit())).await;
         self.outcome = None;
-        match outcome {
-            CommitOutcome::Committed => {
-                self.level.committed();
-                Ok(())
-            }
-            CommitOutcome::Refused(error) => Err(error),
-            CommitOutcome::Unknown(error) => {
-                self.level.cx.doubt_actions(&error);
-                Err(error)
-            }
-        }
+        self.guard.obey(outcome)
     }
 }
 
@@ -186,37 +167,8 @@ impl Drop for SqlxGuard<'_> {
         let Some(outcome) = self.outcome.take() else {
             return;
         };
-        if !self.level.is_decisive() {
-            return Runtime::current().spawn(Box::pin(async { drop(outcome.await) }));
-        }
-        let bounded = self.level.cx.cleanup_timeout().on(outcome);
-        self.level.cx.await_commit(Box::pin(async {
-            bounded
-                .await
-                .unwrap_or_else(|late| CommitOutcome::Unknown(late.into()))
-        }));
+        self.guard.abandon_commit(outcome);
     }
-}
-
-/// Undoes what the last run of the transaction filed, and waits. It says whether another may follow.
-pub(super) fn prepare_rerun(
-    cx: &mut RunContext,
-    first_action: ActionId,
-    delay: Duration,
-) -> BoxFuture<'_, bool> {
-    Box::pin(async move {
-        let retries = cx.retries() + 1;
-        cx.discard_last_attempt(false);
-        Attempt::since(first_action).discard(cx);
-        if !cx.undo_discarded().await || cx.restart(false).is_err() {
-            return false;
-        }
-        cx.set_retries(retries);
-        if !delay.is_zero() {
-            clock::sleep(delay).await;
-        }
-        true
-    })
 }
 
 impl RunContext {
@@ -226,7 +178,8 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "sqlite")]
     pub fn sqlite(&mut self) -> Flow<&mut sqlx::SqliteConnection> {
-        guard::open(self).map(SqlxTransaction::<sqlx::Sqlite>::connection)
+        self.connection()
+            .map(SqlxTransaction::<sqlx::Sqlite>::connection)
     }
 
     /// The connection of the open Postgres transaction. See [`Transaction`].
@@ -235,6 +188,7 @@ impl RunContext {
     /// If none is open, if it has been rolled back, or in a concurrent step.
     #[cfg(feature = "postgres")]
     pub fn postgres(&mut self) -> Flow<&mut sqlx::PgConnection> {
-        guard::open(self).map(SqlxTransaction::<sqlx::Postgres>::connection)
+        self.connection()
+            .map(SqlxTransaction::<sqlx::Postgres>::connection)
     }
 }

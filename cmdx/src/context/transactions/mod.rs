@@ -2,15 +2,19 @@
 
 #![cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
 
-use std::any::{Any, TypeId};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::Duration;
+mod guard;
+mod state;
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::RunContext;
 use crate::Flow;
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
+pub(crate) use guard::TransactionGuard;
+pub(crate) use state::TransactionState;
 
 /// A driver's open transaction. Dropped, it rolls back. A level is a count of open savepoints.
 pub(crate) trait Connection: Any + Send + Sync {
@@ -33,75 +37,6 @@ pub(crate) trait Connection: Any + Send + Sync {
 
     /// Takes back the writes of the savepoints above `level`, before any later statement.
     fn roll_back_to(&mut self, level: usize);
-}
-
-/// What all who hold a transaction, or stand in for it, know of it.
-pub(crate) struct TransactionState {
-    /// The type of the [`Connection`].
-    pub(crate) driver: TypeId,
-    /// The address of what its pool's clones share.
-    pub(crate) source: usize,
-    /// Whether an error can only be cured by running the whole transaction again.
-    pub(crate) is_conflict: fn(&Cause) -> bool,
-    pub(crate) isolation: u8,
-    doom: OnceLock<&'static str>,
-    /// A statement may have been left running, so a rollback could take long.
-    may_be_busy: AtomicBool,
-    /// A rollback was due while an action had the connection. That dooms the transaction once it is
-    /// back, and no sooner, or the action would fail after it has had its effect.
-    has_missed_rollback: AtomicBool,
-    /// The delay before running it again, if a retry policy has asked for that.
-    rerun: Mutex<Option<Duration>>,
-    /// How many times it has been run again.
-    pub(crate) reruns: u32,
-}
-
-impl TransactionState {
-    pub(crate) fn new<C: Connection>(
-        source: usize,
-        isolation: u8,
-        is_conflict: fn(&Cause) -> bool,
-        reruns: u32,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            driver: TypeId::of::<C>(),
-            source,
-            is_conflict,
-            isolation,
-            doom: OnceLock::new(),
-            may_be_busy: AtomicBool::new(false),
-            has_missed_rollback: AtomicBool::new(false),
-            rerun: Mutex::new(None),
-            reruns,
-        })
-    }
-
-    pub(crate) fn may_be_busy(&self) -> bool {
-        self.may_be_busy.load(Relaxed)
-    }
-
-    /// From now on it cannot commit, and its accessors refuse.
-    pub(crate) fn doom(&self, why: &'static str) {
-        let _ = self.doom.set(why);
-    }
-
-    pub(crate) fn check(&self) -> Flow {
-        match self.doom.get() {
-            Some(why) => Err(format!("the transaction cannot go on: {why}").into()),
-            None => Ok(()),
-        }
-    }
-
-    pub(crate) fn set_rerun(&self, rerun: Option<Duration>) -> Option<Duration> {
-        std::mem::replace(
-            &mut self.rerun.lock().unwrap_or_else(PoisonError::into_inner),
-            rerun,
-        )
-    }
-
-    pub(crate) fn note_busy(&self) {
-        self.may_be_busy.store(true, Relaxed);
-    }
 }
 
 pub(crate) struct OpenTransaction {

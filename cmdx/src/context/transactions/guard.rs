@@ -1,0 +1,269 @@
+//! One layer's part in the open transactions, for any driver.
+
+use std::any::{Any, TypeId};
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Connection, EnteredBy, OpenTransaction, SavepointDepths, TransactionState};
+use crate::actions::ActionId;
+use crate::context::actions::CommitOutcome;
+use crate::context::attempt::Attempt;
+use crate::ending::cause::Cause;
+use crate::support::clock;
+use crate::support::executor::{BoxFuture, Runtime};
+use crate::{Flow, RunContext, TimedOut};
+
+const NOT_OPEN: &str = "no transaction is open on this database: add `register!(middleware, \
+                        Transaction);` to the task or its stack";
+const NOT_SHARED: &str = "an open transaction cannot be shared with concurrent steps: run this step \
+                          on its own, or before the transaction begins";
+
+/// Savepoints in the transactions that were open, and perhaps one transaction of its own. Dropped,
+/// it rolls back whatever it has not finished.
+pub(crate) struct TransactionGuard<'a> {
+    pub(crate) cx: &'a mut RunContext,
+    savepoints: SavepointDepths,
+    /// The transaction that this layer entered or began.
+    own: Option<Arc<TransactionState>>,
+    /// For one that was already open, the layer that had entered it last.
+    outer_entry: Option<EnteredBy>,
+}
+
+impl<'a> TransactionGuard<'a> {
+    /// Opens a savepoint in each open transaction. If one of those is on this `source`, and `admit`
+    /// accepts it, the layer is nested in it. Otherwise the layer may [begin](Self::begun) its own.
+    pub(crate) async fn enter(
+        cx: &'a mut RunContext,
+        source: usize,
+        is_read_only: bool,
+        may_await: bool,
+        admit: impl FnOnce(&TransactionState) -> Flow,
+    ) -> Flow<Self> {
+        let (entry, savepoints) = (next_entry(cx), cx.transactions().depths(may_await));
+        let (mut own, mut outer_entry) = (None, None);
+        if let Some(open) = cx
+            .transactions()
+            .0
+            .iter_mut()
+            .find(|open| open.state.source == source)
+        {
+            open.connection.as_ref().ok_or(NOT_SHARED)?;
+            admit(&open.state)?;
+            (own, outer_entry) = (
+                Some(Arc::clone(&open.state)),
+                Some(mem::replace(&mut open.entry, entry)),
+            );
+        }
+        let level = Self {
+            cx,
+            savepoints,
+            own,
+            outer_entry,
+        };
+        if !level.savepoints.is_empty() {
+            let read_only = is_read_only.then_some(source);
+            level
+                .cx
+                .transactions()
+                .open_savepoints(&level.savepoints, read_only)
+                .await?;
+        }
+        Ok(level)
+    }
+
+    pub(crate) fn is_nested(&self) -> bool {
+        self.outer_entry.is_some()
+    }
+
+    pub(crate) fn begun(&mut self, state: Arc<TransactionState>, connection: impl Connection) {
+        let (entry, connection) = (next_entry(self.cx), Some(Box::new(connection) as _));
+        self.own = Some(Arc::clone(&state));
+        self.cx.transactions().0.push(OpenTransaction {
+            state,
+            connection,
+            entry,
+            owner: entry.depth,
+        });
+    }
+
+    pub(crate) fn state(&self) -> Option<&Arc<TransactionState>> {
+        self.own.as_ref()
+    }
+
+    /// Takes the transaction that this layer began out of the context.
+    fn take_own(&mut self) -> Option<Box<dyn Connection>> {
+        let own = self.own.as_ref().filter(|_| self.outer_entry.is_none())?;
+        let opens = &mut self.cx.transactions().0;
+        let index = opens
+            .iter()
+            .position(|open| Arc::ptr_eq(&open.state, own))?;
+        opens.remove(index).connection
+    }
+
+    /// Keeps the writes of a layer that is nested.
+    pub(crate) async fn release(&mut self) -> Flow {
+        self.cx.transactions().release(&self.savepoints).await?;
+        self.savepoints = SavepointDepths::default();
+        Ok(())
+    }
+
+    /// Before the commit of its own transaction.
+    pub(crate) fn check(&self) -> Flow {
+        let injected = self
+            .cx
+            .pass_point(format_args!("at the commit of {}", self.cx.task_name()));
+        injected.map_err(|failure| failure.to_string())?;
+        self.own.as_ref().map_or(Ok(()), |state| state.check())
+    }
+
+    /// Whether its own commit is the whole operation's. The transaction must have been taken.
+    fn is_decisive(&self) -> bool {
+        !self.cx.position.is_nested && !self.cx.has_transactions()
+    }
+
+    /// After the commit of its own transaction.
+    fn committed(&mut self) {
+        let savepoints = mem::take(&mut self.savepoints);
+        self.cx.transactions().keep(&savepoints);
+        if self.is_decisive() {
+            self.cx.commit();
+        }
+    }
+
+    /// [`take_own`](Self::take_own), as the driver's type.
+    pub(crate) fn take_connection<C: Connection>(&mut self) -> Flow<Box<C>> {
+        let lost = "the transaction's connection is with an action that is still running";
+        let connection: Box<dyn Any> = self.take_own().ok_or(lost)?;
+        Ok(connection.downcast().or(Err(lost))?)
+    }
+
+    /// Takes in how the `COMMIT` of its own transaction ended.
+    pub(crate) fn obey(&mut self, outcome: CommitOutcome) -> Flow {
+        match outcome {
+            CommitOutcome::Committed => {
+                self.committed();
+                Ok(())
+            }
+            CommitOutcome::Refused(error) => Err(error),
+            CommitOutcome::Unknown(error) => {
+                self.cx.doubt_actions(&error);
+                Err(error)
+            }
+        }
+    }
+
+    /// Sees a `COMMIT` through in the background, after the run that awaited it was dropped.
+    pub(crate) fn abandon_commit(&mut self, commit: BoxFuture<'static, CommitOutcome>) {
+        if !self.is_decisive() {
+            return Runtime::current().spawn(Box::pin(async { drop(commit.await) }));
+        }
+        let bounded = self.cx.cleanup_timeout().on(commit);
+        self.cx.await_commit(Box::pin(async {
+            bounded
+                .await
+                .unwrap_or_else(|late| CommitOutcome::Unknown(late.into()))
+        }));
+    }
+
+    /// Notes whether the run may have left a statement running.
+    pub(crate) fn note_failure(&mut self) {
+        let report = self.cx.report().or(self.cx.unsettled_report());
+        if report.is_some_and(|report| report.downcast_ref::<TimedOut>().is_some()) {
+            self.cx.transactions().note_busy();
+        }
+    }
+}
+
+impl Drop for TransactionGuard<'_> {
+    fn drop(&mut self) {
+        drop(self.take_own());
+        let transactions = self.cx.transactions();
+        transactions.roll_back(&self.savepoints);
+        if let (Some(own), Some(entry)) = (&self.own, self.outer_entry) {
+            let opens = transactions.0.iter_mut();
+            opens
+                .filter(|open| Arc::ptr_eq(&open.state, own))
+                .for_each(|open| open.entry = entry);
+        }
+    }
+}
+
+fn next_entry(cx: &mut RunContext) -> EnteredBy {
+    let last = cx.transactions().0.iter().map(|open| open.entry.rank).max();
+    EnteredBy {
+        rank: last.map_or(0, |rank| rank + 1),
+        depth: cx.depth(),
+    }
+}
+
+/// The transaction that a layer entered last.
+pub(crate) struct Innermost {
+    pub(crate) state: Arc<TransactionState>,
+    /// See [`Connection::is_only_writer`].
+    pub(crate) is_only_writer: bool,
+    /// Whether that layer is this run's own, so that a failure of this run rolls its writes back.
+    pub(crate) is_this_runs: bool,
+}
+
+impl RunContext {
+    /// The connection of the transaction of this driver that a layer entered last.
+    pub(crate) fn connection<C: Connection>(&mut self) -> Flow<&mut C> {
+        let all = self.transactions().0.iter_mut();
+        let of_driver = all.filter(|open| open.state.driver == TypeId::of::<C>());
+        let open = of_driver
+            .max_by_key(|open| open.entry.rank)
+            .ok_or(NOT_OPEN)?;
+        open.state.check()?;
+        let connection: &mut dyn Any = open.connection.as_deref_mut().ok_or(NOT_SHARED)?;
+        Ok(connection.downcast_mut().ok_or(NOT_OPEN)?)
+    }
+
+    /// Has this run's own transaction run again at once if the error is a conflict in it, at most
+    /// `limit` times.
+    pub(crate) fn request_rerun(&mut self, error: &Cause, limit: u32) {
+        let depth = self.depth();
+        if let Some(open) = self.transactions().in_conflict(error)
+            && open.owner == depth
+            && open.state.reruns < limit
+        {
+            open.state.set_rerun(Some(Duration::ZERO));
+        }
+    }
+
+    /// Undoes what the last run of a transaction did, and waits. It says whether another may follow.
+    pub(crate) fn prepare_rerun(
+        &mut self,
+        first_action: ActionId,
+        delay: Duration,
+    ) -> BoxFuture<'_, bool> {
+        Box::pin(async move {
+            let retries = self.retries() + 1;
+            self.discard_last_attempt(false);
+            Attempt::since(first_action).discard(self);
+            if !self.undo_discarded().await || self.restart(false).is_err() {
+                return false;
+            }
+            self.report.set_retries(retries);
+            if !delay.is_zero() {
+                clock::sleep(delay).await;
+            }
+            true
+        })
+    }
+
+    /// The transaction that a layer entered last, of any driver.
+    pub(crate) fn innermost_transaction(&mut self) -> Flow<Innermost> {
+        let depth = self.depth();
+        let all = self.transactions().0.iter();
+        let open = all.max_by_key(|open| open.entry.rank).ok_or(NOT_OPEN)?;
+        Ok(Innermost {
+            state: Arc::clone(&open.state),
+            is_only_writer: open
+                .connection
+                .as_ref()
+                .is_some_and(|own| own.is_only_writer()),
+            is_this_runs: open.entry.depth == depth,
+        })
+    }
+}

@@ -1,0 +1,26 @@
+//! All that the built-ins use beyond the public API, and beyond the small tools in `support`.
+//!
+//! In every other way they are written as a user's layers are. A test checks that they import
+//! nothing else from the core, and call no other private method of the context.
+//!
+//! | Job | Types | Methods of the context |
+//! |---|---|---|
+//! | Running `next` with no future of its own | `run_rest`, `run_within`, `Row`, `Limited` | `is_late` |
+//! | Judging a fault, once | `Cause`, `Observer` | `observe` |
+//! | A correlation id that is made on first use | | `correlate_by_chain` |
+//! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `on_commit_quietly`, `may_be_taken_back`, `is_nested` |
+//! | Hearing of unfinished actions | `Listener` | `listen`, `has_actions` |
+//! | Keeping a result | `StoredValue` | `clear_value` |
+//! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun`, `prepare_rerun` |
+
+#![allow(unused_imports, reason = "each feature needs only some of these")]
+
+pub(super) use crate::actions::ActionId;
+pub(super) use crate::chain::next::run_within;
+pub(super) use crate::chain::row::{Row, run_rest};
+pub(super) use crate::context::actions::{Body, CommitOutcome, Listener};
+pub(super) use crate::context::deadline::Limited;
+pub(super) use crate::context::observers::{Observe, Observer};
+pub(super) use crate::context::transactions::{Connection, TransactionGuard, TransactionState};
+pub(super) use crate::ending::cause::{Cause, DynError};
+pub(super) use crate::run::task_data::StoredValue;
