@@ -7,7 +7,7 @@
 //! - Actions run at the end, or when the future is dropped.
 //! - A run that has passed its deadline does not succeed.
 //!
-//! Nothing here files an action or sets a deadline, so those are only looked for.
+//! Nothing here registers an action or sets a deadline, so those are only looked for.
 
 use std::hint::black_box;
 use std::ops::Range;
@@ -47,7 +47,7 @@ impl Drop for Context {
 #[cold]
 #[inline(never)]
 fn run_actions(range: Range<u32>) {
-    assert!(black_box(range).is_empty(), "the floor files no action");
+    assert!(black_box(range).is_empty(), "the floor registers no action");
 }
 
 /// What a layer wraps. The layer itself checks what that returns, so the check adds no future.

@@ -80,7 +80,7 @@ macro_rules! stack_of {
     };
 }
 
-macro_rules! colours {
+macro_rules! forms {
     ($depth:literal: $($layers:tt)*) => {{
         stack_of!(Base Layer [] $($layers)*);
         stack_of!(Halves Halved [] $($layers)*);
@@ -107,25 +107,25 @@ impl WithExtra {
 
 /// Small changes to a stack. None has over ten layers, past which an async one boxes.
 macro_rules! variants {
-    ($prefix:literal, $colour:tt) => {
+    ($prefix:literal, $mode:tt) => {
         vec![
-            case!(concat!($prefix, "plain"), $colour, Nine {}),
-            case!(concat!($prefix, "pass-through"), $colour, Nine { register!(middleware, Pass, at: 3); }),
-            case!(concat!($prefix, "false-gate"), $colour, Nine { register!(middleware, Extra, at: 3, if: false); }),
-            case!(concat!($prefix, "deregistered"), $colour, WithExtra { deregister!(middleware, Extra); }),
-            case!(concat!($prefix, "no-callback"), $colour, Nine {
+            case!(concat!($prefix, "plain"), $mode, Nine {}),
+            case!(concat!($prefix, "pass-through"), $mode, Nine { register!(middleware, Pass, at: 3); }),
+            case!(concat!($prefix, "false-gate"), $mode, Nine { register!(middleware, Extra, at: 3, if: false); }),
+            case!(concat!($prefix, "deregistered"), $mode, WithExtra { deregister!(middleware, Extra); }),
+            case!(concat!($prefix, "no-callback"), $mode, Nine {
                 register!(on_success, |task| task.0.enter(7));
                 deregister!(on_success);
             }),
-            case!(concat!($prefix, "appended"), $colour, Eight {
+            case!(concat!($prefix, "appended"), $mode, Eight {
                 register!(middleware, <Layer<8>>);
                 register!(middleware, Extra);
             }),
-            case!(concat!($prefix, "at"), $colour, Eight {
+            case!(concat!($prefix, "at"), $mode, Eight {
                 register!(middleware, Extra);
                 register!(middleware, <Layer<8>>, at: -2);
             }),
-            case!(concat!($prefix, "before"), $colour, Eight {
+            case!(concat!($prefix, "before"), $mode, Eight {
                 register!(middleware, <Layer<8>>, before: [Extra]);
             }),
         ]
@@ -134,19 +134,19 @@ macro_rules! variants {
 
 pub fn cases() -> Vec<Case> {
     let mut cases = [
-        for_each_depth!(colours).concat(),
+        for_each_depth!(forms).concat(),
         variants!("sync/", sync),
         variants!("ready/", false),
     ]
     .concat();
-    for colour in ["sync", "ready"] {
+    for mode in ["sync", "ready"] {
         let success = cases
             .iter()
-            .find(|case| case.name == format!("cmdx/{colour}/10"))
+            .find(|case| case.name == format!("cmdx/{mode}/10"))
             .cloned();
         for (end, amount) in [("fail", 0), ("skip", 1), ("success", 2)] {
             cases.extend(success.clone().map(|case| Case {
-                name: format!("{colour}/{end}"),
+                name: format!("{mode}/{end}"),
                 amount,
                 ..case
             }));

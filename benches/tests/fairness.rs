@@ -41,7 +41,7 @@ fn every_contender_does_the_same_work_in_the_same_order() {
 
 #[test]
 fn every_variant_does_the_work_of_its_baseline() {
-    for colour in ["sync", "ready"] {
+    for mode in ["sync", "ready"] {
         for (baseline, variants) in [
             (
                 "plain",
@@ -51,8 +51,8 @@ fn every_variant_does_the_work_of_its_baseline() {
         ] {
             for variant in variants {
                 assert_eq!(
-                    results(&format!("{colour}/{variant}")),
-                    results(&format!("{colour}/{baseline}"))
+                    results(&format!("{mode}/{variant}")),
+                    results(&format!("{mode}/{baseline}"))
                 );
             }
         }

@@ -78,7 +78,7 @@ fn parse_arguments(which: Macro, tokens: TokenStream, mistakes: &mut Mistakes) -
             mistakes.add(argument, message);
             continue;
         }
-        // One at a time, so that a bad argument does not take the good ones with it.
+        // Reads the arguments one at a time, so that a bad one does not take the good ones with it.
         valid.push(argument);
         if mistakes.keep(Arguments::from_list(&valid)).is_none() {
             valid.pop();
@@ -105,7 +105,7 @@ fn target() -> u64 {
     for name in ["CARGO_PKG_NAME", "CARGO_PKG_VERSION", "CARGO_BIN_NAME"] {
         env::var_os(name).hash(&mut hasher);
     }
-    // Set for integration tests and benchmarks alone.
+    // Cargo sets this variable only for integration tests and benchmarks.
     env::var_os("CARGO_TARGET_TMPDIR")
         .is_some()
         .hash(&mut hasher);

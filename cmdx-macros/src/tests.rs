@@ -29,7 +29,7 @@ fn a_stack_that_appends() {
 }
 
 #[test]
-fn a_middleware_of_both_colours() {
+fn a_sync_and_async_middleware() {
     let item = quote! {
         async fn audit<T: Task + Send + HasUser>(task: &mut T, cx: &mut RunContext, next: impl AsyncNext<T>) -> Flow {
             next.run(task, cx).await?;

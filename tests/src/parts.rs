@@ -1,4 +1,4 @@
-//! Middleware and callbacks that leave marks, for tasks of both colours.
+//! Middleware and callbacks that leave marks, for tasks that are sync or async.
 
 use cmdx::prelude::*;
 

@@ -21,7 +21,10 @@ fn root() -> PathBuf {
 
 fn files(directory: &Path, module: &[String]) -> Vec<File> {
     let mut found = Vec::new();
-    for path in fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()) {
+    for path in fs::read_dir(directory)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
         let name = path.file_stem().unwrap().to_str().unwrap();
         let mut module = module.to_vec();
         module.extend((!["mod", "lib"].contains(&name)).then(|| name.to_owned()));
@@ -30,7 +33,11 @@ fn files(directory: &Path, module: &[String]) -> Vec<File> {
         } else if path.extension().unwrap() == "rs" && name != "tests" {
             let (text, mut paths) = (fs::read_to_string(&path).unwrap(), Vec::new());
             find_paths(text.parse().unwrap(), &module, &mut paths);
-            found.push(File { module, text, paths });
+            found.push(File {
+                module,
+                text,
+                paths,
+            });
         }
     }
     found
@@ -58,7 +65,10 @@ fn follow(tokens: &[TokenTree], mut path: Module, paths: &mut Vec<Module>) {
     match tokens {
         [TokenTree::Group(group), ..] if group.delimiter() == Delimiter::Brace => {
             let items = Vec::from_iter(group.stream());
-            for item in items.split(|token| token.to_string() == ",").filter(|item| !item.is_empty()) {
+            for item in items
+                .split(|token| token.to_string() == ",")
+                .filter(|item| !item.is_empty())
+            {
                 follow(item, path.clone(), paths);
             }
         }
@@ -69,7 +79,9 @@ fn follow(tokens: &[TokenTree], mut path: Module, paths: &mut Vec<Module>) {
                 name => path.push(name.to_owned()),
             }
             match rest {
-                [TokenTree::Punct(mark), _, rest @ ..] if mark.as_char() == ':' => follow(rest, path, paths),
+                [TokenTree::Punct(mark), _, rest @ ..] if mark.as_char() == ':' => {
+                    follow(rest, path, paths)
+                }
                 _ => paths.push(path),
             }
         }
@@ -81,7 +93,10 @@ fn follow(tokens: &[TokenTree], mut path: Module, paths: &mut Vec<Module>) {
 fn ranks(krate: &str) -> BTreeMap<String, usize> {
     let docs = fs::read_to_string(root().join("docs/architecture.md")).unwrap();
     let table = docs.split_once(&format!("| `{krate}/src` |")).unwrap().1;
-    let rows = table.lines().skip(2).take_while(|line| line.starts_with('|'));
+    let rows = table
+        .lines()
+        .skip(2)
+        .take_while(|line| line.starts_with('|'));
     rows.enumerate()
         .flat_map(|(rank, row)| {
             let names = row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2);
@@ -103,7 +118,7 @@ fn exported(library: &File) -> BTreeMap<String, String> {
     // The prelude has the task traits and what lies under them, and the halting macros name
     // `__private` only in the code that they expand to.
     names.insert("prelude".into(), "run".into());
-    for name in ["__private", "__halt", "throw"] {
+    for name in ["__private", "__halt", "success", "skip", "fail", "reject", "throw"] {
         names.insert(name.into(), "ending".into());
     }
     names
@@ -127,7 +142,11 @@ fn a_folder_uses_only_those_above_it_in_the_docs() {
                 let folder = folder.unwrap_or(name);
                 checked += 1;
                 if folder != own && ranks.get(folder).is_none_or(|rank| *rank >= ranks[own]) {
-                    wrong.push(format!("{} uses {}", file.module.join("/"), path.join("::")));
+                    wrong.push(format!(
+                        "{} uses {}",
+                        file.module.join("/"),
+                        path.join("::")
+                    ));
                 }
             }
         }
@@ -138,7 +157,10 @@ fn a_folder_uses_only_those_above_it_in_the_docs() {
 #[test]
 fn the_files_of_a_macro_folder_form_no_circle() {
     let files = read("cmdx-macros");
-    let modules: BTreeSet<_> = files.iter().filter_map(|file| file.module.get(..2)).collect();
+    let modules: BTreeSet<_> = files
+        .iter()
+        .filter_map(|file| file.module.get(..2))
+        .collect();
     let mut edges = BTreeSet::new();
     for file in &files {
         for path in &file.paths {
@@ -148,7 +170,8 @@ fn the_files_of_a_macro_folder_form_no_circle() {
     }
     assert!(edges.len() > 20);
     // An import of a file that imports nothing is on no circle. What is left in the end is.
-    while let Some(&edge) = (edges.iter()).find(|(_, to)| edges.iter().all(|(from, _)| from != to)) {
+    while let Some(&edge) = (edges.iter()).find(|(_, to)| edges.iter().all(|(from, _)| from != to))
+    {
         edges.remove(&edge);
     }
     assert!(edges.is_empty(), "{edges:#?}");
@@ -162,10 +185,21 @@ fn the_built_ins_reach_the_core_only_through_their_interface() {
     };
     let is_interface = |file: &&File| file.module == ["middleware", "internals"];
     let interface = &files.iter().find(is_interface).unwrap().text;
-    let word = |text: &str| text.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap().to_owned();
+    let word = |text: &str| {
+        text.split(|c: char| !c.is_alphanumeric() && c != '_')
+            .next()
+            .unwrap()
+            .to_owned()
+    };
     let private: BTreeSet<_> = in_folder("context")
         .flat_map(|file| file.text.split("impl RunContext {").skip(1))
-        .flat_map(|rest| rest.split("\n}").next().unwrap().split("pub(crate) ").skip(1))
+        .flat_map(|rest| {
+            rest.split("\n}")
+                .next()
+                .unwrap()
+                .split("pub(crate) ")
+                .skip(1)
+        })
         .filter_map(|item| item.trim_start_matches("async ").strip_prefix("fn "))
         .map(word)
         .collect();
@@ -173,11 +207,18 @@ fn the_built_ins_reach_the_core_only_through_their_interface() {
     let (folders, mut wrong) = (ranks("cmdx"), Vec::new());
     for file in in_folder("middleware").filter(|file| !is_interface(file)) {
         let imports = file.paths.iter().filter_map(|path| path.first());
-        let core = imports.filter(|name| folders.contains_key(*name) && !["support", "middleware"].contains(&&***name));
+        let core = imports.filter(|name| {
+            folders.contains_key(*name) && !["support", "middleware"].contains(&&***name)
+        });
         let code: String = file.text.split_whitespace().collect();
         let calls = code.split("cx.").skip(1).map(word);
-        let unlisted = calls.filter(|name| private.contains(name) && !interface.contains(&format!("`{name}`")));
-        wrong.extend(core.cloned().chain(unlisted).map(|name| format!("{} uses {name}", file.module.join("/"))));
+        let unlisted = calls
+            .filter(|name| private.contains(name) && !interface.contains(&format!("`{name}`")));
+        wrong.extend(
+            core.cloned()
+                .chain(unlisted)
+                .map(|name| format!("{} uses {name}", file.module.join("/"))),
+        );
     }
     assert!(wrong.is_empty(), "{wrong:#?}");
 }

@@ -4,7 +4,7 @@ use cmdx::prelude::*;
 
 macro_rules! passing {
     ($($name:ident)*) => {$(
-        /// Runs the rest, in tasks of both colours.
+        /// Runs the rest, in tasks that are sync or async.
         #[middleware(also_sync)]
         pub async fn $name<T: Task + Send>(task: &mut T, cx: &mut RunContext, next: impl AsyncNext<T>) -> Flow {
             next.run(task, cx).await?;

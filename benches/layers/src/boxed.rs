@@ -9,7 +9,7 @@ pub type BoxFuture<'a> = Pin<Box<dyn Future<Output = Reply> + Send + 'a>>;
 
 /// One step of the chain.
 pub trait Middleware: Sync {
-    /// Runs it.
+    /// Runs the code.
     fn handle<'a>(&'a self, job: Job, next: Next<'a>) -> BoxFuture<'a>;
 }
 

@@ -33,7 +33,7 @@ pub async fn async_layer<const N: u64>(job: &mut Job, next: impl Rest) -> Result
 
 /// What an [`async_layer`] wraps.
 pub trait Rest {
-    /// Runs it.
+    /// Runs the code.
     fn run(self, job: &mut Job) -> impl Future<Output = Result<End, Error>>;
 }
 

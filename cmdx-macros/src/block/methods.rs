@@ -200,7 +200,8 @@ impl Block<'_> {
     }
 }
 
-/// The compiler would only say that it expected a type.
+/// Reports a plain function that is registered as a layer. The compiler would only say that it
+/// expected a type.
 fn check_is_no_function(ty: &syn::Type, mistakes: &mut Mistakes) {
     let name = type_name(ty);
     let file = name

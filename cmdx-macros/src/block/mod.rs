@@ -28,7 +28,7 @@ use crate::support::spelling::{mentions, parameter_names, type_name, verb};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Task(Asyncness),
-    /// Its entries serve tasks of either asyncness.
+    /// Its entries serve sync and async tasks.
     Stack,
 }
 
@@ -233,7 +233,8 @@ impl<'a> Block<'a> {
     /// makes the compiler doubt any future that holds the task.
     pub fn send_bound(&self) -> Option<TokenStream> {
         if self.is_concrete() {
-            // The same for every task, so that they share what the compiler proves under it.
+            // This bound is the same for every task, so that they all share what the compiler
+            // proves under it.
             return Some(quote!(__Sendable<()>: __cmdx::Send));
         }
         let is_generic = self.item.generics.type_params().next().is_some();

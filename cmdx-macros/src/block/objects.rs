@@ -78,7 +78,8 @@ fn checked_alias(alias: &Ident, check: &Ident, ty: &impl ToTokens) -> TokenStrea
     quote!(type #alias = __cmdx::Checked<{ #check }, #ty>;)
 }
 
-/// One static serves both forms and every task that inherits the entry.
+/// Emits the static for a shared instance, which serves every sync or async task that inherits the
+/// entry.
 fn store(alias: &Ident, source: &Source, items: &mut TokenStream) -> TokenStream {
     let slot = format_ident!("{}", alias.to_string().to_uppercase());
     let lazy = quote!(static #slot: __cmdx::OnceLock<#alias> = __cmdx::OnceLock::new(););

@@ -10,7 +10,7 @@ use crate::support::mistakes::Mistakes;
 use crate::support::site::at;
 use crate::support::spelling::{mentions, parameter_names, type_name, ungroup_type};
 
-/// What to say of a reference that cannot be the context.
+/// The message for a reference parameter that cannot be the context.
 const BY_REFERENCE: &str = "a dependency is taken by value, and only the `RunContext` by \
                                 reference; remove the `&`, and it is cloned out of the context";
 

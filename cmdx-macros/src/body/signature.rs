@@ -11,7 +11,7 @@ use crate::support::spelling::{type_name, ungroup_type};
 
 /// What a role asks of a signature.
 pub struct Shape<'a> {
-    /// Such as "a gate".
+    /// The role's name in a message, such as "a gate".
     pub role: &'a str,
     /// The signature to show.
     pub usage: &'a str,

@@ -70,7 +70,8 @@ impl Form {
         })
     }
 
-    /// The trait impl. `is_alone` says that there is no form of the other asyncness.
+    /// Emits the trait impl. `is_alone` says that the user wrote only the sync or only the async
+    /// form.
     pub fn implement(&self, site: &Site, item: &ItemImpl, is_alone: bool) -> TokenStream {
         let Self {
             signature, task, ..

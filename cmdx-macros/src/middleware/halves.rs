@@ -52,7 +52,7 @@ impl Halves {
         }
     }
 
-    /// The impls for both forms.
+    /// Emits the impls for sync and for async tasks.
     pub fn implement(&self, site: &Site, item: &ItemImpl) -> TokenStream {
         let (krate, ty) = (&site.krate, &item.self_ty);
         let (task, generics) = self.generics(item);

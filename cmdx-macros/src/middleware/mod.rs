@@ -183,12 +183,14 @@ fn implement(
     } else {
         impls.extend(form::stand_in(which, site, &item));
         if !has_self {
-            // The function is ours to keep, and checking a bad one would only add errors.
+            // The macro owns this function, and emitting one that is known to be wrong would only
+            // add errors.
             item.items.clear();
         }
     }
     let impls = site.scope(impls);
-    // A function's impl is ours, and names the type that took its attributes.
+    // The impl around a function is generated, and names the type that took the function's
+    // attributes.
     let lints = (!has_self).then_some(&site.lints);
     quote!(#lints #item #impls)
 }

@@ -264,7 +264,8 @@ impl Checker<'_> {
                 self.values.mistakes.add(self.options.key("at"), message);
             }
             ([], None) if self.kind.0 != "middleware" => self.push(&token, Action::Clear),
-            // A bad option has been reported, and was probably meant to say which.
+            // If a bad option has been reported, that was probably meant to name the entry, so no
+            // second error is added.
             ([], None) if self.has_options => {}
             ([], None) => {
                 let message = "say which to remove: `deregister!(middleware, Audit)` or \

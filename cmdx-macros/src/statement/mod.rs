@@ -38,7 +38,7 @@ pub struct Entry {
     pub subject: Subject,
     pub place: Place,
     pub label: Option<LitStr>,
-    /// `if:` and `unless:`.
+    /// Gates: the conditions that `if:` and `unless:` put on an entry.
     pub gates: [Option<Gate>; 2],
 }
 
@@ -129,7 +129,7 @@ pub struct Retry {
 /// One item of `on:`: an error type, or a pattern of one.
 pub struct Match {
     pub ty: Type,
-    /// With its guard, if it has one.
+    /// The pattern, with its guard if it has one.
     pub pattern: Option<TokenStream>,
 }
 

@@ -36,7 +36,7 @@ pub enum Form {
     Expr(Expr),
     /// In `on:`, a pattern of this variant or struct.
     Pattern(Path),
-    /// Already reported.
+    /// A malformed argument, which has already been reported.
     Malformed,
 }
 

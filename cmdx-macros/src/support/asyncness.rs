@@ -12,7 +12,7 @@ pub enum Asyncness {
 }
 
 impl Asyncness {
-    /// The asyncness of a function or closure.
+    /// Reads the `async` keyword of a function or closure.
     pub fn of(asyncness: Option<syn::Token![async]>) -> Self {
         asyncness.map_or(Self::Sync, |_| Self::Async)
     }

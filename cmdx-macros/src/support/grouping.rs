@@ -15,7 +15,7 @@ pub fn make_visible(tokens: TokenStream) -> TokenStream {
         let matters = group.delimiter() == Delimiter::None
             && (binds_on_the_left(before) || binds_on_the_right(after))
             && syn::parse2(group.stream()).is_ok_and(|expr| is_compound(&expr));
-        // With the macro's own span, `unused_parens` leaves them alone.
+        // The parentheses have the macro's own span, so that `unused_parens` does not warn of them.
         matters.then(|| spanned(Delimiter::Parenthesis, inside(), at(group.span())))
     })
     .unwrap_or(tokens)

@@ -22,7 +22,7 @@ pub fn hide(tokens: &TokenStream) -> Option<TokenStream> {
     })
 }
 
-/// Puts back the functions' bodies that [`hide`] hid, so that an editor still sees it.
+/// Puts back the functions' bodies that [`hide`] hid, so that an editor still sees them.
 pub fn restore(tokens: TokenStream) -> TokenStream {
     rewrite(&tokens, &mut |_, group, _| {
         let mut inside: Vec<_> = group.stream().into_iter().collect();

@@ -26,7 +26,7 @@ impl Mistakes {
         result.map_err(|error| self.push(error.into())).ok()
     }
 
-    /// How many there are, to tell whether a check added any.
+    /// How many errors there are so far, to tell whether a check added any.
     pub fn count(&self) -> usize {
         self.0.len()
     }

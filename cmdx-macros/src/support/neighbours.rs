@@ -150,7 +150,8 @@ fn takes_next(signature: &Signature) -> bool {
     !mentions(signature, &["Next".to_owned(), "AsyncNext".to_owned()]).is_empty()
 }
 
-/// Whether it has the shape of a task's own; `None` if it has neither name.
+/// Whether the method has the signature of a task's `validate` or `rollback`; `None` if it has
+/// neither name.
 fn fits(signature: &Signature) -> Option<bool> {
     let borrows = |name: &str| {
         signature.inputs.iter().skip(1).all(|input| match input {

@@ -92,7 +92,8 @@ fn output_check(
     quote!(__cmdx::Field(#name, __errors).output(<#ty as __cmdx::Output>::is_set(&self.#member));)
 }
 
-/// Its bounds are under `for`, so that a task whose fields do not serialize just lacks the impl.
+/// Emits the impl of `Stored`. Its bounds are under `for`, so that a task whose fields do not
+/// serialize just lacks the impl.
 fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
     let (mut bounds, mut puts, mut saves, mut loads, mut sets) =
         (vec![], vec![], vec![], vec![], vec![]);
@@ -111,7 +112,8 @@ fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
     {
         if *is_output {
             let local = format_ident!("__output{index}");
-            // The parameter keeps the compiler from checking its lifetimes against serde's here.
+            // A type parameter keeps the compiler from checking the output's lifetimes against
+            // serde's here.
             let inside = format_ident!("__Output{index}");
             bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::OutputField<#index, Value = #inside>, #inside: __cmdx::Saved));
             saves.push(

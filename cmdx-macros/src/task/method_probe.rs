@@ -12,14 +12,14 @@ use crate::support::asyncness::Asyncness;
 use crate::support::neighbours::Neighbours;
 use crate::support::site::at;
 
-/// The code for one such method.
+/// The generated code for one `validate` or `rollback` that may exist.
 #[derive(Default)]
 pub struct Unseen {
     /// Items to put beside the task's impls.
     pub items: TokenStream,
-    /// An expression that calls it, if it may be there.
+    /// An expression that calls the method, if it may exist.
     pub call: Option<TokenStream>,
-    /// A constant expression: whether it is there, and fits.
+    /// A constant expression that says whether the method exists and has a signature that fits.
     pub fits: Option<TokenStream>,
 }
 

@@ -24,7 +24,7 @@ fn says(attributes: &[Attribute], name: &str, words: &[&str]) -> bool {
     })
 }
 
-/// What they add to the impl of `Fields`.
+/// What serde's attributes add to the impl of `Fields`.
 #[derive(Default)]
 pub struct FromSerde {
     /// Statements that warn of each output that a request could fill.
@@ -34,7 +34,7 @@ pub struct FromSerde {
 }
 
 impl FromSerde {
-    /// Reads them.
+    /// Reads the attributes of the struct and its fields.
     pub fn read(item: &ItemStruct, fields: &[Field]) -> Self {
         let rule = setting(&item.attrs, "rename_all");
         let renamed = item
@@ -59,7 +59,7 @@ fn in_case(field: &str, rule: &str) -> Option<String> {
     Some(match rule {
         "UPPERCASE" => field.to_ascii_uppercase(),
         "SCREAMING-KEBAB-CASE" => field.to_ascii_uppercase().replace('_', "-"),
-        // It would index past the end of a name that is only underscores.
+        // The renaming rule would index past the end of a name that is only underscores.
         _ if !field
             .trim_matches('_')
             .starts_with(|first: char| first.is_ascii()) =>

@@ -1,4 +1,5 @@
-//! The async chain. A link adds no future of its own: see [`row`](super::row).
+//! The async chain. A link is one entry of the chain's list, and it adds no future of its own: see
+//! [`row`](super::row).
 //!
 //! Each nested `async fn` spends about five of the compiler's 128 levels of layout depth. So a
 //! chain carries *fuel*, one unit a layer, and boxes its rest and refuels when that runs out.
@@ -30,7 +31,8 @@ use crate::{Flow, RunContext, Status};
     note = "write `async |task, cx, next|`, or move the layer to an `async fn` under `#[middleware(also_sync)]`, which serves both"
 )]
 pub trait AsyncLayer<const N: usize, T: Send> {
-    /// The middleware, if runs share it. An impl has either this or [`enter`](Self::enter).
+    /// The middleware instance that all runs share. An impl overrides either this or
+    /// [`enter`](Self::enter).
     fn shared() -> &'static (impl AsyncMiddleware<T> + 'static) {
         &Unused
     }
@@ -46,7 +48,7 @@ pub trait AsyncLayer<const N: usize, T: Send> {
     }
 }
 
-/// A [`Core`] of an async task, reached with `Fuel` to spare.
+/// What the layers of an async task wrap. `Fuel` is how many more futures may nest without a box.
 pub trait AsyncCore<T, Fuel>: Core {
     /// See [`AsyncNext::__open`]. The run is settled if the row ends in `Ok`.
     fn open(task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<Self, T, Fuel>>;
@@ -86,16 +88,16 @@ macro_rules! pass_on {
 
 pub(super) use pass_on;
 
-/// One future that stands in a row by itself: a layer that is one `async fn`, or the rest of a chain.
+/// The future at the end of a row: a layer that is one `async fn`, or the boxed rest of a chain.
 pub trait LayerFuture<T> {
-    /// What the guard blames.
+    /// The entry that the guard names if this future breaks a rule.
     const CHANGE: &'static Change = WORK;
 
-    /// Starts it.
+    /// Starts the future.
     fn run<'a>(task: &'a mut T, cx: &'a mut RunContext) -> impl Future<Output = Flow> + Send;
 }
 
-/// The row of a [`LayerFuture`].
+/// A row that has no halves, only a [`LayerFuture`].
 pub(crate) struct SingleRow<W> {
     first_action: ActionId,
     future: PhantomData<fn(W)>,
@@ -169,7 +171,7 @@ where
     }
 }
 
-/// A layer that is one `async fn`, around `Next`.
+/// A layer that is one `async fn`. `Next` is the chain inside it.
 struct Called<Owner, const N: usize, Next>(PhantomData<fn(Owner, Next)>);
 
 impl<T: Send, Owner: AsyncLayer<N, T> + Declared, const N: usize, Next: AsyncNext<T>> LayerFuture<T>
@@ -253,7 +255,8 @@ struct BoxedRest<Next>(PhantomData<fn(Next)>);
 
 impl<T: Send, Next: AsyncNext<T>> LayerFuture<T> for BoxedRest<Next> {
     fn run<'a>(task: &'a mut T, cx: &'a mut RunContext) -> impl Future<Output = Flow> + Send {
-        // The block keeps the rest's type out of this one's, which has a depth limit too.
+        // The async block hides the type of the rest, since the compiler limits the depth of types
+        // too.
         boxed(async move { run_rest!(Next::__HANDLE, task, cx).map(drop) })
     }
 }

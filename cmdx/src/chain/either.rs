@@ -1,4 +1,4 @@
-//! The two ways past a gate, in an async chain.
+//! The two paths of an async chain at a gate: through the gated layer, or on to a later one.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -10,7 +10,8 @@ use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::{Flow, RunContext, Status};
 
 pin_project_lite::pin_project! {
-    /// A gated entry's row, future or output, or else a later entry's.
+    /// The row, the future or the output of a gated entry if its gate is open, and otherwise that
+    /// of a later entry.
     #[project = EitherPinned]
     pub enum Either<A, B> {
         This { #[pin] it: A },
@@ -73,7 +74,7 @@ impl<A: Future, B: Future> Future for Either<A, B> {
 }
 
 impl<A: Ended, B: Ended> Ended for Either<A, B> {
-    #[inline(always)]
+    #[inline]
     fn flow(self, cx: &mut RunContext) -> Flow {
         match self {
             Self::This { it } => it.flow(cx),

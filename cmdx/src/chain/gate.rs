@@ -1,4 +1,4 @@
-//! `if:` and `unless:`.
+//! Gates: the conditions that `if:` and `unless:` put on an entry.
 
 use std::any::{Any, TypeId};
 use std::convert::Infallible;
@@ -48,10 +48,11 @@ impl<T> Gate<T> for bool {
     }
 }
 
-/// Where [`ask`] keeps an instance whose type the macro cannot read.
+/// Where [`ask`] keeps a gate that it has built, since the macro cannot name the gate's type.
 pub type GateSlot = OnceLock<Box<dyn Any + Send + Sync>>;
 
-/// Asks a call that may give a `bool`, evaluated each time, or a gate, built once.
+/// Evaluates a gate that is written as a call. A call that gives a `bool` is made on every run, and
+/// one that gives a [`Gate`] only once.
 #[inline]
 pub fn ask<T, G: Gate<T> + Any + Send + Sync>(
     slot: &GateSlot,
@@ -75,12 +76,13 @@ pub trait Condition<const N: usize, T> {
 
 /// Asks for a [`Condition`] only of entries that have one.
 pub trait Gating<Owner, const N: usize, T> {
-    /// Lets an ungated entry's second path go uncompiled.
+    /// Whether the entry has a gate. If not, the code that skips the entry is never compiled.
     const GATED: bool;
 
-    /// What a row keeps of a closed gate. With no gate it has no values, and so takes no room.
+    /// What a row stores to remember that the gate was closed. For an entry with no gate this type
+    /// has no values, and so takes no room.
     type Closed: Send;
-    /// The count for the rest of a sync chain, if the gate is closed.
+    /// The [`Bypassed`] count for the rest of a sync chain, if this gate is closed.
     type Bypass<P: Bypassed>: Bypassed;
 
     /// Whether the entry runs.
@@ -118,7 +120,7 @@ impl<Owner: Condition<N, T>, const N: usize, T> Gating<Owner, N, T> for Gated {
 /// How many closed gates a sync run has passed, up to two. Each count has its own copy of the rest
 /// of the chain: called from two places, one copy would stay a call, and keep `cx` in memory.
 pub trait Bypassed {
-    /// The count after another.
+    /// The count after one more closed gate.
     type More: Bypassed;
 }
 

@@ -9,7 +9,7 @@ use crate::{AsyncNext, Flow, Next, RunContext, Status};
 /// The `after` of the middleware `M`, with the state from its `before`. A closure holds that state,
 /// because an associated type could not name a private one.
 pub trait After<M: ?Sized, T> {
-    /// Runs it.
+    /// Runs the code.
     fn run(self, layer: &M, task: &mut T, cx: &mut RunContext, result: Flow<Status>) -> Flow;
 }
 
@@ -20,13 +20,13 @@ impl<M: ?Sized, T, F: FnOnce(&M, &mut T, &mut RunContext, Flow<Status>) -> Flow>
     }
 }
 
-/// The closure as it is, with its parameters' types inferred.
+/// Returns the closure unchanged, so that the compiler infers the types of its parameters.
 #[inline]
 pub fn after<M, T, F: FnOnce(&M, &mut T, &mut RunContext, Flow<Status>) -> Flow>(closure: F) -> F {
     closure
 }
 
-/// Passes the result on.
+/// The second half of a middleware that has none. It passes the result on.
 pub struct NoAfter;
 
 impl<M: ?Sized, T> After<M, T> for NoAfter {
@@ -47,7 +47,7 @@ pub trait State: Send {}
 #[diagnostic::do_not_recommend]
 impl<S: Send> State for S {}
 
-/// The state that `before` gave, or its halt.
+/// Checks that the state which `before` gave is `Send`, and passes a halt on.
 #[inline]
 pub fn state<S: State>(before: Flow<S>) -> Flow<impl Kept<State = S>> {
     before.map(Keep)

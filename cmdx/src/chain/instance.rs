@@ -7,12 +7,12 @@ use std::sync::OnceLock;
 
 use super::traits::{AsyncMiddleware, IsCallback, IsMiddleware, Middleware};
 use crate::stack::identity::Identity;
-use crate::{AsyncNext, Flow, Next, RunContext, Subscriber};
+use crate::{AsyncNext, Flow, Next, RunContext};
 
 /// A `bool`, as a type.
 pub struct If<const OK: bool>;
 
-/// Picks a type by a constant.
+/// Selects one of two types by a constant `bool`.
 pub trait Choose {
     /// `T`, or [`Unused`].
     type Type<T>;
@@ -107,6 +107,8 @@ macro_rules! checks {
     )*};
 }
 
+pub(crate) use checks;
+
 checks! {
     middleware_type(M: IsMiddleware<Itself: BareName + Shareable>);
     middleware_instance(M: IsMiddleware<Itself: Shareable>);
@@ -115,8 +117,6 @@ checks! {
     callback_type(M: IsCallback<Itself: BareName + Shareable>);
     callback_instance(M: IsCallback<Itself: Shareable>);
     callback_per_run(M: IsCallback);
-    subscriber_type(M: Subscriber + BareName + Shareable);
-    subscriber_instance(M: Subscriber + Shareable);
     gate_type(M: BareName + Shareable);
     gate_instance(M: Shareable);
     async_task(M: Sendable);

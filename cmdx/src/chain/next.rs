@@ -11,7 +11,7 @@ use crate::support::executor::poll_once;
 use crate::{Flow, RunContext, Status};
 
 pub trait Sealed {
-    /// Set inside around callbacks, which may continue only once.
+    /// Whether this is the `next` of an around callback, which may continue only once.
     const ONCE: bool;
 }
 
@@ -63,7 +63,8 @@ pub trait Next<T>: Sealed + Sized {
         self.run(task, limited.cx)
     }
 
-    /// [`run`](Self::run) where the macro sees no other use of `next`, and so nothing to discard.
+    /// What `#[middleware]` writes for [`run`](Self::run) if that is the only use of `next`, so
+    /// that there is no earlier attempt to discard.
     #[doc(hidden)]
     #[inline]
     fn __run(self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {

@@ -18,7 +18,8 @@ use crate::{Flow, RunContext, Status};
     note = "make `work` an `async fn`, or move the layer to an `async fn` under `#[middleware(also_sync)]`, which serves both"
 )]
 pub trait Layer<const N: usize, T> {
-    /// The middleware, if runs share it. An impl has either this or [`enter`](Self::enter).
+    /// The middleware instance that all runs share. An impl overrides either this or
+    /// [`enter`](Self::enter).
     fn shared() -> &'static (impl Middleware<T> + 'static) {
         &Unused
     }
@@ -30,7 +31,7 @@ pub trait Layer<const N: usize, T> {
     }
 }
 
-/// What a list of layers wraps.
+/// What a list of layers wraps: the callbacks, or `work` itself.
 pub trait Core {
     /// Whether the layers are around callbacks.
     const AROUND: bool;
@@ -38,12 +39,13 @@ pub trait Core {
 
 /// A [`Core`] of a sync task.
 pub trait SyncCore<T>: Core {
-    /// Runs it. The run is settled if this gives `Ok`.
+    /// Runs the core. The run is settled if this gives `Ok`.
     fn run(task: &mut T, cx: &mut RunContext) -> Flow;
 }
 
-/// The layers `L` around `E`, with `Fuel` as in [`async_chain`](super::async_chain). A sync chain
-/// needs none, and keeps its [`Bypassed`] there.
+/// The rest of a chain: the layers `L` around the core `E`. In an async chain, `Fuel` is how many
+/// more futures may nest without a box. A sync chain keeps its [`Bypassed`] count in that
+/// parameter.
 pub struct Rest<L, E, Fuel = ()>(pub(super) PhantomData<fn(L, E, Fuel)>);
 
 impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {

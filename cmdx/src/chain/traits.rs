@@ -15,11 +15,12 @@ use crate::{AsyncNext, Flow, Next, RunContext};
     note = "put `#[middleware]` on `impl {Self} {{ fn call(&self, task, cx, next) -> Flow }}`"
 )]
 pub trait IsMiddleware {
-    /// `Self`. Bounds on it are not checked when this trait is missing, which saves a cascade.
+    /// Always `Self`. If this trait is missing, the compiler does not check bounds on this type, so
+    /// the user sees one error and not several.
     type Itself;
     /// The type's identity, whatever its arguments.
     const IDENTITY: Identity;
-    /// How a chain runs it.
+    /// Whether a chain runs the middleware as one function or as two halves.
     const SHAPE: u8 = WHOLE;
 }
 
@@ -44,7 +45,7 @@ pub trait IsCallback {
     note = "to leave it out: `deregister!(middleware, {Self});`"
 )]
 pub trait Middleware<T> {
-    /// Runs it.
+    /// Runs the code.
     fn call(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow;
 
     /// Runs the first half, for a middleware that is written in halves.
@@ -65,7 +66,7 @@ pub trait Middleware<T> {
     note = "to leave it out: `deregister!(middleware, {Self});`"
 )]
 pub trait AsyncMiddleware<T: Send> {
-    /// Runs it.
+    /// Runs the code.
     fn call(
         &self,
         task: &mut T,
@@ -83,28 +84,29 @@ pub trait AsyncMiddleware<T: Send> {
     }
 }
 
-/// The colour of a sync task.
+/// Marks code for a sync task.
 pub struct Blocking;
 
-/// The colour of an async task.
+/// Marks code for an async task.
 pub struct Awaiting;
 
-/// A callback for the task `T` of this colour. It overrides one method: the one `AWAITS` picks.
+/// A callback for the task `T`, which `Asyncness` marks as sync or async. An impl overrides `start`
+/// if `AWAITS` is true, and `call` if not.
 #[diagnostic::on_unimplemented(
     message = "the callback `{Self}` cannot run in the task `{T}`",
     label = "`{Self}` has no form for this task",
     note = "an async callback needs a task whose `work` is an `async fn`"
 )]
 pub trait Callback<T, Asyncness> {
-    /// Whether it is async.
+    /// Whether the callback is async.
     const AWAITS: bool = false;
 
-    /// Runs a sync one.
+    /// Runs a sync callback.
     fn call(&self, _task: &mut T, _cx: &mut RunContext) -> Flow {
         Ok(())
     }
 
-    /// Runs an async one.
+    /// Starts an async callback.
     fn start(&self, _task: &mut T, _cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send {
         ready(())
     }
@@ -117,9 +119,9 @@ pub trait Callback<T, Asyncness> {
     note = "as a method: `fn name(&self)` or `fn name(&self, extra: &{Extra})`"
 )]
 pub trait Reads<T, Extra: ?Sized, Arity> {
-    /// What it returns.
+    /// What the function returns.
     type Output;
-    /// Calls it.
+    /// Calls the function.
     fn read(self, task: &T, extra: &Extra) -> Self::Output;
 }
 
@@ -150,7 +152,7 @@ impl<T, X: ?Sized, R, F: FnOnce(&T, &X) -> R> Reads<T, X, [R; 2]> for F {
     note = "it must return `Flow` or nothing; an async callback must be in the annotated impl, or under `#[callback]`"
 )]
 pub trait CallbackFn<T, Arguments> {
-    /// Calls it.
+    /// Calls the function.
     fn invoke(self, task: &mut T, cx: &mut RunContext) -> Flow;
 }
 

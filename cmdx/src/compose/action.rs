@@ -8,8 +8,8 @@ use crate::context::actions::{Body, BoxedAction, Name, Perform};
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Error, Flow, Halt, Outcome, RunContext, SyncTask};
 
-/// What [`on_undo`](RunContext::on_undo) and [`on_commit`](RunContext::on_commit) take: a task of
-/// either colour, a closure or a future, all `Send + 'static`. The last two give nothing or a
+/// What [`on_undo`](RunContext::on_undo) and [`on_commit`](RunContext::on_commit) take: a sync or
+/// async task, a closure or a future, all `Send + 'static`. The last two give nothing or a
 /// `Result`. `Kind` only keeps the four apart, and is inferred.
 ///
 /// ```
@@ -117,7 +117,7 @@ fn end_of_task<T>(result: Result<Outcome<T>, Error>, cx: &mut RunContext) -> Flo
 }
 
 impl RunContext {
-    /// Files an [`Action`] that takes back what a transaction cannot, such as a charge.
+    /// Registers an [`Action`] that takes back what a transaction cannot, such as a charge.
     ///
     /// Undo actions run, last first, if this attempt is discarded, or if this run or one around it
     /// fails, raises, panics or is dropped. [The rules](crate#undo-and-commit) have the detail.
@@ -147,7 +147,7 @@ impl RunContext {
         self.register(actions::Kind::Undo, action.__box(Location::caller()));
     }
 
-    /// Files an [`Action`] that must wait until the whole operation stands, such as a mail.
+    /// Registers an [`Action`] that must wait until the whole operation stands, such as a mail.
     ///
     /// Commit actions run in order once the outermost run has succeeded or been skipped, after its
     /// outermost layer and before `execute` returns. [`Unfinished`](crate::Unfinished) has an example.

@@ -1,4 +1,4 @@
-//! Concurrent steps: what both colours share, and the async form.
+//! Concurrent steps: what the sync and async joins share, and the async join.
 
 use std::mem;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -16,10 +16,10 @@ use crate::run::task::drive_lent;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Halt, Report, RunContext, Step};
 
-/// What the steps have left, by their place in the declared order.
+/// The actions that the steps have left, each with its step's index.
 type LeftActions = Arc<Mutex<Vec<(usize, ChildActions)>>>;
 
-/// The seat of one concurrent step.
+/// The context of one concurrent step. When it is dropped, the step's actions go to the join.
 pub struct Branch {
     index: usize,
     cx: RunContext,
@@ -41,11 +41,12 @@ impl Drop for Branch {
     }
 }
 
-/// One join. It must outlive its branches: when it is dropped, the parent gets what they left.
+/// One join. It must outlive its branches, because its drop gives their actions and reports to the
+/// parent.
 pub(super) struct Join<'a, V> {
     parent: &'a mut RunContext,
     children: LeftActions,
-    /// Only those that the parent's report could keep.
+    /// The steps' reports with their indexes, as far as the parent's report has room for them.
     reports: Vec<(usize, Report)>,
     values: Vec<Option<V>>,
     first_failure: Option<(usize, Halt)>,
@@ -66,8 +67,11 @@ impl<'a, V> Join<'a, V> {
         self.first_failure.is_some()
     }
 
-    /// Seats the next step, and gives its place with what `start` makes of it.
-    pub(super) fn seat<R>(&mut self, start: impl FnOnce(Branch) -> Flow<R>) -> Option<(usize, R)> {
+    /// Makes the context of the next step, and gives the step's index with what `start` returns.
+    pub(super) fn prepare<R>(
+        &mut self,
+        start: impl FnOnce(Branch) -> Flow<R>,
+    ) -> Option<(usize, R)> {
         let (index, children) = (self.values.len(), Arc::clone(&self.children));
         self.values.push(None);
         let branch = Branch {
@@ -132,7 +136,7 @@ pub(super) fn require_limit(limit: usize) -> Flow {
     Ok(())
 }
 
-/// Boxed, so that the queue's size and depth do not depend on the task's.
+/// Starts an async step. The future is boxed, so that the join's own does not grow with the task's.
 pub(super) fn start_async<'a, T: AsyncTask + Step<V> + 'a, V: 'a>(
     task: T,
     branch: Branch,
@@ -165,10 +169,10 @@ async fn run_all<'a, S, V>(
         let mut running = FuturesUnordered::new();
         loop {
             while running.len() < limit && !join.has_failed() {
-                let seated = steps
+                let prepared = steps
                     .next()
-                    .and_then(|step| join.seat(|branch| start(step, branch)));
-                let Some((index, step)) = seated else { break };
+                    .and_then(|step| join.prepare(|branch| start(step, branch)));
+                let Some((index, step)) = prepared else { break };
                 running.push(async move { (index, step.await) });
             }
             let Some((index, end)) = running.next().await else {
@@ -189,7 +193,7 @@ impl RunContext {
     ///
     /// It spawns nothing. The steps share the ids, the deadline and the typed values, which they
     /// can read and hide but not change. They cannot use an open transaction. Their actions and
-    /// reports are filed in declared order.
+    /// reports join the parent's in declared order.
     ///
     /// ```
     /// use cmdx::prelude::*;

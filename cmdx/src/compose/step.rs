@@ -32,7 +32,8 @@ pub trait Step<V>: Task + Returns<V> + SealedStep<V> {}
 
 impl<T: Task + Returns<V> + SealedStep<V>, V> Step<V> for T {}
 
-/// What a step can do. Here it seals [`Step`], and stays off the rustdoc page of every task.
+/// The hidden methods of a step. As a separate trait they seal [`Step`], and stay off the rustdoc
+/// page of every task.
 pub trait SealedStep<V> {
     fn __into_rollback(self, has_run: Arc<AtomicBool>) -> Option<BoxedAction>;
 
@@ -167,7 +168,7 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
         self.finish(result)
     }
 
-    /// Files the task's `rollback`, if that is still to come.
+    /// Registers the task's `rollback` as an undo action, unless that has run or is not needed.
     fn register_rollback(&mut self, was_skipped: bool, has_run: impl FnOnce() -> Arc<AtomicBool>) {
         let cx = self.context.context();
         let state = cx.rollback_state();
@@ -285,13 +286,13 @@ impl RunContext {
     /// #[task]
     /// impl Book {
     ///     fn work(&mut self, cx: &mut RunContext) -> Flow {
-    ///         let context = cx.step(Reserve)?;
-    ///         fail!("context {context} is broken")
+    ///         let seat = cx.step(Reserve)?;
+    ///         fail!("seat {seat} is broken")
     ///     }
     /// }
     ///
     /// assert_eq!(format!("{:#}", Book.execute()?), "\
-    /// Book failed: context 12 is broken
+    /// Book failed: seat 12 is broken
     /// ├─ Reserve success (rolled back)
     /// └─ undone: Reserve::rollback");
     /// # Ok::<(), cmdx::Error>(())

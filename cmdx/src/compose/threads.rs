@@ -13,18 +13,19 @@ use crate::support::ambient::Correlator;
 use crate::support::executor::Runtime;
 use crate::{Flow, RunContext, Step, SyncTask};
 
-/// A seated step, for any thread to run.
-pub(super) type Seated<'a> = Box<dyn FnOnce() -> StepEnd + Send + 'a>;
+/// A step with its context, which any thread can run.
+pub(super) type Prepared<'a> = Box<dyn FnOnce() -> StepEnd + Send + 'a>;
 
 pub(super) fn start_sync<'a, T: SyncTask + Step<V> + Send + 'a, V: 'a>(
     task: T,
     branch: Branch,
-) -> Flow<Seated<'a>> {
+) -> Flow<Prepared<'a>> {
     before_branch::<T>(&branch)?;
     Ok(Box::new(move || StepRun::new(task, branch).run()))
 }
 
-/// Calls a function as the thread that made this would: with its clock, its id and its span.
+/// Gives a function that runs code on any thread with the calling thread's runtime, correlation id
+/// and span.
 fn surroundings() -> impl Fn(&dyn Fn()) + Sync {
     let (runtime, id) = (Runtime::current(), Correlator::current());
     #[cfg(feature = "tracing")]
@@ -43,12 +44,12 @@ fn run_all<'a, S, V>(
     cx: &mut RunContext,
     steps: impl Iterator<Item = S>,
     limit: usize,
-    start: fn(S, Branch) -> Flow<Seated<'a>>,
+    start: fn(S, Branch) -> Flow<Prepared<'a>>,
     unwrap: fn(Returned) -> Flow<V>,
 ) -> Flow<Vec<V>> {
     require_limit(limit)?;
     let (mut steps, mut join, mut panic) = (steps.fuse(), Join::new(cx), None);
-    let (to_do, queue) = mpsc::channel::<(usize, Seated<'a>)>();
+    let (to_do, queue) = mpsc::channel::<(usize, Prepared<'a>)>();
     let ((done, ends), queue, within) = (mpsc::channel(), Mutex::new(queue), surroundings());
     let work = || {
         let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).recv();
@@ -57,16 +58,16 @@ fn run_all<'a, S, V>(
         }
     };
     thread::scope(|scope| {
-        // Owned here, so that the threads end if the iterator panics too.
+        // The sender moves into this closure, so that the threads also end if the iterator panics.
         let to_do = to_do;
         let (mut running, mut threads) = (0, 0);
         loop {
             while running < limit && !join.has_failed() && panic.is_none() {
-                let seated = steps
+                let prepared = steps
                     .next()
-                    .and_then(|step| join.seat(|branch| start(step, branch)));
-                let Some(seated) = seated else { break };
-                let _ = to_do.send(seated);
+                    .and_then(|step| join.prepare(|branch| start(step, branch)));
+                let Some(prepared) = prepared else { break };
+                let _ = to_do.send(prepared);
                 running += 1;
                 if running > threads {
                     threads += 1;

@@ -2,13 +2,13 @@
 
 use super::join::{Branch, start_async};
 use super::step::StepEnd;
-use super::threads::{Seated, start_sync};
+use super::threads::{Prepared, start_sync};
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::ending::value::Returned;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Step, SyncTask};
 
-/// What a step of this colour is once it has its seat.
+/// What a sync or an async step becomes once it has its context.
 pub trait Starts<'a> {
     type Started;
 }
@@ -18,29 +18,29 @@ impl<'a> Starts<'a> for Awaiting {
 }
 
 impl<'a> Starts<'a> for Blocking {
-    type Started = Seated<'a>;
+    type Started = Prepared<'a>;
 }
 
 type Start<'a, Asyncness> =
     Box<dyn FnOnce(Branch) -> Flow<<Asyncness as Starts<'a>>::Started> + Send + 'a>;
 type Gather<V> = fn(Vec<Returned>) -> Flow<V>;
 
-/// A tuple of up to 12 steps of one colour, with the tuple of values `V`.
+/// A tuple of up to 12 steps that are all sync or all async, with the tuple of values `V`.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a tuple of steps for this join",
     note = "`join_async` takes up to 12 async tasks, and `join` up to 12 sync ones that are `Send`"
 )]
 pub trait Steps<'a, V, Asyncness: Starts<'a>> {
-    /// How to start each, and how to make the tuple of their values.
+    /// Gives a function that starts each step, and one that makes the tuple of their values.
     fn __split(self) -> (Vec<Start<'a, Asyncness>>, Gather<V>);
 }
 
 macro_rules! tuples {
     () => {};
-    (@colour $colour:ident $bound:ident $start:ident $($task:ident $value:ident $name:ident)+) => {
+    (@kind $kind:ident $bound:ident $start:ident $($task:ident $value:ident $name:ident)+) => {
         #[diagnostic::do_not_recommend]
-        impl<'a, $($task: $bound + Step<$value> + Send + 'a, $value: 'a),+> Steps<'a, ($($value,)+), $colour> for ($($task,)+) {
-            fn __split(self) -> (Vec<Start<'a, $colour>>, Gather<($($value,)+)>) {
+        impl<'a, $($task: $bound + Step<$value> + Send + 'a, $value: 'a),+> Steps<'a, ($($value,)+), $kind> for ($($task,)+) {
+            fn __split(self) -> (Vec<Start<'a, $kind>>, Gather<($($value,)+)>) {
                 let ($($name,)+) = self;
                 let gather: Gather<($($value,)+)> = |values| {
                     let mut values = values.into_iter();
@@ -51,8 +51,8 @@ macro_rules! tuples {
         }
     };
     ($task:ident $value:ident $name:ident $($rest:ident)*) => {
-        tuples!(@colour Awaiting AsyncTask start_async $task $value $name $($rest)*);
-        tuples!(@colour Blocking SyncTask start_sync $task $value $name $($rest)*);
+        tuples!(@kind Awaiting AsyncTask start_async $task $value $name $($rest)*);
+        tuples!(@kind Blocking SyncTask start_sync $task $value $name $($rest)*);
         tuples!($($rest)*);
     };
 }

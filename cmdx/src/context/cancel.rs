@@ -111,9 +111,9 @@ impl RunContext {
 impl<A: AlarmSource> CancelAtDeadline<A> {
     /// Wraps layers, which are cancelled only until they reach `work`.
     #[inline]
-    pub(crate) fn on_layers<F>(self, future: F) -> Cancellable<F, A> {
+    pub(crate) fn on_layers<F>(self, future: F) -> Cancellable<F, A, Layers> {
         Cancellable {
-            stage: Stage::BeforeWork,
+            part: Layers,
             cancel: self,
             future,
         }
@@ -121,9 +121,9 @@ impl<A: AlarmSource> CancelAtDeadline<A> {
 
     /// Wraps `work`.
     #[inline]
-    pub(crate) fn on_work<F>(self, future: F) -> Cancellable<F, A> {
+    pub(crate) fn on_work<F>(self, future: F) -> Cancellable<F, A, Work> {
         Cancellable {
-            stage: Stage::AtWork,
+            part: Work,
             cancel: self,
             future,
         }
@@ -150,6 +150,24 @@ impl<A: AlarmSource> CancelAtDeadline<A> {
     }
 }
 
+/// The part of a run that a [`Cancellable`] wraps.
+pub(crate) trait Part {
+    /// The only stage at which the part is cancelled.
+    const STAGE: Stage;
+}
+
+pub(crate) struct Layers;
+
+impl Part for Layers {
+    const STAGE: Stage = Stage::BeforeWork;
+}
+
+pub(crate) struct Work;
+
+impl Part for Work {
+    const STAGE: Stage = Stage::AtWork;
+}
+
 /// What a [`Cancellable`] future gave.
 pub struct Completion {
     /// This is `None` if the future was cancelled at the deadline.
@@ -159,15 +177,15 @@ pub struct Completion {
 
 pin_project_lite::pin_project! {
     /// A future that ends early at the run's deadline.
-    pub(crate) struct Cancellable<F, A> {
-        stage: Stage,
+    pub(crate) struct Cancellable<F, A, P> {
+        part: P,
         cancel: CancelAtDeadline<A>,
         #[pin]
         future: F,
     }
 }
 
-impl<F: Future<Output: WorkResult>, A: AlarmSource> Future for Cancellable<F, A> {
+impl<F: Future<Output: WorkResult>, A: AlarmSource, P: Part> Future for Cancellable<F, A, P> {
     type Output = Completion;
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -182,7 +200,7 @@ impl<F: Future<Output: WorkResult>, A: AlarmSource> Future for Cancellable<F, A>
         if this.cancel.progress.is_none() {
             *this.cancel.progress = inbox::read();
         }
-        if this.cancel.progress.is_some() && this.cancel.is_due(*this.stage, waker) {
+        if this.cancel.progress.is_some() && this.cancel.is_due(P::STAGE, waker) {
             let (flow, value) = (None, Returned::NONE);
             return Poll::Ready(Completion { flow, value });
         }

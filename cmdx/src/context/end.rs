@@ -27,7 +27,7 @@ impl RunContext {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn has_nothing_left(&self) -> bool {
         !self.has_actions() && !self.report.has_details()
     }

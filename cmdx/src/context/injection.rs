@@ -8,12 +8,12 @@ use super::RunContext;
 use crate::ending::flow::signal::Signal;
 use crate::{Flow, Status};
 
-/// Fails the point that has this many before it.
+/// Fails one point of an operation: the one that has `target` points before it.
 #[derive(Debug, Default)]
 pub(crate) struct Injector {
     pub(crate) target: usize,
     pub(crate) passed: AtomicUsize,
-    /// Where it struck.
+    /// The point that it failed, in words.
     pub(crate) place: OnceLock<String>,
 }
 
@@ -22,7 +22,8 @@ impl RunContext {
         self.scope_mut().injector = Some(injector);
     }
 
-    /// Passes a point. The failure has no cause, so that it opens no circuit for later rounds.
+    /// Passes a point at which a test may fail the run. The failure has no cause, so that it opens
+    /// no circuit for later rounds.
     #[inline]
     pub(crate) fn pass_point(&self, place: impl fmt::Display) -> Flow {
         match self

@@ -182,7 +182,7 @@ impl RunContext {
         self.keep_value(Returned::new(value));
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn keep_value(&mut self, value: Returned) {
         if value.is_some() {
             self.value = value;
@@ -215,7 +215,7 @@ impl RunContext {
         self.report.correlate_by_chain()
     }
 
-    /// The report as it stands, settled or not.
+    /// The report as it stands, whether or not the run is settled.
     pub(crate) fn current_report(&self) -> &Report {
         &self.report
     }

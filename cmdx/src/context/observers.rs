@@ -9,14 +9,15 @@ pub(crate) trait Observe: Send + Sync {
     fn fault(&self, error: &Cause);
 }
 
-/// One that lives for ever needs no allocation, and no count that all cores write to.
+/// A handle to an observer. A `'static` one needs no allocation, and no reference count that all
+/// cores write to.
 #[derive(Clone)]
 pub(crate) enum Observer {
     Lasting(&'static dyn Observe),
     Shared(Arc<dyn Observe>),
 }
 
-/// Each with the depth of the run that added it.
+/// A run's observers, each with the depth of the run that added it.
 pub(super) type Observers = Vec<(u16, Observer)>;
 
 impl RunContext {
@@ -26,7 +27,8 @@ impl RunContext {
         self.scope_mut().observers.push((depth, observer));
     }
 
-    /// A parent may yet get over its child's fault, but not over a deadline that they share.
+    /// Tells this run's observers of its fault. A parent's observers hear only of a deadline that
+    /// the parent shares, since it may recover from any other fault of a child.
     pub(super) fn tell_observers(&self) {
         if let (Some(scope), Some(error)) = (&*self.scope, self.report.shared_cause()) {
             let was_late = scope

@@ -1,4 +1,4 @@
-//! Every change of a run's phase: settling, raising and the guard. Both colours call these.
+//! Every change of a run's phase, for sync and async runs alike: settling, raising and the guard.
 //!
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
 
@@ -42,7 +42,7 @@ impl RunState {
     };
 }
 
-/// Stands for the innermost part of a chain, whose errors are blamed before they leave it.
+/// Stands in for a layer where the guard checks the innermost part of a chain.
 pub(crate) const WORK: &Change = &Change::method("work");
 const ROLLBACK: &Change = &Change::method("rollback");
 
@@ -108,8 +108,8 @@ impl RunContext {
         (self.state.phase == Phase::Settled).then(|| self.report.status())
     }
 
-    /// Before the first layer.
-    #[inline(always)]
+    /// Starts a run of this task, before its first layer.
+    #[inline]
     pub(crate) fn begin(&mut self, task: &'static Declaration, is_async: bool) {
         self.report.set_declaration(task);
         if is_async {
@@ -159,7 +159,7 @@ impl RunContext {
         }
     }
 
-    /// What the layers that a cutoff has cancelled are taken to have returned.
+    /// The result of layers that were cancelled at the end of the grace period.
     #[cold]
     pub(crate) fn cut_short(&mut self, late: TimedOut) -> Flow {
         self.leave_unfinished("clean-up", Cause::new(late), actions::Kind::Commit);
@@ -179,19 +179,19 @@ impl RunContext {
         self.raise(raise, Phase::Raised)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn has_reached_work(&self) -> bool {
         self.state.reached_work
     }
 
-    /// Before `work` runs again.
+    /// Counts a retry, before `work` runs again.
     #[inline]
     pub(crate) fn count_retry(&mut self) {
         self.report.set_retries(self.retries() + 1);
     }
 
-    /// Before a layer runs the rest of the chain. `once` is set for around callbacks.
-    #[inline(always)]
+    /// Prepares for a layer to run the rest of the chain. `once` is set for around callbacks.
+    #[inline]
     pub(crate) fn proceed(&mut self, once: bool) -> Flow {
         match self.state.phase {
             Phase::Pending => Ok(()),
@@ -219,7 +219,7 @@ impl RunContext {
         Ok(())
     }
 
-    /// After a plain callback.
+    /// Takes in what a plain callback returned.
     #[inline(always)]
     pub(crate) fn after_callback(&mut self, flow: Flow, change: &'static Change) -> Flow {
         match flow {
@@ -297,7 +297,7 @@ impl RunContext {
         Ok(())
     }
 
-    /// In place of [`after_rollback`](Self::after_rollback), if a cutoff cancelled it.
+    /// Lists a `rollback` that was cancelled at the end of the grace period.
     #[cold]
     pub(crate) fn cut_rollback(&mut self, late: TimedOut) {
         self.disarm_rollback(false);
@@ -329,7 +329,7 @@ impl RunContext {
         Ok(self.report.status())
     }
 
-    /// A layer returned `Ok(())`, and yet the run is not settled.
+    /// The error for a layer that returned `Ok(())` although the run is not settled.
     #[cold]
     fn returned_unsettled(&mut self, change: &'static Change) -> Halt {
         let kind = match (self.state.phase, change.kind) {

@@ -1,4 +1,4 @@
-//! Whether a step's `rollback` is still to come.
+//! Tracks whether a step's `rollback` has yet to run.
 
 use super::RunContext;
 use crate::actions::ActionId;
@@ -33,8 +33,8 @@ impl RunContext {
         self.scope_mut().rollback = Rollback::NotDue;
     }
 
-    /// As `work` starts.
-    #[inline(always)]
+    /// Makes a step's `rollback` due from now on, as its `work` starts.
+    #[inline]
     pub(crate) fn arm_rollback(&mut self) {
         if let Some(scope) = &mut *self.scope
             && scope.rollback == Rollback::NotDue
@@ -43,7 +43,8 @@ impl RunContext {
         }
     }
 
-    /// After the task's own `rollback`. It says whether that will be tried again if it failed.
+    /// Notes that the task's own run has called its `rollback`. It says whether a failed one will
+    /// be tried again.
     pub(super) fn disarm_rollback(&mut self, has_failed: bool) -> bool {
         let is_tracked = self.rollback_state() != Rollback::Untracked;
         if is_tracked {

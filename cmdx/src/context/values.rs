@@ -7,8 +7,8 @@ use std::{fmt, mem};
 use super::RunContext;
 use super::owned::OwnedContext;
 
-/// Innermost last, so that a nested run's value hides its parent's. A clone shares them, and
-/// while it lives neither can change them.
+/// A run's typed values, innermost last, so that a nested run's value hides its parent's. A clone
+/// shares the values, and while it lives neither side can change them.
 #[derive(Default)]
 pub(super) struct Values {
     /// The values, and after them emptied entries, for later values of the same types.
@@ -30,7 +30,7 @@ struct Entry {
 
 /// An `Option<V>`, which can be emptied without knowing that `V` is `Send`.
 trait Storage: Any + Send + Sync {
-    /// Drops the value, and says whether the storage is small enough to keep.
+    /// Drops the value, and says whether its allocation is small enough to keep.
     fn empty(&mut self) -> bool;
 }
 
@@ -42,7 +42,7 @@ impl<V: Any + Send + Sync> Storage for Option<V> {
 }
 
 impl Entry {
-    /// `None` while it is shared.
+    /// The storage of a `V`, unless it is shared or has another type.
     #[inline]
     fn storage<V: Any>(&mut self) -> Option<&mut Option<V>> {
         (Arc::get_mut(&mut self.storage)? as &mut dyn Any).downcast_mut()
@@ -101,7 +101,7 @@ impl Values {
         }
     }
 
-    /// Adds these as the innermost, as if the run at `depth` had inserted them.
+    /// Adds the `inner` values as the innermost, as if the run at `depth` had inserted them.
     pub(super) fn extend(&mut self, inner: &Self, depth: u16) {
         let added = inner.live().iter().cloned();
         self.entries.splice(
@@ -136,7 +136,8 @@ impl Values {
         self.live().iter().rposition(|entry| entry.kind == kind)
     }
 
-    /// A run mostly inserts what the last one did, and in that order: its storage is then the next.
+    /// A run mostly inserts the same types in the same order as the last one did, so the next
+    /// emptied entry is tried first.
     #[inline]
     fn insert<V: Any + Send + Sync>(&mut self, depth: u16, value: V) -> Option<V> {
         if self.position::<V>().is_none()

@@ -19,12 +19,13 @@ struct Inner {
     seen_by: SeenBy,
 }
 
-/// Who has counted an error, so that each counts it once on its way up through nested runs.
+/// The layers that have counted an error, so that each counts it once on its way up through nested
+/// runs.
 #[derive(Debug, Default)]
 pub(crate) struct SeenBy(Mutex<Vec<usize>>);
 
 impl SeenBy {
-    /// Whether the mark is new.
+    /// Adds a layer's key, and says whether it is new.
     pub(crate) fn add(&self, mark: usize) -> bool {
         let mut seen_by = lock(&self.0);
         let is_new = !seen_by.contains(&mark);
@@ -35,7 +36,7 @@ impl SeenBy {
 
 enum AnyError {
     Std(Box<DynError>),
-    /// Kept whole: once boxed, an `anyhow::Error` no longer downcasts to what it wraps.
+    /// An `anyhow::Error` is kept as it is, since a boxed one no longer downcasts to what it wraps.
     Anyhow(anyhow::Error),
 }
 
@@ -57,7 +58,8 @@ impl Cause {
         }))
     }
 
-    /// SeenBy this error and the nested runs' errors behind it. It says whether none had the mark.
+    /// Notes that the layer with this key has seen this error and the nested runs' errors behind it.
+    /// It says whether they were all new to that layer.
     pub(crate) fn mark(&self, mark: usize) -> bool {
         let nested = self.find::<crate::Error>();
         self.0.seen_by.add(mark) & nested.is_none_or(|error| error.mark(mark))
@@ -76,7 +78,7 @@ impl Cause {
         chain(&**self).map(ToString::to_string).collect()
     }
 
-    /// Lets go of the error, and keeps what it says.
+    /// Drops this handle to the error, and keeps only its messages.
     pub(crate) fn keep_only_text(&mut self) {
         if let Some(text) = Self::of_messages(self.messages()) {
             *self = text;
@@ -125,7 +127,7 @@ impl AnyError {
     }
 }
 
-/// The `source` of a pointer, and of an `io::Error`, skips the error that it wraps.
+/// Finds an `E` inside a pointer or an `io::Error`, whose `source` skips the error that it wraps.
 fn look_inside<'a, E: Error + 'static>(error: &'a (dyn Error + 'static)) -> Option<&'a E> {
     through_pointers(error).or_else(|| {
         let erased = error
@@ -153,7 +155,7 @@ pub(crate) fn chain<'a>(error: &'a DynError) -> impl Iterator<Item = &'a (dyn Er
     iter::successors(Some(error as &dyn Error), |&error| error.source())
 }
 
-/// One link of a chain that has lost its types.
+/// One error of a source chain of which only the messages remain.
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
 struct Text {

@@ -89,9 +89,9 @@ struct Inner {
     kind: ErrorKind,
     task: String,
     layer: Option<&'static str>,
-    /// Shared by every copy, on the way up through nested tasks too.
+    /// Every clone shares the message, which is how equality tells clones from other errors.
     message: Arc<str>,
-    /// Shared in the same way.
+    /// Every clone shares this too, so that no layer counts an error twice.
     seen_by: Arc<SeenBy>,
     is_from_callback: bool,
     source: Option<Cause>,
@@ -109,7 +109,7 @@ impl Error {
         &self.0.task
     }
 
-    /// The middleware, callback or method at inner.
+    /// The middleware, callback or method at fault.
     pub fn layer(&self) -> Option<&str> {
         self.0.layer
     }
@@ -187,7 +187,7 @@ impl Error {
         self.report().filter(|_| self.kind() == ErrorKind::Failed)
     }
 
-    /// Blames a change, or for `Deprecated` the task.
+    /// An error that names the entry at fault or, for `Deprecated`, the task.
     pub(crate) fn at(kind: ErrorKind, task: &str, change: &Change, source: Option<Cause>) -> Self {
         let layer = describe(change, task);
         let what = match kind {

@@ -7,7 +7,7 @@ use crate::support::cold_option::ColdOption;
 
 /// A task whose `work` returns a `V`. Only [`#[task]`](macro@crate::task) implements it.
 ///
-/// It is a parameter and no associated type, so that a public task can return a private type.
+/// `V` is a parameter and not an associated type, so that a public task can return a private type.
 ///
 /// ```
 /// use cmdx::{Returns, prelude::*};
@@ -26,19 +26,19 @@ pub struct Returned(ColdOption<Arc<dyn Any + Send + Sync>>);
 impl Returned {
     pub(crate) const NONE: Self = Self(ColdOption::new(None));
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new<V: Any + Send + Sync>(value: V) -> Self {
         Self(ColdOption::new(
             (!is_unit::<V>()).then(|| Arc::new(value) as _),
         ))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_some(&self) -> bool {
         self.0.is_some()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn take(&mut self) -> Self {
         Self(ColdOption::new(self.0.take()))
     }
@@ -63,7 +63,7 @@ impl Returned {
     }
 }
 
-#[inline(always)]
+#[inline]
 pub(crate) fn is_unit<V: Any>() -> bool {
     TypeId::of::<V>() == TypeId::of::<()>()
 }

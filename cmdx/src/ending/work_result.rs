@@ -12,14 +12,14 @@ use crate::{Flow, Halt};
     note = "return `Flow<{Self}>`, and end in `Ok(value)`"
 )]
 pub trait WorkResult: Sized {
-    /// The value in it.
+    /// The type of the returned value.
     type Value: Returnable;
 
-    /// The same, with its error as a halt.
+    /// Converts the result's error to a halt.
     fn widen(self) -> Flow<Self::Value>;
 
-    /// The value, without its type. It is apart from the flow, so that `()` needs no test.
-    // With `always`, an async run is a few instructions longer.
+    /// Splits the result into a flow and a value with its type erased, so that `()` needs no test.
+    // With `inline(always)` here, an async run is a few instructions longer.
     #[inline]
     fn erase(self) -> (Flow, Returned) {
         match self.widen() {
@@ -33,7 +33,7 @@ pub trait WorkResult: Sized {
 impl WorkResult for () {
     type Value = ();
 
-    #[inline(always)]
+    #[inline]
     fn widen(self) -> Flow {
         Ok(())
     }
@@ -71,7 +71,7 @@ pub trait WorkError {
 
 #[diagnostic::do_not_recommend]
 impl<E: Into<Halt>> WorkError for E {
-    #[inline(always)]
+    #[inline]
     fn into_halt(self) -> Halt {
         self.into()
     }

@@ -41,6 +41,7 @@ pub use crate::run::task::Fields;
 pub use crate::run::task_data::{
     Codec, Input, OutputField, Saved, SavedValue, Stored, StoredValue,
 };
+pub use crate::run::telemetry::{subscriber_instance, subscriber_type};
 pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Op, Table};
 pub use crate::stack::edit::{Append, Apply, At, Edited, Insert, Keep, Permute};
 pub use crate::stack::global::{

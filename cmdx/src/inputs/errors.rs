@@ -44,7 +44,8 @@ impl Errors {
         errors
     }
 
-    /// Whether these blame the caller, and not a `work` that left an output unset.
+    /// Whether these errors are about the caller's input, and not about an output that `work` left
+    /// unset.
     pub(crate) fn are_about_input(&self) -> bool {
         let mut messages = self.iter().flat_map(|(_, messages)| messages);
         messages.any(|message| message != UNSET_OUTPUT)
@@ -120,7 +121,8 @@ impl Errors {
         renamed
     }
 
-    /// A nested task's errors keep the names of their own task.
+    /// Records what serde calls the fields, unless these are a nested task's errors and so already
+    /// know.
     pub(crate) fn know_serde_names(&mut self, names: SerdeNames) {
         self.serde_names.get_or_insert(names);
     }

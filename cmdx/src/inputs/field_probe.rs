@@ -7,7 +7,8 @@ use std::ffi::OsStr;
 use std::marker::PhantomData;
 use std::ops::Deref;
 
-/// The traits, under no names that could hide the user's.
+/// The traits that generated code needs in scope, imported with no names so that they hide none of
+/// the user's.
 pub mod autoref {
     pub use super::{
         EnterPointer as _, EnterText as _, OfAlways as _, OfBytes as _, OfCollection as _,
@@ -18,10 +19,10 @@ pub mod autoref {
 /// A field, or what has been found in it so far. `Maybe` says whether that was in an `Option`.
 pub struct FieldProbe<'a, V: ?Sized, Maybe = Always>(Option<&'a V>, PhantomData<Maybe>);
 
-/// No `Option` has been opened.
+/// Marks a probe that has opened no `Option`.
 pub struct Always;
 
-/// An `Option` has.
+/// Marks a probe that has opened an `Option`.
 pub struct Optional;
 
 impl<'a, V: ?Sized> FieldProbe<'a, V> {
@@ -55,7 +56,7 @@ pub struct Measured {
     pub(super) unit: &'static str,
 }
 
-/// One rung: a trait with these methods, for this receiver.
+/// Defines traits whose methods share a name, each for one receiver type.
 macro_rules! autoref {
     ($(#[doc = $doc:literal] $name:ident [$($parameters:tt)*] for $receiver:ty $(where [$($bounds:tt)*])? {
         $(fn $method:ident(&$this:ident) -> $output:ty $body:block)*
@@ -132,7 +133,7 @@ autoref! {
     }
 }
 
-/// Text or a collection, for the error about anything else.
+/// Nothing implements this trait. It only words the error for a field that has no length.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` has no length for `min_len` or `max_len` to check",
     note = "these take text and collections; use `min` and `max` for numbers, or `with = check` for anything else"
@@ -154,7 +155,7 @@ impl<V: ?Sized, M> OfOther<V> for FieldProbe<'_, V, M> {}
 
 /// A value with no length, in an `Option`.
 pub trait OfOptional {
-    /// Whether it is there.
+    /// Whether the `Option` is `Some`.
     fn is_present(&self) -> bool;
 }
 
@@ -167,7 +168,7 @@ impl<V: ?Sized> OfOptional for FieldProbe<'_, V, Optional> {
 
 /// A value with no length, in no `Option`.
 pub trait OfAlways {
-    /// Warns.
+    /// Gives a warning wherever it is used.
     #[deprecated = "`present` can never fail here, since this field is no `Option`, text or collection: remove it, or write `with = check`"]
     fn is_present(&self) -> bool {
         true

@@ -95,7 +95,7 @@ struct Parent {
     hub: Arc<Hub>,
 }
 
-/// Stands for this layer, among an error's marks and among a run's listeners.
+/// Identifies this layer to an error that it has seen, and among a run's listeners.
 const KEY: usize = 1;
 
 fn tag_correlation(hub: &Hub, cx: &RunContext) {
@@ -104,7 +104,8 @@ fn tag_correlation(hub: &Hub, cx: &RunContext) {
     }
 }
 
-/// A run inside the layer. However it leaves, its hub will hear of unfinished actions.
+/// A run inside the layer. However the run leaves the layer, its hub is then set to hear of
+/// unfinished actions.
 struct Tracked<'a> {
     hub: Arc<Hub>,
     cx: &'a mut RunContext,

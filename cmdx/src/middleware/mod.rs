@@ -1,4 +1,5 @@
-//! Production middleware. Each serves sync and async tasks, unless its back end has one colour.
+//! Production middleware. Each serves sync and async tasks, unless its back end is only sync or
+//! only async.
 //!
 //! | Middleware | Does | Feature |
 //! |---|---|---|

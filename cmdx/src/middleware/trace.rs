@@ -65,7 +65,8 @@ pin_project_lite::pin_project! {
         span: &'a Span,
         #[pin]
         future: F,
-        // After the future, so that it is dropped after it.
+        // This field comes after the future, so that the span is still entered while that is
+        // dropped.
         while_dropped: Option<Entered<'a>>,
     }
 
@@ -80,7 +81,7 @@ pin_project_lite::pin_project! {
 }
 
 impl<'a, F> InSpan<'a, F> {
-    #[inline(always)]
+    #[inline]
     fn new(span: &'a Span, future: F) -> Self {
         Self {
             span,
@@ -111,7 +112,7 @@ struct RunSpan {
 
 impl RunSpan {
     /// The macro evaluates no field, and so makes no id, unless a subscriber wants the span.
-    #[inline(always)]
+    #[inline]
     fn new(cx: &RunContext) -> Self {
         let task = cx.task_name();
         let span = tracing::info_span!(

@@ -16,7 +16,7 @@ use crate::{AsyncTask, Flow, RunContext, Status};
 /// Marks a task with no `rollback`.
 pub struct NoRollback;
 
-/// Marks a task of this colour with a `rollback`.
+/// Marks a sync or an async task that has a `rollback`.
 pub struct WithRollback<Asyncness>(PhantomData<Asyncness>);
 
 /// The marker that says whether a task has a `rollback`.

@@ -21,15 +21,15 @@ use crate::{Flow, RunContext, Status};
     note = "make `work` an `async fn`, or `deregister!` the callback"
 )]
 pub trait CallbackEntry<const N: usize, T, Asyncness> {
-    /// Whether it is async.
+    /// Whether the callback is async.
     const AWAITS: bool = false;
 
-    /// Runs a sync one.
+    /// Runs a sync callback.
     fn call(_task: &mut T, _cx: &mut RunContext) -> Flow {
         Ok(())
     }
 
-    /// Runs an async one.
+    /// Starts an async callback.
     fn start(_task: &mut T, _cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send {
         ready(())
     }
@@ -40,7 +40,7 @@ type Due = (usize, &'static Change);
 
 /// A list of callbacks.
 pub trait Callbacks<T, Asyncness> {
-    /// Its length.
+    /// How many callbacks the list has.
     const LEN: usize;
     /// One bit for each event that has a callback.
     const EVENTS: u32;
@@ -145,7 +145,7 @@ where
 }
 
 /// Whether an event fires now. A halt settles the run, which ends the `before_*` events.
-#[inline(always)]
+#[inline]
 fn is_due(event: Kind, cx: &RunContext) -> bool {
     let status = cx.status();
     match event {
@@ -159,7 +159,8 @@ fn is_due(event: Kind, cx: &RunContext) -> bool {
     }
 }
 
-/// Defines a run of events with its bits, and fires it, unrolled, where none is async.
+/// Defines a sequence of events with their bits, and a function that fires them in order if none
+/// has an async callback.
 macro_rules! events {
     ($name:ident, $function:ident: $($event:ident)*) => {
         pub(super) const $name: (&[Kind], u32) = (&[$(Kind::$event),*], 0 $(| Kind::$event.bit())*);

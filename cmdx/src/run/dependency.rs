@@ -58,7 +58,7 @@ pub trait IsContext {
 
 #[diagnostic::do_not_recommend]
 impl IsContext for RunContext {
-    #[inline(always)]
+    #[inline]
     fn lend(cx: &mut RunContext) -> &mut Self {
         cx
     }

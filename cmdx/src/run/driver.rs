@@ -78,15 +78,15 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     result
 }
 
-/// Runs the async task `T` for any host. The task's code only names one, in a function with no type
-/// parameter, where the compiler can use what it has already proved.
+/// Runs the async task `T` for any owner. A task's generated code only names its driver, in a
+/// function with no type parameter, where the compiler can reuse what it has already proved.
 pub trait Driver<T> {
-    /// One run.
+    /// Runs the task once.
     fn run<O: RunOwner<T> + Send>(self, owner: O) -> impl Future<Output = O::Output> + Send;
 }
 
 /// The driver of an async task.
-#[inline(always)]
+#[inline]
 pub fn drive_async<E, T, Parent>(_: PhantomData<Parent>) -> impl Driver<T>
 where
     T: Task + Fields + Send,

@@ -39,8 +39,8 @@ impl<P, const AROUND: bool> Core for Work<P, AROUND> {
     const AROUND: bool = AROUND;
 }
 
-// The two macros hold the order of a run, once for both colours. Each argument is a piece that
-// blocks in a sync task and awaits in an async one.
+// The two macros hold the order of a run, once for sync and async tasks. Each argument is a piece
+// that blocks in a sync task and awaits in an async one.
 
 macro_rules! lifecycle {
     ($task:ident, $cx:ident, before: $before:expr, around: $around:expr, after: $after:expr) => {{
@@ -149,7 +149,7 @@ pub(super) fn outputs<T: Fields>(task: &T) -> Flow {
 #[inline]
 fn fail_if_invalid(errors: Errors) -> Flow {
     if errors.is_empty() {
-        // It owns nothing, and its drop is a call that is not always inlined.
+        // An empty `Errors` owns nothing, and its drop is a call that is not always inlined.
         std::mem::forget(errors);
         return Ok(());
     }
@@ -218,7 +218,8 @@ where
 }
 
 impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for Work<P, AROUND> {
-    // A gate gives it several callers, and as a call it would force the context into memory.
+    // A gate gives this function several callers, and as a real call it would force the context
+    // into memory.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: false,

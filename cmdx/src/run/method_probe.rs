@@ -1,7 +1,7 @@
 //! A `validate` or `rollback` that a macro writes inside a task's impl, which `#[task]` cannot see.
 //!
 //! `Task::rollback` is the inherent function if there is one, and else [`Lacks`]'s constant. As in
-//! [`peek`](crate::inputs::field_probe), the number of `&`s on a receiver then orders the ways to call it.
+//! [`field_probe`](crate::inputs::field_probe), the number of `&`s on a receiver then orders the ways to call it.
 
 #![allow(
     non_upper_case_globals,
@@ -17,7 +17,8 @@ use crate::chain::traits::CallbackFn;
 use crate::ending::flow::IntoFlow;
 use crate::{Errors, Flow, RunContext};
 
-/// The traits, under no names that could hide the user's.
+/// The traits that generated code needs in scope, imported with no names so that they hide none of
+/// the user's.
 pub mod autoref {
     pub use super::{
         IsAbsent as _, IsUnfit as _, Lacks as _, RollsBack as _, RollsBackLater as _,
@@ -40,7 +41,7 @@ impl<T> Lacks for T {}
 /// What was found under a name in `T`.
 pub struct Found<T, F>(pub PhantomData<T>, pub F);
 
-/// The answer that a closure's type gives, for a constant: that cannot call a trait's method.
+/// Reads a `bool` from a closure's return type, since a constant cannot call a trait's method.
 pub const fn answer<const FITS: bool>(_: &impl FnOnce() -> If<FITS>) -> bool {
     FITS
 }
@@ -134,12 +135,12 @@ macro_rules! nothing_to_call {
 }
 
 nothing_to_call! {
-    /// Nothing of that name.
+    /// Chosen if the task has nothing of that name.
     IsAbsent;
-    /// Something of another shape.
+    /// Chosen if the task has something of that name with another signature.
     IsUnfit
     #[deprecated = "this task's `validate` is never called, since it is not `fn validate(&self, errors: &mut Errors)`"]
-    #[deprecated = "this task's `rollback` is never called: one that a macro writes must have `work`'s colour, take at most the context, and return `Flow` or nothing"];
+    #[deprecated = "this task's `rollback` is never called: one that a macro writes must be sync or async as `work` is, take at most the context, and return `Flow` or nothing"];
 }
 
 impl<T> IsAbsent<T> for &Found<T, Absent> {}

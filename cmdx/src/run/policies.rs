@@ -1,4 +1,4 @@
-//! Retry, deprecation and telemetry entries, which are the same for both colours.
+//! Retry, deprecation and telemetry entries, which are the same for sync and async tasks.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,14 +33,14 @@ pub trait Policy<const N: usize, T> {
 
 /// A list of policies. Among retries, and among deprecations, the latest that applies decides.
 pub trait Policies<T> {
-    /// One bit for each kind in it.
+    /// One bit for each kind of policy in the list.
     const KINDS: u32;
-    /// Whether it has a retry.
+    /// Whether the list has a retry policy.
     const RETRIES: bool = Self::KINDS & Kind::Retry.bit() != 0;
-    /// Whether it has a subscriber.
+    /// Whether the list has a subscriber.
     const OBSERVED: bool = Self::KINDS & Kind::Telemetry.bit() != 0;
 
-    /// The settings for this error.
+    /// The retry settings that apply to this error.
     fn retry(_task: &T, _cx: &RunContext, _error: &Cause, _timed_out: bool) -> Option<Retry> {
         None
     }

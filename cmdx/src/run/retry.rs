@@ -60,7 +60,7 @@ pub struct Retry {
     delay: Duration,
     max_delay: Duration,
     series: Series,
-    /// What the other side asked for, which stands in for the series.
+    /// The delay that `retry_after:` gave, which replaces the one from the series.
     named_delay: Option<Duration>,
 }
 

@@ -21,7 +21,7 @@ pub(super) struct WorkAttempt {
 /// What follows an attempt.
 pub(super) enum Decision {
     Stop(Flow),
-    /// WorkAttempt again after this delay, if all can be undone, and otherwise stop with this error.
+    /// Try again after this delay, if all can be undone, and otherwise stop with this error.
     Again(Duration, Halt),
     /// Raise this, so that the run's own transaction runs again.
     Rerun(Halt),
@@ -117,7 +117,7 @@ impl WorkAttempt {
             let failure = Signal::new(Status::Failed).with("code", "timeout");
             return Decision::Stop(Err(failure.caused_by(error.clone()).halt()));
         }
-        // No savepoint cures a conflict: only its whole transaction can run again.
+        // No savepoint cures a conflict, so the whole transaction has to run again.
         if let Some((state, owner)) = conflict {
             state.set_rerun(Some(delay));
             return match owner == cx.depth() {
@@ -139,7 +139,7 @@ fn is_timeout(error: &Cause) -> bool {
     error.find::<TimedOut>().is_some()
 }
 
-/// Whether a late attempt has no failure of its own to report.
+/// Whether a late attempt has no failure of its own, so that the timeout is what to report.
 fn is_down_to_time(flow: &Flow) -> bool {
     let is_cut_short =
         |halt: &Halt| halt.fault().is_some_and(is_timeout) || halt.code_is("timeout");

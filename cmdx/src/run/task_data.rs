@@ -102,7 +102,7 @@ pub trait Stored: Fields {
     note = "derive `Serialize` for it, or leave the field out with `#[input(skip)]`"
 )]
 pub trait Input<const N: usize> {
-    /// Writes it.
+    /// Writes the input to the map.
     fn put<M: SerializeMap>(&self, name: &str, map: &mut M) -> Result<(), M::Error>;
 }
 
@@ -115,13 +115,13 @@ impl<V: Serialize, const N: usize> Input<N> for V {
 
 /// Field `N` as an output.
 pub trait OutputField<const N: usize> {
-    /// What it holds.
+    /// The type inside the `Option`.
     type Value;
 
-    /// That, if `work` filled it.
+    /// The output's value, if `work` set it.
     fn get(&self) -> Option<&Self::Value>;
 
-    /// Replaces it.
+    /// Replaces the output's value.
     fn set(&mut self, value: Option<Self::Value>);
 }
 
@@ -143,14 +143,14 @@ impl<V, const N: usize> OutputField<N> for Option<V> {
     note = "derive `Serialize` and `Deserialize` for it"
 )]
 pub trait Saved: Sized {
-    /// Writes it, if it is set.
+    /// Writes the output to the map, if it is set.
     fn save(
         output: Option<&Self>,
         name: &str,
         saved: &mut Map<String, Value>,
     ) -> serde_json::Result<()>;
 
-    /// Reads it.
+    /// Takes the output out of the map.
     fn load(name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<Option<Self>>;
 }
 
@@ -204,7 +204,7 @@ pub struct Codec {
     note = "derive `Serialize` and `Deserialize` for what `work` returns"
 )]
 pub trait SavedValue {
-    /// How to keep it.
+    /// How to save and restore the value.
     const CODEC: Codec;
 }
 

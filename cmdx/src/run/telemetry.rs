@@ -3,6 +3,7 @@
 use std::error::Error as StdError;
 use std::time::Duration;
 
+use crate::chain::instance::{BareName, Shareable, checks};
 use crate::{Error, Report, RunContext, Unfinished};
 
 /// Something that happened in a run. Match variants with `{ .. }`, since they may gain fields.
@@ -154,4 +155,9 @@ impl<'a> Event<'a> {
 pub trait Subscriber {
     /// Called on the run's own thread, so it should be quick.
     fn on_event(&self, event: &Event<'_>);
+}
+
+checks! {
+    subscriber_type(M: Subscriber + BareName + Shareable);
+    subscriber_instance(M: Subscriber + Shareable);
 }

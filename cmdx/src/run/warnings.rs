@@ -4,7 +4,8 @@ use std::marker::PhantomData;
 
 use serde_core::Deserialize;
 
-/// The traits, under no names that could hide the user's.
+/// The traits that generated code needs in scope, imported with no names so that they hide none of
+/// the user's.
 pub mod autoref {
     pub use super::{Deserialized as _, Misplaced as _, NotDeserialized as _};
 }
@@ -12,18 +13,18 @@ pub mod autoref {
 /// Asks whether serde reads the task `T`, since a derive above the attribute is hidden from it.
 pub struct Exposed<T>(pub PhantomData<T>);
 
-/// It does.
+/// Chosen if serde reads the task.
 pub trait Deserialized: Sized {
-    /// Warns.
+    /// Gives a warning wherever it is used.
     #[deprecated = "serde fills this `#[output]` field from its input, so a request can set it before `work` runs: add `#[serde(skip)]`, or `#[allow(deprecated)]` if you mean it"]
     fn output_is_read_from_the_request(self) {}
 }
 
 impl<'de, T: Deserialize<'de>> Deserialized for Exposed<T> {}
 
-/// It does not. The `&` makes this the second choice.
+/// Chosen if serde does not read the task. The `&` makes this the second choice.
 pub trait NotDeserialized: Sized {
-    /// Does not warn.
+    /// Does nothing, and gives no warning.
     fn output_is_read_from_the_request(self) {}
 }
 
@@ -31,11 +32,11 @@ impl<T> NotDeserialized for &Exposed<T> {}
 
 /// A task's method that stands outside its impl.
 pub trait Misplaced {
-    /// Warns.
+    /// Gives a warning wherever it is used.
     #[deprecated = "this task's `validate` is never called, since it is in another impl: move it into the impl under `#[task]`"]
     const VALIDATE: () = ();
 
-    /// Warns.
+    /// Gives a warning wherever it is used.
     #[deprecated = "this task's `rollback` is never called, since it is in another impl: move it into the impl under `#[task]`"]
     const ROLLBACK: () = ();
 }

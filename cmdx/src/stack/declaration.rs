@@ -15,9 +15,10 @@ pub struct Declaration {
     pub identity: Identity,
     /// The key of the crate that declares a stack; zero for tasks and `Bare`.
     pub krate: u64,
-    /// What it extends.
+    /// The stack that the block extends.
     pub parent: Option<&'static Declaration>,
-    /// Its changes. The first release's planner tests spell this field so.
+    /// The block's changes. The field has this name because the first release's planner tests use
+    /// it.
     pub steps: &'static [Change],
 }
 
@@ -29,7 +30,7 @@ impl Declaration {
         steps: &[],
     };
 
-    /// Whether it or a parent has a statement about more than middleware.
+    /// Whether this block or a parent has a statement about anything but middleware.
     pub(crate) const fn may_have_callbacks(&self) -> bool {
         let mut changes = self.steps;
         while let [change, rest @ ..] = changes {

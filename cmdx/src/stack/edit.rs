@@ -109,7 +109,8 @@ pub trait Byte {
     type Bits<Rest: Mask>: Mask;
 }
 
-/// Splits the values into even and odd places, eight times over, which spells out their bits.
+/// Implements [`Byte`] for 0 to 255. Splitting the values into even and odd places, eight times
+/// over, spells out their bits.
 macro_rules! bytes {
     (@mask $rest:ident) => { $rest };
     (@mask $rest:ident $bit:ident $($more:ident)*) => { $bit<bytes!(@mask $rest $($more)*)> };

@@ -154,7 +154,7 @@ impl Explanation {
     }
 }
 
-/// Those of the task's own methods, and of the callbacks that it keeps.
+/// The dependencies of the task's own methods, and of the callbacks that it keeps.
 fn dependencies(task: &'static Declaration, callbacks: &[Registration]) -> Vec<Registration> {
     let blocks = std::iter::successors(Some(task), |block| block.parent);
     let changes = blocks.flat_map(|block| block.steps);

@@ -13,7 +13,7 @@ use super::{Bare, Stack};
 
 /// What a crate with no global stack resolves the alias to.
 pub mod fallback {
-    /// Named for the error that a second global stack gives.
+    /// The name of this alias is what the user reads in the error for a second global stack.
     pub type OnlyOneGlobalStackPerCrate = crate::Bare;
 }
 

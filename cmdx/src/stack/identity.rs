@@ -26,7 +26,8 @@ impl Identity {
     }
 }
 
-/// FNV-1a, never zero. Hashing crates do not run in constants.
+/// The FNV-1a hash, but never zero. It is written here because hashing crates do not run in
+/// constants.
 pub const fn hash(seed: u64, mut bytes: &[u8]) -> u64 {
     let mut state = seed ^ 0xcbf2_9ce4_8422_2325;
     while let [byte, rest @ ..] = bytes {

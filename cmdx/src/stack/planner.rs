@@ -4,7 +4,8 @@ use super::declaration::{Change, Declaration, Op, Table};
 use super::identity::Identity;
 use super::message::Message;
 
-/// Twice the limit, since a block may add entries before it removes others.
+/// The planner has room for twice the limit, since a block may add entries before it removes
+/// others.
 const CAPACITY: usize = 128;
 
 /// Where an entry came from, seen from the block being resolved.
@@ -31,7 +32,7 @@ pub(crate) struct Item {
 pub struct Planner {
     pub(crate) items: [Item; CAPACITY],
     pub(crate) len: usize,
-    /// Entries were lost for want of room.
+    /// Whether entries were lost because the table was full.
     pub(crate) overflowed: bool,
     /// Some change of this block is a mistake.
     pub(crate) faulty: bool,

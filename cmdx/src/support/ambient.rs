@@ -58,7 +58,7 @@ impl Correlator {
     }
 }
 
-/// An id that changes places with the ambient one while code runs under it.
+/// A correlation id that is swapped with the thread's ambient one while code runs under it.
 pub(crate) struct AmbientId(Option<Id>);
 
 impl AmbientId {

@@ -177,8 +177,11 @@ impl<'a> Serializer for Writer<'a> {
         self.open(b'l')
     }
 
-    /// serde has no sets, so a hash set is told by its type's name. One that is not recognised
-    /// costs misses, and never a wrong hit.
+    /// serde has no sets, so a hash set is recognised by the name of its type, and stored digests
+    /// depend on that. This covers every type that is itself called `HashSet`, such as those of
+    /// `std` and `hashbrown`, with any hasher, and any alias or transparent wrapper of one. Any
+    /// other set is written in the order of its iterator, which can cost a miss but never gives a
+    /// wrong hit.
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result {
         let outermost = type_name::<I>()
             .trim_start_matches('&')
@@ -255,4 +258,32 @@ compounds! {
     SerializeMap { serialize_key() serialize_value() }
     SerializeStruct { serialize_field(name) }
     SerializeStructVariant { serialize_field(name) }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeSet, HashSet};
+    use std::hash::{BuildHasherDefault, DefaultHasher};
+
+    use super::bytes;
+
+    /// Stored digests depend on this, and `type_name` promises no particular text.
+    #[test]
+    fn a_hash_set_is_recognised_and_sorted() {
+        let item = |value: u8| [b'b', 1, 0, 0, 0, 0, 0, 0, 0, value];
+        let expected = |tag: u8| [&[tag, 20, 0, 0, 0, 0, 0, 0, 0][..], &item(0), &item(1)].concat();
+        let with_own_hasher: HashSet<_, BuildHasherDefault<DefaultHasher>> =
+            [true, false].into_iter().collect();
+        assert_eq!(bytes(&with_own_hasher).unwrap(), expected(b'h'));
+        for _ in 0..20 {
+            assert_eq!(
+                bytes(&Box::new(HashSet::from([true, false]))).unwrap(),
+                expected(b'h')
+            );
+        }
+        assert_eq!(
+            bytes(&BTreeSet::from([true, false])).unwrap(),
+            expected(b'l')
+        );
+    }
 }

@@ -64,7 +64,7 @@ impl Timer {
         !matches!(self, Self::Unstarted { .. })
     }
 
-    #[inline(always)]
+    #[inline]
     fn start(mut self: Pin<&mut Self>, at: Instant) {
         #[cfg(feature = "tokio")]
         if tokio::runtime::Handle::try_current().is_ok() {
@@ -93,7 +93,8 @@ impl Future for Timer {
     }
 }
 
-/// Boxed, so that it takes no room in a future that may never wait.
+/// Waits for the delay. The timer is boxed, so that it takes no room in a future that may never
+/// wait.
 pub(crate) fn sleep(delay: Duration) -> Pin<Box<Timer>> {
     Box::pin(Timer::at(later(now(), delay)))
 }

@@ -1,4 +1,4 @@
-//! A box that most runs never fill.
+//! An `Option` that is nearly always `None`, and is cheap to drop then.
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
@@ -8,7 +8,7 @@ use std::ops::{Deref, DerefMut};
 /// call, which also keeps its owner out of registers.
 pub(crate) type ColdBox<V> = ColdOption<Box<V>>;
 
-/// [`ColdBox`], for any pointer. `D` disposes of it.
+/// An `Option` of any pointer, with the cheap drop of a [`ColdBox`]. `D` disposes of the pointer.
 pub(crate) struct ColdOption<P, D: Dispose<P> = Dropped>(ManuallyDrop<Option<P>>, PhantomData<D>);
 
 /// What becomes of a full [`ColdOption`].

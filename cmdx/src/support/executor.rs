@@ -92,7 +92,8 @@ pub(crate) fn block_on(future: impl Future<Output = ()> + Send) {
             Err(_) => pollster::block_on(future),
         };
         match Handle::try_current().map(|handle| handle.runtime_flavor()) {
-            // This may be the only thread that can drive that runtime.
+            // This may be the only thread that can drive the current runtime, so the future gets
+            // its own.
             Ok(RuntimeFlavor::CurrentThread) => thread::scope(|scope| {
                 scope.spawn(|| on_its_own(future));
             }),

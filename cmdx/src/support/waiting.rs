@@ -1,4 +1,4 @@
-//! Waiting for something that another run will give up, in both colours.
+//! Waiting for something that another run will give up, in sync and async runs.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
@@ -8,7 +8,8 @@ use futures_util::future::{Either, select};
 
 use super::clock::{self, Timer};
 
-/// None of our locks guards data that a panic could leave half changed.
+/// Locks a mutex and ignores poisoning: none of this crate's locks guards data that a panic could
+/// leave half changed.
 pub(crate) fn lock<V>(mutex: &Mutex<V>) -> MutexGuard<'_, V> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -99,7 +99,7 @@ fn sync_callbacks_fire_in_order_after_inherited_ones() {
 }
 
 #[test]
-fn an_async_task_takes_both_colours_of_callback() {
+fn an_async_task_takes_sync_and_async_kinds_of_callback() {
     #[task]
     struct Subject(u32);
 

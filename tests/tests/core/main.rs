@@ -1,6 +1,6 @@
 //! The DSL and the lifecycle.
 
-// The same files are compiled once for each colour.
+// The same files are compiled once for sync and once for async tasks.
 #![allow(clippy::duplicate_mod)]
 
 mod callbacks;
@@ -15,7 +15,7 @@ mod presence;
 mod reports;
 mod retries;
 
-/// `task!(Name { statements and methods } |cx| work)`, and `run`, for one colour.
+/// `task!(Name { statements and methods } |cx| work)`, and `run`, for sync or for async tasks.
 macro_rules! task_macros {
     ($($async:ident)?; $($await:ident)?; $run:expr) => {
         task_macros!(@inner ($) $($async)?; $($await)?; $run);

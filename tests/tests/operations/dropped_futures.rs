@@ -1,4 +1,4 @@
-//! Dropped futures, and actions of the other colour.
+//! Dropped futures, and sync runs with async actions.
 
 use std::future::pending;
 use std::time::Duration;

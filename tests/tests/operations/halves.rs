@@ -1,4 +1,4 @@
-//! Layers in two halves keep every rule of a run, in both colours.
+//! Layers in two halves keep every rule of a run, sync and async.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};

@@ -1,6 +1,6 @@
 //! Undo and commit actions, steps, joins, and layers in halves among them.
 
-// The same file is compiled once for each colour.
+// The same file is compiled once for sync and once for async tasks.
 #![allow(clippy::duplicate_mod)]
 
 mod deadlines;
@@ -18,7 +18,7 @@ fn context(log: &Log) -> RunContext {
     RunContext::new().with(log.clone())
 }
 
-/// `op!(Name { items } |cx, log| work)`, and ways to run one, for one colour.
+/// `op!(Name { items } |cx, log| work)`, and ways to run one, for sync or for async tasks.
 macro_rules! task_macros {
     ($($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident) => {
         task_macros!(@inner ($) $($async)?; $($await)?; $block_on, $run, $step);

@@ -1,4 +1,4 @@
-//! The numbered rules, and those of steps, in both colours.
+//! The numbered rules, and those of steps, sync and async.
 
 use std::time::Duration;
 

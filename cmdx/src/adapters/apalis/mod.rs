@@ -88,7 +88,7 @@ use payload::{Envelope, Unreadable};
 #[derive(Clone, Debug)]
 pub struct Job<T> {
     content: Result<Envelope<T>, Unreadable>,
-    /// Set for one that was read from a queue.
+    /// This is set for a job that was read from a queue.
     delivery: Option<Arc<Delivery>>,
 }
 
@@ -158,7 +158,8 @@ impl<T: AsyncTask> Job<T> {
                 Err(error.into())
             }
             (None, Err(error)) => {
-                // Only a clone can ask, and a kept error could not be taken out by its type.
+                // The error is kept only if a clone could ask for it, since a shared error cannot
+                // be taken out by its type.
                 if let Some(delivery) = delivery.filter(|shared| Arc::strong_count(shared) > 1) {
                     delivery.given_up.get_or_init(|| error.clone());
                 }

@@ -95,7 +95,6 @@ impl RunContext {
     }
 
     /// Lets a `COMMIT` that nobody awaits any more decide which actions are due.
-    #[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), expect(dead_code))]
     pub(crate) fn await_commit(&mut self, commit: BoxFuture<'static, CommitOutcome>) {
         let actions = self.actions_mut();
         actions.commit = Some(commit);

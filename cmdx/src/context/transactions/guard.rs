@@ -19,14 +19,14 @@ const NOT_OPEN: &str = "no transaction is open on this database: add `register!(
 const NOT_SHARED: &str = "an open transaction cannot be shared with concurrent steps: run this step \
                           on its own, or before the transaction begins";
 
-/// Savepoints in the transactions that were open, and perhaps one transaction of its own. Dropped,
-/// it rolls back whatever it has not finished.
+/// What one `Transaction` layer holds: a savepoint in each transaction that was open, and perhaps a
+/// transaction of its own. When it is dropped, it rolls back whatever has not been finished.
 pub(crate) struct TransactionGuard<'a> {
     pub(crate) cx: &'a mut RunContext,
     savepoints: SavepointDepths,
     /// The transaction that this layer entered or began.
     own: Option<Arc<TransactionState>>,
-    /// For one that was already open, the layer that had entered it last.
+    /// If the transaction was already open, this is the layer that had entered it last.
     outer_entry: Option<EnteredBy>,
 }
 
@@ -108,7 +108,7 @@ impl<'a> TransactionGuard<'a> {
         Ok(())
     }
 
-    /// Before the commit of its own transaction.
+    /// Fails if the layer's own transaction may not commit.
     pub(crate) fn check(&self) -> Flow {
         let injected = self
             .cx
@@ -117,12 +117,13 @@ impl<'a> TransactionGuard<'a> {
         self.own.as_ref().map_or(Ok(()), |state| state.check())
     }
 
-    /// Whether its own commit is the whole operation's. The transaction must have been taken.
+    /// Whether this layer's commit decides the whole operation. Its own transaction has by then
+    /// left the context.
     fn is_decisive(&self) -> bool {
         !self.cx.position.is_nested && !self.cx.has_transactions()
     }
 
-    /// After the commit of its own transaction.
+    /// Keeps the savepoints' writes after the layer's own transaction has committed.
     fn committed(&mut self) {
         let savepoints = mem::take(&mut self.savepoints);
         self.cx.transactions().keep(&savepoints);

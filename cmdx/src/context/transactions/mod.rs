@@ -18,12 +18,12 @@ pub(crate) use state::TransactionState;
 
 /// A driver's open transaction. Dropped, it rolls back. A level is a count of open savepoints.
 pub(crate) trait Connection: Any + Send + Sync {
-    /// Whether its futures are always ready, so that a sync run can use it.
+    /// Whether the driver's futures are always ready, so that a sync run can use it.
     fn is_blocking(&self) -> bool;
 
     fn level(&self) -> usize;
 
-    /// Whether it may write now, and no other transaction can until it ends.
+    /// Whether this transaction may write now, and no other can until this one ends.
     fn is_only_writer(&self) -> bool;
 
     /// Opens a savepoint. One that is not writable refuses writes until it is closed.
@@ -41,19 +41,19 @@ pub(crate) trait Connection: Any + Send + Sync {
 
 pub(crate) struct OpenTransaction {
     pub(crate) state: Arc<TransactionState>,
-    /// `None` in a concurrent step, and while an action has it.
+    /// This is `None` in a concurrent step, and while an action has the connection.
     pub(crate) connection: Option<Box<dyn Connection>>,
     pub(crate) entry: EnteredBy,
-    /// The depth of the run that began it.
+    /// The depth of the run that began the transaction.
     pub(crate) owner: u16,
 }
 
 /// The innermost layer that entered a transaction.
 #[derive(Clone, Copy)]
 pub(crate) struct EnteredBy {
-    /// Higher for a later layer.
+    /// A number that is higher for a layer that entered later.
     pub(crate) rank: u32,
-    /// The depth of its run.
+    /// The depth of the layer's run.
     pub(crate) depth: u16,
 }
 
@@ -61,7 +61,8 @@ pub(crate) struct EnteredBy {
 #[derive(Default)]
 pub(crate) struct Transactions(pub(crate) Vec<OpenTransaction>);
 
-/// The level of each open transaction that was within reach, at some moment.
+/// How many savepoints each open transaction had at one moment; `None` for one that was out of
+/// reach.
 #[derive(Default)]
 pub(crate) struct SavepointDepths(Vec<Option<usize>>);
 
@@ -82,7 +83,7 @@ impl Transactions {
         entered.for_each(|open| open.state.doom(why));
     }
 
-    /// The same transactions, out of reach.
+    /// The same transactions without their connections.
     pub(super) fn stand_ins(&self) -> Self {
         let stand_in = |open: &OpenTransaction| OpenTransaction {
             state: Arc::clone(&open.state),
@@ -92,7 +93,8 @@ impl Transactions {
         Self(self.0.iter().map(stand_in).collect())
     }
 
-    /// Takes back what was lent. One that has meanwhile lost its stand-in rolls back.
+    /// Takes back the connections that an action had. One whose transaction has ended meanwhile is
+    /// dropped, and so rolls back.
     pub(super) fn reclaim(&mut self, lent: Self) {
         for open in lent.0.into_iter().filter(|open| open.connection.is_some()) {
             if let Some(own) = self
@@ -129,7 +131,8 @@ impl Transactions {
         pairs.filter_map(|(open, level)| Some((open, (*level)?)))
     }
 
-    /// Opens a savepoint on each. `read_only` names the one, if any, that is to refuse writes.
+    /// Opens a savepoint in each transaction that `levels` covers. `read_only` is the source of the
+    /// one, if any, that is to refuse writes.
     pub(crate) fn open_savepoints<'a>(
         &'a mut self,
         levels: &'a SavepointDepths,

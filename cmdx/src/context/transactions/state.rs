@@ -9,11 +9,11 @@ use super::Connection;
 use crate::Flow;
 use crate::ending::cause::Cause;
 
-/// What all who hold a transaction, or stand in for it, know of it.
+/// The state of one transaction, shared by every context that has it open.
 pub(crate) struct TransactionState {
     /// The type of the [`Connection`].
     pub(crate) driver: TypeId,
-    /// The address of what its pool's clones share.
+    /// An address that identifies the pool, and is the same for all its clones.
     pub(crate) source: usize,
     /// Whether an error can only be cured by running the whole transaction again.
     pub(crate) is_conflict: fn(&Cause) -> bool,
@@ -24,9 +24,9 @@ pub(crate) struct TransactionState {
     /// A rollback was due while an action had the connection. That dooms the transaction once it is
     /// back, and no sooner, or the action would fail after it has had its effect.
     pub(super) has_missed_rollback: AtomicBool,
-    /// The delay before running it again, if a retry policy has asked for that.
+    /// The delay before the transaction runs again, if a retry policy has asked for that.
     rerun: Mutex<Option<Duration>>,
-    /// How many times it has been run again.
+    /// How many times the transaction has been run again.
     pub(crate) reruns: u32,
 }
 
@@ -54,7 +54,7 @@ impl TransactionState {
         self.may_be_busy.load(Relaxed)
     }
 
-    /// From now on it cannot commit, and its accessors refuse.
+    /// Keeps the transaction from committing, and makes `cx.postgres()` and its like refuse.
     pub(crate) fn doom(&self, why: &'static str) {
         let _ = self.doom.set(why);
     }

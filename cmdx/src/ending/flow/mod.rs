@@ -61,7 +61,7 @@ pub(crate) struct Raise {
 
 #[derive(Clone, Debug)]
 pub(crate) enum Blame {
-    /// It has not yet left the function that made it.
+    /// The error has not yet left the function that made it.
     Pending,
     Change(&'static Change),
     /// The run's own rules raised this.
@@ -183,7 +183,7 @@ impl<E: Into<Box<DynError>> + 'static> From<E> for Halt {
     #[cold]
     fn from(error: E) -> Self {
         let cause = Cause::new(error);
-        // A nested run's refusal is no more a fault for having come through `?`.
+        // A nested run's rejection stays a rejection when it comes through `?`.
         let nested = cause.find::<crate::Error>().and_then(crate::Error::failure);
         match nested.filter(|report| report.is_rejected()) {
             Some(report) if cause.is::<crate::Error>() => report.to_signal().halt(),

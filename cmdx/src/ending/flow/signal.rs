@@ -41,7 +41,7 @@ impl Literal {
         }
     }
 
-    /// The same, with metadata.
+    /// Adds metadata to the literal.
     pub const fn with_keys(self, keys: &'static Keys) -> Self {
         Self {
             keys: Some(keys),
@@ -60,7 +60,7 @@ impl Literal {
     }
 }
 
-/// Any other halt.
+/// A halt that is built at run time.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Signal {
@@ -135,7 +135,7 @@ impl Signal {
         self
     }
 
-    /// Its metadata.
+    /// Takes the halt's metadata.
     pub fn into_keys(self) -> Map<String, Value> {
         self.metadata
     }

@@ -38,7 +38,7 @@ pub struct Unfinished {
 }
 
 impl Unfinished {
-    /// A task's name, or where a closure or a future was filed.
+    /// A task's name, or where a closure or a future was registered.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -131,7 +131,7 @@ impl Report {
         self.history().is_some()
     }
 
-    /// Takes over the history of the same run's later report.
+    /// Moves the steps and actions here from a later report of the same run.
     pub(crate) fn take_history(&mut self, later: &mut Self) {
         self.details_mut().history = later.details_mut().history.take();
     }

@@ -14,16 +14,16 @@ use crate::support::cold_option::drop_cold;
 
 pub(crate) struct Ids {
     read: OnceBox<Read>,
-    /// Set once the chain is shared, which then needs no [`Read`].
+    /// The chain, once a nested run shares it. Sharing it so needs no [`Read`] to be allocated.
     chain: Option<Arc<Chain>>,
 }
 
 thread_local! {
-    /// A chain that has ended with its id unmade, and so is as good as new.
+    /// A chain that ended before anyone read its id, which the thread's next run can reuse.
     static UNUSED: Cell<Option<Arc<Chain>>> = const { Cell::new(None) };
 }
 
-/// What a reader makes, who has only a `&Ids`.
+/// Ids that are generated when first read.
 #[derive(Default)]
 struct Read {
     task: OnceLock<Uuid>,
@@ -47,7 +47,8 @@ impl Chain {
     /// Keeps the last handle for the thread's next chain, if nobody has read its id.
     #[inline(never)]
     fn retire(last: Arc<Self>) {
-        // As in the drop of an `Arc`: this sees what the other handles did before they ended.
+        // As in the drop of an `Arc`, this fence shows what the other handles did before they
+        // ended.
         fence(Acquire);
         if last.id.get().is_some() {
             return drop_cold(last);
@@ -61,7 +62,7 @@ impl Chain {
         *self.id.get_or_init(Uuid::now_v7)
     }
 
-    /// Its text, and the metadata that has only that.
+    /// The id as text, and a metadata map that holds only that text as `correlation_id`.
     pub(super) fn as_correlation(&self) -> &(String, Map<String, Value>) {
         self.as_correlation.get_or_init(|| {
             let text = self.id().to_string();
@@ -91,8 +92,8 @@ impl Ids {
         }
     }
 
-    /// Drops these and a report's details, with one test and one call. That is small enough to be
-    /// inlined, so a plain outcome stays in registers.
+    /// Drops these ids and a report's details, with one test and one call. That is small enough to
+    /// be inlined, so a plain outcome stays in registers.
     #[inline(always)]
     pub(super) fn release_with(&mut self, details: &mut Option<Box<Details>>) {
         if self.read.get().is_some() | self.chain.is_some() | details.is_some() {
@@ -164,7 +165,7 @@ fn first_share(read: &OnceBox<Read>) -> Arc<Chain> {
     made.unwrap_or_else(Chain::unused)
 }
 
-/// Makes the task id first, or the two copies would each make their own.
+/// A clone generates the task id first, or the two copies would each generate their own.
 impl Clone for Ids {
     fn clone(&self) -> Self {
         Self::of(self.task(), Arc::clone(self.chain()))

@@ -48,7 +48,7 @@ pub struct Report {
     details: ManuallyDrop<Option<Box<Details>>>,
     literal: Option<&'static Literal>,
     ids: ManuallyDrop<Ids>,
-    /// `None` until a run starts.
+    /// This is `None` until a run starts.
     task: Option<&'static Declaration>,
     status: Status,
     by_chain: ByChain,
@@ -61,13 +61,13 @@ impl Drop for Report {
     }
 }
 
-/// What the chain id stands in for, so that it need not be made until that is read.
+/// Where the report uses the chain id, which so need not be generated until it is read.
 #[derive(Clone, Copy, PartialEq)]
 enum ByChain {
     Nothing,
-    /// The correlation id, unless the details have one.
+    /// As the correlation id, unless the details have one.
     Correlation,
-    /// That, and its key in the metadata. There are then no details.
+    /// As the correlation id, and as the metadata's `correlation_id`. There are then no details.
     CorrelationAndKey,
 }
 

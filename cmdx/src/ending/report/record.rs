@@ -1,4 +1,4 @@
-//! Writing a report. The context decides when; nothing here knows where a run stands.
+//! Writing a report. The context decides when to write, and nothing here knows the run's phase.
 
 use std::mem::{self, ManuallyDrop};
 
@@ -50,7 +50,7 @@ impl Report {
         Some(self.ids.share_chain())
     }
 
-    /// Makes the details, with the metadata that was only implied.
+    /// Allocates the details, and copies into them the metadata that was only implied so far.
     pub(super) fn spell_out(&mut self) {
         let details = self.details.get_or_insert_default();
         if self.by_chain == ByChain::CorrelationAndKey {
@@ -62,18 +62,19 @@ impl Report {
         }
     }
 
-    /// Whether [`record_literal`](Self::record_literal) will do: its keys must be the only ones.
-    #[inline(always)]
+    /// Whether the report can point to this literal halt and copy nothing, which needs the halt's
+    /// keys to be the only metadata.
+    #[inline]
     pub(crate) fn can_hold(&self, literal: &Literal) -> bool {
         literal.keys.is_none() || !self.has_details() && self.by_chain != ByChain::CorrelationAndKey
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn declaration(&self) -> &'static Declaration {
         self.task.unwrap_or(&Declaration::EMPTY)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn set_declaration(&mut self, task: &'static Declaration) {
         self.task = Some(task);
     }
@@ -86,7 +87,7 @@ impl Report {
         &mut self.details_mut().metadata
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn has_details(&self) -> bool {
         self.details.is_some()
     }
@@ -125,21 +126,21 @@ impl Report {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn set_retries(&mut self, retries: u32) {
         if retries != self.retries() {
             self.details_mut().retries = retries;
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn set_rolled_back(&mut self, rolled_back: bool) {
         if rolled_back || self.has_details() {
             self.details_mut().rolled_back = rolled_back;
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn record_success(&mut self) {
         self.status = Status::Success;
     }
@@ -153,7 +154,7 @@ impl Report {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn record_literal(&mut self, literal: &'static Literal) {
         self.literal = Some(literal);
         self.status = literal.status;

@@ -1,4 +1,4 @@
-//! One run's use of the cache, written once for both colours.
+//! One run's use of the cache, written once for sync and async tasks.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ pub(super) const ERROR_KEY: &str = "cache_error";
 /// How long a miss waits for other runs, so that one which hangs does not hold up the rest.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
-/// The keys that a run and its parents lead, and so must not wait for.
+/// The keys that a run and its parents are computing, and so must not wait for.
 #[derive(Clone, Default)]
 struct Leading(Vec<String>);
 
@@ -24,9 +24,9 @@ pub(super) struct CacheLookup {
     pub(super) store: Store,
     pub(super) key: String,
     pub(super) ttl: Duration,
-    /// Without it, every future here is ready at once.
+    /// Unless this is set, every future here is ready at once.
     pub(super) may_await: bool,
-    pub(super) lead: Option<Leader>,
+    pub(super) leader: Option<Leader>,
     pub(super) first_action: ActionId,
 }
 
@@ -49,14 +49,14 @@ impl CacheLookup {
             }
             let until = crate::now() + LONGEST_WAIT;
             let until = cx.deadline().map_or(until, |deadline| deadline.min(until));
-            let lead = loop {
+            let leader = loop {
                 let flight = match Leader::take(&self.key) {
-                    Ok(lead) => break lead,
+                    Ok(leader) => break leader,
                     Err(flight) => flight,
                 };
                 let entry = match self.may_await {
-                    true => wait_for_async(&flight.landed, until, || flight.entry()).await,
-                    false => wait_for(&flight.landed, until, || flight.entry()),
+                    true => wait_for_async(&flight.ended, until, || flight.entry()).await,
+                    false => wait_for(&flight.ended, until, || flight.entry()),
                 };
                 if let Some(entry) = entry? {
                     return Some(entry);
@@ -64,8 +64,8 @@ impl CacheLookup {
             };
             leading.0.push(self.key.clone());
             cx.insert(leading);
-            self.lead = Some(lead);
-            // Another run may have finished between the miss and the lead.
+            self.leader = Some(leader);
+            // Another run may have finished between the miss and now.
             first.ok()?;
             self.store.get(&self.key, self.may_await).await.ok()?
         })
@@ -79,7 +79,7 @@ impl CacheLookup {
                 return stored.unwrap_or_else(|error| note_swallowed(cx, ERROR_KEY, &error));
             }
             // A parent may go on for long, and may ask for this key again.
-            self.lead.take_if(|_| cx.is_nested());
+            self.leader.take_if(|_| cx.is_nested());
             let body = match self.may_await {
                 true => Body::of_future(self.store_now(entry)),
                 false => Body::of_closure(|| poll_once(self.store_now(entry)).unwrap_or(Ok(()))),
@@ -93,7 +93,9 @@ impl CacheLookup {
             .store
             .set(self.key, entry.clone(), self.ttl, self.may_await)
             .await;
-        self.lead.into_iter().for_each(|lead| lead.land(&entry));
+        self.leader
+            .into_iter()
+            .for_each(|leader| leader.finish(&entry));
         stored
     }
 }

@@ -27,7 +27,7 @@ const VERSION: u32 = 1;
 /// not change it. A field that serde skips inside an input is no part of it, and nor is a
 /// dependency, so two runs that differ only there share an entry.
 ///
-/// - A result that could yet be taken back, because a transaction is open or the run filed
+/// - A result that could yet be taken back, because a transaction is open or the run registered
 ///   actions, is stored only once the outermost run has committed.
 /// - Concurrent misses of one key in a process run the task once: the others wait, for at most a
 ///   minute. Inside an open transaction a miss never waits.
@@ -151,7 +151,7 @@ impl Cache {
             store: Store::of(self, cx)?,
             ttl: self.ttl,
             may_await,
-            lead: None,
+            leader: None,
             first_action: cx.next_action(),
         })
     }

@@ -12,8 +12,8 @@ static FLIGHTS: Mutex<BTreeMap<String, Arc<SingleFlight>>> = Mutex::new(BTreeMap
 /// A run that others with the same key wait for.
 #[derive(Default)]
 pub(super) struct SingleFlight {
-    pub(super) landed: Event,
-    /// Set as it ends: its entry, if it has one.
+    pub(super) ended: Event,
+    /// This is set as the run ends, to its cache entry if it has one.
     entry: OnceLock<Option<Vec<u8>>>,
 }
 
@@ -30,7 +30,7 @@ pub(super) struct Leader {
 }
 
 impl Leader {
-    /// The lead, or the flight to wait for.
+    /// Makes this run the leader for the key, or gives the run to wait for.
     pub(super) fn take(key: &str) -> Result<Self, Arc<SingleFlight>> {
         let mut flights = lock(&FLIGHTS);
         if let Some(flight) = flights.get(key) {
@@ -43,7 +43,7 @@ impl Leader {
         })
     }
 
-    pub(super) fn land(self, entry: &[u8]) {
+    pub(super) fn finish(self, entry: &[u8]) {
         self.flight.entry.get_or_init(|| Some(entry.to_vec()));
     }
 }
@@ -52,6 +52,6 @@ impl Drop for Leader {
     fn drop(&mut self) {
         lock(&FLIGHTS).remove(&self.key);
         self.flight.entry.get_or_init(|| None);
-        self.flight.landed.notify(usize::MAX);
+        self.flight.ended.notify(usize::MAX);
     }
 }

@@ -56,7 +56,8 @@ pub(super) struct Rate {
     pub(super) fewest_runs: u32,
 }
 
-/// Aligned so that no other data shares its cache line, which every core reads.
+/// One circuit's state. It is aligned so that no other data shares its cache line, which every core
+/// reads.
 #[derive(Default)]
 #[repr(align(128))]
 pub(super) struct Circuit {

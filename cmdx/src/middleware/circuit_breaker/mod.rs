@@ -333,7 +333,7 @@ impl Observe for Counter {
 #[derive(Clone, Default)]
 struct Probes(Vec<&'static Circuit>);
 
-/// One admitted run. Dropped with no verdict, it lets the next run probe.
+/// One admitted run. If a probe is dropped with no result, the next run may probe.
 struct Pass {
     circuit: &'static Circuit,
     probe: Option<Probe>,

@@ -25,7 +25,8 @@ struct Count {
 
 #[derive(Default)]
 struct Shard {
-    /// Keyed by a seeded hash, so that a long key takes no more room than a short one.
+    /// The counts by a seeded hash of their keys, so that a long key takes no more room than a
+    /// short one.
     counts: HashMap<u64, Count, BuildHasherDefault<Unchanged>>,
     uses: u64,
 }
@@ -71,7 +72,7 @@ impl Shard {
 }
 
 impl Bucket<'_> {
-    /// What the counts know it by.
+    /// The hash under which this bucket's count is kept.
     pub(super) fn digest(&self) -> u64 {
         let (quick, strong, _) = &*COUNTS;
         // A client may choose the key, so that needs a hash for which nobody can find collisions.
@@ -86,7 +87,7 @@ impl Bucket<'_> {
 pub(super) fn count(key: u64, limit: u32, period: Duration) -> Option<Duration> {
     let (.., shards) = &*COUNTS;
     let now = crate::now();
-    // The map goes by the lowest bits and the highest.
+    // The shard comes from the middle bits, since the map uses the lowest and the highest.
     let mut shard = lock(&shards[(key >> 32) as usize % SHARDS]);
     if shard.counts.len() >= KEYS_IN_A_SHARD {
         shard.make_room(now);

@@ -135,7 +135,7 @@ impl RateLimit {
 
     fn digest(&self, task: &'static str) -> u64 {
         let digest = self.bucket(task).digest();
-        // One with a key is built for each run.
+        // A limit with a key is built for each run, so it has no use for a remembered digest.
         if self.key.is_none() {
             self.known.get_or_init(|| (task, digest));
         }

@@ -49,7 +49,7 @@ pub struct RedisStore {
 struct Connections {
     client: Client,
     idle: Mutex<Vec<Connection>>,
-    /// Held while a sync run connects.
+    /// A sync run holds this while it connects.
     connecting: Mutex<()>,
     multiplexed: Mutex<Multiplexed>,
     hang: Arc<Hang>,
@@ -59,7 +59,7 @@ struct Connections {
 enum Multiplexed {
     #[default]
     None,
-    /// It ends with the last run that waits for it.
+    /// An attempt to connect, which is dropped with the last run that waits for it.
     Connecting(WeakShared<BoxFuture<'static, RedisResult<MultiplexedConnection>>>),
     Open(MultiplexedConnection),
 }

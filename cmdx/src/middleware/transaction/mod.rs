@@ -166,9 +166,8 @@ impl Transaction {
         let Some(own) = &self.source else {
             return Ok(cx.require().cloned()?);
         };
-        let wrong_colour =
-            "sqlx pools serve async tasks, and a `SharedConnection` serves sync ones";
-        Ok(own.downcast_ref().cloned().ok_or(wrong_colour)?)
+        let wrong_kind = "sqlx pools serve async tasks, and a `SharedConnection` serves sync ones";
+        Ok(own.downcast_ref().cloned().ok_or(wrong_kind)?)
     }
 
     #[cfg(feature = "rusqlite")]

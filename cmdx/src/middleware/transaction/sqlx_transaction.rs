@@ -23,7 +23,8 @@ use crate::support::executor::{BoxFuture, poll_once};
 /// How many errors of abandoned statements to read past before the connection is given up.
 const MOST_ERRORS: usize = 16;
 
-/// A connection that is closed, unless it is handed back.
+/// A pooled connection that is closed when it is dropped, unless it has been handed back to the
+/// pool.
 struct CloseOnDrop<DB: Dialect>(Option<PoolConnection<DB>>);
 
 impl<DB: Dialect> Drop for CloseOnDrop<DB> {
@@ -93,7 +94,7 @@ pub(crate) struct SqlxTransaction<DB: Dialect> {
     was_read_only: bool,
 }
 
-/// Dooms the transaction, unless it is forgotten.
+/// Dooms the transaction if a future that holds this is dropped. On success it is forgotten.
 struct DoomOnDrop<'a>(&'a TransactionState);
 
 impl Drop for DoomOnDrop<'_> {
@@ -142,7 +143,8 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         DB::execute(self.connection(), DB::READ_ONLY.into_sql_str()).await
     }
 
-    /// After the savepoints above `level` are closed. SQLite's thread has the statement at once.
+    /// Notes that the savepoints above `level` are closed, and allows writes again if one of them
+    /// refused writes. One poll is enough to hand SQLite's thread the statement.
     fn lower_to(&mut self, level: usize) {
         (self.level, self.kept) = (level, 0);
         if self.read_only_at.take_if(|at| *at > level).is_some()
@@ -152,7 +154,8 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         }
     }
 
-    /// Before a statement of our own.
+    /// Waits for abandoned and queued statements, and checks that the transaction is still as cmdx
+    /// left it.
     async fn catch_up(&mut self) -> Flow {
         // SQLite's thread may not yet have got to a rollback that `work` itself queued.
         let depth = 1 + self.level + self.kept;

@@ -80,7 +80,7 @@ impl RunContext {
 
 /// The connection, during a transaction.
 pub(crate) struct RusqliteTransaction {
-    /// Never locked: it only makes the value `Sync`.
+    /// The mutex is never locked: it only makes this value `Sync`.
     connection: Mutex<Connection>,
     state: Arc<TransactionState>,
     level: usize,
@@ -208,7 +208,7 @@ impl internals::Connection for RusqliteTransaction {
     }
 }
 
-/// A layer's level, with the turn at the connection if it began the transaction.
+/// A layer's guard, with the lock on the shared connection if the layer began the transaction.
 struct RusqliteGuard<'a> {
     guard: TransactionGuard<'a>,
     home: Option<MutexGuard<'a, Option<Connection>>>,
@@ -234,7 +234,7 @@ impl Drop for RusqliteGuard<'_> {
     }
 }
 
-/// Every future here is ready at once.
+/// The output of a future of a sync run, which is always ready at once.
 pub(crate) fn now<V>(future: impl Future<Output = Flow<V>>) -> Flow<V> {
     poll_once(future).unwrap_or_else(|| Err("a sync run cannot wait for this transaction".into()))
 }

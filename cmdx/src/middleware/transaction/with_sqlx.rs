@@ -23,7 +23,8 @@ type EndFn = for<'l, 'a> fn(&'l mut SqlxGuard<'a>, bool) -> BoxFuture<'l, Flow>;
 /// A transaction or savepoint, which rolls back if it is dropped unfinished.
 pub(super) struct SqlxGuard<'a> {
     guard: TransactionGuard<'a>,
-    /// Ends the transaction that it began, with the driver that only this knows.
+    /// Ends the transaction that the layer began. It is a pointer, so that this type need not name
+    /// the database.
     end: EndFn,
     /// A `COMMIT` under way.
     outcome: Option<BoxFuture<'static, CommitOutcome>>,

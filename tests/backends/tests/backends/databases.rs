@@ -169,7 +169,7 @@ pub async fn execute(cx: &mut RunContext, sql: impl Into<String>) -> Flow {
     Ok(())
 }
 
-/// Compiles a suite once for each driver, with the `run` and `step` of its colour.
+/// Compiles a suite once for each driver, with the `run` and `step` that suit it.
 macro_rules! on_each_driver {
     ($suite:ident) => {
         mod sqlite {
