@@ -1,4 +1,4 @@
-//! `on_undo` and `on_commit`, and the four kinds of action.
+//! `on_undo` and `on_commit`, and the kinds of action.
 
 use std::panic::Location;
 
@@ -9,8 +9,8 @@ use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Error, Flow, Halt, Outcome, RunContext, SyncTask};
 
 /// What [`on_undo`](RunContext::on_undo) and [`on_commit`](RunContext::on_commit) take: a sync or
-/// async task, a closure or a future, all `Send + 'static`. The last two give nothing or a
-/// `Result`. `Kind` only keeps the four apart, and is inferred.
+/// async task, a closure, an async closure or a future, all `Send + 'static`. All but a task give
+/// nothing or a `Result`. `Kind` only keeps them apart, and is inferred.
 ///
 /// ```
 /// use cmdx::{Action, RunContext};
@@ -78,12 +78,30 @@ impl<T: AsyncTask + 'static> Action<OfAsyncTask> for T {
     }
 }
 
+/// What a closure gives: its result, or a future of that. `Kind` keeps the two apart.
+pub trait ClosureOutput<Kind>: Sized {
+    fn body(closure: impl FnOnce() -> Self + Send + 'static) -> Body;
+}
+
+impl<R: ActionResult> ClosureOutput<OfClosure> for R {
+    fn body(closure: impl FnOnce() -> Self + Send + 'static) -> Body {
+        Body::of_closure(|| closure().into_flow())
+    }
+}
+
+impl<F: Future<Output: ActionResult> + Send + 'static> ClosureOutput<OfFuture> for F {
+    fn body(closure: impl FnOnce() -> Self + Send + 'static) -> Body {
+        Body::of_future(async { closure().await.into_flow() })
+    }
+}
+
 #[diagnostic::do_not_recommend]
-impl<F: FnOnce() -> R + Send + 'static, R: ActionResult> Action<OfClosure> for F {
+impl<F: FnOnce() -> R + Send + 'static, R: ClosureOutput<Kind>, Kind> Action<(OfClosure, Kind)>
+    for F
+{
     #[doc(hidden)]
     fn __box(self, place: &'static Location<'static>) -> BoxedAction {
-        let body = Body::of_closure(|| self().into_flow());
-        BoxedAction::new(Name::Inline("closure", place), body)
+        BoxedAction::new(Name::Inline("closure", place), R::body(self))
     }
 }
 

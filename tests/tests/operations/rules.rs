@@ -379,3 +379,22 @@ fn a_panic_loses_no_action() {
     pollster::block_on(log.idle());
     assert_eq!(log.take(), "undo-panics undo-succeeds");
 }
+
+#[test]
+fn an_async_closure_and_a_closure_that_gives_a_future_are_actions() {
+    op!(
+        Parent {} | cx,
+        log | {
+            let (first, second) = (log.clone(), log);
+            cx.on_undo(async move || first.push("async closure"));
+            cx.on_undo(move || {
+                second.push("called");
+                async { Err::<(), _>("stuck") }
+            });
+            fail!()
+        }
+    );
+    let (outcome, marks) = run!(Parent);
+    assert_eq!(marks, "called async closure");
+    assert_eq!(outcome.unwrap().unfinished()[0].error().to_string(), "stuck");
+}

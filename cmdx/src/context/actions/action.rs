@@ -30,13 +30,13 @@ pub(crate) enum Name {
 }
 
 /// An action's code.
-pub(crate) enum Body {
+pub enum Body {
     Sync(Box<dyn FnMut(&mut RunContext) -> Flow + Send>),
     Async(Box<dyn Perform>),
 }
 
 /// An async action's code.
-pub(crate) trait Perform: Send {
+pub trait Perform: Send {
     fn perform<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow>;
 }
 
