@@ -54,6 +54,7 @@ pub fn block(site: &Site, asyncness: Asyncness, next: &Ident, body: &mut Block) 
             site,
             asyncness,
             next,
+            is_in_closure: false,
         }
         .visit_block_mut(body);
     }
@@ -63,16 +64,22 @@ struct Fuse<'a> {
     site: &'a Site,
     asyncness: Asyncness,
     next: &'a Ident,
+    is_in_closure: bool,
 }
 
 impl VisitMut for Fuse<'_> {
     fn visit_expr_mut(&mut self, expr: &mut Expr) {
         if let Expr::Await(awaited) = expr
-            && let Expr::MethodCall(call) = &*awaited.base
+            && let Expr::MethodCall(call) = &mut *awaited.base
             && call.method == "run"
             && variable(&call.receiver) == Some(self.next)
             && let [Some(task), Some(cx)] = call.args.iter().map(variable).collect::<Vec<_>>()[..]
         {
+            if self.is_in_closure {
+                // The closure may be called again, and each call must then discard the last.
+                call.method = Ident::new("attempt", call.method.span());
+                return;
+            }
             let (krate, next, keyword) = (&self.site.krate, &call.receiver, awaited.await_token);
             *expr = parse_quote_spanned! {at(call.method.span())=>
                 ('__rest: {
@@ -96,6 +103,12 @@ impl VisitMut for Fuse<'_> {
         } else {
             visit_mut::visit_expr_mut(self, expr);
         }
+    }
+
+    fn visit_expr_closure_mut(&mut self, closure: &mut syn::ExprClosure) {
+        let was_in_closure = std::mem::replace(&mut self.is_in_closure, true);
+        visit_mut::visit_expr_closure_mut(self, closure);
+        self.is_in_closure = was_in_closure;
     }
 
     /// `next` moved twice by a loop is the compiler's to explain, in the user's own words.

@@ -3,6 +3,7 @@
 // The same file is compiled once for sync and once for async tasks.
 #![allow(clippy::duplicate_mod)]
 
+mod attempts;
 mod deadlines;
 mod dropped_futures;
 mod failure_points;
