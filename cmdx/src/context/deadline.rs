@@ -103,6 +103,9 @@ pub(super) struct Times {
     limits: Limits,
     /// The cutoff for undo actions, which outlives the layer that set it.
     undo_cutoff: Option<Deadline>,
+    /// The earliest deadline that `set_deadline` has set since the last attempt at `work` began. It
+    /// outlives that attempt's own limit.
+    set_in_attempt: Option<Deadline>,
     /// The deadline that came from the parent run.
     pub(super) inherited_deadline: Option<Instant>,
 }
@@ -122,10 +125,9 @@ impl RunContext {
     pub fn set_deadline(&mut self, at: Instant) {
         let millis = clock::until(at).as_secs_f64() * 1e3;
         let limit = Duration::from_millis(millis.round() as u64);
-        self.scope_mut()
-            .times
-            .limits
-            .tighten(Deadline { at, limit });
+        let (deadline, times) = (Deadline { at, limit }, &mut self.scope_mut().times);
+        times.limits.tighten(deadline);
+        times.set_in_attempt = Some(deadline.or_earlier(times.set_in_attempt));
         self.show_deadline();
     }
 
@@ -213,17 +215,25 @@ impl RunContext {
         times
     }
 
-    /// Gives one attempt at `work` a deadline `limit` from now, and returns the limits to
-    /// [restore](Self::restore_limits) after it.
+    /// Gives one attempt at `work` a deadline `limit` from now, and returns the limits from before.
     pub(crate) fn limit_attempt(&mut self, limit: Duration) -> Limits {
-        let limits = &mut self.scope_mut().times.limits;
-        let outer = *limits;
-        limits.tighten(Deadline::after(limit));
+        let times = &mut self.scope_mut().times;
+        let outer = times.limits;
+        times.limits.tighten(Deadline::after(limit));
+        times.set_in_attempt = None;
         outer
     }
 
+    /// Ends the limit of [`limit_attempt`](Self::limit_attempt), but keeps a deadline that `work` set.
+    pub(crate) fn end_attempt_limit(&mut self, mut outer: Limits) {
+        if let Some(deadline) = self.scope_mut().times.set_in_attempt {
+            outer.tighten(deadline);
+        }
+        self.restore_limits(outer);
+    }
+
     #[inline]
-    pub(crate) fn restore_limits(&mut self, outer: Limits) {
+    fn restore_limits(&mut self, outer: Limits) {
         self.scope_mut().times.limits = outer;
         self.show_new_limits();
     }

@@ -61,7 +61,7 @@ impl WorkAttempt {
         let mut timed_out = false;
         if let Some(outer) = self.outer_limits {
             let late = cx.check_deadline().err().filter(|_| is_down_to_time(&flow));
-            cx.restore_limits(outer);
+            cx.end_attempt_limit(outer);
             timed_out = late.is_some() && !cx.is_late();
             flow = late.map_or(flow, Err);
         }

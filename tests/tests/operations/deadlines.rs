@@ -365,3 +365,23 @@ async fn work_does_not_start_under_a_limit_after_a_childs_missing_yield() {
     let error = task.execute_mut(RunContext::new()).await.unwrap_err();
     assert_eq!((error.kind(), task.0), (ErrorKind::MissingYield, false));
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_that_work_sets_outlives_the_limit_of_its_attempt() {
+    #[task]
+    struct Buy(u64);
+
+    #[task]
+    impl Buy {
+        register!(retry, limit: 9, delay: Duration::ZERO, timeout: secs(4));
+        async fn work(&mut self, cx: &mut RunContext) {
+            if cx.retries() == 0 {
+                cx.set_deadline(cmdx::now() + secs(self.0));
+            }
+            sleep(secs(500)).await;
+        }
+    }
+
+    assert_eq!(ends(Buy(1)).await, (Status::Failed, 1));
+    assert_eq!(ends(Buy(10)).await, (Status::Failed, 10));
+}
