@@ -81,26 +81,55 @@ fn on_a_thread(future: BoxFuture<'static, ()>) {
     thread::spawn(move || block_on(future));
 }
 
-/// Waits for the future. Under the `tokio` feature it can use tokio's timers and sockets.
+/// Waits for the future.
+#[cfg(not(feature = "tokio"))]
 pub(crate) fn block_on(future: impl Future<Output = ()> + Send) {
-    #[cfg(feature = "tokio")]
-    {
-        use tokio::runtime::{Builder, Handle, RuntimeFlavor};
-
-        let on_its_own = |future| match Builder::new_current_thread().enable_all().build() {
-            Ok(runtime) => runtime.block_on(future),
-            Err(_) => pollster::block_on(future),
-        };
-        match Handle::try_current().map(|handle| handle.runtime_flavor()) {
-            // This may be the only thread that can drive the current runtime, so the future gets
-            // its own.
-            Ok(RuntimeFlavor::CurrentThread) => thread::scope(|scope| {
-                scope.spawn(|| on_its_own(future));
-            }),
-            Ok(_) => pollster::block_on(future),
-            Err(_) => on_its_own(future),
-        }
-    }
-    #[cfg(not(feature = "tokio"))]
     pollster::block_on(future);
+}
+
+/// Waits for a future that may use tokio's timers and sockets, without stopping what drives those.
+#[cfg(feature = "tokio")]
+pub(crate) fn block_on(future: impl Future<Output = ()> + Send) {
+    use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+    use tokio::runtime::{Handle, RuntimeFlavor};
+
+    let on_the_spare = |future| spare_runtime().enter(|| pollster::block_on(future));
+    match Handle::try_current().map(|handle| handle.runtime_flavor()) {
+        // This may be the only thread that can drive the current runtime.
+        Ok(RuntimeFlavor::CurrentThread) => thread::scope(|scope| {
+            scope.spawn(|| on_the_spare(future));
+        }),
+        Ok(_) => {
+            let mut future = Some(future);
+            let wait = || tokio::task::block_in_place(|| future.take().map(pollster::block_on));
+            // tokio refuses inside a `LocalSet`, which cannot be detected. Its thread is no worker,
+            // so the runtime goes on while it blocks.
+            match (catch_unwind(AssertUnwindSafe(wait)), future) {
+                (Err(_), Some(refused)) => pollster::block_on(refused),
+                (Err(panic), None) => resume_unwind(panic),
+                (Ok(_), _) => {}
+            }
+        }
+        Err(_) => on_the_spare(future),
+    }
+}
+
+/// A runtime on a thread of its own, for actions that have no other. It lasts as long as the
+/// process, since an action that is left running may hold its timers and sockets.
+#[cfg(feature = "tokio")]
+fn spare_runtime() -> &'static Runtime {
+    static SPARE: std::sync::LazyLock<Runtime> = std::sync::LazyLock::new(|| {
+        let built = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("cmdx-actions")
+            .enable_all()
+            .build();
+        Runtime(
+            built
+                .ok()
+                .map(|runtime| Box::leak(Box::new(runtime)).handle().clone()),
+        )
+    });
+    &SPARE
 }

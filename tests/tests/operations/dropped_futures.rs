@@ -205,3 +205,25 @@ async fn a_nested_undo_task_gets_its_second_try_wherever_the_future_is_dropped()
         }
     }
 }
+
+#[test]
+fn blocking_on_them_freezes_no_runtime_even_with_every_worker_busy() {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_time()
+        .build()
+        .unwrap();
+    let (log, (done, ends)) = (Log::default(), std::sync::mpsc::channel());
+    for _ in 0..8 {
+        let (cx, done) = (context(&log), done.clone());
+        runtime.spawn(async move { done.send(Blocking.execute_in(cx).unwrap().unfinished().len()) });
+    }
+    let ends: Vec<_> = (0..8).map_while(|_| ends.recv_timeout(Duration::from_secs(20)).ok()).collect();
+    if ends != [0; 8] {
+        runtime.shutdown_background();
+        panic!("{ends:?}");
+    }
+    let local = async { Blocking.execute_in(context(&log)).unwrap().unfinished().len() };
+    assert_eq!(tokio::task::LocalSet::new().block_on(&runtime, local), 0);
+    assert_eq!(log.marks().len(), 9 * 3);
+}
