@@ -3,6 +3,7 @@
 pub(crate) mod action;
 mod join;
 pub(crate) mod nested;
+mod rollback;
 pub(crate) mod step;
 pub mod testing;
 mod threads;

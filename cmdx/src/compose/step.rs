@@ -3,15 +3,13 @@
 use std::any::Any;
 use std::marker::PhantomData;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 
-use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::actions::{Body, BoxedAction, Name, Perform};
+use super::rollback::{Outlives, PastRun};
+use crate::context::actions::{BoxedAction, Name};
 use crate::context::child_run::ChildRun;
 use crate::context::rollback::Rollback;
-use crate::ending::flow::IntoFlow;
 use crate::ending::value::Returned;
-use crate::run::at_work::{NoRollback, WithRollback};
 use crate::run::task::drive_lent;
 use crate::support::executor::BoxFuture;
 use crate::{
@@ -35,7 +33,7 @@ impl<T: Task + Returns<V> + SealedStep<V>, V> Step<V> for T {}
 /// The hidden methods of a step. As a separate trait they seal [`Step`], and stay off the rustdoc
 /// page of every task.
 pub trait SealedStep<V> {
-    fn __into_rollback(self, has_run: Arc<AtomicBool>) -> Option<BoxedAction>;
+    fn __into_rollback(self, run: PastRun) -> Option<BoxedAction>;
 
     fn __has_value(value: &Returned) -> bool;
 
@@ -43,9 +41,9 @@ pub trait SealedStep<V> {
 }
 
 impl<T: Task<__Rollback: Outlives<T>>, V: Any + Send + Sync> SealedStep<V> for T {
-    fn __into_rollback(self, has_run: Arc<AtomicBool>) -> Option<BoxedAction> {
+    fn __into_rollback(self, run: PastRun) -> Option<BoxedAction> {
         let name = Name::Rollback(T::DECLARATION.identity.name);
-        T::__Rollback::body(self, has_run).map(|body| BoxedAction::new(name, body.0))
+        T::__Rollback::body(self, run).map(|body| BoxedAction::new(name, body))
     }
 
     #[inline]
@@ -57,60 +55,6 @@ impl<T: Task<__Rollback: Outlives<T>>, V: Any + Send + Sync> SealedStep<V> for T
     fn __value(value: Returned) -> Flow<V> {
         Ok(value.into_inner()?)
     }
-}
-
-pub struct RollbackBody(Body);
-
-/// Keeps a step until its parent has ended, if it has a `rollback`.
-#[diagnostic::on_unimplemented(
-    message = "the step `{T}` has a `rollback`, so it must be `Send + 'static`",
-    note = "its `rollback` may run after its parent's `work` has ended"
-)]
-pub trait Outlives<T> {
-    fn body(task: T, has_run: Arc<AtomicBool>) -> Option<RollbackBody>;
-}
-
-#[diagnostic::do_not_recommend]
-impl<T> Outlives<T> for NoRollback {
-    fn body(_: T, _: Arc<AtomicBool>) -> Option<RollbackBody> {
-        None
-    }
-}
-
-#[diagnostic::do_not_recommend]
-impl<T: SyncTask + Send + 'static> Outlives<T> for WithRollback<Blocking> {
-    fn body(mut task: T, has_run: Arc<AtomicBool>) -> Option<RollbackBody> {
-        Some(RollbackBody(Body::Sync(Box::new(move |cx| {
-            cx.begin(T::DECLARATION, false);
-            note(task.__rollback(cx), &has_run)
-        }))))
-    }
-}
-
-#[diagnostic::do_not_recommend]
-impl<T: AsyncTask + 'static> Outlives<T> for WithRollback<Awaiting> {
-    fn body(task: T, has_run: Arc<AtomicBool>) -> Option<RollbackBody> {
-        Some(RollbackBody(Body::Async(Box::new(BareRollback(
-            task, has_run,
-        )))))
-    }
-}
-
-struct BareRollback<T>(T, Arc<AtomicBool>);
-
-impl<T: AsyncTask> Perform for BareRollback<T> {
-    fn perform<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
-        cx.begin(T::DECLARATION, true);
-        Box::pin(async move { note(self.0.__rollback(cx).await.into_flow(), &self.1) })
-    }
-}
-
-fn note(flow: Flow, has_run: &AtomicBool) -> Flow {
-    has_run.store(
-        flow.clone().err().and_then(Halt::into_error).is_none(),
-        Relaxed,
-    );
-    flow
 }
 
 /// How a step ended.
@@ -169,13 +113,20 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     }
 
     /// Registers the task's `rollback` as an undo action, unless that has run or is not needed.
-    fn register_rollback(&mut self, was_skipped: bool, has_run: impl FnOnce() -> Arc<AtomicBool>) {
+    fn register_rollback(&mut self, rolled_back: impl FnOnce() -> Arc<AtomicBool>) {
         let cx = self.context.context();
         let state = cx.rollback_state();
-        let is_due = matches!(state, Rollback::Armed(_) | Rollback::Failed) && !was_skipped;
-        let task = self.task.take().filter(|_| is_due);
-        match (task.and_then(|task| task.__into_rollback(has_run())), state) {
-            (Some(action), Rollback::Armed(mark)) => cx.register_undo_at(mark, action),
+        let is_skipped = cx.status() == Some(Status::Skipped);
+        let is_due = matches!(state, Rollback::Armed(_) | Rollback::Failed) && !is_skipped;
+        let action = self.task.take().filter(|_| is_due).and_then(|task| {
+            let (attempt, rolled_back) = (cx.attempt_id(), rolled_back());
+            task.__into_rollback(PastRun {
+                attempt,
+                rolled_back,
+            })
+        });
+        match (action, state) {
+            (Some(action), Rollback::Armed(id)) => cx.register_undo_at(id, action),
             (Some(action), _) => cx.register_second_try(action),
             (None, _) => {}
         }
@@ -202,15 +153,20 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
 
     pub(super) fn finish(&mut self, result: Result<(), Error>) -> StepEnd {
         self.context.end();
+        let mut flag = None;
+
+        if T::__ROLLS_BACK {
+            self.register_rollback(|| Arc::clone(flag.insert(Arc::default())));
+        }
         let cx = self.context.context();
-        let was_skipped = cx.status() == Some(Status::Skipped);
         let mut end = match result {
             Ok(()) => Self::end_of(cx.take_outcome(())),
             Err(error) => end_of_error(error, cx),
         };
         if T::__ROLLS_BACK {
-            self.register_rollback(was_skipped, || end.report.rolled_back_later());
-            self.context.context().end_actions(end.report.is_ok());
+            flag.into_iter()
+                .for_each(|flag| end.report.follow_rollback(flag));
+            cx.end_actions(end.report.is_ok());
         }
         let after = format_args!("after the step {}", T::DECLARATION.identity.name);
         end.value = end
@@ -224,8 +180,7 @@ impl<T: Step<V>, V, S: StepContext> Drop for StepRun<T, V, S> {
     #[inline]
     fn drop(&mut self) {
         if T::__ROLLS_BACK {
-            let was_skipped = self.context.context().status() == Some(Status::Skipped);
-            self.register_rollback(was_skipped, Arc::default);
+            self.register_rollback(Arc::default);
         }
     }
 }

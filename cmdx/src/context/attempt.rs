@@ -3,6 +3,8 @@
 use std::mem;
 use std::ops::Range;
 
+use uuid::Uuid;
+
 use super::RunContext;
 use super::transactions::SavepointDepths;
 use crate::Flow;
@@ -97,7 +99,53 @@ impl Drop for AttemptGuard<'_> {
     }
 }
 
+/// What makes up an attempt's key, for a step's `rollback` that runs in another context.
+pub(crate) struct AttemptId(Uuid, u32);
+
 impl RunContext {
+    /// A key for this attempt at this run: the same throughout it, and different after a retry, a
+    /// `next.attempt` or a rerun of the transaction, and in every other run and process. A step's
+    /// `rollback` has the key of its last attempt.
+    ///
+    /// Name a remote call by it, and give the call's undo the same key. A payment provider replays a
+    /// key that it has seen even after the charge is refunded, so a key that outlives its attempt
+    /// gives the goods away.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Charge(Vec<String>);
+    ///
+    /// #[task]
+    /// impl Charge {
+    ///     register!(retry, limit: 1, delay: std::time::Duration::ZERO);
+    ///
+    ///     fn work(&mut self, cx: &mut RunContext) -> Flow {
+    ///         self.0.push(cx.attempt_key());
+    ///         Err("the answer was lost")?
+    ///     }
+    /// }
+    ///
+    /// let Charge(keys) = Charge(Vec::new()).execute()?.into_task();
+    /// assert_ne!(keys[0], keys[1]);
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
+    pub fn attempt_key(&self) -> String {
+        format!("{}-{}", self.task_id(), self.restarts)
+    }
+
+    /// This is `None` if nobody has read the run's id, so that nobody knows its key either.
+    pub(crate) fn attempt_id(&self) -> Option<AttemptId> {
+        Some(AttemptId(self.report.known_task_id()?, self.restarts))
+    }
+
+    /// Gives a new context the key of an attempt that has ended.
+    pub(crate) fn resume_attempt(&mut self, AttemptId(task_id, restarts): &AttemptId) {
+        self.report.set_task_id(*task_id);
+        self.restarts = *restarts;
+    }
+
     /// Remembers an attempt that has just ended, if there is anything in it to discard.
     pub(super) fn record_attempt(&mut self, mut attempt: Attempt) {
         attempt.actions.end = self.next_action();

@@ -60,6 +60,8 @@ pub struct RunContext {
     state: RunState,
     position: Position,
     next_action: ActionId,
+    /// How many times the run has started again.
+    restarts: u32,
     value: Returned,
     scope: ColdOption<Box<scope::Scope>, scope::Pooled>,
 }
@@ -91,6 +93,7 @@ impl RunContext {
                 depth: 0,
             },
             next_action: ActionId::FIRST,
+            restarts: 0,
             value: Returned::NONE,
             scope: ColdOption::new(None),
         }

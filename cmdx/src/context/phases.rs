@@ -188,6 +188,7 @@ impl RunContext {
     #[inline]
     pub(crate) fn count_retry(&mut self) {
         self.report.set_retries(self.retries() + 1);
+        self.restarts += 1;
     }
 
     /// Prepares for a layer to run the rest of the chain. `once` is set for around callbacks.
@@ -208,6 +209,7 @@ impl RunContext {
             return Err("an around callback may continue only once".into());
         }
         self.clear_result(Phase::Pending);
+        self.restarts += 1;
         self.report.set_retries(0);
         self.report.set_rolled_back(false);
         self.state.reached_work = false;

@@ -398,3 +398,31 @@ fn an_async_closure_and_a_closure_that_gives_a_future_are_actions() {
     assert_eq!(marks, "called async closure");
     assert_eq!(outcome.unwrap().unfinished()[0].error().to_string(), "stuck");
 }
+
+#[test]
+fn each_attempt_has_one_key_which_its_rollback_shares() {
+    op!(Charge {
+        register!(middleware, twice);
+        register!(retry, limit: 1, delay: Duration::ZERO);
+        fn rollback(&self, cx: &RunContext, log: Log) { log.push(cx.attempt_key()) }
+    } |cx, log| {
+        log.push(cx.attempt_key());
+        log.push(cx.attempt_key());
+        if cx.retries() == 0 { Err(Flaky)? } else { Ok(()) }
+    });
+    op!(
+        Order {} | cx,
+        log | {
+            step!(cx, Charge)?;
+            log.push(cx.attempt_key());
+            fail!()
+        }
+    );
+    let marks = [run!(Order).1, run!(Order).1].join(" ");
+    let (mut keys, mut pattern) = (Vec::new(), String::new());
+    for key in marks.split(' ').filter(|mark| !mark.contains("between")) {
+        keys.extend((!keys.contains(&key)).then_some(key));
+        pattern += &keys.iter().position(|known| *known == key).unwrap().to_string();
+    }
+    assert_eq!(pattern, "00112233435566778898");
+}

@@ -103,8 +103,9 @@ impl Report {
         flag.is_some_and(|flag| flag.load(Relaxed))
     }
 
-    pub(crate) fn rolled_back_later(&mut self) -> Arc<AtomicBool> {
-        Arc::clone(self.history_mut().rolled_back_later.get_or_insert_default())
+    /// Has this step's report say that it was rolled back, once the flag is set.
+    pub(crate) fn follow_rollback(&mut self, flag: Arc<AtomicBool>) {
+        self.history_mut().rolled_back_later = Some(flag);
     }
 
     pub(crate) fn add_step(&mut self, step: Report) {

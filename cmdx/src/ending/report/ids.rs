@@ -114,7 +114,7 @@ impl Ids {
 
     fn of(task: Uuid, chain: Arc<Chain>) -> Self {
         let ids = Self::in_chain(Some(chain));
-        ids.read().task.get_or_init(|| task);
+        ids.set_task(task);
         ids
     }
 
@@ -128,6 +128,15 @@ impl Ids {
     #[inline]
     pub(super) fn share_chain(&mut self) -> Arc<Chain> {
         Arc::clone(self.chain.get_or_insert_with(|| first_share(&self.read)))
+    }
+
+    pub(super) fn known_task(&self) -> Option<Uuid> {
+        self.read.get()?.task.get().copied()
+    }
+
+    /// Sets the task id, unless it has been read.
+    pub(super) fn set_task(&self, task: Uuid) {
+        self.read().task.get_or_init(|| task);
     }
 
     pub(crate) fn task(&self) -> Uuid {

@@ -3,6 +3,7 @@
 use std::mem::{self, ManuallyDrop};
 
 use serde_json::{Map, Value};
+use uuid::Uuid;
 
 use super::ids::Ids;
 use super::{ByChain, Report};
@@ -77,6 +78,15 @@ impl Report {
     #[inline]
     pub(crate) fn set_declaration(&mut self, task: &'static Declaration) {
         self.task = Some(task);
+    }
+
+    /// The task id, if anyone has read it.
+    pub(crate) fn known_task_id(&self) -> Option<Uuid> {
+        self.ids.known_task()
+    }
+
+    pub(crate) fn set_task_id(&mut self, id: Uuid) {
+        self.ids.set_task(id);
     }
 
     pub(crate) fn set_correlation_id(&mut self, id: String) {
