@@ -50,6 +50,7 @@ pub(crate) struct Due<A> {
     pub(crate) kind: Kind,
     /// Whether a failure may be answered with [`Ledger::try_again_last`].
     pub(crate) may_try_again: bool,
+    pub(crate) is_second_try: bool,
 }
 
 /// The actions of one run, with those that its nested runs have passed up.
@@ -199,6 +200,7 @@ impl<A> Ledger<A> {
     /// of the outermost run the second tries and then the commit actions, in order.
     pub(crate) fn take_due(&mut self) -> Option<Due<A>> {
         self.next_due()?;
+        let is_second_try = self.overdue == 0 && !self.second_tries.is_empty();
         let (action, kind, was_nested) = if let Some(index) = self.last_overdue() {
             let entry = self.entries.remove(index)?;
             self.overdue -= 1;
@@ -217,6 +219,7 @@ impl<A> Ledger<A> {
             action,
             kind,
             may_try_again,
+            is_second_try,
         })
     }
 

@@ -78,6 +78,7 @@ pub trait Next<T>: Sealed + Sized {
 /// Runs the rest of a sync chain as an attempt, in place of any earlier one.
 fn attempt<T, N: Next<T>>(task: &mut T, cx: &mut RunContext, once: bool) -> Flow<Status> {
     if cx.has_attempt() {
+        cx.count_undo_try();
         cx.discard_last_attempt(false);
         if !cx.undo_discarded_blocking() {
             return cx.refuse_attempt();
@@ -185,6 +186,7 @@ pub(crate) use run_within;
 
 /// Discards and undoes the last attempt, and says whether another may follow.
 async fn undo_last_attempt(cx: &mut RunContext) -> bool {
+    cx.count_undo_try();
     cx.discard_last_attempt(false);
     cx.undo_discarded().await
 }

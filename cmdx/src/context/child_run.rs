@@ -23,6 +23,7 @@ impl RunContext {
             is_nested,
             is_awaited: is_nested & self.position.is_awaited,
             is_cancellable: false,
+            undoing: self.position.undoing,
             depth: self.depth().saturating_add(1),
         };
         self.report.adopt(&mut child.report);

@@ -16,6 +16,7 @@ mod progress;
 pub(crate) mod rollback;
 mod scope;
 pub(crate) mod transactions;
+mod undoing;
 pub(crate) mod values;
 
 use std::any::Any;
@@ -30,6 +31,7 @@ use crate::ending::value::Returned;
 use crate::support::cold_option::ColdOption;
 use crate::{Errors, Outcome, Report};
 use phases::RunState;
+use undoing::Undoing;
 
 /// One run: its ids, metadata, deadline and typed values, and its result once it is settled.
 /// It allocates only when one of those is used.
@@ -75,6 +77,7 @@ struct Position {
     is_awaited: bool,
     /// Whether the run is async, and has begun to be polled by the future that cancels it.
     is_cancellable: bool,
+    undoing: Undoing,
     /// How many contexts stand between this one and the caller's.
     depth: u16,
 }
@@ -90,6 +93,7 @@ impl RunContext {
                 is_nested: false,
                 is_awaited: false,
                 is_cancellable: false,
+                undoing: Undoing::No,
                 depth: 0,
             },
             next_action: ActionId::FIRST,

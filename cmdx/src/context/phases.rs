@@ -188,6 +188,7 @@ impl RunContext {
     #[inline]
     pub(crate) fn count_retry(&mut self) {
         self.report.set_retries(self.retries() + 1);
+        self.count_undo_try();
         self.restarts += 1;
     }
 

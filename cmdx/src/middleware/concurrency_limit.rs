@@ -18,7 +18,8 @@ use crate::support::waiting::{wait_for, wait_for_async};
 ///
 /// The process keeps one count for each name, by default the task's full type name. A place is
 /// freed however the run ends, by a panic or a drop too. A nested run needs a place of its own, and
-/// those that wait are served in no set order.
+/// those that wait are served in no set order. An [undo](RunContext::is_undoing) always gets a
+/// place, even over the limit.
 ///
 /// ```
 /// use std::time::Duration;
@@ -83,6 +84,14 @@ impl ConcurrencyLimit {
         })
     }
 
+    fn limit_for(&self, cx: &RunContext) -> usize {
+        if cx.is_undoing() {
+            usize::MAX
+        } else {
+            self.limit
+        }
+    }
+
     /// When to stop waiting, if the run is to wait at all.
     fn until(&self, cx: &RunContext) -> Option<Instant> {
         let until =
@@ -102,7 +111,8 @@ impl ConcurrencyLimit {
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
         let bulkhead = self.bulkhead(type_name::<T>())?;
-        let enter = || bulkhead.enter(self.limit);
+        let limit = self.limit_for(cx);
+        let enter = || bulkhead.enter(limit);
         let _permit = self.admit(
             enter().or_else(|| wait_for(&bulkhead.freed, self.until(cx)?, enter)),
             cx,
@@ -117,7 +127,7 @@ impl ConcurrencyLimit {
         next: impl AsyncNext<T>,
     ) -> Flow {
         let bulkhead = self.bulkhead(type_name::<T>())?;
-        let mut place = bulkhead.enter(self.limit);
+        let mut place = bulkhead.enter(self.limit_for(cx));
         if place.is_none()
             && let Some(until) = self.until(cx)
         {

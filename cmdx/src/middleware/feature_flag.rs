@@ -13,8 +13,9 @@ type Answer = Result<bool, Box<dyn StdError + Send + Sync>>;
 
 /// Skips a run whose flag is off, with "Feature `name` is disabled" and `code: "flag_off"`.
 ///
-/// It asks its own [`provider`](Self::provider), or else the [`Flags`] in the context. A
-/// provider's error is raised, unless there is a [`fallback`](Self::fallback).
+/// It asks its own [`provider`](Self::provider), or else the [`Flags`] in the context. A provider's
+/// error is raised, unless there is a [`fallback`](Self::fallback). An
+/// [undo](RunContext::is_undoing) runs whatever the flag says.
 ///
 /// ```
 /// use cmdx::middleware::{FeatureFlag, Flags, MemoryFlags};
@@ -106,10 +107,12 @@ impl FeatureFlag {
     }
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        let answer = self
-            .source(cx)?
-            .is_enabled(&self.flag, self.actor.as_deref());
-        self.obey(answer, cx)?;
+        if !cx.is_undoing() {
+            let answer = self
+                .source(cx)?
+                .is_enabled(&self.flag, self.actor.as_deref());
+            self.obey(answer, cx)?;
+        }
         next.run(task, cx).map(drop)
     }
 
@@ -119,11 +122,13 @@ impl FeatureFlag {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let answer = self
-            .source(cx)?
-            .is_enabled_async(&self.flag, self.actor.as_deref());
-        let answer = answer.await;
-        self.obey(answer, cx)?;
+        if !cx.is_undoing() {
+            let answer = self
+                .source(cx)?
+                .is_enabled_async(&self.flag, self.actor.as_deref());
+            let answer = answer.await;
+            self.obey(answer, cx)?;
+        }
         next.run(task, cx).await.map(drop)
     }
 }

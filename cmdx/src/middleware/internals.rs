@@ -10,6 +10,7 @@
 //! | A correlation id that is made on first use | | `correlate_by_chain` |
 //! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `on_commit_quietly`, `may_be_taken_back`, `is_nested` |
 //! | Hearing of unfinished actions | `Listener` | `listen`, `has_actions` |
+//! | An undo whose key was replayed | | `is_first_undo_try`, `leave_undo_unfinished` |
 //! | Keeping a result | `StoredValue` | `clear_value` |
 //! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun`, `prepare_rerun` |
 

@@ -109,7 +109,10 @@ macro_rules! work {
         };
         settle::<T>($cx, flow, $may_await)?;
         if T::__ROLLS_BACK && $cx.status() == Some(Status::Failed) {
-            match $rollback {
+            let undoing = $cx.begin_rollback();
+            let ended = $rollback;
+            $cx.end_rollback(undoing);
+            match ended {
                 Ok(flow) => {
                     $cx.after_rollback(flow)?;
                     P::notify($task, &Event::RolledBack { cx: $cx });

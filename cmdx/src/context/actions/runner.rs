@@ -11,6 +11,7 @@ use super::{Actions, Body, BoxedAction, Name};
 use crate::actions::{Due, Kind};
 use crate::context::cleanup::CleanupTimeout;
 use crate::context::deadline::Deadline;
+use crate::context::undoing::Undoing;
 use crate::ending::cause::Cause;
 use crate::support::ambient::Correlator;
 use crate::support::executor::block_on;
@@ -143,6 +144,13 @@ impl RunContext {
             true => self.lend_to_action(&due.action.values, shares),
             false => Self::new(),
         };
+        if due.kind == Kind::Undo {
+            context.position.undoing = if due.is_second_try {
+                Undoing::LaterTry
+            } else {
+                Undoing::FirstTry
+            };
+        }
         if let Body::Sync(body) = &mut due.action.body {
             let result = judge(catch_unwind(AssertUnwindSafe(|| body(&mut context))));
             return self.account_for(Finished {
@@ -167,7 +175,9 @@ impl RunContext {
             action,
             kind,
             may_try_again,
+            ..
         } = due;
+        let is_incomplete = context.has_unfinished_undo();
         if action.is_task() {
             // A step's `rollback` runs with no layers, so nothing else has ended its actions.
             context.end_actions(result.is_ok());
@@ -175,6 +185,9 @@ impl RunContext {
         }
         match result {
             Err(error) if let Name::Quiet(hear) = action.name => hear(self, &error),
+            Ok(()) if kind == Kind::Undo && is_incomplete => {
+                self.actions_mut().ledger.note_failed_undo()
+            }
             Ok(()) if kind == Kind::Undo => self.report.add_undone(action.name),
             Ok(()) => {}
             Err(_) if may_try_again && action.is_task() => self.register_second_try(action),

@@ -44,6 +44,18 @@ impl RunContext {
         });
     }
 
+    /// Lists this run, which is part of an undo, although it is about to succeed.
+    #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+    pub(crate) fn leave_undo_unfinished(&mut self, error: Cause) {
+        self.leave_unfinished(self.task_name(), error, Kind::Undo);
+    }
+
+    /// Whether an undo is among the unfinished actions.
+    pub(super) fn has_unfinished_undo(&mut self) -> bool {
+        self.actions()
+            .is_some_and(|actions| actions.unfinished.iter().any(Unfinished::is_undo))
+    }
+
     /// Lists what the run of an action left unfinished, which that run has already logged.
     pub(crate) fn add_unfinished(&mut self, unfinished: &[Unfinished]) {
         if !unfinished.is_empty() {

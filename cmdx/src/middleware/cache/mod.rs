@@ -31,6 +31,7 @@ const VERSION: u32 = 1;
 ///   actions, is stored only once the outermost run has committed.
 /// - Concurrent misses of one key in a process run the task once: the others wait, for at most a
 ///   minute. Inside an open transaction a miss never waits.
+/// - An [undo](RunContext::is_undoing) always runs, and stores nothing.
 /// - A result that JSON cannot bring back, such as infinity, is not stored.
 /// - While Redis is down the task simply runs. Each error that the cache goes on despite is logged,
 ///   and is in the run's metadata as `cache_error`.
@@ -145,7 +146,7 @@ impl Cache {
         async move { store?.remove(&key?, true).await }
     }
 
-    fn visit(&self, task: &impl TaskData, cx: &RunContext, may_await: bool) -> Flow<CacheLookup> {
+    fn lookup(&self, task: &impl TaskData, cx: &RunContext, may_await: bool) -> Flow<CacheLookup> {
         Ok(CacheLookup {
             key: self.key(task)?,
             store: Store::of(self, cx)?,
@@ -162,11 +163,14 @@ impl Cache {
         cx: &mut RunContext,
         next: impl Next<T>,
     ) -> Flow {
-        let mut visit = self.visit(task, cx, false)?;
-        let stored = poll_once(visit.look_up(cx)).flatten();
+        if cx.is_undoing() {
+            return next.run(task, cx).map(drop);
+        }
+        let mut lookup = self.lookup(task, cx, false)?;
+        let stored = poll_once(lookup.look_up(cx)).flatten();
         halt_on_hit(task, cx, stored)?;
         if let Some(entry) = entry(next.run(task, cx)?, task, cx) {
-            poll_once(visit.keep(cx, entry));
+            poll_once(lookup.keep(cx, entry));
         }
         Ok(())
     }
@@ -178,12 +182,18 @@ impl Cache {
         next: impl AsyncNext<T>,
     ) -> Flow {
         boxed(async move {
-            let mut visit = self.visit(task, cx, true)?;
-            let stored = visit.look_up(cx).await;
-            halt_on_hit(task, cx, stored)?;
+            let mut lookup = (!cx.is_undoing())
+                .then(|| self.lookup(task, cx, true))
+                .transpose()?;
+            if let Some(lookup) = &mut lookup {
+                let stored = lookup.look_up(cx).await;
+                halt_on_hit(task, cx, stored)?;
+            }
             let status = next.run(task, cx).await?;
-            if let Some(entry) = entry(status, task, cx) {
-                visit.keep(cx, entry).await;
+            if let Some(lookup) = lookup
+                && let Some(entry) = entry(status, task, cx)
+            {
+                lookup.keep(cx, entry).await;
             }
             Ok(())
         })

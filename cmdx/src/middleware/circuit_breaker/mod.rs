@@ -20,7 +20,8 @@ use circuit::{Admission, Circuit, Probe, Rate, Rules};
 /// Fails fast while a dependency is down, with `code: "circuit_open"` and `retry_after` seconds.
 ///
 /// After 5 faults in a row the circuit opens. After 30 seconds it lets one run through as a probe:
-/// a success closes it, and a fault opens it again.
+/// a success closes it, and a fault opens it again. An [undo](RunContext::is_undoing) passes an
+/// open circuit too, and is no probe.
 ///
 /// A fault is a failure with a cause, a timeout, or an error that a layer inside raised. It counts
 /// once, however many nested runs it passes through, and before `rollback` starts. These say
@@ -199,7 +200,7 @@ impl CircuitBreaker {
             probe: None,
             counts: !cx.is_late(),
         };
-        if pass.counts && !circuit.is_closed() {
+        if pass.counts && !circuit.is_closed() && !cx.is_undoing() {
             pass.probe = self.ask_open_circuit(circuit, cx)?;
         }
         if pass.counts && may_hang {

@@ -4,6 +4,7 @@ mod table;
 
 use std::time::{Duration, SystemTime};
 
+use super::internals::Cause;
 use super::saved;
 use super::setting::require_period;
 use crate::TaskData;
@@ -62,6 +63,10 @@ pub struct Idempotent {
 #[derive(Debug, thiserror::Error)]
 #[error("this idempotency key has been used with other inputs")]
 struct KeyReused;
+
+#[derive(Debug, thiserror::Error)]
+#[error("it did not run, since another undo has used its idempotency key")]
+struct KeyOfAnotherUndo;
 
 /// One run's row.
 struct Claim<'a> {
@@ -216,6 +221,9 @@ impl<'a> Claimed<'a> {
             Self::New(claim) => Ok(Some(claim)),
             Self::Earlier(result) => {
                 saved::restore(task, cx, result.as_bytes(), false)?;
+                if cx.is_first_undo_try() {
+                    cx.leave_undo_unfinished(Cause::new(KeyOfAnotherUndo));
+                }
                 success!(replayed: true)
             }
         }

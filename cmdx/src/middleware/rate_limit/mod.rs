@@ -17,7 +17,8 @@ use crate::prelude::*;
 /// metadata `code: "rate_limited"`, `limit`, `window` and `retry_after`, both in seconds.
 ///
 /// Limits with the same scope, key and quota share one count, so `with:` can give each run its key.
-/// The scope is by default the task's full type name.
+/// The scope is by default the task's full type name. An [undo](RunContext::is_undoing) is counted,
+/// but never refused.
 ///
 /// **In process**, it allows a burst of `limit`, and refills evenly over the window. The process
 /// tracks 100,000 keys whose counts have not run out; beyond that the least used start afresh.
@@ -142,10 +143,15 @@ impl RateLimit {
         digest
     }
 
-    /// `wait` is set if the run is over the limit.
+    /// `counted` has the wait if the run is over the limit.
     #[inline]
-    fn obey(&self, wait: Option<Duration>) -> Flow {
-        wait.map_or(Ok(()), |wait| self.refuse(wait))
+    fn obey(&self, counted: Flow<Option<Duration>>, cx: &RunContext) -> Flow {
+        match counted {
+            Ok(None) => Ok(()),
+            _ if cx.is_undoing() => Ok(()),
+            Ok(Some(wait)) => self.refuse(wait),
+            Err(error) => Err(error),
+        }
     }
 
     #[cold]
@@ -158,13 +164,16 @@ impl RateLimit {
     }
 
     #[cfg(not(feature = "redis"))]
-    fn before<T: Task>(&self, _: &mut T, _: &mut RunContext) -> Flow {
-        self.obey(self.count_here(type_name::<T>(), self.period.clone()?))
+    fn before<T: Task>(&self, _: &mut T, cx: &mut RunContext) -> Flow {
+        self.obey(
+            Ok(self.count_here(type_name::<T>(), self.period.clone()?)),
+            cx,
+        )
     }
 
     #[cfg(feature = "redis")]
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        self.obey(self.count(type_name::<T>(), cx)?)?;
+        self.obey(self.count(type_name::<T>(), cx), cx)?;
         next.run(task, cx).map(drop)
     }
 
@@ -175,7 +184,7 @@ impl RateLimit {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        self.obey(self.count_async(type_name::<T>(), cx).await?)?;
+        self.obey(self.count_async(type_name::<T>(), cx).await, cx)?;
         next.run(task, cx).await.map(drop)
     }
 }
