@@ -1,6 +1,7 @@
 //! The state machine of one run's actions.
 
 use std::collections::VecDeque;
+use std::mem;
 use std::ops::Range;
 
 /// The place of an action in the order in which a run registered its actions.
@@ -15,7 +16,7 @@ impl ActionId {
     /// Gives this id, and moves on to the next.
     pub(crate) fn advance(&mut self) -> Self {
         let next = Self((self.0 + 1).min(Self::END.0 - 1));
-        std::mem::replace(self, next)
+        mem::replace(self, next)
     }
 }
 
@@ -32,6 +33,8 @@ enum State {
     Open(Kind),
     /// It is an undo action of something that has failed, and runs at the next chance.
     Overdue,
+    /// It is an undo action of a failed step, and waits because a transaction is open.
+    Deferred,
     /// It is a commit action past the point of no return, and runs however the run ends.
     Committed,
 }
@@ -59,6 +62,7 @@ pub(crate) struct Ledger<A> {
     entries: VecDeque<Entry<A>>,
     /// How many entries are overdue, so that a ledger with none is never searched.
     overdue: usize,
+    has_deferred: bool,
     second_tries: VecDeque<A>,
     is_outermost: bool,
     /// Whether the run ended well, once it has ended.
@@ -73,6 +77,7 @@ impl<A> Ledger<A> {
         Self {
             entries: VecDeque::new(),
             overdue: 0,
+            has_deferred: false,
             second_tries: VecDeque::new(),
             is_outermost,
             ended_well: None,
@@ -102,7 +107,7 @@ impl<A> Ledger<A> {
             match entry.state {
                 _ if entry.id >= ids.end => {}
                 State::Open(Kind::Commit) => continue,
-                State::Open(Kind::Undo) => {
+                State::Open(Kind::Undo) | State::Deferred => {
                     entry.state = State::Overdue;
                     self.overdue += 1;
                 }
@@ -131,7 +136,7 @@ impl<A> Ledger<A> {
     /// Takes out the open actions, since nobody can know which kind is due.
     pub(crate) fn take_open(&mut self) -> Vec<(Kind, A)> {
         let mut open = Vec::new();
-        for entry in std::mem::take(&mut self.entries) {
+        for entry in mem::take(&mut self.entries) {
             match entry.state {
                 State::Open(kind) => open.push((kind, entry.action)),
                 _ => self.entries.push_back(entry),
@@ -158,7 +163,42 @@ impl<A> Ledger<A> {
                 self.discard(ActionId::FIRST..ActionId::END);
             }
             self.commit();
+            if self.is_outermost {
+                self.resume_deferred();
+            }
         }
+    }
+
+    /// Has the overdue undo actions wait until [`resume_deferred`](Self::resume_deferred), or until
+    /// something around them is discarded.
+    pub(crate) fn defer_overdue(&mut self) {
+        if mem::take(&mut self.overdue) > 0 {
+            self.has_deferred = true;
+            self.change_all(State::Overdue, State::Deferred);
+        }
+    }
+
+    /// Makes the deferred undo actions overdue, and says whether there were any.
+    pub(crate) fn resume_deferred(&mut self) -> bool {
+        let before = self.overdue;
+        if mem::take(&mut self.has_deferred) {
+            self.overdue += self.change_all(State::Deferred, State::Overdue);
+        }
+        self.overdue > before
+    }
+
+    /// Gives the number of entries that it changed.
+    fn change_all(&mut self, from: State, to: State) -> usize {
+        let entries = self.entries.iter_mut().filter(|entry| entry.state == from);
+        entries.fold(0, |changed, entry| {
+            entry.state = to;
+            changed + 1
+        })
+    }
+
+    /// Whether the run has ended badly.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.ended_well == Some(false)
     }
 
     /// Whether the outermost run has ended, so that what runs now are the last actions.
@@ -171,7 +211,7 @@ impl<A> Ledger<A> {
         (self.is_outermost, self.ended_well, self.awaits_commit) = (is_outermost, None, false);
         for entry in &mut self.entries {
             entry.id = id;
-            entry.fell_due_nested |= entry.state == State::Overdue;
+            entry.fell_due_nested |= matches!(entry.state, State::Overdue | State::Deferred);
         }
     }
 
@@ -181,6 +221,7 @@ impl<A> Ledger<A> {
         self.entries.append(&mut child.entries);
         self.second_tries.append(&mut child.second_tries);
         self.overdue += child.overdue;
+        self.has_deferred |= child.has_deferred;
         self.has_failed_undo |= child.has_failed_undo;
         if has_entries {
             self.apply_end();

@@ -141,3 +141,21 @@ fn doubt_takes_the_open_actions_and_leaves_the_overdue_ones() {
     );
     assert_eq!(run.end(false), "a");
 }
+
+#[test]
+fn a_deferred_undo_waits_until_it_is_resumed_or_its_parent_fails() {
+    let with_failed_step = || {
+        let (mut parent, mut step) = (Run::new(true, "aA"), Run::new(false, "bc"));
+        step.ledger.end(false);
+        step.ledger.defer_overdue();
+        assert_eq!(step.due(), "");
+        parent.adopt(step);
+        assert_eq!(parent.due(), "");
+        parent
+    };
+    let mut run = with_failed_step();
+    assert!(run.ledger.resume_deferred() && !run.ledger.resume_deferred());
+    assert_eq!(run.due(), "cb");
+    assert_eq!(with_failed_step().end(false), "cba");
+    assert_eq!(with_failed_step().end(true), "cbA");
+}

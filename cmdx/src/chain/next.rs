@@ -188,7 +188,7 @@ pub(crate) use run_within;
 async fn undo_last_attempt(cx: &mut RunContext) -> bool {
     cx.count_undo_try();
     cx.discard_last_attempt(false);
-    cx.undo_discarded().await
+    cx.undo_discarded(true).await
 }
 
 /// Runs the rest of an async chain as an attempt, in place of any earlier one.

@@ -90,6 +90,7 @@ pub(super) struct StepRun<T: Step<V>, V, S: StepContext> {
 impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     #[inline]
     pub(super) fn new(task: T, mut context: S) -> Self {
+        context.context().begin_step();
         if T::__ROLLS_BACK {
             context.context().track_rollback();
         }

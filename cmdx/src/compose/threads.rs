@@ -48,6 +48,7 @@ fn run_all<'a, S, V>(
     unwrap: fn(Returned) -> Flow<V>,
 ) -> Flow<Vec<V>> {
     require_limit(limit)?;
+    cx.take_turn_blocking();
     let (mut steps, mut join, mut panic) = (steps.fuse(), Join::new(cx), None);
     let (to_do, queue) = mpsc::channel::<(usize, Prepared<'a>)>();
     let ((done, ends), queue, within) = (mpsc::channel(), Mutex::new(queue), surroundings());

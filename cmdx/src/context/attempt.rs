@@ -9,7 +9,7 @@ use super::RunContext;
 use super::transactions::SavepointDepths;
 use crate::Flow;
 use crate::actions::ActionId;
-use crate::support::executor::BoxFuture;
+use crate::support::executor::{BoxFuture, poll_once};
 
 /// What it takes to discard one attempt.
 pub(crate) struct Attempt {
@@ -79,6 +79,9 @@ impl<'a> AttemptGuard<'a> {
         is_repeatable: bool,
         may_await: bool,
     ) -> (Self, Flow) {
+        if cx.resume_deferred() {
+            cx.undo_discarded(may_await).await;
+        }
         let attempt = match is_repeatable {
             true => Attempt::with_savepoints(cx, may_await),
             false => Attempt::since(cx.next_action()),
@@ -179,15 +182,19 @@ impl RunContext {
         }
     }
 
-    /// Runs the undo actions of a discarded attempt, and says whether another attempt may follow.
-    pub(crate) async fn undo_discarded(&mut self) -> bool {
-        self.run_actions().await;
+    /// Runs the undo actions of all that has failed or been discarded, and says whether nothing is
+    /// left undone, so that another attempt may follow. Unless it `may_await`, it is ready at once.
+    pub(crate) async fn undo_discarded(&mut self, may_await: bool) -> bool {
+        self.resume_deferred();
+        match may_await {
+            true => self.run_actions().await,
+            false => self.run_actions_blocking(),
+        }
         !self.is_undo_outstanding()
     }
 
     /// [`undo_discarded`](Self::undo_discarded), for a sync run.
     pub(crate) fn undo_discarded_blocking(&mut self) -> bool {
-        self.run_actions_blocking();
-        !self.is_undo_outstanding()
+        poll_once(self.undo_discarded(false)) == Some(true)
     }
 }

@@ -120,7 +120,7 @@ impl RunContext {
 
     /// Waits until a nested async run may start, and gives the guard to hold while it runs.
     ///
-    /// The overdue undo actions run first. Past the deadline it is also pending once, so that a
+    /// The undo actions of what has already failed run first. Past the deadline it is also pending once, so that a
     /// parent which awaits only nested runs can be cancelled.
     #[inline]
     pub(crate) fn take_turn(&mut self) -> Turn<'_> {
@@ -135,6 +135,7 @@ impl RunContext {
     #[inline]
     pub(crate) fn take_turn_blocking(&mut self) {
         if self.has_actions() {
+            self.resume_deferred();
             self.run_actions_blocking();
         }
     }
@@ -154,6 +155,7 @@ impl Turn<'_> {
             waker.waker().wake_by_ref();
             return Poll::Pending;
         }
+        self.cx.resume_deferred();
         let held = self
             .cancel_guard
             .take()

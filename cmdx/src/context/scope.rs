@@ -28,6 +28,7 @@ pub(super) struct Scope {
     /// What a layer's last call of `next` left.
     pub(super) attempt: Option<Box<Attempt>>,
     pub(super) rollback: Rollback,
+    pub(super) is_step_in_transaction: bool,
     pub(super) transactions: Transactions,
     pub(super) observers: Observers,
     pub(super) injector: Option<Arc<Injector>>,
@@ -71,12 +72,18 @@ impl Scope {
             actions,
             attempt,
             rollback,
+            is_step_in_transaction,
             transactions,
             observers,
             injector,
             unwinding,
         } = self;
-        (*has_more_than_values, *times, *rollback) = Default::default();
+        (
+            *has_more_than_values,
+            *times,
+            *rollback,
+            *is_step_in_transaction,
+        ) = Default::default();
         (*actions, *attempt, *injector, *unwinding) = Default::default();
         Progress::reset(progress);
         transactions.clear();

@@ -287,7 +287,7 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
                 let ended = cx.cancel_work(has_own_limit).on_work(task.__work(cx)).await;
                 ended.flow(cx)
             },
-            undo: cx.undo_discarded().await,
+            undo: cx.undo_discarded(true).await,
             sleep: |delay| clock::sleep(delay).await,
             rollback: {
                 let result = cx.cleanup_timeout().on(task.__rollback(cx)).await;

@@ -89,9 +89,31 @@ impl RunContext {
 
     /// Makes due what the end of the run calls for.
     pub(crate) fn end_actions(&mut self, ended_well: bool) {
+        let defers = self
+            .scope
+            .as_ref()
+            .is_some_and(|scope| scope.is_step_in_transaction);
         if let Some(actions) = self.actions() {
             actions.ledger.end(ended_well);
+            if defers && actions.ledger.has_failed() {
+                actions.ledger.defer_overdue();
+            }
         }
+    }
+
+    /// Marks this run as a step. If it fails while a transaction is open, its undo actions wait for
+    /// the rollback, so that they need none of its locks and are not rolled back with it.
+    #[inline]
+    pub(crate) fn begin_step(&mut self) {
+        if self.has_transactions() && self.position.is_nested {
+            self.scope_mut().is_step_in_transaction = true;
+        }
+    }
+
+    /// Makes the undo actions of failed steps due, and says whether there are any.
+    pub(in crate::context) fn resume_deferred(&mut self) -> bool {
+        self.actions()
+            .is_some_and(|actions| actions.ledger.resume_deferred())
     }
 
     /// Lets a `COMMIT` that nobody awaits any more decide which actions are due.

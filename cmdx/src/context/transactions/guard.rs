@@ -108,13 +108,29 @@ impl<'a> TransactionGuard<'a> {
         Ok(())
     }
 
-    /// Fails if the layer's own transaction may not commit.
-    pub(crate) fn check(&self) -> Flow {
+    /// Runs the undo actions that have waited for this moment, and fails if the layer's own
+    /// transaction may not commit. Unless it `may_await`, it is ready at once.
+    pub(crate) async fn prepare_commit(&mut self, may_await: bool) -> Flow {
         let injected = self
             .cx
             .pass_point(format_args!("at the commit of {}", self.cx.task_name()));
         injected.map_err(|failure| failure.to_string())?;
+        self.check()?;
+        if self.cx.resume_deferred() {
+            self.cx.undo_discarded(may_await).await;
+        }
+        self.check()
+    }
+
+    fn check(&self) -> Flow {
         self.own.as_ref().map_or(Ok(()), |state| state.check())
+    }
+
+    /// Runs the undo actions that have waited for the rollback, if no transaction is open any more.
+    pub(crate) async fn after_rollback(&mut self, may_await: bool) {
+        if !self.cx.has_transactions() && self.cx.resume_deferred() {
+            self.cx.undo_discarded(may_await).await;
+        }
     }
 
     /// Whether this layer's commit decides the whole operation. Its own transaction has by then
@@ -242,7 +258,7 @@ impl RunContext {
             let retries = self.retries() + 1;
             self.discard_last_attempt(false);
             Attempt::since(first_action).discard(self);
-            if !self.undo_discarded().await || self.restart(false).is_err() {
+            if !self.undo_discarded(true).await || self.restart(false).is_err() {
                 return false;
             }
             self.report.set_retries(retries);

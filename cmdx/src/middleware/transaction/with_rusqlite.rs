@@ -267,12 +267,18 @@ pub(super) fn run(
             .begin(layer.is_read_only)?;
     }
     let result = inside(turn.guard.cx);
-    if ends_well(&result) && turn.guard.is_nested() {
-        now(turn.guard.release())?;
-    } else if ends_well(&result) {
-        turn.guard.check()?;
-        turn.end(RusqliteTransaction::commit)?;
-        turn.guard.obey(CommitOutcome::Committed)?;
+    match (ends_well(&result), turn.guard.is_nested()) {
+        (true, true) => now(turn.guard.release())?,
+        (false, true) => {}
+        (true, false) => {
+            now(turn.guard.prepare_commit(false))?;
+            turn.end(RusqliteTransaction::commit)?;
+            turn.guard.obey(CommitOutcome::Committed)?;
+        }
+        (false, false) => {
+            let _ = turn.end(|_| Ok(()));
+            poll_once(turn.guard.after_rollback(false));
+        }
     }
     result.map(drop)
 }

@@ -143,17 +143,20 @@ impl<'a> SqlxGuard<'a> {
     }
 
     async fn end_own<DB: Dialect>(&mut self, commits: bool) -> Flow {
+        let allowed = match commits {
+            true => self.guard.prepare_commit(true).await,
+            false => Ok(()),
+        };
         let transaction = self.guard.take_connection::<SqlxTransaction<DB>>();
-        if !commits {
+        if !commits || allowed.is_err() {
             if let Ok(transaction) = transaction {
                 transaction.roll_back().await;
             }
-            return Ok(());
+            self.guard.after_rollback(true).await;
+            return allowed;
         }
         let mut transaction = transaction?;
-        if let Err(error) =
-            async { self.guard.check().and(transaction.prepare_commit().await) }.await
-        {
+        if let Err(error) = transaction.prepare_commit().await {
             transaction.roll_back().await;
             return Err(error);
         }
