@@ -44,6 +44,7 @@ pub use chain::next::{AsyncNext, Next};
 pub use compose::action::Action;
 pub use compose::step::Step;
 pub use context::RunContext;
+pub use context::actions::drain;
 pub use context::deadline::TimedOut;
 pub use context::values::MissingValue;
 pub use ending::error::{Error, ErrorKind};

@@ -100,7 +100,7 @@ impl<A> Ledger<A> {
     /// Makes the undo actions with these ids overdue, and drops the commit actions. It says whether
     /// that left anything new to undo.
     pub(crate) fn discard(&mut self, ids: Range<ActionId>) -> bool {
-        let (start, before) = (self.position(ids.start), self.overdue);
+        let (start, mut has_undo) = (self.position(ids.start), false);
         let mut kept = start;
         for index in start..self.entries.len() {
             let entry = &mut self.entries[index];
@@ -108,6 +108,7 @@ impl<A> Ledger<A> {
                 _ if entry.id >= ids.end => {}
                 State::Open(Kind::Commit) => continue,
                 State::Open(Kind::Undo) | State::Deferred => {
+                    has_undo |= entry.state != State::Deferred;
                     entry.state = State::Overdue;
                     self.overdue += 1;
                 }
@@ -117,7 +118,7 @@ impl<A> Ledger<A> {
             kept += 1;
         }
         self.entries.truncate(kept);
-        self.overdue > before
+        has_undo
     }
 
     /// Passes the point of no return: drops the open undo actions, and makes the open commit actions
@@ -281,9 +282,16 @@ impl<A> Ledger<A> {
     }
 
     /// Every action that may yet run.
-    pub(crate) fn actions_mut(&mut self) -> impl Iterator<Item = &mut A> {
-        let entries = self.entries.iter_mut().map(|entry| &mut entry.action);
-        entries.chain(&mut self.second_tries)
+    pub(crate) fn actions_mut(&mut self) -> impl Iterator<Item = (Kind, &mut A)> {
+        let entries = self.entries.iter_mut().map(|entry| match entry.state {
+            State::Open(Kind::Commit) | State::Committed => (Kind::Commit, &mut entry.action),
+            _ => (Kind::Undo, &mut entry.action),
+        });
+        entries.chain(
+            self.second_tries
+                .iter_mut()
+                .map(|action| (Kind::Undo, action)),
+        )
     }
 
     fn position(&self, id: ActionId) -> usize {

@@ -146,7 +146,8 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
                 return cx.refuse_attempt();
             }
             cx.proceed(Self::ONCE)?;
-            run_within!(self, task, cx, limit, None::<Duration>)
+            let limited = Limited::new(cx, limit, None);
+            run_within!(self, task, limited, false)
         }
     }
 
@@ -168,16 +169,15 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     fn __open(&self, task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<Self, T>>;
 }
 
-/// [`AsyncNext::run_within`] for a first attempt, with a bound on the clean-up too. It is written
-/// in place, as `run_rest!` is, to save a future.
+/// Does what `run_rest!` does, under the limit of a [`Limited`] context. With `$has_grace`, the
+/// layers inside are also cancelled at the end of the grace period.
 macro_rules! run_within {
-    ($next:expr, $task:expr, $cx:expr, $limit:expr, $grace:expr) => {{
-        let limited = $crate::context::deadline::Limited::new($cx, $limit, $grace);
-        let alarm = std::pin::pin!(limited.alarm());
-        $crate::chain::row::run_rest!($next, $task, limited.cx, future: |row| {
-            let timeout = limited.cx.cleanup_timeout_if($grace.is_some());
-            let cancel = limited.cx.cancel_limited(alarm);
-            timeout.on($crate::chain::row::Row::start_cancellable(&row, cancel, $task, limited.cx))
+    ($next:expr, $task:expr, $limited:ident, $has_grace:expr) => {{
+        let alarm = std::pin::pin!($limited.alarm());
+        $crate::chain::row::run_rest!($next, $task, $limited.cx, future: |row| {
+            let timeout = $limited.cx.cleanup_timeout_if($has_grace);
+            let cancel = $limited.cx.cancel_limited(alarm);
+            timeout.on($crate::chain::row::Row::start_cancellable(&row, cancel, $task, $limited.cx))
         })
     }};
 }

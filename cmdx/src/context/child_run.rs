@@ -1,8 +1,7 @@
-//! The contexts of nested runs, concurrent steps and tasks that are actions.
+//! The contexts of nested runs and concurrent steps.
 
 use std::mem;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::actions::ChildActions;
@@ -65,7 +64,7 @@ impl RunContext {
     }
 
     /// Takes the typed values that this child and its own children inserted.
-    fn take_inserted_values(&mut self) -> Values {
+    pub(super) fn take_inserted_values(&mut self) -> Values {
         let depth = self.depth();
         let values = self.scope.as_mut().map(|scope| &mut scope.values);
         values.map_or_else(Values::default, |values| values.split_from(depth))
@@ -81,41 +80,6 @@ impl RunContext {
         self.scope_mut().values.extend(&inserted, depth);
         mem::take(self).abandon();
         None
-    }
-
-    /// A context that is in no run, for a task that is an action. It `shares` the typed values, or
-    /// else has them to itself until it is [reclaimed](Self::reclaim_from_action).
-    pub(super) fn lend_to_action(&mut self, inserted: &[Arc<Values>], shares: bool) -> Self {
-        let mut lent = Self::new();
-        self.report.adopt(&mut lent.report);
-        let depth = self.depth().saturating_add(1);
-        lent.position = Position {
-            is_nested: true,
-            is_cancellable: false,
-            depth,
-            ..self.position
-        };
-        let (own, scope) = (self.scope_mut(), lent.scope_mut());
-        scope.values = match shares {
-            true => own.values.clone(),
-            false => own.values.lend(),
-        };
-        for values in inserted.iter().rev() {
-            scope.values.extend(values, depth);
-        }
-        let stand_ins = own.transactions.stand_ins();
-        scope.transactions = mem::replace(&mut own.transactions, stand_ins);
-        lent
-    }
-
-    pub(super) fn reclaim_from_action(&mut self, mut lent: Self) {
-        let inserted = lent.take_inserted_values();
-        let (own, scope) = (self.scope_mut(), lent.scope_mut());
-        own.values.reclaim(&mut scope.values);
-        own.transactions.reclaim(mem::take(&mut scope.transactions));
-        if let Some(actions) = lent.take_actions(inserted) {
-            self.adopt_actions(actions);
-        }
     }
 
     /// Waits until a nested async run may start, and gives the guard to hold while it runs.

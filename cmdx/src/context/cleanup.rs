@@ -27,6 +27,22 @@ impl CleanupTimeout {
         }
     }
 
+    /// Changes the time, and keeps the alarm if that is the same.
+    pub(super) fn move_to(&mut self, cutoff: Option<Deadline>) {
+        if self.cutoff() != cutoff {
+            *self = Self::new(cutoff);
+        }
+    }
+
+    /// Makes a new alarm, since the runtime of the old one has shut down.
+    pub(super) fn rearm(&mut self) {
+        *self = Self::new(self.cutoff());
+    }
+
+    fn cutoff(&self) -> Option<Deadline> {
+        self.0.as_ref().map(|timed| timed.0)
+    }
+
     /// Gives the error once the time has come. With no time set it is pending for ever.
     #[inline]
     pub(super) fn poll(&mut self, waker: &mut Context<'_>) -> Poll<TimedOut> {

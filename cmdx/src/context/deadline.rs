@@ -9,6 +9,9 @@ use crate::ending::flow::signal::Signal;
 use crate::support::clock::{self, Alarm};
 use crate::{Flow, Halt, Status};
 
+/// How long an async action is waited for, under a `Timeout` with no grace.
+pub(super) const PATIENCE: Duration = Duration::from_secs(5 * 60);
+
 /// The cause of a run that passed its deadline.
 ///
 /// ```
@@ -48,7 +51,7 @@ impl fmt::Display for TimedOut {
 }
 
 /// A moment by which something must end, with the time that it was given from its start.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Deadline {
     at: Instant,
     limit: Duration,
@@ -101,8 +104,11 @@ impl Limits {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Times {
     limits: Limits,
-    /// The cutoff for undo actions, which outlives the layer that set it.
-    undo_cutoff: Option<Deadline>,
+    /// The cutoff for actions. This and the next two fields outlive the `Timeout` that set them.
+    action_cutoff: Option<Deadline>,
+    /// How long an async action is waited for.
+    patience: Option<Duration>,
+    last_deadline: Option<Deadline>,
     /// The earliest deadline that `set_deadline` has set since the last attempt at `work` began. It
     /// outlives that attempt's own limit.
     set_in_attempt: Option<Deadline>,
@@ -195,16 +201,46 @@ impl RunContext {
         CleanupTimeout::new(self.limits().cutoff.filter(|_| applies))
     }
 
-    /// The cutoff for undo actions.
-    pub(super) fn undo_cutoff(&self) -> Option<Deadline> {
-        let (outlived, current) = (self.scope.as_ref()?.times.undo_cutoff, self.limits().cutoff);
+    /// The time after which the run waits for no action.
+    pub(super) fn action_cutoff(&self) -> Option<Deadline> {
+        let (outlived, current) = (
+            self.scope.as_ref()?.times.action_cutoff,
+            self.limits().cutoff,
+        );
         outlived.map(|own| own.or_earlier(current)).or(current)
+    }
+
+    /// How long the run waits for each async action, if it is or was under a `Timeout`.
+    pub(super) fn patience(&self) -> Option<Duration> {
+        self.scope.as_ref()?.times.patience
+    }
+
+    /// The deadline, whether or not the run is settled.
+    pub(super) fn deadline_in_force(&self) -> Option<Deadline> {
+        self.limits().deadline
+    }
+
+    /// The error for the deadline if that has passed, whether or not the run is settled.
+    pub(super) fn passed_deadline(&self) -> Option<TimedOut> {
+        let passed = self
+            .deadline_in_force()
+            .filter(|deadline| deadline.has_passed());
+        passed.map(Deadline::error)
+    }
+
+    /// Forgets all limits but the one on each action, for a context that nobody waits for.
+    pub(super) fn keep_only_patience(&mut self, patience: Option<Duration>) {
+        self.scope_mut().times = Times {
+            patience,
+            ..Times::default()
+        };
     }
 
     /// The times of a run that is nested in this one. During clean-up, its deadline is the cutoff.
     pub(super) fn times_of_child(&self) -> Times {
         let mut times = Times {
             limits: *self.limits(),
+            patience: self.patience(),
             ..Times::default()
         };
         if !self.has_live_deadline() {
@@ -259,7 +295,26 @@ impl<'a> Limited<'a> {
                 limit: deadline.limit.saturating_add(grace),
             };
             times.limits.cutoff = Some(cutoff.or_earlier(outer.cutoff));
-            times.undo_cutoff = times.limits.cutoff;
+            times.action_cutoff = times.limits.cutoff;
+        }
+        Self { cx, outer }
+    }
+
+    /// Makes the limit a `Timeout`'s: from now on, a hung action holds the run up only for the
+    /// `grace`, or for [`PATIENCE`] if there is none.
+    #[inline]
+    pub(crate) fn bound_actions(&mut self, grace: Option<Duration>) {
+        let (times, patience) = (&mut self.cx.scope_mut().times, grace.unwrap_or(PATIENCE));
+        times.patience = Some(times.patience.map_or(patience, |outer| outer.min(patience)));
+        times.last_deadline = times.limits.deadline;
+    }
+
+    /// Puts the deadline of a `Timeout` that the run has already left back in force.
+    pub(super) fn as_before(cx: &'a mut RunContext) -> Self {
+        let times = &mut cx.scope_mut().times;
+        let outer = times.limits;
+        if let Some(deadline) = times.last_deadline {
+            times.limits.tighten(deadline);
         }
         Self { cx, outer }
     }

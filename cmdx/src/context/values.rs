@@ -1,11 +1,12 @@
 //! Typed values: pools, clients, and what layers hand to each other.
 
 use std::any::{Any, TypeId, type_name};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::{fmt, mem};
 
 use super::RunContext;
 use super::owned::OwnedContext;
+use crate::support::waiting::lock;
 
 /// A run's typed values, innermost last, so that a nested run's value hides its parent's. A clone
 /// shares the values, and while it lives neither side can change them.
@@ -14,8 +15,20 @@ pub(super) struct Values {
     /// The values, and after them emptied entries, for later values of the same types.
     entries: Vec<Entry>,
     len: usize,
-    /// These values are a run's own, and have been lent to one of its actions.
-    is_lent: bool,
+    /// While a run's values are lent to an action that may hang, the run keeps these handles on them.
+    /// A value leaves them when the action asks to change it.
+    reserve: Option<Reserve>,
+}
+
+/// See [`Values::reserve`].
+#[derive(Clone)]
+pub(super) struct Reserve(Arc<Mutex<Vec<Entry>>>);
+
+impl Reserve {
+    /// The values that the action has not changed or removed.
+    pub(super) fn take(self) -> Values {
+        mem::take(&mut *lock(&self.0)).into()
+    }
 }
 
 /// The most emptied entries that are kept, and the most bytes in one.
@@ -51,7 +64,10 @@ impl Entry {
 
 impl Clone for Values {
     fn clone(&self) -> Self {
-        self.live().to_vec().into()
+        Self {
+            reserve: self.reserve.clone(),
+            ..self.live().to_vec().into()
+        }
     }
 }
 
@@ -61,7 +77,7 @@ impl From<Vec<Entry>> for Values {
         Self {
             entries,
             len,
-            is_lent: false,
+            reserve: None,
         }
     }
 }
@@ -76,19 +92,15 @@ impl Values {
         self.len == 0
     }
 
-    /// Moves the values out, for an action to use until they are [reclaimed](Self::reclaim).
-    pub(super) fn lend(&mut self) -> Self {
-        Self {
-            is_lent: true,
-            ..mem::take(self)
-        }
+    /// Keeps a handle on each value, for the run to go on with if the action that has these hangs.
+    pub(super) fn reserve(&mut self) -> Reserve {
+        let reserve = Reserve(Arc::new(Mutex::new(self.live().to_vec())));
+        self.reserve.insert(reserve).clone()
     }
 
-    /// Takes an action's values back, if they were lent to it and not shared with it.
-    pub(super) fn reclaim(&mut self, lent: &mut Self) {
-        if mem::take(&mut lent.is_lent) {
-            mem::swap(self, lent);
-        }
+    /// Ends the [`reserve`](Self::reserve), once the action has given the values back.
+    pub(super) fn end_reserve(&mut self) {
+        self.reserve = None;
     }
 
     /// Takes out the values that the runs at this depth and deeper inserted.
@@ -113,6 +125,7 @@ impl Values {
 
     /// Drops the values, first to last, and keeps their storage.
     pub(super) fn empty(&mut self) {
+        self.reserve = None;
         let (len, mut index) = (mem::take(&mut self.len), 0);
         for _ in 0..len {
             match Arc::get_mut(&mut self.entries[index].storage).is_some_and(Storage::empty) {
@@ -188,7 +201,11 @@ impl Values {
 
     fn get_mut<V: Any>(&mut self) -> Option<&mut V> {
         let index = self.position::<V>()?;
-        self.entries[index].storage()?.as_mut()
+        let entry = &mut self.entries[index];
+        if let Some(Reserve(reserve)) = &self.reserve {
+            lock(reserve).retain(|kept| !Arc::ptr_eq(&kept.storage, &entry.storage));
+        }
+        entry.storage()?.as_mut()
     }
 
     fn take<V: Any>(&mut self, index: usize) -> Option<V> {

@@ -12,7 +12,8 @@ use crate::prelude::*;
 ///
 /// In an **async** task it cancels whatever is pending inside it, until `work` has ended.
 /// `rollback` and the callbacks after `work` still run to their end, unless a
-/// [`grace`](Self::grace) bounds them.
+/// [`grace`](Self::grace) bounds them. An async action that takes longer than the grace, or five
+/// minutes if there is none, is listed as unfinished and goes on in the background.
 ///
 /// In a **sync** task it **cannot interrupt** anything. It sets a deadline, which `work` can poll
 /// with [`cx.check_deadline()?`](RunContext::check_deadline), and fails a run that ends late.
@@ -65,8 +66,10 @@ impl Timeout {
         Self { limit, grace: None }
     }
 
-    /// Bounds all that follows the deadline: `rollback`, callbacks, a nested run's too, and undo
-    /// actions. What it cuts short is in [`Report::unfinished`]. It cannot interrupt sync code.
+    /// Bounds all that follows the deadline: `rollback` and callbacks, a nested run's too, are cut
+    /// short, and actions go on in the background. It is also how long any one async action is
+    /// waited for. What the run did not see to its end is in [`Report::unfinished`]. It cannot
+    /// interrupt sync code.
     ///
     /// ```
     /// use std::time::Duration;
@@ -93,9 +96,16 @@ impl Timeout {
         }
     }
 
-    fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+    #[inline(always)]
+    fn start<'a>(&self, cx: &'a mut RunContext) -> Flow<Limited<'a>> {
         require(!self.limit.is_zero(), "limit", "above zero")?;
-        let limited = Limited::new(cx, self.limit, self.grace);
+        let mut limited = Limited::new(cx, self.limit, self.grace);
+        limited.bound_actions(self.grace);
+        Ok(limited)
+    }
+
+    fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+        let limited = self.start(cx)?;
         next.run(task, limited.cx).map(drop)
     }
 
@@ -105,8 +115,8 @@ impl Timeout {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        require(!self.limit.is_zero(), "limit", "above zero")?;
-        run_within!(next, task, cx, self.limit, self.grace).map(drop)
+        let limited = self.start(cx)?;
+        run_within!(next, task, limited, self.grace.is_some()).map(drop)
     }
 }
 

@@ -35,29 +35,37 @@ impl Runtime {
         run()
     }
 
-    /// Runs the future to its end in the background, even if the runtime shuts down first.
-    pub(crate) fn spawn(&self, future: BoxFuture<'static, ()>) {
-        struct Rescued(Option<BoxFuture<'static, ()>>);
+    /// Runs the future to its end in the background. If the runtime shuts down first, `on_shutdown`
+    /// is called and a thread takes over.
+    pub(crate) fn spawn(
+        &self,
+        future: BoxFuture<'static, ()>,
+        on_shutdown: impl FnOnce() + Send + 'static,
+    ) {
+        struct Rescued<F: FnOnce()>(Option<(BoxFuture<'static, ()>, F)>);
 
-        impl Drop for Rescued {
+        impl<F: FnOnce()> Drop for Rescued<F> {
             fn drop(&mut self) {
-                if let Some(future) = self.0.take() {
+                if let Some((future, on_shutdown)) = self.0.take() {
+                    on_shutdown();
                     on_a_thread(future);
                 }
             }
         }
 
-        let mut rescued = Rescued(Some(future));
-        if let Some(handle) = &self.0 {
-            handle.spawn(std::future::poll_fn(move |waker| {
-                let Some(mut future) = rescued.0.take() else {
-                    return Poll::Ready(());
-                };
-                let poll = future.as_mut().poll(waker);
-                rescued.0 = poll.is_pending().then_some(future);
-                poll
-            }));
-        }
+        let Some(handle) = &self.0 else {
+            return on_a_thread(future);
+        };
+        let mut rescued = Rescued(Some((future, on_shutdown)));
+        handle.spawn(std::future::poll_fn(move |waker| {
+            // It is taken out for the poll, so that a future which has panicked is not rescued.
+            let Some((mut future, on_shutdown)) = rescued.0.take() else {
+                return Poll::Ready(());
+            };
+            let poll = future.as_mut().poll(waker);
+            rescued.0 = poll.is_pending().then_some((future, on_shutdown));
+            poll
+        }));
     }
 }
 
@@ -72,7 +80,7 @@ impl Runtime {
     }
 
     /// Runs the future to its end in the background.
-    pub(crate) fn spawn(&self, future: BoxFuture<'static, ()>) {
+    pub(crate) fn spawn(&self, future: BoxFuture<'static, ()>, _on_shutdown: impl FnOnce()) {
         on_a_thread(future);
     }
 }

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::registry::Ticket;
 use crate::context::values::Values;
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
@@ -15,6 +17,10 @@ pub struct BoxedAction {
     pub(super) body: Body,
     /// The typed values that the nested runs which passed it up had inserted, outermost last.
     pub(super) values: Vec<Arc<Values>>,
+    /// How long it is waited for, if a nested run that passed it up was under a `Timeout`.
+    pub(super) patience: Option<Duration>,
+    /// Its entry for [`drain`](crate::drain), once it is in the background.
+    pub(super) ticket: Option<Ticket>,
 }
 
 /// What an action is called in reports and logs.
@@ -46,6 +52,8 @@ impl BoxedAction {
             name,
             body,
             values: Vec::new(),
+            patience: None,
+            ticket: None,
         }
     }
 
@@ -82,6 +90,13 @@ impl Body {
         Self::Sync(Box::new(move |_| {
             closure.take().map_or(Ok(()), |closure| closure())
         }))
+    }
+}
+
+impl Name {
+    /// Whether reports and logs name the action if it is unfinished.
+    pub(super) fn is_listed(self) -> bool {
+        !matches!(self, Self::Quiet(_))
     }
 }
 

@@ -1,22 +1,29 @@
 //! A run's undo and commit actions. The [`Ledger`] decides which are due, and [`runner`] runs those.
 
 mod action;
+mod background;
 mod hand_over;
+mod lending;
 mod register;
+mod registry;
 mod runner;
+mod running;
 mod unfinished;
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, PoisonError};
 
 use super::RunContext;
+use super::transactions::TrackedWrite;
 use crate::Unfinished;
 use crate::actions::Ledger;
 use crate::support::executor::{BoxFuture, Runtime};
 pub use action::{Body, BoxedAction};
 pub(crate) use action::{Name, Perform};
+pub(crate) use background::commit_in_background;
 pub(crate) use hand_over::ChildActions;
 pub(crate) use register::CommitOutcome;
+pub use registry::drain;
 pub(crate) use unfinished::Listener;
 
 /// All that a run keeps about its actions.
@@ -24,14 +31,17 @@ struct Actions {
     ledger: Ledger<BoxedAction>,
     /// The async actions that have started. They are kept here, and not in the future that polls
     /// them, so that they outlive a drop of that future.
-    running: VecDeque<BoxFuture<'static, runner::Finished>>,
+    running: VecDeque<running::Running>,
     /// A `COMMIT` that was in flight when the run was dropped. Its result selects the undo or the
     /// commit actions.
     commit: Option<BoxFuture<'static, register::CommitOutcome>>,
+    /// The undo tasks that ran inside a transaction, and so stand or fall with it.
+    provisional: Vec<(BoxedAction, Vec<TrackedWrite>)>,
     unfinished: Vec<Unfinished>,
     listeners: Vec<Listener>,
     /// Where the actions go on if the run is dropped.
     runtime: Runtime,
+    _live: registry::Live,
 }
 
 /// A run's [`Actions`]. The mutex is never locked: it only makes the context `Sync`.
@@ -43,6 +53,8 @@ impl ActionsCell {
             ledger: Ledger::new(is_outermost),
             running: VecDeque::new(),
             commit: None,
+            provisional: Vec::new(),
+            _live: registry::Live::new(),
             unfinished: Vec::new(),
             listeners: Vec::new(),
             runtime: Runtime::current(),

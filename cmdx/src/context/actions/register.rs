@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::ops::Range;
 
-use super::{BoxedAction, Name};
+use super::BoxedAction;
 use crate::actions::{ActionId, Kind};
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
@@ -61,7 +61,10 @@ impl RunContext {
     /// Registers a built-in's commit action, which no report lists. `hear` is told of its error.
     #[cfg(feature = "cache")]
     pub(crate) fn on_commit_quietly(&mut self, body: super::Body, hear: fn(&mut Self, &Cause)) {
-        self.register(Kind::Commit, BoxedAction::new(Name::Quiet(hear), body));
+        self.register(
+            Kind::Commit,
+            BoxedAction::new(super::Name::Quiet(hear), body),
+        );
     }
 
     /// Whether a transaction, a `rollback` or an action from this id on could yet take back what
@@ -143,7 +146,7 @@ impl RunContext {
             "it is unknown whether the commit went through: {why}"
         ));
         for (kind, action) in doubted.into_iter().flatten() {
-            if !matches!(action.name, Name::Quiet(_)) {
+            if action.name.is_listed() {
                 self.leave_unfinished(action.name, error.clone(), kind);
             }
         }

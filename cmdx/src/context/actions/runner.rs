@@ -1,68 +1,17 @@
 //! Running the actions that the ledger says are due, each exactly once.
 
-use std::any::Any;
 use std::future::poll_fn;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Context, Poll, Waker, ready};
 
-use futures_util::FutureExt;
-
-use super::{Actions, Body, BoxedAction, Name};
+use super::running::{Finished, Running, Waited};
+use super::{Actions, BoxedAction, Name};
+use crate::RunContext;
 use crate::actions::{Due, Kind};
 use crate::context::cleanup::CleanupTimeout;
 use crate::context::deadline::Deadline;
-use crate::context::undoing::Undoing;
 use crate::ending::cause::Cause;
 use crate::support::ambient::Correlator;
 use crate::support::executor::block_on;
-use crate::{Flow, RunContext};
-
-/// An action that has run, with the context that it was lent.
-pub(super) struct Finished {
-    due: Due<BoxedAction>,
-    context: RunContext,
-    result: Result<(), Cause>,
-}
-
-/// The error of an action that failed or panicked.
-fn judge(result: Result<Flow, Box<dyn Any + Send>>) -> Result<(), Cause> {
-    match result {
-        Ok(flow) => flow.or_else(|halt| halt.into_error().map_or(Ok(()), Err)),
-        Err(panic) => {
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
-            Err(Cause::new(format!(
-                "it panicked: {}",
-                text.unwrap_or("with no message")
-            )))
-        }
-    }
-}
-
-async fn perform(
-    mut due: Due<BoxedAction>,
-    mut context: RunContext,
-    cutoff: Option<Deadline>,
-) -> Finished {
-    // An action that would be cut short at its first wait is better not started.
-    let result = match (
-        &mut due.action.body,
-        cutoff.filter(|cutoff| cutoff.has_passed()),
-    ) {
-        (_, Some(passed)) => Err(passed.error()),
-        (Body::Async(body), None) => {
-            let action = AssertUnwindSafe(async { body.perform(&mut context).await });
-            CleanupTimeout::new(cutoff).on(action.catch_unwind()).await
-        }
-        (Body::Sync(_), None) => Ok(Ok(Ok(()))),
-    };
-    let result = result.map_err(Cause::new).and_then(judge);
-    Finished {
-        due,
-        context,
-        result,
-    }
-}
 
 impl Actions {
     fn is_idle(&self) -> bool {
@@ -102,110 +51,147 @@ impl RunContext {
 
     /// Unless it `may_await`, it stops before the first async action.
     fn advance(&mut self, waker: &mut Context<'_>, may_await: bool) -> Poll<()> {
+        self.decide_provisional();
         if self.actions().is_none_or(|actions| actions.is_idle()) {
             return Poll::Ready(());
         }
         let id = self.correlation_id().map(str::to_owned);
         Correlator::scope_if(id, || {
-            while !self.actions_mut().is_idle() {
-                ready!(self.advance_once(waker, may_await));
-            }
+            while !self.actions_mut().is_idle() && ready!(self.advance_once(waker, may_await)) {}
             Poll::Ready(())
         })
     }
 
-    fn advance_once(&mut self, waker: &mut Context<'_>, may_await: bool) -> Poll<()> {
+    /// Gives `false` if the time is up, so that the actions that are left must wait.
+    fn advance_once(&mut self, waker: &mut Context<'_>, may_await: bool) -> Poll<bool> {
+        let is_in_transaction = self.has_transactions() && !self.actions_mut().ledger.is_closing();
         let actions = self.actions_mut();
-        let is_sync_next = actions
-            .ledger
-            .next_due()
-            .is_some_and(|next| !next.is_async());
-        if !(may_await || actions.running.is_empty() && is_sync_next) {
+        if let Some(running) = actions.running.pop_front_if(|_| may_await) {
+            return self.poll_running(running, is_in_transaction, waker);
+        }
+        if !actions.running.is_empty() {
             return Poll::Pending;
         }
-        if let Some(running) = actions.running.front_mut() {
-            let finished = ready!(running.as_mut().poll(waker));
-            actions.running.pop_front();
-            self.account_for(finished);
-        } else if let Some(due) = actions.ledger.take_due() {
-            self.start(due);
-        } else if let Some(commit) = &mut actions.commit {
-            let outcome = ready!(commit.as_mut().poll(waker));
-            self.obey_commit(outcome);
+        let Some(is_async) = actions.ledger.next_due().map(BoxedAction::is_async) else {
+            if let Some(commit) = &mut actions.commit {
+                let outcome = ready!(commit.as_mut().poll(waker));
+                self.obey_commit(outcome);
+            }
+            return Poll::Ready(true);
+        };
+        if is_in_transaction && self.passed_deadline().is_some() {
+            return Poll::Ready(false);
         }
-        Poll::Ready(())
+        if is_async && let Some(cutoff) = self.action_cutoff().filter(|cutoff| cutoff.has_passed())
+        {
+            if self.actions_mut().ledger.is_closing() {
+                self.leave_rest_in_background(cutoff.error());
+            }
+            return Poll::Ready(false);
+        }
+        if is_async && !may_await {
+            return Poll::Pending;
+        }
+        if let Some(due) = self.actions_mut().ledger.take_due() {
+            self.start(due);
+        }
+        Poll::Ready(true)
     }
 
-    fn start(&mut self, mut due: Due<BoxedAction>) {
-        let cutoff = self.undo_cutoff().filter(|_| due.kind == Kind::Undo);
-        // A run that goes on may leave an async action running, and then still needs its values.
-        let shares = due.action.is_async() && !self.actions_mut().ledger.is_closing();
-        let mut context = match due.action.is_task() {
-            true => self.lend_to_action(&due.action.values, shares),
-            false => Self::new(),
-        };
-        if due.kind == Kind::Undo {
-            context.position.undoing = if due.is_second_try {
-                Undoing::LaterTry
-            } else {
-                Undoing::FirstTry
-            };
+    fn start(&mut self, due: Due<BoxedAction>) {
+        let (mut lent, loans) = self.lend_to(&due);
+        if !due.action.is_async() {
+            lent.add_values_of(&due.action);
+            let finished = self
+                .transactions()
+                .offer(&loans, || Finished::run(due, lent));
+            return self.account_for(finished);
         }
-        if let Body::Sync(body) = &mut due.action.body {
-            let result = judge(catch_unwind(AssertUnwindSafe(|| body(&mut context))));
-            return self.account_for(Finished {
-                due,
-                context,
-                result,
-            });
-        }
-        let running = Box::pin(perform(due, context, cutoff));
+        let patience = [self.patience(), due.action.patience]
+            .into_iter()
+            .flatten()
+            .min();
+        let cutoff = self.action_cutoff();
+        let until = patience
+            .map(|limit| Deadline::after(limit).or_earlier(cutoff))
+            .or(cutoff);
+        let reserve = until.and_then(|_| lent.reserve_values());
+        lent.add_values_of(&due.action);
+        let mut running = Running::new(due, lent, loans);
+        (running.patience, running.reserve) = (CleanupTimeout::new(until), reserve);
         self.actions_mut().running.push_front(running);
+    }
+
+    fn poll_running(
+        &mut self,
+        mut running: Running,
+        is_in_transaction: bool,
+        waker: &mut Context<'_>,
+    ) -> Poll<bool> {
+        if is_in_transaction {
+            running.deadline.move_to(self.deadline_in_force());
+        }
+        match running.poll(self.transactions(), is_in_transaction, waker) {
+            Poll::Ready(Waited::Finished(finished)) => {
+                // The values must be the run's alone again before the next action gets them.
+                running.reserve = None;
+                self.account_for(finished);
+            }
+            Poll::Ready(Waited::Hung(error)) => self.leave_in_background(running, error),
+            unfinished => {
+                self.actions_mut().running.push_front(running);
+                return unfinished.map(|_| false);
+            }
+        }
+        Poll::Ready(true)
     }
 
     fn account_for(
         &mut self,
         Finished {
             due,
-            mut context,
+            mut lent,
             result,
         }: Finished,
     ) {
-        let Due {
-            action,
-            kind,
-            may_try_again,
-            ..
-        } = due;
-        let is_incomplete = context.has_unfinished_undo();
-        if action.is_task() {
-            // A step's `rollback` runs with no layers, so nothing else has ended its actions.
-            context.end_actions(result.is_ok());
-            self.reclaim_from_action(context);
-        }
+        let Due { action, kind, .. } = due;
+        let is_incomplete = lent.context.has_unfinished_undo();
+        let writes = match action.is_task() {
+            true => self.reclaim(lent, result.is_ok()),
+            false => Vec::new(),
+        };
         match result {
             Err(error) if let Name::Quiet(hear) = action.name => hear(self, &error),
-            Ok(()) if kind == Kind::Undo && is_incomplete => {
-                self.actions_mut().ledger.note_failed_undo()
-            }
-            Ok(()) if kind == Kind::Undo => self.report.add_undone(action.name),
-            Ok(()) => {}
-            Err(_) if may_try_again && action.is_task() => self.register_second_try(action),
+            Err(_) if due.may_try_again && action.is_task() => self.register_second_try(action),
             Err(error) => self.leave_unfinished(action.name, error, kind),
+            Ok(()) if kind == Kind::Commit => {}
+            Ok(()) if is_incomplete => self.actions_mut().ledger.note_failed_undo(),
+            Ok(()) if writes.is_empty() => self.note_undone(action),
+            Ok(()) => self.actions_mut().provisional.push((action, writes)),
         }
     }
 
-    /// Runs what is due after a panic or a drop of the outermost run.
-    pub(in crate::context) fn abandon(mut self) {
-        self.end_actions(false);
-        if !self.position.is_awaited {
-            self.run_actions_blocking();
-            return self.report_actions();
+    fn note_undone(&mut self, action: BoxedAction) {
+        self.report.add_undone(action.name);
+    }
+
+    /// Accounts for the undo tasks whose transactions have ended since they ran.
+    pub(super) fn decide_provisional(&mut self) {
+        let Some(actions) = self
+            .actions()
+            .filter(|actions| !actions.provisional.is_empty())
+        else {
+            return;
+        };
+        for (action, writes) in std::mem::take(&mut actions.provisional) {
+            if writes.iter().any(|write| write.stands() == Some(false)) {
+                let error = Cause::new("it ran inside a transaction that was then rolled back");
+                self.leave_unfinished(action.name, error, Kind::Undo);
+            } else if writes.iter().all(|write| write.stands().is_some()) {
+                self.note_undone(action);
+            } else {
+                self.actions_mut().provisional.push((action, writes));
+            }
         }
-        let runtime = self.actions_mut().runtime.clone();
-        runtime.spawn(Box::pin(async move {
-            self.run_actions().await;
-            self.report_actions();
-        }));
     }
 }

@@ -8,6 +8,7 @@ use crate::support::log::log;
 use crate::{RunContext, Unfinished};
 
 /// Hears of each unfinished action, at the end of the outermost run.
+#[derive(Clone)]
 pub(crate) struct Listener {
     /// Listeners with the same key count as one, and the outermost run's stands for them all.
     pub(crate) key: usize,
@@ -66,6 +67,7 @@ impl RunContext {
     /// Copies the list to the report after the last action. The outermost run also tells the
     /// listeners, and is then done with its actions.
     pub(in crate::context) fn report_actions(&mut self) {
+        self.decide_provisional();
         let Some(scope) = &mut *self.scope else {
             return;
         };

@@ -7,15 +7,18 @@ use std::time::Duration;
 
 use super::{Connection, EnteredBy, OpenTransaction, SavepointDepths, TransactionState};
 use crate::actions::ActionId;
-use crate::context::actions::CommitOutcome;
+use crate::context::actions::{CommitOutcome, commit_in_background};
 use crate::context::attempt::Attempt;
+use crate::context::deadline::Limited;
 use crate::ending::cause::Cause;
 use crate::support::clock;
-use crate::support::executor::{BoxFuture, Runtime};
+use crate::support::executor::BoxFuture;
+use crate::support::waiting::lock;
 use crate::{Flow, RunContext, TimedOut};
 
 const NOT_OPEN: &str = "no transaction is open on this database: add `register!(middleware, \
                         Transaction);` to the task or its stack";
+const ENDED_FIRST: &str = "the transaction in which this action started has been rolled back";
 const NOT_SHARED: &str = "an open transaction cannot be shared with concurrent steps: run this step \
                           on its own, or before the transaction begins";
 
@@ -46,9 +49,9 @@ impl<'a> TransactionGuard<'a> {
             .transactions()
             .0
             .iter_mut()
-            .find(|open| open.state.source == source)
+            .find(|open| open.state.source == source && !open.state.has_ended())
         {
-            open.connection.as_ref().ok_or(NOT_SHARED)?;
+            open.connection().ok_or(NOT_SHARED)?;
             admit(&open.state)?;
             (own, outer_entry) = (
                 Some(Arc::clone(&open.state)),
@@ -82,6 +85,8 @@ impl<'a> TransactionGuard<'a> {
         self.cx.transactions().0.push(OpenTransaction {
             state,
             connection,
+            loan: None,
+            was_used: false,
             entry,
             owner: entry.depth,
         });
@@ -117,7 +122,12 @@ impl<'a> TransactionGuard<'a> {
         injected.map_err(|failure| failure.to_string())?;
         self.check()?;
         if self.cx.resume_deferred() {
-            self.cx.undo_discarded(may_await).await;
+            let limited = Limited::as_before(self.cx);
+            if !limited.cx.undo_discarded(may_await).await
+                && let Some(passed) = limited.cx.passed_deadline()
+            {
+                return Err(passed.into());
+            }
         }
         self.check()
     }
@@ -128,6 +138,7 @@ impl<'a> TransactionGuard<'a> {
 
     /// Runs the undo actions that have waited for the rollback, if no transaction is open any more.
     pub(crate) async fn after_rollback(&mut self, may_await: bool) {
+        self.end_writes(false);
         if !self.cx.has_transactions() && self.cx.resume_deferred() {
             self.cx.undo_discarded(may_await).await;
         }
@@ -141,6 +152,7 @@ impl<'a> TransactionGuard<'a> {
 
     /// Keeps the savepoints' writes after the layer's own transaction has committed.
     fn committed(&mut self) {
+        self.end_writes(true);
         let savepoints = mem::take(&mut self.savepoints);
         self.cx.transactions().keep(&savepoints);
         if self.is_decisive() {
@@ -172,8 +184,15 @@ impl<'a> TransactionGuard<'a> {
 
     /// Sees a `COMMIT` through in the background, after the run that awaited it was dropped.
     pub(crate) fn abandon_commit(&mut self, commit: BoxFuture<'static, CommitOutcome>) {
+        let state = self.own.take();
+        let commit = async move {
+            let outcome = commit.await;
+            let is_committed = matches!(outcome, CommitOutcome::Committed);
+            state.inspect(|state| lock(&state.writes).end(is_committed));
+            outcome
+        };
         if !self.is_decisive() {
-            return Runtime::current().spawn(Box::pin(async { drop(commit.await) }));
+            return commit_in_background(self.cx.task_name(), commit);
         }
         let bounded = self.cx.cleanup_timeout().on(commit);
         self.cx.await_commit(Box::pin(async {
@@ -181,6 +200,12 @@ impl<'a> TransactionGuard<'a> {
                 .await
                 .unwrap_or_else(|late| CommitOutcome::Unknown(late.into()))
         }));
+    }
+
+    fn end_writes(&self, is_committed: bool) {
+        if let (Some(own), false) = (&self.own, self.is_nested()) {
+            lock(&own.writes).end(is_committed);
+        }
     }
 
     /// Notes whether the run may have left a statement running.
@@ -195,6 +220,7 @@ impl<'a> TransactionGuard<'a> {
 impl Drop for TransactionGuard<'_> {
     fn drop(&mut self) {
         drop(self.take_own());
+        self.end_writes(false);
         let transactions = self.cx.transactions();
         transactions.roll_back(&self.savepoints);
         if let (Some(own), Some(entry)) = (&self.own, self.outer_entry) {
@@ -232,7 +258,14 @@ impl RunContext {
             .max_by_key(|open| open.entry.rank)
             .ok_or(NOT_OPEN)?;
         open.state.check()?;
-        let connection: &mut dyn Any = open.connection.as_deref_mut().ok_or(NOT_SHARED)?;
+        let refusal = if open.loan.is_some() {
+            ENDED_FIRST
+        } else {
+            NOT_SHARED
+        };
+        open.connection().ok_or(refusal)?;
+        open.was_used = true;
+        let connection: &mut dyn Any = open.connection.as_deref_mut().ok_or(refusal)?;
         Ok(connection.downcast_mut().ok_or(NOT_OPEN)?)
     }
 

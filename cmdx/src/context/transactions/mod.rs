@@ -3,7 +3,9 @@
 #![cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
 
 mod guard;
+mod loan;
 mod state;
+mod writes;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -13,8 +15,11 @@ use super::RunContext;
 use crate::Flow;
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
+use crate::support::waiting::lock;
 pub(crate) use guard::TransactionGuard;
+pub(crate) use loan::Loans;
 pub(crate) use state::TransactionState;
+pub(crate) use writes::TrackedWrite;
 
 /// A driver's open transaction. Dropped, it rolls back. A level is a count of open savepoints.
 pub(crate) trait Connection: Any + Send + Sync {
@@ -43,6 +48,10 @@ pub(crate) struct OpenTransaction {
     pub(crate) state: Arc<TransactionState>,
     /// This is `None` in a concurrent step, and while an action has the connection.
     pub(crate) connection: Option<Box<dyn Connection>>,
+    /// In an action's context, this is where the connection comes from.
+    loan: Option<Arc<loan::Loan>>,
+    /// Whether `cx.postgres()` or its like has given out the connection in this context.
+    was_used: bool,
     pub(crate) entry: EnteredBy,
     /// The depth of the run that began the transaction.
     pub(crate) owner: u16,
@@ -88,37 +97,29 @@ impl Transactions {
         let stand_in = |open: &OpenTransaction| OpenTransaction {
             state: Arc::clone(&open.state),
             connection: None,
+            loan: None,
+            was_used: false,
             ..*open
         };
         Self(self.0.iter().map(stand_in).collect())
     }
 
-    /// Takes back the connections that an action had. One whose transaction has ended meanwhile is
-    /// dropped, and so rolls back.
-    pub(super) fn reclaim(&mut self, lent: Self) {
-        for open in lent.0.into_iter().filter(|open| open.connection.is_some()) {
-            if let Some(own) = self
-                .0
-                .iter_mut()
-                .find(|own| Arc::ptr_eq(&own.state, &open.state))
-            {
-                own.connection = open.connection;
-                if own.state.has_missed_rollback.load(Relaxed) {
-                    own.state
-                        .doom("a run was abandoned while an action had the connection");
-                }
-            }
-        }
+    fn find(&mut self, state: &Arc<TransactionState>) -> Option<&mut OpenTransaction> {
+        self.0
+            .iter_mut()
+            .find(|open| Arc::ptr_eq(&open.state, state))
     }
 
+    /// How many savepoints each transaction has now. A sync run, which may not await, cannot reach
+    /// those of an async driver.
     pub(crate) fn depths(&self, may_await: bool) -> SavepointDepths {
         let level = |open: &OpenTransaction| {
-            let connection = open.connection.as_ref();
-            Some(
-                connection
-                    .filter(|own| may_await || own.is_blocking())?
-                    .level(),
-            )
+            let (level, is_blocking) = match (&open.connection, &open.loan) {
+                (Some(own), _) => (own.level(), own.is_blocking()),
+                (None, Some(loan)) if !open.state.has_ended() => (loan.level, loan.is_blocking),
+                (None, _) => return None,
+            };
+            (may_await || is_blocking).then_some(level)
         };
         SavepointDepths(self.0.iter().map(level).collect())
     }
@@ -141,10 +142,9 @@ impl Transactions {
         Box::pin(async move {
             for (open, _) in self.each(levels) {
                 open.state.check()?;
-                if let Some(connection) = &mut open.connection {
-                    connection
-                        .open_savepoint(read_only != Some(open.state.source))
-                        .await?;
+                let is_writable = read_only != Some(open.state.source);
+                if let Some(connection) = open.connection() {
+                    connection.open_savepoint(is_writable).await?;
                 }
             }
             Ok(())
@@ -157,6 +157,7 @@ impl Transactions {
             if let Some(connection) = &mut open.connection {
                 connection.release_to(level).await?;
             }
+            lock(&open.state.writes).close_to(level, true);
         }
         Ok(())
     }
@@ -166,13 +167,18 @@ impl Transactions {
             open.connection
                 .iter_mut()
                 .for_each(|connection| connection.keep_to(level));
+            lock(&open.state.writes).close_to(level, true);
         }
     }
 
     pub(crate) fn roll_back(&mut self, levels: &SavepointDepths) {
         for (open, level) in self.each(levels) {
+            lock(&open.state.writes).close_to(level, false);
             match &mut open.connection {
                 Some(connection) => connection.roll_back_to(level),
+                // An action that has not taken the connection has opened no savepoint.
+                None if open.loan.is_some() => {}
+
                 None => open.state.has_missed_rollback.store(true, Relaxed),
             }
         }

@@ -2,12 +2,14 @@
 
 use std::any::TypeId;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use super::Connection;
+use super::writes::{TrackedWrite, Writes};
 use crate::Flow;
 use crate::ending::cause::Cause;
+use crate::support::waiting::lock;
 
 /// The state of one transaction, shared by every context that has it open.
 pub(crate) struct TransactionState {
@@ -26,6 +28,7 @@ pub(crate) struct TransactionState {
     pub(super) has_missed_rollback: AtomicBool,
     /// The delay before the transaction runs again, if a retry policy has asked for that.
     rerun: Mutex<Option<Duration>>,
+    pub(super) writes: Mutex<Writes>,
     /// How many times the transaction has been run again.
     pub(crate) reruns: u32,
 }
@@ -46,6 +49,7 @@ impl TransactionState {
             may_be_busy: AtomicBool::new(false),
             has_missed_rollback: AtomicBool::new(false),
             rerun: Mutex::new(None),
+            writes: Mutex::default(),
             reruns,
         })
     }
@@ -67,10 +71,17 @@ impl TransactionState {
     }
 
     pub(crate) fn set_rerun(&self, rerun: Option<Duration>) -> Option<Duration> {
-        std::mem::replace(
-            &mut self.rerun.lock().unwrap_or_else(PoisonError::into_inner),
-            rerun,
-        )
+        std::mem::replace(&mut lock(&self.rerun), rerun)
+    }
+
+    /// Starts to track a write that is inside this many savepoints.
+    pub(super) fn track_write(&self, level: usize) -> TrackedWrite {
+        lock(&self.writes).track(level)
+    }
+
+    /// Whether the transaction has ended. An action that outlives it may still have it listed.
+    pub(super) fn has_ended(&self) -> bool {
+        lock(&self.writes).has_ended()
     }
 
     pub(crate) fn note_busy(&self) {

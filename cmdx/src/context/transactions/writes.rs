@@ -1,0 +1,60 @@
+//! Finding out later whether something that was written in a transaction stands.
+
+use std::sync::{Arc, OnceLock};
+
+/// A write in a transaction that has yet to end.
+#[derive(Clone, Default)]
+pub(crate) struct TrackedWrite(Arc<OnceLock<bool>>);
+
+impl TrackedWrite {
+    /// Whether the write was committed; `None` until that is decided.
+    pub(crate) fn stands(&self) -> Option<bool> {
+        self.0.get().copied()
+    }
+
+    fn decide(&self, stands: bool) {
+        self.0.get_or_init(|| stands);
+    }
+}
+
+/// The tracked writes of one transaction.
+#[derive(Default)]
+pub(super) struct Writes {
+    /// Each write, with the number of savepoints around it.
+    open: Vec<(usize, TrackedWrite)>,
+    /// Whether the transaction was committed, once it has ended.
+    end: Option<bool>,
+}
+
+impl Writes {
+    pub(super) fn track(&mut self, level: usize) -> TrackedWrite {
+        let write = TrackedWrite::default();
+        match self.end {
+            Some(_) => write.decide(false),
+            None => self.open.push((level, write.clone())),
+        }
+        write
+    }
+
+    /// Notes that the savepoints above `level` were closed, and whether their writes were kept.
+    pub(super) fn close_to(&mut self, level: usize, are_kept: bool) {
+        for (own, write) in self.open.iter_mut().filter(|(own, _)| *own > level) {
+            *own = level;
+            if !are_kept {
+                write.decide(false);
+            }
+        }
+    }
+
+    /// Notes how the transaction ended. Only the first call counts.
+    pub(super) fn end(&mut self, is_committed: bool) {
+        let is_committed = *self.end.get_or_insert(is_committed);
+        for (_, write) in self.open.drain(..) {
+            write.decide(is_committed);
+        }
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.end.is_some()
+    }
+}
