@@ -27,6 +27,19 @@ pub(crate) enum Kind {
     Commit,
 }
 
+/// How long a run that succeeds holds a key. One that fails holds it until it has been undone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Until {
+    /// The point of no return.
+    #[cfg_attr(
+        not(any(test, feature = "sqlite", feature = "postgres", feature = "rusqlite")),
+        expect(dead_code)
+    )]
+    Commit,
+    /// The end of the last commit action.
+    End,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
     /// The end of its attempt or its run has yet to decide whether it runs.
@@ -37,6 +50,10 @@ enum State {
     Deferred,
     /// It is a commit action past the point of no return, and runs however the run ends.
     Committed,
+    /// It releases a key that the run still holds.
+    Held(Until),
+    /// It releases a key, as soon as nothing is left to undo.
+    Releasable,
 }
 
 struct Entry<A> {
@@ -56,12 +73,20 @@ pub(crate) struct Due<A> {
     pub(crate) is_second_try: bool,
 }
 
+/// Where the action that is due next is kept.
+enum Next {
+    Entry(usize),
+    SecondTry,
+}
+
 /// The actions of one run, with those that its nested runs have passed up.
 pub(crate) struct Ledger<A> {
     /// The ids never decrease from front to back.
     entries: VecDeque<Entry<A>>,
-    /// How many entries are overdue, so that a ledger with none is never searched.
+    /// How many entries are overdue, and how many are releasable, so that a ledger with none is
+    /// never searched.
     overdue: usize,
+    releasable: usize,
     has_deferred: bool,
     second_tries: VecDeque<A>,
     is_outermost: bool,
@@ -77,6 +102,7 @@ impl<A> Ledger<A> {
         Self {
             entries: VecDeque::new(),
             overdue: 0,
+            releasable: 0,
             has_deferred: false,
             second_tries: VecDeque::new(),
             is_outermost,
@@ -88,9 +114,24 @@ impl<A> Ledger<A> {
 
     /// Adds an action, before all that have this id or a later one.
     pub(crate) fn register(&mut self, id: ActionId, kind: Kind, action: A) {
+        self.insert(id, State::Open(kind), action);
+    }
+
+    /// Adds an action that releases a key.
+    pub(crate) fn register_release(&mut self, id: ActionId, until: Until, action: A) {
+        self.insert(id, State::Held(until), action);
+    }
+
+    /// Adds an undo action that is due at once.
+    pub(crate) fn register_overdue(&mut self, id: ActionId, action: A) {
+        self.insert(id, State::Overdue, action);
+        self.overdue += 1;
+    }
+
+    fn insert(&mut self, id: ActionId, state: State, action: A) {
         let entry = Entry {
             id,
-            state: State::Open(kind),
+            state,
             fell_due_nested: false,
             action,
         };
@@ -101,7 +142,7 @@ impl<A> Ledger<A> {
     /// that left anything new to undo.
     pub(crate) fn discard(&mut self, ids: Range<ActionId>) -> bool {
         let (start, mut has_undo) = (self.position(ids.start), false);
-        let mut kept = start;
+        let (mut kept, is_closing) = (start, self.is_closing());
         for index in start..self.entries.len() {
             let entry = &mut self.entries[index];
             match entry.state {
@@ -112,7 +153,13 @@ impl<A> Ledger<A> {
                     entry.state = State::Overdue;
                     self.overdue += 1;
                 }
-                State::Overdue | State::Committed => {}
+                // At the very end, commit actions from before the failure may have yet to run.
+                State::Held(Until::End) if is_closing => {}
+                State::Held(_) => {
+                    entry.state = State::Releasable;
+                    self.releasable += 1;
+                }
+                State::Overdue | State::Committed | State::Releasable => {}
             }
             self.entries.swap(kept, index);
             kept += 1;
@@ -131,6 +178,7 @@ impl<A> Ledger<A> {
                 }
                 entry.state != State::Open(Kind::Undo)
             });
+            self.releasable += self.change_all(State::Held(Until::Commit), State::Releasable);
         }
     }
 
@@ -222,6 +270,7 @@ impl<A> Ledger<A> {
         self.entries.append(&mut child.entries);
         self.second_tries.append(&mut child.second_tries);
         self.overdue += child.overdue;
+        self.releasable += child.releasable;
         self.has_deferred |= child.has_deferred;
         self.has_failed_undo |= child.has_failed_undo;
         if has_entries {
@@ -231,38 +280,56 @@ impl<A> Ledger<A> {
 
     /// The action that [`take_due`](Self::take_due) would give.
     pub(crate) fn next_due(&self) -> Option<&A> {
-        match self.last_overdue() {
-            Some(index) => Some(&self.entries[index].action),
-            None if !self.is_closing() || self.awaits_commit => None,
-            None => (self.second_tries.front()).or(self.entries.front().map(|first| &first.action)),
+        match self.next()? {
+            Next::Entry(index) => Some(&self.entries[index].action),
+            Next::SecondTry => self.second_tries.front(),
         }
     }
 
-    /// Takes the action that is to run next: the overdue undo actions, last first, and after the end
-    /// of the outermost run the second tries and then the commit actions, in order.
+    /// Takes the action that is to run next.
     pub(crate) fn take_due(&mut self) -> Option<Due<A>> {
-        self.next_due()?;
-        let is_second_try = self.overdue == 0 && !self.second_tries.is_empty();
-        let (action, kind, was_nested) = if let Some(index) = self.last_overdue() {
-            let entry = self.entries.remove(index)?;
-            self.overdue -= 1;
-            (
-                entry.action,
-                Kind::Undo,
-                entry.fell_due_nested || !self.is_outermost,
-            )
-        } else if let Some(action) = self.second_tries.pop_front() {
-            (action, Kind::Undo, false)
-        } else {
-            (self.entries.pop_front()?.action, Kind::Commit, false)
+        let Next::Entry(index) = self.next()? else {
+            let action = self.second_tries.pop_front()?;
+            return Some(Due {
+                action,
+                kind: Kind::Undo,
+                may_try_again: false,
+                is_second_try: true,
+            });
         };
-        let may_try_again = was_nested && !self.is_closing();
+        let entry = self.entries.remove(index)?;
+        let is_undo = entry.state == State::Overdue;
+        self.overdue -= usize::from(is_undo);
+        self.releasable -= usize::from(entry.state == State::Releasable);
+        let was_nested = entry.fell_due_nested || !self.is_outermost;
         Some(Due {
-            action,
-            kind,
-            may_try_again,
-            is_second_try,
+            action: entry.action,
+            kind: if is_undo { Kind::Undo } else { Kind::Commit },
+            may_try_again: is_undo && was_nested && !self.is_closing(),
+            is_second_try: false,
         })
+    }
+
+    /// The order of all actions: the overdue undo actions, last first; at the end of the outermost
+    /// run, the second tries; the keys that can be released; and at that end, the commit actions in
+    /// order, and then the remaining keys.
+    fn next(&self) -> Option<Next> {
+        let is_in = |state| move |entry: &Entry<A>| entry.state == state;
+        let is_final = self.is_closing() && !self.awaits_commit;
+        let mut entries = self.entries.iter();
+        let index = if self.overdue > 0 {
+            entries.rposition(is_in(State::Overdue))
+        } else if !self.second_tries.is_empty() {
+            return is_final.then_some(Next::SecondTry);
+        } else if self.releasable > 0 && !self.has_deferred {
+            entries.rposition(is_in(State::Releasable))
+        } else if is_final {
+            let last = self.entries.len().checked_sub(1);
+            entries.position(is_in(State::Committed)).or(last)
+        } else {
+            None
+        };
+        index.map(Next::Entry)
     }
 
     /// Keeps an undo action that failed, for one more try at the end of the outermost run.
@@ -294,12 +361,15 @@ impl<A> Ledger<A> {
         )
     }
 
-    fn position(&self, id: ActionId) -> usize {
-        self.entries.partition_point(|entry| entry.id < id)
+    /// The open undo actions from this id on.
+    #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+    pub(crate) fn open_undos_mut(&mut self, from: ActionId) -> impl Iterator<Item = &mut A> {
+        let entries = self.entries.range_mut(self.position(from)..);
+        let undos = entries.filter(|entry| entry.state == State::Open(Kind::Undo));
+        undos.map(|entry| &mut entry.action)
     }
 
-    fn last_overdue(&self) -> Option<usize> {
-        let mut entries = (self.overdue > 0).then(|| self.entries.iter())?;
-        entries.rposition(|entry| entry.state == State::Overdue)
+    fn position(&self, id: ActionId) -> usize {
+        self.entries.partition_point(|entry| entry.id < id)
     }
 }

@@ -5,4 +5,4 @@ mod ledger;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use ledger::{ActionId, Due, Kind, Ledger};
+pub(crate) use ledger::{ActionId, Due, Kind, Ledger, Until};

@@ -1,6 +1,6 @@
 //! The ledger alone. An action is its name, and a capital letter makes it a commit action.
 
-use super::{ActionId, Kind, Ledger};
+use super::{ActionId, Kind, Ledger, Until};
 
 struct Run {
     ledger: Ledger<char>,
@@ -39,7 +39,7 @@ impl Run {
             let due = self.ledger.take_due();
             assert_eq!(announced, due.as_ref().map(|due| due.action));
             let due = due?;
-            assert_eq!(due.kind == Kind::Commit, due.action.is_uppercase());
+            assert_eq!(due.kind == Kind::Undo, due.action.is_lowercase());
             Some(due.action)
         })
         .collect()
@@ -158,4 +158,40 @@ fn a_deferred_undo_waits_until_it_is_resumed_or_its_parent_fails() {
     assert_eq!(run.due(), "cb");
     assert_eq!(with_failed_step().end(false), "cba");
     assert_eq!(with_failed_step().end(true), "cbA");
+}
+
+/// `1` releases a key that is held until the commit, and `2` one that is held until the end.
+fn with_keys(is_outermost: bool, names: &str) -> Run {
+    let mut run = Run::new(is_outermost, "a");
+    run.ledger
+        .register_release(run.next.advance(), Until::End, '2');
+    run.ledger
+        .register_release(run.next.advance(), Until::Commit, '1');
+    run.register(names);
+    run
+}
+
+#[test]
+fn a_key_is_released_after_every_undo_or_at_its_own_point_of_a_success() {
+    assert_eq!(with_keys(true, "bB").end(false), "ba12");
+    assert_eq!(with_keys(false, "bB").end(false), "ba12");
+    assert_eq!(with_keys(true, "bB").end(true), "1B2");
+    assert_eq!(with_keys(false, "bB").end(true), "");
+    let mut failed_late = with_keys(true, "B");
+    failed_late.ledger.commit();
+    assert_eq!(failed_late.end(false), "1B2");
+}
+
+#[test]
+fn a_key_waits_for_a_deferred_undo_and_for_a_second_try() {
+    let (mut parent, mut step) = (Run::new(true, ""), with_keys(false, ""));
+    step.ledger.end(false);
+    step.ledger.defer_overdue();
+    parent.adopt(step);
+    assert_eq!(parent.due(), "");
+    parent.ledger.resume_deferred();
+    let failed = parent.ledger.take_due().unwrap();
+    parent.ledger.try_again_last(failed.action);
+    assert_eq!(parent.due(), "");
+    assert_eq!(parent.end(true), "a12");
 }

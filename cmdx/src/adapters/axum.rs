@@ -14,7 +14,7 @@ use crate::{Error, Report, TimedOut};
 /// |---|---|
 /// | invalid input, with `errors` under [serde's names](crate::Errors::with_serde_names) | 422 |
 /// | any other rejection, or a `fail!` with no cause | 400 |
-/// | `idempotency_mismatch` | 409 |
+/// | `idempotency_mismatch`, `idempotency_in_progress` or `locked` | 409 |
 /// | `rate_limited`, with `Retry-After` | 429 |
 /// | `circuit_open`, with `Retry-After`, or `overloaded` | 503 |
 /// | timed out | 504 |
@@ -88,6 +88,9 @@ fn status_of(report: &Report) -> Option<StatusCode> {
         _ if report.errors().are_about_input() => StatusCode::UNPROCESSABLE_ENTITY,
         Some("idempotency_mismatch") => StatusCode::CONFLICT,
         _ if report.is_rejected() => StatusCode::BAD_REQUEST,
+        Some("locked" | "idempotency_in_progress") if report.cause().is_none() => {
+            StatusCode::CONFLICT
+        }
         Some("timeout") => StatusCode::GATEWAY_TIMEOUT,
         Some("circuit_open" | "overloaded") => StatusCode::SERVICE_UNAVAILABLE,
         _ if report.cause().is_some() || !report.errors().is_empty() => return None,

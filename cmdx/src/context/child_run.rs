@@ -8,7 +8,7 @@ use super::actions::ChildActions;
 use super::progress::CancelGuard;
 use super::transactions::SavepointDepths;
 use super::values::Values;
-use super::{Position, RunContext};
+use super::{Position, RunContext, keys};
 use crate::{Error, Outcome};
 
 impl RunContext {
@@ -29,6 +29,9 @@ impl RunContext {
         if !self.is_plain() {
             self.bind_child(&mut child);
         }
+        if !is_nested && !self.position.is_nested {
+            child.scope_mut().operation = keys::next_operation();
+        }
         child
     }
 
@@ -38,6 +41,7 @@ impl RunContext {
             return;
         };
         let scope = child.scope_mut();
+        scope.operation = own.operation;
         scope.times = self.times_of_child();
         scope.injector.clone_from(&own.injector);
         if is_nested && self.has_live_deadline() {

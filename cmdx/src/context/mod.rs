@@ -9,6 +9,7 @@ pub(crate) mod deadline;
 pub(crate) mod end;
 mod inbox;
 pub(crate) mod injection;
+pub(crate) mod keys;
 pub(crate) mod observers;
 pub(crate) mod owned;
 pub(crate) mod phases;

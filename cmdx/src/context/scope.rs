@@ -29,6 +29,8 @@ pub(super) struct Scope {
     pub(super) attempt: Option<Box<Attempt>>,
     pub(super) rollback: Rollback,
     pub(super) is_step_in_transaction: bool,
+    /// See [`keys::next_operation`](super::keys::next_operation).
+    pub(super) operation: u64,
     pub(super) transactions: Transactions,
     pub(super) observers: Observers,
     pub(super) injector: Option<Arc<Injector>>,
@@ -73,6 +75,7 @@ impl Scope {
             attempt,
             rollback,
             is_step_in_transaction,
+            operation,
             transactions,
             observers,
             injector,
@@ -86,6 +89,7 @@ impl Scope {
         ) = Default::default();
         (*actions, *attempt, *injector, *unwinding) = Default::default();
         Progress::reset(progress);
+        *operation = 0;
         transactions.clear();
         observers.clear();
     }

@@ -10,7 +10,6 @@ use event_listener::Event;
 use super::named::one_for_each_name;
 use super::setting::require;
 use crate::prelude::*;
-use crate::support::clock;
 use crate::support::waiting::{wait_for, wait_for_async};
 
 /// A bulkhead: lets only so many runs be inside it at once, and fails the rest with
@@ -94,9 +93,7 @@ impl ConcurrencyLimit {
 
     /// When to stop waiting, if the run is to wait at all.
     fn until(&self, cx: &RunContext) -> Option<Instant> {
-        let until =
-            (!self.patience.is_zero()).then(|| clock::later(clock::now(), self.patience))?;
-        Some(cx.deadline().map_or(until, |deadline| deadline.min(until)))
+        (!self.patience.is_zero()).then(|| cx.end_of_wait(self.patience))
     }
 
     fn admit(&self, place: Option<Permit>, cx: &RunContext) -> Flow<Permit> {

@@ -49,7 +49,7 @@ impl Metrics {
     /// Also counts `cmdx_run_ends_total`, by `task`, `path`, `status` and `kind`.
     ///
     /// `path` is the task's full type name, which tells two tasks of one name apart. `kind` is
-    /// `ok`, `invalid`, `rejected`, `timeout`, `rate_limited`, `circuit_open`, `overloaded`,
+    /// `ok`, `invalid`, `rejected`, `timeout`, `rate_limited`, `circuit_open`, `overloaded`, `locked`,
     /// `fault`, `panic` or `dropped`.
     ///
     /// ```

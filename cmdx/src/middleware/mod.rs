@@ -8,6 +8,7 @@
 //! | [`Timing`] | puts the duration in the metadata | |
 //! | [`CircuitBreaker`] | fails fast while a dependency is down | |
 //! | [`ConcurrencyLimit`] | fails runs over a number at once | |
+//! | [`Lock`] | lets one run at a time hold a key | `postgres` across processes |
 //! | [`FeatureFlag`] | skips a run whose flag is off | `open-feature` for that provider |
 //! | `Trace` | opens a `tracing` span | `tracing` |
 //! | `Metrics` | counts and times runs | `metrics` |
@@ -33,6 +34,7 @@ mod feature_flag;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 mod idempotent;
 mod internals;
+mod lock;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod named;
@@ -68,6 +70,7 @@ pub use error_tracking::ErrorTracking;
 pub use feature_flag::{FeatureFlag, FlagProvider, Flags, MemoryFlags};
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 pub use idempotent::Idempotent;
+pub use lock::Lock;
 #[cfg(feature = "metrics")]
 pub use metrics::Metrics;
 #[cfg(feature = "rate-limit")]

@@ -42,7 +42,13 @@ impl OutcomeLabels {
 }
 
 fn kind_of_failure(report: &Report) -> &'static str {
-    let limits = ["timeout", "rate_limited", "circuit_open", "overloaded"];
+    let limits = [
+        "timeout",
+        "rate_limited",
+        "circuit_open",
+        "overloaded",
+        "locked",
+    ];
     match limits.into_iter().find(|&code| report.code() == Some(code)) {
         _ if report.errors().are_about_input() => "invalid",
         _ if report.is_rejected() => "rejected",

@@ -57,7 +57,7 @@ use payload::{Envelope, Unreadable};
 /// | The run | The queue |
 /// |---|---|
 /// | succeeds or is skipped | acknowledges it (`Done`), and keeps the [`Report`] |
-/// | is throttled: its `code` is `rate_limited`, `circuit_open` or `overloaded` | spends no attempt: the worker waits and runs it again, for as long as that lasts |
+/// | is throttled: its `code` is `rate_limited`, `circuit_open`, `overloaded`, `locked` or `idempotency_in_progress` | spends no attempt: the worker waits and runs it again, for as long as that lasts |
 /// | fails with a cause, such as a timeout, or raises an error | retries it (`Failed`), up to the job's attempts |
 /// | fails with any other `retry_after` | retries it, once the worker has waited that long, up to a minute |
 /// | is rejected, or fails otherwise, as on invalid input | keeps it with the reason, and gives up (`Killed`) |
@@ -186,7 +186,13 @@ async fn run_unthrottled<T: AsyncTask>(mut task: T, mut cx: RunContext) -> Resul
         };
         let is_throttled = matches!(
             error.code(),
-            Some("rate_limited" | "circuit_open" | "overloaded")
+            Some(
+                "rate_limited"
+                    | "circuit_open"
+                    | "overloaded"
+                    | "locked"
+                    | "idempotency_in_progress"
+            )
         ) && !error.report().is_some_and(Report::is_rejected);
         if !is_throttled || has_unfinished_undo(&error) || cx.is_late() {
             return Err(error);

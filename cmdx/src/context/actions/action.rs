@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::registry::Ticket;
+use crate::context::keys::HeldKey;
 use crate::context::values::Values;
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
@@ -31,7 +32,6 @@ pub(crate) enum Name {
     /// A closure or a future, which can run only once and takes no context.
     Inline(&'static str, &'static Location<'static>),
     /// A built-in's own action, which is never listed. This function is told of its error instead.
-    #[cfg_attr(not(feature = "cache"), expect(dead_code))]
     Quiet(fn(&mut RunContext, &Cause)),
 }
 
@@ -39,6 +39,8 @@ pub(crate) enum Name {
 pub enum Body {
     Sync(Box<dyn FnMut(&mut RunContext) -> Flow + Send>),
     Async(Box<dyn Perform>),
+    /// Lets go of a key.
+    Release(Arc<HeldKey>),
 }
 
 /// An async action's code.

@@ -2,11 +2,12 @@
 
 use std::future::poll_fn;
 use std::mem;
+use std::sync::Arc;
 
 use super::registry::Job;
 use super::running::Running;
-use super::{CommitOutcome, Name};
-use crate::actions::{Kind, Ledger};
+use super::{Body, CommitOutcome, Name};
+use crate::actions::{Kind, Ledger, Until};
 use crate::ending::cause::Cause;
 use crate::support::executor::Runtime;
 use crate::{RunContext, TimedOut};
@@ -36,7 +37,8 @@ impl RunContext {
         self.report_actions();
     }
 
-    /// Lists an action that has taken too long, and lets it go on by itself.
+    /// Lists an action that has taken too long, and lets it go on by itself. The run's keys stay
+    /// taken until it has ended.
     pub(super) fn leave_in_background(&mut self, mut running: Running, error: TimedOut) {
         if let Some(reserve) = running.reserve.take() {
             self.scope_mut().values = reserve.take();
@@ -45,6 +47,11 @@ impl RunContext {
         running.patience.move_to(None);
         let mut heir = self.heir();
         heir.actions_mut().running.push_back(running);
+        for (_, action) in self.actions_mut().ledger.actions_mut() {
+            if let Body::Release(key) = &action.body {
+                heir.hold(Arc::clone(key), Until::End);
+            }
+        }
         heir.end_actions(true);
         heir.go_on_in_background();
     }
@@ -58,7 +65,7 @@ impl RunContext {
             self.list_as_left(action.name, kind, error);
         }
         let mut heir = self.heir();
-        heir.scope_mut().values = self.scope_mut().values.clone();
+
         heir.actions_mut().ledger = rest;
         heir.go_on_in_background();
     }
@@ -69,7 +76,7 @@ impl RunContext {
         }
     }
 
-    /// An outermost context with this run's name, ids and listeners, to take over some of its actions.
+    /// An outermost context with this run's name, ids, values and listeners, to take over some of its actions.
     fn heir(&mut self) -> Self {
         let mut heir = Self::new();
         self.report.adopt(&mut heir.report);
@@ -77,6 +84,8 @@ impl RunContext {
         heir.begin(self.report.declaration(), true);
         (heir.position.depth, heir.position.undoing) = (self.depth(), self.position.undoing);
         heir.keep_only_patience(self.patience());
+        heir.scope_mut().values = self.scope_mut().values.clone();
+        heir.scope_mut().operation = self.scope_mut().operation;
         let (own, actions) = (self.actions_mut(), heir.actions_mut());
         actions.listeners.clone_from(&own.listeners);
         actions.runtime.clone_from(&own.runtime);

@@ -51,6 +51,7 @@ impl RunContext {
             true => mem::take(&mut own.values),
             false => own.values.clone(),
         };
+        scope.operation = own.operation;
         let loans;
         (scope.transactions, loans) = own.transactions.lend();
         (

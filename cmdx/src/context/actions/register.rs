@@ -2,9 +2,11 @@
 
 use std::fmt::Display;
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::BoxedAction;
-use crate::actions::{ActionId, Kind};
+use super::{Body, BoxedAction, Name};
+use crate::actions::{ActionId, Kind, Until};
+use crate::context::keys::HeldKey;
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
 use crate::{Halt, RunContext};
@@ -60,11 +62,8 @@ impl RunContext {
 
     /// Registers a built-in's commit action, which no report lists. `hear` is told of its error.
     #[cfg(feature = "cache")]
-    pub(crate) fn on_commit_quietly(&mut self, body: super::Body, hear: fn(&mut Self, &Cause)) {
-        self.register(
-            Kind::Commit,
-            BoxedAction::new(super::Name::Quiet(hear), body),
-        );
+    pub(crate) fn on_commit_quietly(&mut self, body: Body, hear: fn(&mut Self, &Cause)) {
+        self.register(Kind::Commit, BoxedAction::new(Name::Quiet(hear), body));
     }
 
     /// Whether a transaction, a `rollback` or an action from this id on could yet take back what
@@ -72,6 +71,15 @@ impl RunContext {
     #[cfg(feature = "cache")]
     pub(crate) fn may_be_taken_back(&self, first_action: ActionId) -> bool {
         self.has_transactions() || self.is_rollback_armed() || self.next_action != first_action
+    }
+
+    /// Keeps a key taken until this point of a success, or until a failure has been undone.
+    pub(in crate::context) fn hold(&mut self, key: Arc<HeldKey>, until: Until) {
+        let action = BoxedAction::new(Name::Quiet(|_, _| {}), Body::Release(key));
+        let id = self.next_action.advance();
+        self.actions_mut()
+            .ledger
+            .register_release(id, until, action);
     }
 
     /// Registers an undo action in the place that was next at an earlier time.

@@ -3,8 +3,10 @@
 use std::future::poll_fn;
 use std::task::{Context, Poll, Waker, ready};
 
+use futures_util::FutureExt;
+
 use super::running::{Finished, Running, Waited};
-use super::{Actions, BoxedAction, Name};
+use super::{Actions, Body, BoxedAction, Name};
 use crate::RunContext;
 use crate::actions::{Due, Kind};
 use crate::context::cleanup::CleanupTimeout;
@@ -98,7 +100,11 @@ impl RunContext {
         Poll::Ready(true)
     }
 
-    fn start(&mut self, due: Due<BoxedAction>) {
+    fn start(&mut self, mut due: Due<BoxedAction>) {
+        if let Body::Release(key) = due.action.body {
+            let Some(release) = key.release() else { return };
+            due.action.body = Body::of_future(release.map(Ok));
+        }
         let (mut lent, loans) = self.lend_to(&due);
         if !due.action.is_async() {
             lent.add_values_of(&due.action);

@@ -47,8 +47,7 @@ impl CacheLookup {
             if cx.has_transactions() || leading.0.contains(&self.key) {
                 return None;
             }
-            let until = crate::now() + LONGEST_WAIT;
-            let until = cx.deadline().map_or(until, |deadline| deadline.min(until));
+            let until = cx.end_of_wait(LONGEST_WAIT);
             let leader = loop {
                 let flight = match Leader::take(&self.key) {
                     Ok(leader) => break leader,

@@ -1,6 +1,8 @@
 //! [`Transaction`].
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
+pub(super) mod close_on_drop;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod dialect;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod sqlx_transaction;
@@ -24,6 +26,12 @@ const SERIALIZABLE: u8 = Isolation::Serializable as u8;
 const ENDED: &str = "the database has rolled it back";
 const IN_DOUBT: &str =
     "a savepoint could not be opened or closed, so it is unknown which writes remain";
+
+/// An address that identifies a pool: all its clones have the same options, and no other pool has.
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+pub(super) fn source_of<DB: sqlx::Database>(pool: &sqlx::Pool<DB>) -> usize {
+    std::ptr::from_ref(pool.options()).addr()
+}
 
 /// Whether the run's writes are to stand.
 fn ends_well(flow: &Flow<Status>) -> bool {

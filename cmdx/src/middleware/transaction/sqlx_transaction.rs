@@ -14,6 +14,7 @@ use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
 
 use super::IN_DOUBT;
 use super::Transaction;
+use super::close_on_drop::CloseOnDrop;
 use super::dialect::Dialect;
 use crate::Flow;
 use crate::middleware::internals::CommitOutcome;
@@ -23,23 +24,7 @@ use crate::support::executor::{BoxFuture, poll_once};
 /// How many errors of abandoned statements to read past before the connection is given up.
 const MOST_ERRORS: usize = 16;
 
-/// A pooled connection that is closed when it is dropped, unless it has been handed back to the
-/// pool.
-struct CloseOnDrop<DB: Dialect>(Option<PoolConnection<DB>>);
-
-impl<DB: Dialect> Drop for CloseOnDrop<DB> {
-    fn drop(&mut self) {
-        self.0.take().map(PoolConnection::detach);
-    }
-}
-
 impl<DB: Dialect> CloseOnDrop<DB> {
-    fn connection(&mut self) -> &mut DB::Connection {
-        self.0
-            .as_mut()
-            .expect("it is handed back only as its holder ends")
-    }
-
     fn depth(&mut self) -> usize {
         DB::TransactionManager::get_transaction_depth(self.connection())
     }
@@ -65,15 +50,15 @@ impl<DB: Dialect> CloseOnDrop<DB> {
         }
         DB::TransactionManager::rollback(self.connection()).await?;
         DB::watch(self.connection(), None).await?;
-        self.hand_back(was_read_only).await
+        self.restore(was_read_only).await
     }
 
-    async fn hand_back(&mut self, was_read_only: bool) -> sqlx::Result<()> {
+    async fn restore(&mut self, was_read_only: bool) -> sqlx::Result<()> {
         if let Some(sql) = DB::READ_WRITE.filter(|_| was_read_only) {
             DB::execute(self.connection(), sql.into_sql_str()).await?;
         }
         if self.depth() == 0 {
-            self.0 = None;
+            self.hand_back();
         }
         Ok(())
     }
@@ -111,7 +96,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         state: Arc<TransactionState>,
     ) -> sqlx::Result<Self> {
         let mut transaction = Self {
-            connection: CloseOnDrop(Some(connection)),
+            connection: CloseOnDrop::new(connection),
             state: Arc::clone(&state),
             level: 0,
             kept: 0,
@@ -225,7 +210,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     pub(super) async fn commit(mut self: Box<Self>) -> CommitOutcome {
         match DB::TransactionManager::commit(self.connection()).await {
             Ok(()) => {
-                let _ = self.connection.hand_back(self.was_read_only).await;
+                let _ = self.connection.restore(self.was_read_only).await;
                 CommitOutcome::Committed
             }
             Err(error) if DB::is_refusal(&error) => {
@@ -288,11 +273,8 @@ impl<DB: Dialect> Connection for SqlxTransaction<DB> {
 
 impl<DB: Dialect> Drop for SqlxTransaction<DB> {
     fn drop(&mut self) {
-        let (mut connection, was_read_only) = (
-            CloseOnDrop::<DB>(self.connection.0.take()),
-            self.was_read_only,
-        );
-        if connection.0.is_some()
+        let was_read_only = self.was_read_only;
+        if let Some(mut connection) = self.connection.take()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
             runtime.spawn(async move { connection.clean(true, was_read_only).await });

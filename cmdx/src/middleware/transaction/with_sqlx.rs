@@ -72,8 +72,7 @@ async fn begin_on<'a, DB: Dialect>(
     cx: &'a mut RunContext,
     reruns: u32,
 ) -> Flow<Box<SqlxGuard<'a>>> {
-    // Every clone of a pool has the same options, and no other pool has them.
-    let source = std::ptr::from_ref(pool.options()).addr();
+    let source = super::source_of(&pool);
     let mut guard = layer.enter(cx, source, true).await?;
     if !guard.is_nested() {
         let (sql, isolation) = DB::begin(layer);

@@ -1,0 +1,89 @@
+//! A [`Lock`] across processes. The number of its advisory lock is in `docs/formats.md`.
+
+use std::time::{Duration, Instant};
+
+use sha2::{Digest, Sha256};
+use sqlx::{AssertSqlSafe, Executor, PgPool, Postgres, Row};
+
+use super::Lock;
+use crate::middleware::internals::{HeldKey, Key};
+use crate::middleware::transaction::close_on_drop::CloseOnDrop;
+use crate::middleware::transaction::source_of;
+use crate::support::clock;
+
+impl Lock {
+    /// Holds the key across all processes that use this database, for async tasks. Needs the
+    /// `postgres` feature.
+    ///
+    /// It is a transaction-level advisory lock, in a transaction of its own, so it works behind
+    /// PgBouncer and the server frees it if the process dies or loses that connection. Each held key
+    /// takes one connection of `pool`, so give the locks a pool of their own: runs that hold every
+    /// connection of a shared one could not begin their transactions.
+    pub fn postgres(mut self, pool: impl std::borrow::Borrow<PgPool>) -> Self {
+        let pool = pool.borrow().clone();
+        self.key.source = source_of(&pool);
+        self.pool = Some(pool);
+        self
+    }
+}
+
+/// Takes the advisory lock for a key that is held within the process, unless the operation already
+/// has it, and says whether it has it by `give_up`.
+///
+/// It asks again and again, since a statement that waits would hold a connection meanwhile, and
+/// would go on waiting after its run was dropped.
+pub(super) async fn take(
+    held: &HeldKey,
+    key: &Key,
+    pool: &PgPool,
+    give_up: Instant,
+) -> sqlx::Result<bool> {
+    let (mut release, mut pause) = (held.remote.lock().await, Duration::from_millis(5));
+    while release.is_none() {
+        if let Some(connection) = try_lock(number(key), pool).await? {
+            *release = Some(Box::pin(unlock(connection)));
+        } else if clock::now() < give_up {
+            clock::sleep(
+                pause
+                    .mul_f64(0.5 + fastrand::f64())
+                    .min(clock::until(give_up)),
+            )
+            .await;
+            pause = (pause * 2).min(Duration::from_millis(100));
+        } else {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+async fn try_lock(number: i64, pool: &PgPool) -> sqlx::Result<Option<CloseOnDrop<Postgres>>> {
+    let mut held = CloseOnDrop::new(pool.acquire().await?);
+    // A server that ends idle transactions would free the lock in the middle of a run.
+    let sql = format!(
+        "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = 0; \
+         SELECT pg_try_advisory_xact_lock('{number}'::bigint)"
+    );
+    let rows = held.connection().fetch_all(AssertSqlSafe(sql)).await?;
+    if rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get(0)? {
+        return Ok(Some(held));
+    }
+    unlock(held).await;
+    Ok(None)
+}
+
+async fn unlock(mut held: CloseOnDrop<Postgres>) {
+    if held.connection().execute("ROLLBACK").await.is_ok() {
+        held.hand_back();
+    }
+}
+
+fn number(key: &Key) -> i64 {
+    let digest = Sha256::digest(format!(
+        "cmdx:lock:1:{}:{}:{}",
+        key.scope.len(),
+        key.scope,
+        key.name
+    ));
+    i64::from_be_bytes(std::array::from_fn(|index| digest[index]))
+}
