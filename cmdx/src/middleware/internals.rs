@@ -10,10 +10,10 @@
 //! | A correlation id that is made on first use | | `correlate_by_chain` |
 //! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `on_commit_quietly`, `may_be_taken_back`, `is_nested` |
 //! | Hearing of unfinished actions | `Listener` | `listen`, `has_actions` |
-//! | Holding a key until the undo has ended | `Key`, `HeldKey`, `Until` | `take_key`, `end_of_wait` |
+//! | Holding a key until the undo has ended | `Key`, `HeldKey`, `Until` | `take_key`, `take_key_or_rerun`, `end_of_wait` |
 //! | An undo whose key was replayed | | `is_first_undo_try`, `leave_undo_unfinished` |
 //! | Keeping a result | `StoredValue` | `clear_value` |
-//! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun`, `prepare_rerun` |
+//! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome`, `Reruns`, `AwaitedKey` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun` |
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
 
@@ -24,6 +24,8 @@ pub(super) use crate::context::actions::{Body, CommitOutcome, Listener};
 pub(super) use crate::context::deadline::Limited;
 pub(super) use crate::context::keys::{HeldKey, Key};
 pub(super) use crate::context::observers::{Observe, Observer};
-pub(super) use crate::context::transactions::{Connection, TransactionGuard, TransactionState};
+pub(super) use crate::context::transactions::{
+    AwaitedKey, Connection, Reruns, TransactionGuard, TransactionState,
+};
 pub(super) use crate::ending::cause::{Cause, DynError};
 pub(super) use crate::run::task_data::StoredValue;

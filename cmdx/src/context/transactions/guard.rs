@@ -3,15 +3,10 @@
 use std::any::{Any, TypeId};
 use std::mem;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::{Connection, EnteredBy, OpenTransaction, SavepointDepths, TransactionState};
-use crate::actions::ActionId;
 use crate::context::actions::{CommitOutcome, commit_in_background};
-use crate::context::attempt::Attempt;
 use crate::context::deadline::Limited;
-use crate::ending::cause::Cause;
-use crate::support::clock;
 use crate::support::executor::BoxFuture;
 use crate::support::waiting::lock;
 use crate::{Flow, RunContext, TimedOut};
@@ -267,39 +262,6 @@ impl RunContext {
         open.was_used = true;
         let connection: &mut dyn Any = open.connection.as_deref_mut().ok_or(refusal)?;
         Ok(connection.downcast_mut().ok_or(NOT_OPEN)?)
-    }
-
-    /// Has this run's own transaction run again at once if the error is a conflict in it, at most
-    /// `limit` times.
-    pub(crate) fn request_rerun(&mut self, error: &Cause, limit: u32) {
-        let depth = self.depth();
-        if let Some(open) = self.transactions().in_conflict(error)
-            && open.owner == depth
-            && open.state.reruns < limit
-        {
-            open.state.set_rerun(Some(Duration::ZERO));
-        }
-    }
-
-    /// Undoes what the last run of a transaction did, and waits. It says whether another may follow.
-    pub(crate) fn prepare_rerun(
-        &mut self,
-        first_action: ActionId,
-        delay: Duration,
-    ) -> BoxFuture<'_, bool> {
-        Box::pin(async move {
-            let retries = self.retries() + 1;
-            self.discard_last_attempt(false);
-            Attempt::since(first_action).discard(self);
-            if !self.undo_discarded(true).await || self.restart(false).is_err() {
-                return false;
-            }
-            self.report.set_retries(retries);
-            if !delay.is_zero() {
-                clock::sleep(delay).await;
-            }
-            true
-        })
     }
 
     /// The transaction that a layer entered last, of any driver.

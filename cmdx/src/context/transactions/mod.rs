@@ -4,6 +4,7 @@
 
 mod guard;
 mod loan;
+mod rerun;
 mod state;
 mod writes;
 
@@ -18,6 +19,7 @@ use crate::support::executor::BoxFuture;
 use crate::support::waiting::lock;
 pub(crate) use guard::TransactionGuard;
 pub(crate) use loan::Loans;
+pub(crate) use rerun::{AwaitedKey, Reruns};
 pub(crate) use state::TransactionState;
 pub(crate) use writes::TrackedWrite;
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::Connection;
 use super::writes::{TrackedWrite, Writes};
 use crate::Flow;
+use crate::context::keys::Key;
 use crate::ending::cause::Cause;
 use crate::support::waiting::lock;
 
@@ -28,6 +29,8 @@ pub(crate) struct TransactionState {
     pub(super) has_missed_rollback: AtomicBool,
     /// The delay before the transaction runs again, if a retry policy has asked for that.
     rerun: Mutex<Option<Duration>>,
+    /// The key to wait for, and for how long, before the transaction begins again.
+    pub(super) awaited_key: Mutex<Option<(Key, Duration)>>,
     pub(super) writes: Mutex<Writes>,
     /// How many times the transaction has been run again.
     pub(crate) reruns: u32,
@@ -49,6 +52,7 @@ impl TransactionState {
             may_be_busy: AtomicBool::new(false),
             has_missed_rollback: AtomicBool::new(false),
             rerun: Mutex::new(None),
+            awaited_key: Mutex::default(),
             writes: Mutex::default(),
             reruns,
         })

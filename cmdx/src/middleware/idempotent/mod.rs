@@ -4,7 +4,7 @@ mod table;
 
 use std::time::{Duration, SystemTime};
 
-use super::internals::Cause;
+use super::internals::{Cause, Key};
 use super::saved;
 use super::setting::require_period;
 use crate::TaskData;
@@ -22,6 +22,11 @@ use table::{Database, Table, statements};
 /// even from another process, first waits for the original to end. The same key with other inputs
 /// (see [`TaskData`]) is rejected with `code: "idempotency_mismatch"`. A failure or a skip stores
 /// nothing. A result that JSON cannot bring back is raised as an error.
+///
+/// A key stays taken until the operation has committed, or its undo actions have ended. A duplicate in
+/// the same process [waits](Self::wait) for that with no connection and no lock: its outermost
+/// `Transaction` rolls back, what it has done is undone, and it begins again once the key is free. A
+/// sync step of an async run does not wait, since it would block the thread.
 ///
 /// Needs the `sqlite`, `postgres` or `rusqlite` feature.
 ///
@@ -58,6 +63,7 @@ pub struct Idempotent {
     key: Option<String>,
     scope: Option<String>,
     ttl: Duration,
+    patience: Duration,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -98,6 +104,7 @@ impl Idempotent {
             key: key.map(|key| key.to_string()),
             scope: None,
             ttl: Duration::from_secs(24 * 60 * 60),
+            patience: Duration::from_secs(5 * 60),
         }
     }
 
@@ -113,6 +120,14 @@ impl Idempotent {
     /// How long a key is remembered, on the system's clock; by default a day.
     pub fn ttl(self, ttl: Duration) -> Self {
         Self { ttl, ..self }
+    }
+
+    /// How long a duplicate waits for a run of this process that has its key; by default five
+    /// minutes. It then fails with `code: "idempotency_in_progress"`, which is a 409 over HTTP.
+    ///
+    /// It does not bound a wait in the database: for another process, or for SQLite's one writer.
+    pub fn wait(self, patience: Duration) -> Self {
+        Self { patience, ..self }
     }
 
     /// Makes the table, unless it is there. Await the result for a pool, but not for a
@@ -140,6 +155,15 @@ impl Idempotent {
             require_period(self.ttl, "time to live")?;
             let (scope, digest) = (self.scope.as_deref().unwrap_or(cx.task_name()), digest?);
             let (now, table) = (now(), Table::of(cx)?);
+            let held = Key {
+                layer: "Idempotent",
+                source: cx.innermost_transaction()?.state.source,
+                scope: scope.to_owned(),
+                name: key.clone(),
+            };
+            if !cx.take_key_or_rerun(held, self.patience) {
+                fail!("A request with this idempotency key is in progress", code: "idempotency_in_progress");
+            }
             let claim = Claim {
                 scope,
                 key,

@@ -179,8 +179,8 @@ impl Transaction {
     }
 
     #[cfg(feature = "rusqlite")]
-    fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        with_rusqlite::run(self, cx, |cx| next.run(task, cx))
+    fn call<T: Task, N: Next<T>>(&self, task: &mut T, cx: &mut RunContext, _next: N) -> Flow {
+        with_rusqlite::run(self, cx, &mut |cx| N::__enter(task, cx))
     }
 
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
@@ -191,25 +191,27 @@ impl Transaction {
         next: N,
     ) -> Flow {
         boxed(async move {
-            use crate::middleware::internals::run_rest;
+            use super::internals::{Reruns, run_rest};
+            use with_sqlx::Rerun;
 
-            let mut reruns = 0;
+            let mut reruns = Reruns::new(cx);
             loop {
-                let (first_action, mut guard) =
-                    (cx.next_action(), with_sqlx::begin(self, cx, reruns)?.await?);
+                let mut guard = with_sqlx::begin(self, cx, reruns.count)?.await?;
                 let result = run_rest!(next, task, guard.context());
-                let (flow, conflict) = guard.finish(result).await;
-                let Some(conflict) = conflict else {
-                    return flow;
+                let (flow, rerun) = guard.finish(result).await;
+                let runs_again = match rerun {
+                    Some(Rerun::TakenKey(key)) => reruns.after_taken_key(cx, key, true).await?,
+                    Some(Rerun::Conflict(error, delay)) => {
+                        match N::__rerun(task, cx, &error, delay) {
+                            Some(delay) => reruns.after_conflict(cx, delay).await,
+                            None => false,
+                        }
+                    }
+                    None => false,
                 };
-                let Some(delay) = N::__rerun(task, cx, &conflict.error, conflict.requested_delay)
-                else {
-                    return flow;
-                };
-                if !cx.prepare_rerun(first_action, delay).await {
+                if !runs_again {
                     return flow;
                 }
-                reruns += 1;
             }
         })
         .await

@@ -7,7 +7,9 @@ use rusqlite::Connection;
 
 use super::{ENDED, IN_DOUBT, SERIALIZABLE, ends_well};
 use super::{Source, Transaction};
-use crate::middleware::internals::{self, CommitOutcome, TransactionGuard, TransactionState};
+use crate::middleware::internals::{
+    self, AwaitedKey, CommitOutcome, Reruns, TransactionGuard, TransactionState,
+};
 use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
 
@@ -239,10 +241,26 @@ pub(crate) fn now<V>(future: impl Future<Output = Flow<V>>) -> Flow<V> {
     poll_once(future).unwrap_or_else(|| Err("a sync run cannot wait for this transaction".into()))
 }
 
-pub(super) fn run(
+/// Runs the layers `inside` in a transaction, and again if they had to wait for a key.
+pub(super) fn run(layer: &Transaction, cx: &mut RunContext, inside: &mut Inside<'_>) -> Flow {
+    let mut reruns = Reruns::new(cx);
+    loop {
+        let mut awaited = None;
+        let flow = run_once(layer, cx, inside, &mut awaited);
+        let Some(key) = awaited else { return flow };
+        if !now(reruns.after_taken_key(cx, key, false))? {
+            return flow;
+        }
+    }
+}
+
+type Inside<'a> = dyn FnMut(&mut RunContext) -> Flow<Status> + 'a;
+
+fn run_once(
     layer: &Transaction,
     cx: &mut RunContext,
-    inside: impl FnOnce(&mut RunContext) -> Flow<Status>,
+    inside: &mut Inside<'_>,
+    awaited: &mut Option<AwaitedKey>,
 ) -> Flow {
     let shared: SharedConnection = layer.source(cx)?;
     let source = Arc::as_ptr(&shared.0).addr();
@@ -267,6 +285,7 @@ pub(super) fn run(
             .begin(layer.is_read_only)?;
     }
     let result = inside(turn.guard.cx);
+    *awaited = turn.guard.awaited_key();
     match (ends_well(&result), turn.guard.is_nested()) {
         (true, true) => now(turn.guard.release())?,
         (false, true) => {}

@@ -12,8 +12,8 @@ use super::Transaction;
 use super::dialect::Dialect;
 use super::ends_well;
 pub(crate) use super::sqlx_transaction::SqlxTransaction;
-use crate::middleware::internals::Cause;
 use crate::middleware::internals::CommitOutcome;
+use crate::middleware::internals::{AwaitedKey, Cause};
 use crate::middleware::internals::{TransactionGuard, TransactionState};
 use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext, Status};
@@ -30,10 +30,11 @@ pub(super) struct SqlxGuard<'a> {
     outcome: Option<BoxFuture<'static, CommitOutcome>>,
 }
 
-/// An error that running the whole transaction again may cure.
-pub(super) struct Conflict {
-    pub(super) error: Cause,
-    pub(super) requested_delay: Option<Duration>,
+/// Why a transaction that has ended may run again.
+pub(super) enum Rerun {
+    /// An error that only another run can cure, with the delay that a retry policy has asked for.
+    Conflict(Cause, Option<Duration>),
+    TakenKey(AwaitedKey),
 }
 
 pub(super) fn begin<'a>(
@@ -102,7 +103,7 @@ impl<'a> SqlxGuard<'a> {
     pub(super) fn finish(
         mut self: Box<Self>,
         result: Flow<Status>,
-    ) -> BoxFuture<'a, (Flow, Option<Conflict>)> {
+    ) -> BoxFuture<'a, (Flow, Option<Rerun>)> {
         Box::pin(async move {
             let commits = ends_well(&result);
             if !commits {
@@ -118,12 +119,13 @@ impl<'a> SqlxGuard<'a> {
             }
 
             let flow = result.and((self.end)(&mut self, commits).await);
-            let conflict = self.conflict(&flow);
-            (flow, conflict)
+            let awaited = self.guard.awaited_key().map(Rerun::TakenKey);
+            let rerun = awaited.or_else(|| self.conflict(&flow));
+            (flow, rerun)
         })
     }
 
-    fn conflict(&self, flow: &Flow) -> Option<Conflict> {
+    fn conflict(&self, flow: &Flow) -> Option<Rerun> {
         let error = match flow {
             Err(halt) => halt.cause(),
             Ok(()) => self
@@ -135,10 +137,7 @@ impl<'a> SqlxGuard<'a> {
         };
         let state = self.guard.state()?;
         let error = error.filter(|error| (state.is_conflict)(error))?.clone();
-        Some(Conflict {
-            error,
-            requested_delay: state.set_rerun(None),
-        })
+        Some(Rerun::Conflict(error, state.set_rerun(None)))
     }
 
     async fn end_own<DB: Dialect>(&mut self, commits: bool) -> Flow {
