@@ -125,7 +125,7 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
             })
         });
         match (action, state) {
-            (Some(action), Rollback::Armed(id)) => cx.register_undo_at(id, action),
+            (Some(action), Rollback::Armed(id)) => cx.register_rollback_at(id, action),
             (Some(action), _) => cx.register_second_try(action),
             (None, _) => {}
         }

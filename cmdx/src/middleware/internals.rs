@@ -11,6 +11,7 @@
 //! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `on_commit_quietly`, `may_be_taken_back`, `is_nested` |
 //! | Hearing of unfinished actions | `Listener` | `listen`, `has_actions` |
 //! | Holding a key until the undo has ended | `Key`, `HeldKey`, `Until` | `take_key`, `take_key_or_rerun`, `end_of_wait` |
+//! | Freeing the key of a step that was undone | | `track_early_write`, `after_undo` |
 //! | An undo whose key was replayed | | `is_first_undo_try`, `leave_undo_unfinished` |
 //! | Keeping a result | `StoredValue` | `clear_value` |
 //! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome`, `Reruns`, `AwaitedKey` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun` |

@@ -5,6 +5,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::follow_up::FollowUp;
 use super::registry::Ticket;
 use crate::context::keys::HeldKey;
 use crate::context::values::Values;
@@ -18,6 +19,8 @@ pub struct BoxedAction {
     pub(super) body: Body,
     /// The typed values that the nested runs which passed it up had inserted, outermost last.
     pub(super) values: Vec<Arc<Values>>,
+    /// What waits for this undo action to succeed.
+    pub(super) follow_ups: Vec<Arc<FollowUp>>,
     /// How long it is waited for, if a nested run that passed it up was under a `Timeout`.
     pub(super) patience: Option<Duration>,
     /// Its entry for [`drain`](crate::drain), once it is in the background.
@@ -31,6 +34,12 @@ pub(crate) enum Name {
     Rollback(&'static str),
     /// A closure or a future, which can run only once and takes no context.
     Inline(&'static str, &'static Location<'static>),
+    /// A built-in's own undo action, which is listed only if it is unfinished.
+    #[cfg_attr(
+        not(any(feature = "sqlite", feature = "postgres", feature = "rusqlite")),
+        expect(dead_code)
+    )]
+    BuiltIn(&'static str),
     /// A built-in's own action, which is never listed. This function is told of its error instead.
     Quiet(fn(&mut RunContext, &Cause)),
 }
@@ -54,6 +63,7 @@ impl BoxedAction {
             name,
             body,
             values: Vec::new(),
+            follow_ups: Vec::new(),
             patience: None,
             ticket: None,
         }
@@ -105,7 +115,7 @@ impl Name {
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Task(task) => f.write_str(task),
+            Self::Task(name) | Self::BuiltIn(name) => f.write_str(name),
             Self::Rollback(task) => write!(f, "{task}::rollback"),
             Self::Inline(kind, place) => {
                 write!(f, "{kind} at {}:{}", place.file(), place.line())

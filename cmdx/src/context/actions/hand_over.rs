@@ -41,6 +41,7 @@ impl RunContext {
     /// Makes a nested run's actions this run's.
     pub(crate) fn adopt_actions(&mut self, ChildActions(mut cell): ChildActions) {
         let id = self.next_action.advance();
+        cell.get().after_rollback.clear();
         cell.get().ledger.pass_up(id, !self.position.is_nested);
         let Some(own) = self.actions() else {
             self.scope_mut().actions = Some(cell);

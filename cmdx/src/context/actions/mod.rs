@@ -2,6 +2,7 @@
 
 mod action;
 mod background;
+mod follow_up;
 mod hand_over;
 mod lending;
 mod register;
@@ -11,7 +12,7 @@ mod running;
 mod unfinished;
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use super::RunContext;
 use super::transactions::TrackedWrite;
@@ -37,6 +38,8 @@ struct Actions {
     commit: Option<BoxFuture<'static, register::CommitOutcome>>,
     /// The undo tasks that ran inside a transaction, and so stand or fall with it.
     provisional: Vec<(BoxedAction, Vec<TrackedWrite>)>,
+    /// What waits for a step's `rollback`, which is registered only as the step ends.
+    after_rollback: Vec<Arc<follow_up::FollowUp>>,
     unfinished: Vec<Unfinished>,
     listeners: Vec<Listener>,
     /// Where the actions go on if the run is dropped.
@@ -53,6 +56,7 @@ impl ActionsCell {
             ledger: Ledger::new(is_outermost),
             running: VecDeque::new(),
             commit: None,
+            after_rollback: Vec::new(),
             provisional: Vec::new(),
             _live: registry::Live::new(),
             unfinished: Vec::new(),

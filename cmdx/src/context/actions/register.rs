@@ -82,8 +82,9 @@ impl RunContext {
             .register_release(id, until, action);
     }
 
-    /// Registers an undo action in the place that was next at an earlier time.
-    pub(crate) fn register_undo_at(&mut self, id: ActionId, action: BoxedAction) {
+    /// Registers a step's `rollback` in the place that was next when its `work` started.
+    pub(crate) fn register_rollback_at(&mut self, id: ActionId, mut action: BoxedAction) {
+        action.follow_ups = std::mem::take(&mut self.actions_mut().after_rollback);
         self.actions_mut().ledger.register(id, Kind::Undo, action);
     }
 

@@ -178,7 +178,10 @@ impl RunContext {
     }
 
     fn note_undone(&mut self, action: BoxedAction) {
-        self.report.add_undone(action.name);
+        if !matches!(action.name, Name::BuiltIn(_)) {
+            self.report.add_undone(action.name);
+        }
+        self.follow_up(action);
     }
 
     /// Accounts for the undo tasks whose transactions have ended since they ran.

@@ -4,7 +4,9 @@ use std::any::{Any, TypeId};
 use std::mem;
 use std::sync::Arc;
 
-use super::{Connection, EnteredBy, OpenTransaction, SavepointDepths, TransactionState};
+use super::{
+    Connection, EnteredBy, OpenTransaction, SavepointDepths, TrackedWrite, TransactionState,
+};
 use crate::context::actions::{CommitOutcome, commit_in_background};
 use crate::context::deadline::Limited;
 use crate::support::executor::BoxFuture;
@@ -262,6 +264,17 @@ impl RunContext {
         open.was_used = true;
         let connection: &mut dyn Any = open.connection.as_deref_mut().ok_or(refusal)?;
         Ok(connection.downcast_mut().ok_or(NOT_OPEN)?)
+    }
+
+    /// Starts to track what has just been written in the innermost transaction, unless that
+    /// transaction's commit is the whole operation's point of no return.
+    pub(crate) fn track_early_write(&mut self) -> Option<TrackedWrite> {
+        let (depth, is_nested) = (self.depth(), self.position.is_nested);
+        let all = &self.transactions().0;
+        let open = all.iter().max_by_key(|open| open.entry.rank)?;
+        let is_decisive = all.len() == 1 && open.owner == depth && !is_nested;
+        let level = open.connection.as_ref().filter(|_| !is_decisive)?.level();
+        Some(open.state.track_write(level))
     }
 
     /// The transaction that a layer entered last, of any driver.

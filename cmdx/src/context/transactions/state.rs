@@ -1,6 +1,6 @@
 //! What everyone who holds an open transaction knows of it.
 
-use std::any::TypeId;
+use std::any::{Any, TypeId};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
@@ -18,6 +18,8 @@ pub(crate) struct TransactionState {
     pub(crate) driver: TypeId,
     /// An address that identifies the pool, and is the same for all its clones.
     pub(crate) source: usize,
+    /// The pool or shared connection, for a statement that runs after the transaction has ended.
+    pub(crate) pool: Box<dyn Any + Send + Sync>,
     /// Whether an error can only be cured by running the whole transaction again.
     pub(crate) is_conflict: fn(&Cause) -> bool,
     pub(crate) isolation: u8,
@@ -39,6 +41,7 @@ pub(crate) struct TransactionState {
 impl TransactionState {
     pub(crate) fn new<C: Connection>(
         source: usize,
+        pool: impl Any + Send + Sync,
         isolation: u8,
         is_conflict: fn(&Cause) -> bool,
         reruns: u32,
@@ -46,6 +49,7 @@ impl TransactionState {
         Arc::new(Self {
             driver: TypeId::of::<C>(),
             source,
+            pool: Box::new(pool),
             is_conflict,
             isolation,
             doom: OnceLock::new(),

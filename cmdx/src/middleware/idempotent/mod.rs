@@ -4,7 +4,7 @@ mod table;
 
 use std::time::{Duration, SystemTime};
 
-use super::internals::{Cause, Key};
+use super::internals::{ActionId, Cause, Key};
 use super::saved;
 use super::setting::require_period;
 use crate::TaskData;
@@ -27,6 +27,10 @@ use table::{Database, Table, statements};
 /// the same process [waits](Self::wait) for that with no connection and no lock: its outermost
 /// `Transaction` rolls back, what it has done is undone, and it begins again once the key is free. A
 /// sync step of an async run does not wait, since it would block the thread.
+///
+/// A step with its own `Transaction`, under a parent with none, commits by itself. If it is undone
+/// later, its key is freed, provided that its `work` ran in this operation, it registered an undo, and
+/// all its undos succeeded. Its own rows and jobs stay: removing those is its undo's business.
 ///
 /// Needs the `sqlite`, `postgres` or `rusqlite` feature.
 ///
@@ -82,6 +86,7 @@ struct Claim<'a> {
     expires_at: i64,
     /// The row is already there, with no result.
     is_written: bool,
+    first_action: ActionId,
 }
 
 #[middleware]
@@ -170,6 +175,7 @@ impl Idempotent {
                 digest,
                 expires_at: now + self.ttl.as_millis() as i64,
                 is_written: Table::needs_claim(cx)?,
+                first_action: cx.next_action(),
             };
             if claim.is_written {
                 let (texts, times) = ([scope, key, &claim.digest], [claim.expires_at, now]);
@@ -279,10 +285,10 @@ fn settle<'a, T: TaskData + StoredValue>(
         let table = Table::of(cx)?;
         if let Some(text) = text {
             let texts = [scope, key, &claim.digest, &text?];
-            return table
+            table
                 .query(cx, statements::STORE, &texts, &[claim.expires_at])
-                .await
-                .map(drop);
+                .await?;
+            return free_after_undo(&claim, cx);
         }
         let is_rolled_back =
             !matches!(result, Ok(Status::Skipped)) && cx.innermost_transaction()?.is_this_runs;
@@ -292,6 +298,20 @@ fn settle<'a, T: TaskData + StoredValue>(
         }
         result.map(drop)
     })
+}
+
+/// If the row may be committed before the whole operation is, has it deleted once the run is undone.
+/// Otherwise a repeated run would be replayed as a success although its effects were taken back.
+fn free_after_undo(claim: &Claim<'_>, cx: &mut RunContext) -> Flow {
+    if let Some(write) = cx.track_early_write() {
+        let (texts, state) = (
+            [claim.scope.to_owned(), claim.key.to_owned()],
+            cx.innermost_transaction()?.state,
+        );
+        let body = table::free_later(&*state.pool, texts, move || write.stands() == Some(true))?;
+        cx.after_undo(claim.first_action, "freeing an idempotency key", body);
+    }
+    Ok(())
 }
 
 /// Milliseconds since 1970.

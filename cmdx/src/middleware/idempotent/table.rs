@@ -1,6 +1,8 @@
 //! The table of idempotency keys, on each driver.
 
-use std::any::TypeId;
+use std::any::{Any, TypeId};
+
+use crate::middleware::internals::Body;
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::middleware::transaction::with_sqlx::SqlxTransaction;
@@ -96,6 +98,48 @@ impl Table {
         }
         Err("the open transaction has an unknown driver".into())
     }
+}
+
+/// An action that deletes the row with this scope and key from the `pool`'s table, if it `exists`.
+pub(super) fn free_later(
+    pool: &dyn Any,
+    [scope, key]: [String; 2],
+    exists: impl FnOnce() -> bool + Send + 'static,
+) -> Flow<Body> {
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    macro_rules! through_sqlx {
+        ($pool:ty) => {
+            if let Some(pool) = pool.downcast_ref::<$pool>().cloned() {
+                return Ok(Body::of_future(async move {
+                    if exists() {
+                        sqlx::query(statements::FREE)
+                            .bind(scope)
+                            .bind(key)
+                            .execute(&pool)
+                            .await?;
+                    }
+                    Ok(())
+                }));
+            }
+        };
+    }
+    #[cfg(feature = "sqlite")]
+    through_sqlx!(sqlx::SqlitePool);
+    #[cfg(feature = "postgres")]
+    through_sqlx!(sqlx::PgPool);
+    #[cfg(feature = "rusqlite")]
+    if let Some(shared) = pool
+        .downcast_ref::<crate::middleware::SharedConnection>()
+        .cloned()
+    {
+        return Ok(Body::of_closure(move || {
+            if exists() {
+                shared.with(|connection| connection.execute(statements::FREE, [scope, key]))?;
+            }
+            Ok(())
+        }));
+    }
+    Err("the open transaction has an unknown driver".into())
 }
 
 /// A pool or connection that can hold the table.

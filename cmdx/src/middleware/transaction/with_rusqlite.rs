@@ -270,8 +270,13 @@ fn run_once(
     };
     if !turn.guard.is_nested() {
         let connection = Mutex::new(turn.home.insert(shared.lock()).take().ok_or(LOST)?);
-        let state =
-            TransactionState::new::<RusqliteTransaction>(source, SERIALIZABLE, |_| false, 0);
+        let state = TransactionState::new::<RusqliteTransaction>(
+            source,
+            shared.clone(),
+            SERIALIZABLE,
+            |_| false,
+            0,
+        );
         let open = RusqliteTransaction {
             connection,
             state: Arc::clone(&state),

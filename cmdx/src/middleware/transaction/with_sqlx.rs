@@ -79,6 +79,7 @@ async fn begin_on<'a, DB: Dialect>(
         let (sql, isolation) = DB::begin(layer);
         let state = TransactionState::new::<SqlxTransaction<DB>>(
             source,
+            pool.clone(),
             isolation,
             DB::is_conflict,
             reruns,
