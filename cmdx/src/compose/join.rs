@@ -1,51 +1,20 @@
 //! Concurrent steps: what the sync and async joins share, and the async join.
 
 use std::mem;
-use std::sync::{Arc, Mutex, PoisonError};
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-
-use super::step::{StepContext, StepEnd, StepRun, before_step};
+use super::concurrent::{Branch, Branches, poll_all};
+use super::step::{StepEnd, StepRun, before_step};
 use super::tuples::Steps;
 use crate::chain::traits::Awaiting;
-use crate::context::actions::ChildActions;
 use crate::ending::report::history::KEPT;
 use crate::ending::value::Returned;
 use crate::run::task::drive_lent;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Halt, Report, RunContext, Step};
 
-/// The actions that the steps have left, each with its step's index.
-type LeftActions = Arc<Mutex<Vec<(usize, ChildActions)>>>;
-
-/// The context of one concurrent step. When it is dropped, the step's actions go to the join.
-pub struct Branch {
-    index: usize,
-    cx: RunContext,
-    children: LeftActions,
-}
-
-impl StepContext for Branch {
-    fn context(&mut self) -> &mut RunContext {
-        &mut self.cx
-    }
-}
-
-impl Drop for Branch {
-    fn drop(&mut self) {
-        if let Some(actions) = self.cx.leave_branch() {
-            let mut all = self.children.lock().unwrap_or_else(PoisonError::into_inner);
-            all.push((self.index, actions));
-        }
-    }
-}
-
-/// One join. It must outlive its branches, because its drop gives their actions and reports to the
-/// parent.
+/// One join. It must outlive its steps, because its drop gives their reports to the parent.
 pub(super) struct Join<'a, V> {
-    parent: &'a mut RunContext,
-    children: LeftActions,
+    branches: Branches<'a>,
     /// The steps' reports with their indexes, as far as the parent's report has room for them.
     reports: Vec<(usize, Report)>,
     values: Vec<Option<V>>,
@@ -55,31 +24,24 @@ pub(super) struct Join<'a, V> {
 impl<'a, V> Join<'a, V> {
     pub(super) fn new(parent: &'a mut RunContext) -> Self {
         Self {
-            parent,
-            children: LeftActions::default(),
+            branches: Branches::new(parent),
             reports: Vec::new(),
             values: Vec::new(),
             first_failure: None,
         }
     }
 
-    pub(super) fn has_failed(&self) -> bool {
-        self.first_failure.is_some()
-    }
-
-    /// Makes the context of the next step, and gives the step's index with what `start` returns.
-    pub(super) fn prepare<R>(
+    /// Starts the next of the `steps` and gives its index, unless a step has failed.
+    pub(super) fn start<S, R>(
         &mut self,
-        start: impl FnOnce(Branch) -> Flow<R>,
+        steps: &mut impl Iterator<Item = S>,
+        start: fn(S, Branch) -> Flow<R>,
     ) -> Option<(usize, R)> {
-        let (index, children) = (self.values.len(), Arc::clone(&self.children));
+        let step = self.first_failure.is_none().then(|| steps.next())??;
+        let branch = self.branches.next();
+        let index = branch.index;
         self.values.push(None);
-        let branch = Branch {
-            index,
-            cx: self.parent.branch(),
-            children,
-        };
-        start(branch)
+        start(step, branch)
             .map(|started| (index, started))
             .map_err(|halt| self.fail(index, halt))
             .ok()
@@ -96,7 +58,7 @@ impl<'a, V> Join<'a, V> {
     }
 
     fn fail(&mut self, index: usize, halt: Halt) {
-        self.parent.notice_fatal(&halt);
+        self.branches.parent.notice_fatal(&halt);
         if self
             .first_failure
             .as_ref()
@@ -116,15 +78,9 @@ impl<'a, V> Join<'a, V> {
 
 impl<V> Drop for Join<'_, V> {
     fn drop(&mut self) {
-        let mut children =
-            mem::take(&mut *self.children.lock().unwrap_or_else(PoisonError::into_inner));
-        children.sort_unstable_by_key(|(index, _)| *index);
-        children
-            .into_iter()
-            .for_each(|(_, actions)| self.parent.adopt_actions(actions));
         self.reports.sort_unstable_by_key(|(index, _)| *index);
         for (_, report) in self.reports.drain(..) {
-            self.parent.add_step(report);
+            self.branches.parent.add_step(report);
         }
     }
 }
@@ -141,7 +97,7 @@ pub(super) fn start_async<'a, T: AsyncTask + Step<V> + 'a, V: 'a>(
     task: T,
     branch: Branch,
 ) -> Flow<BoxFuture<'a, StepEnd>> {
-    before_step::<T>(&branch.cx)?;
+    before_step::<T>(&branch.cx, branch.cx.depth())?;
     let mut step = StepRun::new(task, branch);
     Ok(Box::pin(async move {
         let (task, cx) = step.parts();
@@ -150,11 +106,7 @@ pub(super) fn start_async<'a, T: AsyncTask + Step<V> + 'a, V: 'a>(
     }))
 }
 
-pub(super) fn before_branch<T: crate::Task>(branch: &Branch) -> Flow {
-    before_step::<T>(&branch.cx)
-}
-
-async fn run_all<'a, S, V>(
+async fn join<'a, S, V>(
     cx: &mut RunContext,
     steps: impl Iterator<Item = S>,
     limit: usize,
@@ -166,20 +118,11 @@ async fn run_all<'a, S, V>(
     let _cancel_guard = cx.take_turn().await;
     let values = {
         let mut join = Join::new(cx);
-        let mut running = FuturesUnordered::new();
-        loop {
-            while running.len() < limit && !join.has_failed() {
-                let prepared = steps
-                    .next()
-                    .and_then(|step| join.prepare(|branch| start(step, branch)));
-                let Some((index, step)) = prepared else { break };
-                running.push(async move { (index, step.await) });
-            }
-            let Some((index, end)) = running.next().await else {
-                break;
-            };
-            join.record(index, end, unwrap);
-        }
+        let start = |join: &mut Join<'_, V>| join.start(&mut steps, start);
+        poll_all(&mut join, limit, start, |join, index, end| {
+            join.record(index, end, unwrap)
+        })
+        .await;
         join.finish()
     };
     if cx.has_actions() {
@@ -232,7 +175,7 @@ impl RunContext {
     ) -> BoxFuture<'a, Flow<V>> {
         let (starts, gather) = steps.__split();
         Box::pin(async move {
-            let all = run_all(
+            let all = join(
                 self,
                 starts.into_iter(),
                 usize::MAX,
@@ -254,7 +197,7 @@ impl RunContext {
         tasks: impl IntoIterator<Item = T, IntoIter: Send + 'a>,
         limit: usize,
     ) -> BoxFuture<'a, Flow<Vec<V>>> {
-        Box::pin(run_all(
+        Box::pin(join(
             self,
             tasks.into_iter(),
             limit,

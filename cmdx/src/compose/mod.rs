@@ -1,6 +1,8 @@
 //! Building one operation from several tasks.
 
 pub(crate) mod action;
+mod batch;
+mod concurrent;
 mod join;
 pub(crate) mod nested;
 mod rollback;

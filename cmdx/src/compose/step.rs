@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use super::concurrent::Branch;
 use super::rollback::{Outlives, PastRun};
 use crate::context::actions::{BoxedAction, Name};
 use crate::context::child_run::ChildRun;
@@ -77,6 +78,12 @@ impl StepContext for ChildRun<'_> {
     #[inline]
     fn end(&mut self) {
         ChildRun::end(self);
+    }
+}
+
+impl StepContext for Branch {
+    fn context(&mut self) -> &mut RunContext {
+        &mut self.cx
     }
 }
 
@@ -207,8 +214,9 @@ fn end_of_error(error: Error, cx: &RunContext) -> StepEnd {
     }
 }
 
+/// Refuses a step that would run at this depth, if that is too deep or a test fails it.
 #[inline]
-pub(super) fn before_step<T: Task>(cx: &RunContext) -> Flow {
+pub(super) fn before_step<T: Task>(cx: &RunContext, _depth: u16) -> Flow {
     cx.pass_point(format_args!(
         "before the step {}",
         T::DECLARATION.identity.name
@@ -256,7 +264,7 @@ impl RunContext {
     /// The step's failure, passed on as by [`throw!`](crate::throw); the error that it raised; or
     /// [`NoValue`](crate::ErrorKind::NoValue), if a halt ended it without its value.
     pub fn step<T: SyncTask + Step<V>, V>(&mut self, task: T) -> Flow<V> {
-        before_step::<T>(self)?;
+        before_step::<T>(self, self.depth() + 1)?;
         self.take_turn_blocking();
         let end = StepRun::new(task, ChildRun::new(self)).run();
         let value = self.record_step(end);
@@ -276,7 +284,7 @@ impl RunContext {
         task: T,
     ) -> BoxFuture<'a, Flow<V>> {
         Box::pin(async move {
-            before_step::<T>(self)?;
+            before_step::<T>(self, self.depth() + 1)?;
             let end = {
                 let _cancel_guard = self.take_turn().await;
                 let mut step = StepRun::new(task, ChildRun::new(self));

@@ -1,91 +1,35 @@
 //! Concurrent sync steps, on scoped threads.
 
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::{Mutex, PoisonError, mpsc};
-use std::thread;
-
-use super::join::{Branch, Join, before_branch, require_limit};
-use super::step::{StepEnd, StepRun};
+use super::concurrent::{Branch, Prepared, call_all};
+use super::join::{Join, require_limit};
+use super::step::{StepEnd, StepRun, before_step};
 use super::tuples::Steps;
 use crate::chain::traits::Blocking;
 use crate::ending::value::Returned;
-use crate::support::ambient::Correlator;
-use crate::support::executor::Runtime;
 use crate::{Flow, RunContext, Step, SyncTask};
-
-/// A step with its context, which any thread can run.
-pub(super) type Prepared<'a> = Box<dyn FnOnce() -> StepEnd + Send + 'a>;
 
 pub(super) fn start_sync<'a, T: SyncTask + Step<V> + Send + 'a, V: 'a>(
     task: T,
     branch: Branch,
-) -> Flow<Prepared<'a>> {
-    before_branch::<T>(&branch)?;
+) -> Flow<Prepared<'a, StepEnd>> {
+    before_step::<T>(&branch.cx, branch.cx.depth())?;
     Ok(Box::new(move || StepRun::new(task, branch).run()))
 }
 
-/// Gives a function that runs code on any thread with the calling thread's runtime, correlation id
-/// and span.
-fn surroundings() -> impl Fn(&dyn Fn()) + Sync {
-    let (runtime, id) = (Runtime::current(), Correlator::current());
-    #[cfg(feature = "tracing")]
-    let (span, subscriber) = (
-        tracing::Span::current(),
-        tracing::dispatcher::get_default(Clone::clone),
-    );
-    move |run| {
-        #[cfg(feature = "tracing")]
-        let _guards = (tracing::dispatcher::set_default(&subscriber), span.enter());
-        runtime.enter(|| Correlator::scope_if(id.clone(), run));
-    }
-}
-
-fn run_all<'a, S, V>(
+fn join<'a, S, V>(
     cx: &mut RunContext,
     steps: impl Iterator<Item = S>,
     limit: usize,
-    start: fn(S, Branch) -> Flow<Prepared<'a>>,
+    start: fn(S, Branch) -> Flow<Prepared<'a, StepEnd>>,
     unwrap: fn(Returned) -> Flow<V>,
 ) -> Flow<Vec<V>> {
     require_limit(limit)?;
     cx.take_turn_blocking();
-    let (mut steps, mut join, mut panic) = (steps.fuse(), Join::new(cx), None);
-    let (to_do, queue) = mpsc::channel::<(usize, Prepared<'a>)>();
-    let ((done, ends), queue, within) = (mpsc::channel(), Mutex::new(queue), surroundings());
-    let work = || {
-        let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).recv();
-        while let Ok((index, step)) = next() {
-            let _ = done.send((index, catch_unwind(AssertUnwindSafe(step))));
-        }
-    };
-    thread::scope(|scope| {
-        // The sender moves into this closure, so that the threads also end if the iterator panics.
-        let to_do = to_do;
-        let (mut running, mut threads) = (0, 0);
-        loop {
-            while running < limit && !join.has_failed() && panic.is_none() {
-                let prepared = steps
-                    .next()
-                    .and_then(|step| join.prepare(|branch| start(step, branch)));
-                let Some(prepared) = prepared else { break };
-                let _ = to_do.send(prepared);
-                running += 1;
-                if running > threads {
-                    threads += 1;
-                    scope.spawn(|| within(&work));
-                }
-            }
-            match (running > 0).then(|| ends.recv()) {
-                Some(Ok((index, Ok(end)))) => join.record(index, end, unwrap),
-                Some(Ok((_, Err(payload)))) => panic = panic.take().or(Some(payload)),
-                _ => break,
-            }
-            running -= 1;
-        }
+    let (mut steps, mut join) = (steps.fuse(), Join::new(cx));
+    let start = |join: &mut Join<'_, V>| join.start(&mut steps, start);
+    call_all(&mut join, limit, start, |join, index, end| {
+        join.record(index, end, unwrap)
     });
-    if let Some(payload) = panic {
-        resume_unwind(payload);
-    }
     let values = join.finish();
     cx.run_actions_blocking();
     values
@@ -114,7 +58,7 @@ impl RunContext {
     /// The first failure in declared order, once all have ended.
     pub fn join<'a, V>(&mut self, steps: impl Steps<'a, V, Blocking>) -> Flow<V> {
         let (starts, gather) = steps.__split();
-        gather(run_all(
+        gather(join(
             self,
             starts.into_iter(),
             usize::MAX,
@@ -133,7 +77,7 @@ impl RunContext {
         tasks: impl IntoIterator<Item = T>,
         limit: usize,
     ) -> Flow<Vec<V>> {
-        run_all(
+        join(
             self,
             tasks.into_iter(),
             limit,

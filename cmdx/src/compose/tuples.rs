@@ -1,8 +1,9 @@
 //! Tuples of steps.
 
-use super::join::{Branch, start_async};
+use super::concurrent::{Branch, Prepared};
+use super::join::start_async;
 use super::step::StepEnd;
-use super::threads::{Prepared, start_sync};
+use super::threads::start_sync;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::ending::value::Returned;
 use crate::support::executor::BoxFuture;
@@ -18,7 +19,7 @@ impl<'a> Starts<'a> for Awaiting {
 }
 
 impl<'a> Starts<'a> for Blocking {
-    type Started = Prepared<'a>;
+    type Started = Prepared<'a, StepEnd>;
 }
 
 type Start<'a, Asyncness> =
