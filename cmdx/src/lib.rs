@@ -45,6 +45,7 @@ pub use compose::action::Action;
 pub use compose::step::Step;
 pub use context::RunContext;
 pub use context::actions::drain;
+pub use context::child_run::MAX_DEPTH;
 pub use context::deadline::TimedOut;
 pub use context::values::MissingValue;
 pub use ending::error::{Error, ErrorKind};

@@ -100,6 +100,7 @@ impl RunContext {
 fn start_async<'a, T: AsyncTask + 'a>(mut task: T, mut branch: Branch) -> BoxFuture<'a, Ended<T>> {
     Box::pin(async move {
         let cx = &mut branch.cx;
+        cx.check_depth(cx.depth(), T::DECLARATION)?;
         drive_lent(&mut task, cx).await?;
         Ok(cx.take_outcome(task))
     })
@@ -111,6 +112,7 @@ fn start_sync<'a, T: SyncTask + Send + 'a>(
 ) -> Prepared<'a, Ended<T>> {
     Box::new(move || {
         let cx = &mut branch.cx;
+        cx.check_depth(cx.depth(), T::DECLARATION)?;
         task.__drive(cx)?;
         Ok(cx.take_outcome(task))
     })

@@ -58,6 +58,7 @@ pub(super) fn run_nested<T: SyncTask, Holder: BorrowMut<T>>(
     parent: &mut RunContext,
     mut task: Holder,
 ) -> Result<Outcome<Holder>, Error> {
+    parent.check_depth(parent.depth() + 1, T::DECLARATION)?;
     parent.take_turn_blocking();
     let mut run = ChildRun::new(parent);
     let result = task.borrow_mut().__drive(&mut run.child);
@@ -69,6 +70,7 @@ pub(super) async fn run_nested_async<T: AsyncTask, Holder: BorrowMut<T> + Send>(
     parent: &mut RunContext,
     mut task: Holder,
 ) -> Result<Outcome<Holder>, Error> {
+    parent.check_depth(parent.depth() + 1, T::DECLARATION)?;
     let _cancel_guard = parent.take_turn().await;
     let mut run = ChildRun::new(parent);
     let result = drive_lent(task.borrow_mut(), &mut run.child).await;

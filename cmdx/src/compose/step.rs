@@ -216,7 +216,8 @@ fn end_of_error(error: Error, cx: &RunContext) -> StepEnd {
 
 /// Refuses a step that would run at this depth, if that is too deep or a test fails it.
 #[inline]
-pub(super) fn before_step<T: Task>(cx: &RunContext, _depth: u16) -> Flow {
+pub(super) fn before_step<T: Task>(cx: &RunContext, depth: u16) -> Flow {
+    cx.check_depth(depth, T::DECLARATION)?;
     cx.pass_point(format_args!(
         "before the step {}",
         T::DECLARATION.identity.name

@@ -9,9 +9,31 @@ use super::progress::CancelGuard;
 use super::transactions::SavepointDepths;
 use super::values::Values;
 use super::{Position, RunContext, keys};
+use crate::stack::declaration::Declaration;
 use crate::{Error, Outcome};
 
+/// How deep runs may be nested. A run any deeper is refused with [`ErrorKind::TooDeep`], since a task
+/// that runs itself without end would otherwise overflow the stack, and lose every undo action.
+///
+/// Use a loop, a batch or a job for work that is deeper than this.
+///
+/// [`ErrorKind::TooDeep`]: crate::ErrorKind::TooDeep
+pub const MAX_DEPTH: usize = 256;
+
+/// How much deeper an undo may go, so that the deepest run can still be undone.
+const UNDO_DEPTH: usize = 16;
+
 impl RunContext {
+    /// Refuses to run the task at this depth, if that is over the limit.
+    #[inline]
+    pub(crate) fn check_depth(&self, depth: u16, task: &Declaration) -> Result<(), Error> {
+        let limit = MAX_DEPTH + if self.is_undoing() { UNDO_DEPTH } else { 0 };
+        match usize::from(depth) <= limit {
+            true => Ok(()),
+            false => Err(Error::too_deep(task.identity.name, MAX_DEPTH)),
+        }
+    }
+
     /// A new context in this one's chain, with its limits but none of its values.
     #[inline(always)]
     fn child(&mut self) -> Self {

@@ -57,6 +57,8 @@ pub enum ErrorKind {
     /// # Ok::<(), cmdx::Error>(())
     /// ```
     NoValue,
+    /// The run would have been nested deeper than [`MAX_DEPTH`](crate::MAX_DEPTH), and did not start.
+    TooDeep,
 }
 
 /// A run that broke, as opposed to one that failed. The message names the task and the layer.
@@ -204,48 +206,55 @@ impl Error {
             }
             ErrorKind::Swallowed => "swallowed an error that it must return or answer with a halt",
             ErrorKind::Deprecated => "forbids running this deprecated task",
-            ErrorKind::Raised | ErrorKind::Failed | ErrorKind::NoValue => "raised",
+            ErrorKind::Raised | ErrorKind::Failed | ErrorKind::NoValue | ErrorKind::TooDeep => {
+                "raised"
+            }
         };
         let message = match &source {
             Some(source) => format!("{task}: {layer} {what}: {}", &**source),
             None => format!("{task}: {layer} {what}"),
         };
+        let mut error = Self::new(kind, task, message, source);
+        error.0.layer = (kind != ErrorKind::Deprecated).then_some(change.subject.name);
+        error.0.is_from_callback = change.kind.is_plain_callback();
+        error
+    }
+
+    fn new(kind: ErrorKind, task: &str, message: String, source: Option<Cause>) -> Self {
         Self(Box::new(Inner {
             kind,
             task: task.to_owned(),
-            layer: (kind != ErrorKind::Deprecated).then_some(change.subject.name),
+            layer: None,
             message: message.into(),
             seen_by: Arc::default(),
-            is_from_callback: change.kind.is_plain_callback(),
+            is_from_callback: false,
             source,
             report: None,
         }))
     }
 
     pub(crate) fn failed(report: Report) -> Self {
-        Self(Box::new(Inner {
-            kind: ErrorKind::Failed,
-            task: report.task_name().to_owned(),
-            layer: None,
-            message: report.to_string().into(),
-            seen_by: Arc::default(),
-            is_from_callback: false,
-            source: report.shared_error().cloned(),
-            report: Some(report),
-        }))
+        let source = report.shared_error().cloned();
+        Self::new(
+            ErrorKind::Failed,
+            report.task_name(),
+            report.to_string(),
+            source,
+        )
+        .with_report(Some(report))
     }
 
     pub(crate) fn no_value(report: Report, why: &str) -> Self {
-        Self(Box::new(Inner {
-            kind: ErrorKind::NoValue,
-            task: report.task_name().to_owned(),
-            layer: None,
-            message: format!("{report}; {why}").into(),
-            seen_by: Arc::default(),
-            is_from_callback: false,
-            source: None,
-            report: Some(report),
-        }))
+        let message = format!("{report}; {why}");
+        Self::new(ErrorKind::NoValue, report.task_name(), message, None).with_report(Some(report))
+    }
+
+    #[cold]
+    pub(crate) fn too_deep(task: &str, limit: usize) -> Self {
+        let message = format!(
+            "{task}: runs are nested more than {limit} deep; does a task run itself without end?"
+        );
+        Self::new(ErrorKind::TooDeep, task, message, None)
     }
 
     pub(crate) fn with_report(mut self, report: Option<Report>) -> Self {
