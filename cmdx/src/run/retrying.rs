@@ -69,7 +69,10 @@ impl WorkAttempt {
         if cx.has_transactions() && fault.is_some_and(is_timeout) {
             cx.transactions().note_busy();
         }
-        let decision = Self::judge::<T, P>(task, cx, flow, timed_out, last_delay);
+        let decision = match cx.pass_attempt_point() {
+            Ok(()) => Self::judge::<T, P>(task, cx, flow, timed_out, last_delay),
+            Err(injected) => Decision::Again(Duration::ZERO, injected),
+        };
         match &decision {
             Decision::Stop(flow) => self
                 .attempt

@@ -106,6 +106,11 @@ impl RunContext {
             due.action.body = Body::of_future(release.map(Ok));
         }
         let (mut lent, loans) = self.lend_to(&due);
+        if due.kind == Kind::Undo
+            && let result @ Err(_) = self.pass_undo_point(&due.action.name)
+        {
+            return self.account_for(Finished { due, lent, result });
+        }
         if !due.action.is_async() {
             lent.add_values_of(&due.action);
             let finished = self
