@@ -15,10 +15,11 @@ use crate::{Error, Outcome};
 /// How deep runs may be nested. A run any deeper is refused with [`ErrorKind::TooDeep`], since a task
 /// that runs itself without end would otherwise overflow the stack, and lose every undo action.
 ///
-/// Use a loop, a batch or a job for work that is deeper than this.
+/// In a debug build, this many async runs with a timeout and a retry each just fit a thread's default
+/// stack of 2 MiB. Use a loop, a batch or a job for work that is deeper.
 ///
 /// [`ErrorKind::TooDeep`]: crate::ErrorKind::TooDeep
-pub const MAX_DEPTH: usize = 256;
+pub const MAX_DEPTH: usize = 128;
 
 /// How much deeper an undo may go, so that the deepest run can still be undone.
 const UNDO_DEPTH: usize = 16;
