@@ -118,7 +118,15 @@ fn exported(library: &File) -> BTreeMap<String, String> {
     // The prelude has the task traits and what lies under them, and the halting macros name
     // `__private` only in the code that they expand to.
     names.insert("prelude".into(), "run".into());
-    for name in ["__private", "__halt", "success", "skip", "fail", "reject", "throw"] {
+    for name in [
+        "__private",
+        "__halt",
+        "success",
+        "skip",
+        "fail",
+        "reject",
+        "throw",
+    ] {
         names.insert(name.into(), "ending".into());
     }
     names

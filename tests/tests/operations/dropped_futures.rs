@@ -216,14 +216,23 @@ fn blocking_on_them_freezes_no_runtime_even_with_every_worker_busy() {
     let (log, (done, ends)) = (Log::default(), std::sync::mpsc::channel());
     for _ in 0..8 {
         let (cx, done) = (context(&log), done.clone());
-        runtime.spawn(async move { done.send(Blocking.execute_in(cx).unwrap().unfinished().len()) });
+        runtime
+            .spawn(async move { done.send(Blocking.execute_in(cx).unwrap().unfinished().len()) });
     }
-    let ends: Vec<_> = (0..8).map_while(|_| ends.recv_timeout(Duration::from_secs(20)).ok()).collect();
+    let ends: Vec<_> = (0..8)
+        .map_while(|_| ends.recv_timeout(Duration::from_secs(20)).ok())
+        .collect();
     if ends != [0; 8] {
         runtime.shutdown_background();
         panic!("{ends:?}");
     }
-    let local = async { Blocking.execute_in(context(&log)).unwrap().unfinished().len() };
+    let local = async {
+        Blocking
+            .execute_in(context(&log))
+            .unwrap()
+            .unfinished()
+            .len()
+    };
     assert_eq!(tokio::task::LocalSet::new().block_on(&runtime, local), 0);
     assert_eq!(log.marks().len(), 9 * 3);
 }

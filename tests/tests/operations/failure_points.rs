@@ -69,9 +69,19 @@ fn recovery_points_also_fail_each_attempt_and_each_undo() {
     let mut rounds = Vec::new();
     for point in cmdx::testing::recovery_points() {
         let outcome = pollster::block_on(Charge.execute_in(point.arm(RunContext::new()))).unwrap();
-        assert_eq!(outcome.unfinished().len(), usize::from(point.failed_undo().is_some()));
-        assert_eq!(point.was_attempt(), point.to_string().contains("in attempt"));
-        rounds.push(format!("{} after {} {point}", outcome.status(), outcome.retries()));
+        assert_eq!(
+            outcome.unfinished().len(),
+            usize::from(point.failed_undo().is_some())
+        );
+        assert_eq!(
+            point.was_attempt(),
+            point.to_string().contains("in attempt")
+        );
+        rounds.push(format!(
+            "{} after {} {point}",
+            outcome.status(),
+            outcome.retries()
+        ));
     }
     let expected = [
         "success after 1 with a failure in attempt 1 of Charge (point 1)",

@@ -4,9 +4,11 @@
 #![allow(clippy::duplicate_mod)]
 
 mod attempts;
+mod batches;
 mod deadlines;
 mod dropped_futures;
 mod failure_points;
+mod hung_actions;
 mod joins;
 mod model;
 mod time_limits;
@@ -67,6 +69,7 @@ macro_rules! task_macros {
 mod in_sync {
     task_macros!(;; std::convert::identity, run, step);
     mod halves;
+    mod nesting_limit;
     mod rules;
 }
 
@@ -74,5 +77,6 @@ mod in_sync {
 mod in_async {
     task_macros!(async; await; pollster::block_on, run_async, step_async);
     mod halves;
+    mod nesting_limit;
     mod rules;
 }

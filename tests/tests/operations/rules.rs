@@ -396,7 +396,10 @@ fn an_async_closure_and_a_closure_that_gives_a_future_are_actions() {
     );
     let (outcome, marks) = run!(Parent);
     assert_eq!(marks, "called async closure");
-    assert_eq!(outcome.unwrap().unfinished()[0].error().to_string(), "stuck");
+    assert_eq!(
+        outcome.unwrap().unfinished()[0].error().to_string(),
+        "stuck"
+    );
 }
 
 #[test]
@@ -422,7 +425,11 @@ fn each_attempt_has_one_key_which_its_rollback_shares() {
     let (mut keys, mut pattern) = (Vec::new(), String::new());
     for key in marks.split(' ').filter(|mark| !mark.contains("between")) {
         keys.extend((!keys.contains(&key)).then_some(key));
-        pattern += &keys.iter().position(|known| *known == key).unwrap().to_string();
+        pattern += &keys
+            .iter()
+            .position(|known| *known == key)
+            .unwrap()
+            .to_string();
     }
     assert_eq!(pattern, "00112233435566778898");
 }
