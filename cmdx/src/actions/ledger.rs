@@ -343,6 +343,11 @@ impl<A> Ledger<A> {
         self.has_failed_undo = true;
     }
 
+    /// Whether an undo action has failed, or was left unfinished.
+    pub(crate) fn has_failed_undo(&self) -> bool {
+        self.has_failed_undo
+    }
+
     /// Whether something is still not undone, so that another attempt could do it twice.
     pub(crate) fn is_undo_outstanding(&self) -> bool {
         self.has_failed_undo || self.overdue > 0

@@ -80,7 +80,7 @@ fn attempt<T, N: Next<T>>(task: &mut T, cx: &mut RunContext, once: bool) -> Flow
     if cx.has_attempt() {
         cx.count_undo_try();
         cx.discard_last_attempt(false);
-        if !cx.undo_discarded_blocking() {
+        if !cx.undo_before_attempt_blocking() {
             return cx.refuse_attempt();
         }
     }
@@ -188,7 +188,7 @@ pub(crate) use run_within;
 async fn undo_last_attempt(cx: &mut RunContext) -> bool {
     cx.count_undo_try();
     cx.discard_last_attempt(false);
-    cx.undo_discarded(true).await
+    cx.undo_before_attempt(true).await
 }
 
 /// Runs the rest of an async chain as an attempt, in place of any earlier one.

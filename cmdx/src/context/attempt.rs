@@ -193,8 +193,13 @@ impl RunContext {
         !self.is_undo_outstanding()
     }
 
-    /// [`undo_discarded`](Self::undo_discarded), for a sync run.
-    pub(crate) fn undo_discarded_blocking(&mut self) -> bool {
-        poll_once(self.undo_discarded(false)) == Some(true)
+    /// [`undo_discarded`](Self::undo_discarded), unless it is already certain that no attempt follows.
+    pub(crate) async fn undo_before_attempt(&mut self, may_await: bool) -> bool {
+        !self.defer_after_failed_undo() && self.undo_discarded(may_await).await
+    }
+
+    /// [`undo_before_attempt`](Self::undo_before_attempt), for a sync run.
+    pub(crate) fn undo_before_attempt_blocking(&mut self) -> bool {
+        poll_once(self.undo_before_attempt(false)) == Some(true)
     }
 }

@@ -228,7 +228,7 @@ impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for W
         work!(task, cx, may_await: false,
             open: |attempt| poll_once(attempt.open_savepoints(cx)).unwrap_or(Ok(())),
             work: |_| task.__work(cx),
-            undo: cx.undo_discarded_blocking(),
+            undo: cx.undo_before_attempt_blocking(),
             sleep: |delay| std::thread::sleep(delay),
             rollback: Ok(task.__rollback(cx))
         )
@@ -287,7 +287,7 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
                 let ended = cx.cancel_work(has_own_limit).on_work(task.__work(cx)).await;
                 ended.flow(cx)
             },
-            undo: cx.undo_discarded(true).await,
+            undo: cx.undo_before_attempt(true).await,
             sleep: |delay| clock::sleep(delay).await,
             rollback: {
                 let result = cx.cleanup_timeout().on(task.__rollback(cx)).await;

@@ -44,6 +44,17 @@ impl RunContext {
         }
     }
 
+    /// Has the overdue undo actions wait for the end of the open transaction if an earlier undo has
+    /// failed, and says whether they do. No attempt follows such a failure, so nothing is gained by
+    /// running them inside a transaction that may yet be rolled back.
+    pub(in crate::context) fn defer_after_failed_undo(&mut self) -> bool {
+        self.decide_provisional();
+        let is_in_transaction = self.has_transactions();
+        let ledger = self.actions().map(|actions| &mut actions.ledger);
+        let ledger = ledger.filter(|ledger| is_in_transaction && ledger.has_failed_undo());
+        ledger.map(|ledger| ledger.defer_overdue()).is_some()
+    }
+
     /// Whether something is still not undone, so that another attempt could do it twice.
     pub(in crate::context) fn is_undo_outstanding(&mut self) -> bool {
         self.actions().is_some_and(|actions| {
