@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cmdx::middleware::SharedConnection;
+use cmdx::middleware::{Idempotent, SharedConnection};
 use cmdx::prelude::*;
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
@@ -100,6 +100,17 @@ impl Database {
         }
     }
 
+    /// A database that also has the table of idempotency keys.
+    pub async fn with_keys(driver: Driver, connections: u32) -> Self {
+        let database = Self::with_connections(driver, connections).await;
+        match &database.pool {
+            Pool::Sqlite(pool) => Idempotent::setup(pool).await.unwrap(),
+            Pool::Postgres(pool) => Idempotent::setup(pool).await.unwrap(),
+            Pool::Rusqlite(connection) => Idempotent::setup(connection).unwrap(),
+        }
+        database
+    }
+
     pub fn context(&self) -> RunContext {
         let cx = RunContext::new().with(self.pool.clone());
         match self.pool.clone() {
@@ -149,6 +160,18 @@ impl Database {
 }
 
 impl Pool {
+    /// Runs a statement outside any run.
+    pub async fn execute(&self, sql: impl Into<String>) {
+        let sql = sql.into();
+        match self {
+            Self::Sqlite(pool) => _ = pool.execute(AssertSqlSafe(sql)).await.unwrap(),
+            Self::Postgres(pool) => _ = pool.execute(AssertSqlSafe(sql)).await.unwrap(),
+            Self::Rusqlite(shared) => {
+                shared.with(|connection| connection.execute_batch(&sql).unwrap())
+            }
+        }
+    }
+
     pub fn transaction(&self) -> cmdx::middleware::Transaction {
         match self.clone() {
             Self::Sqlite(pool) => cmdx::middleware::Transaction::new(pool),
@@ -252,4 +275,24 @@ macro_rules! task_macros {
     };
 }
 
-pub(crate) use {on_each_driver, task_macros};
+/// Makes a test on SQLite and one on Postgres from each `async fn(Driver)` that is named.
+macro_rules! on_sqlx {
+    ($($name:ident),+ $(,)?) => {
+        mod sqlite {
+            $(#[tokio::test]
+            async fn $name() {
+                super::$name($crate::databases::Driver::Sqlite).await;
+            })+
+        }
+
+        mod postgres {
+            $(#[tokio::test]
+            #[ignore = "needs Postgres at CMDX_POSTGRES_URL"]
+            async fn $name() {
+                super::$name($crate::databases::Driver::Postgres).await;
+            })+
+        }
+    };
+}
+
+pub(crate) use {on_each_driver, on_sqlx, task_macros};

@@ -18,6 +18,7 @@ mod http_problems;
 mod idempotent;
 mod in_redis;
 mod job_retries;
+mod lock;
 mod queue;
 mod random_faults;
 mod rate_limit;
@@ -29,6 +30,10 @@ mod sync_transaction;
 mod timeout;
 mod trace_and_metrics;
 mod transaction;
+mod undo_and_keys;
+mod undo_and_layers;
+mod undo_and_transactions;
+mod undo_model;
 
 use std::process::Child;
 
