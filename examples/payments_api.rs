@@ -1,6 +1,7 @@
 //! The payments tasks behind axum.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::Context;
 use axum::extract::{State, rejection::JsonRejection};
@@ -90,7 +91,12 @@ async fn main() -> anyhow::Result<()> {
     println!("listening on {url}");
     println!(r#"try: curl -i {url} --json '{{"customer_id": 42, "amount_cents": 5000}}'"#);
     let interrupted = async { tokio::signal::ctrl_c().await.unwrap_or_default() };
-    Ok(axum::serve(listener, app)
+    axum::serve(listener, app)
         .with_graceful_shutdown(interrupted)
-        .await?)
+        .await?;
+    // The refunds of clients that hung up are still running in the background.
+    for action in cmdx::drain(Duration::from_secs(20)).await {
+        eprintln!("finish by hand: {action}");
+    }
+    Ok(())
 }

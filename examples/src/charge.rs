@@ -7,7 +7,7 @@ use cmdx::prelude::*;
 use serde::Deserialize;
 
 use crate::Billing;
-use crate::gateway::{Card, Gateway};
+use crate::gateway::{Card, Charge, Gateway};
 
 /// Charges a card, and records the charge.
 #[task]
@@ -40,11 +40,12 @@ impl ChargeCard {
 
     /// Gives the charge's id.
     async fn work(&mut self, cx: &mut RunContext, gateway: Gateway) -> Flow<String> {
-        let Some(charge) = gateway.charge(self.card).await? else {
+        let key = cx.attempt_key();
+        // The undo comes first, since a call whose answer is lost may still have gone through.
+        cx.on_undo(gateway.refund(key.clone()));
+        let Some(Charge { id, is_risky }) = gateway.charge(&key, self.card).await? else {
             reject!(Refusal::Declined, code: "declined");
         };
-        let (id, is_risky) = (charge.id.clone(), charge.is_risky);
-        cx.on_undo(async move { gateway.refund(charge).await });
         if is_risky {
             reject!(Refusal::Fraud, code: "fraud");
         }

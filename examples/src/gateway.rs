@@ -1,7 +1,7 @@
 //! A simulated card gateway. As in a real one's test mode, the card decides what happens.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +23,7 @@ pub enum Card {
 }
 
 /// Money that has been taken.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Charge {
     /// The gateway's id for it.
     pub id: String,
@@ -38,49 +38,60 @@ pub struct ConnectionError;
 
 /// A client. Clones share its records.
 #[derive(Clone, Default)]
-pub struct Gateway(Arc<Records>);
+pub struct Gateway(Arc<Mutex<Records>>);
 
 #[derive(Default)]
 struct Records {
-    flaky_calls: AtomicU64,
-    charges: AtomicU64,
-    refunds: Mutex<Vec<String>>,
+    flaky_calls: u64,
+    charges: HashMap<String, Charge>,
+    refunds: Vec<String>,
 }
 
 impl Gateway {
-    /// Charges a card; `None` if it is declined.
-    pub async fn charge(&self, card: Card) -> Result<Option<Charge>, ConnectionError> {
+    /// Charges a card; `None` if it is declined. A key that it has seen gives that charge again,
+    /// even after a refund.
+    pub async fn charge(&self, key: &str, card: Card) -> Result<Option<Charge>, ConnectionError> {
         tokio::task::yield_now().await;
+        let mut records = self.records();
+        records.flaky_calls += u64::from(card == Card::Flaky);
         match card {
             Card::Down => Err(ConnectionError),
-            Card::Flaky if self.0.flaky_calls.fetch_add(1, Relaxed) % 3 < 2 => Err(ConnectionError),
+            Card::Flaky if !records.flaky_calls.is_multiple_of(3) => Err(ConnectionError),
             Card::Declined => Ok(None),
             _ => {
-                let id = format!("ch_{}", self.0.charges.fetch_add(1, Relaxed) + 1);
-                Ok(Some(Charge {
+                let id = format!("ch_{}", records.charges.len() + 1);
+                let charge = Charge {
                     id,
                     is_risky: card == Card::Risky,
-                }))
+                };
+                Ok(Some(
+                    records
+                        .charges
+                        .entry(key.to_owned())
+                        .or_insert(charge)
+                        .clone(),
+                ))
             }
         }
     }
 
-    /// Gives a charge back.
-    pub async fn refund(&self, charge: Charge) {
-        tokio::task::yield_now().await;
-        self.0
-            .refunds
-            .lock()
-            .expect("nothing panics under this lock")
-            .push(charge.id);
+    /// Gives back whatever was charged under this key, once the future is awaited.
+    pub fn refund(&self, key: String) -> impl Future<Output = ()> + use<> {
+        let gateway = self.clone();
+        async move {
+            tokio::task::yield_now().await;
+            let mut records = gateway.records();
+            let id = records.charges.get(&key).map(|charge| charge.id.clone());
+            records.refunds.extend(id);
+        }
     }
 
     /// The ids of the charges that were given back.
     pub fn refunds(&self) -> Vec<String> {
-        self.0
-            .refunds
-            .lock()
-            .expect("nothing panics under this lock")
-            .clone()
+        self.records().refunds.clone()
+    }
+
+    fn records(&self) -> MutexGuard<'_, Records> {
+        self.0.lock().expect("nothing panics under this lock")
     }
 }

@@ -75,9 +75,8 @@ impl Charge {
     register!(retry, on: [GatewayError], limit: 2, delay: Duration::from_millis(5), timeout: ATTEMPT);
 
     async fn work(&mut self, cx: &mut RunContext, shop: Services) -> Flow<String> {
-        // A key is spent once it is refunded, so each attempt has its own.
-        let key = format!("{}/{}", cx.task_id(), cx.retries());
-        // Filed first, since a call that times out may still have gone through.
+        let key = cx.attempt_key();
+        // The undo comes first, since a call that times out may still have gone through.
         cx.on_undo(Refund(key.clone()));
         match shop.gateway.charge(&key, self.0).await {
             Err(GatewayError::Declined) => reject!(AppError::Declined),
