@@ -4,6 +4,10 @@
 pub(super) mod close_on_drop;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod dialect;
+#[cfg(feature = "postgres")]
+mod on_postgres;
+#[cfg(feature = "sqlite")]
+mod on_sqlite;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 mod sqlx_transaction;
 #[cfg(feature = "rusqlite")]
@@ -24,6 +28,8 @@ use crate::support::executor::boxed;
 const SERIALIZABLE: u8 = Isolation::Serializable as u8;
 #[cfg(any(feature = "sqlite", feature = "rusqlite"))]
 const ENDED: &str = "the database has rolled it back";
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+pub(super) const ENDED_ELSEWHERE: &str = "something else has ended it or one of its savepoints, such as a `COMMIT` in a script or a cancelled `begin()`";
 const IN_DOUBT: &str =
     "a savepoint could not be opened or closed, so it is unknown which writes remain";
 
@@ -62,6 +68,10 @@ fn ends_well(flow: &Flow<Status>) -> bool {
 ///   sent is seen through in the background, and decides which actions run.
 /// - If the database ends the transaction by itself, its accessors and all later writes refuse.
 ///   For that it takes over a SQLite connection's commit and rollback hooks, and clears them after.
+/// - If your own statement ends a Postgres transaction, such as a `COMMIT` in a script, the run raises
+///   an error and stores no idempotency key. What was written has then been saved, and sqlx does not
+///   show it before the commit. A cancelled `begin()` of your own ends the innermost savepoint, or
+///   the transaction; `cx.postgres()` then refuses, unless that savepoint is being rolled back anyway.
 /// - SQLite transactions begin `IMMEDIATE`, so writers queue rather than deadlock.
 ///
 /// ```

@@ -9,13 +9,12 @@ use std::mem;
 use std::sync::Arc;
 
 use sqlx::pool::PoolConnection;
-use sqlx::{AssertSqlSafe, Connection as _, SqlSafeStr};
+use sqlx::{Connection as _, SqlSafeStr};
 use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
 
-use super::IN_DOUBT;
-use super::Transaction;
 use super::close_on_drop::CloseOnDrop;
 use super::dialect::Dialect;
+use super::{ENDED_ELSEWHERE, IN_DOUBT, Transaction};
 use crate::Flow;
 use crate::middleware::internals::CommitOutcome;
 use crate::middleware::internals::{Connection, TransactionState};
@@ -76,7 +75,10 @@ pub(crate) struct SqlxTransaction<DB: Dialect> {
     is_dirty: bool,
     /// The level of the savepoint that refuses writes, or zero for the transaction.
     read_only_at: Option<usize>,
+    /// Whether [`Dialect::READ_WRITE`] is needed to leave the connection as it was.
     was_read_only: bool,
+    /// Whether the transaction is known to be open and sound, as nobody has had it since it was.
+    is_verified: bool,
 }
 
 /// Dooms the transaction if a future that holds this is dropped. On success it is forgotten.
@@ -92,7 +94,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     pub(super) async fn begin(
         connection: PoolConnection<DB>,
         layer: &Transaction,
-        sql: String,
+
         state: Arc<TransactionState>,
     ) -> sqlx::Result<Self> {
         let mut transaction = Self {
@@ -104,12 +106,9 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             is_dirty: true,
             read_only_at: None,
             was_read_only: false,
+            is_verified: true,
         };
-        DB::TransactionManager::begin(
-            transaction.connection(),
-            Some(AssertSqlSafe(sql).into_sql_str()),
-        )
-        .await?;
+        DB::begin(transaction.connection(), layer).await?;
         DB::watch(transaction.connection(), Some(state)).await?;
         if layer.is_read_only {
             transaction.refuse_writes().await?;
@@ -118,14 +117,34 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         Ok(transaction)
     }
 
-    pub(crate) fn connection(&mut self) -> &mut DB::Connection {
+    fn connection(&mut self) -> &mut DB::Connection {
         self.connection.connection()
+    }
+
+    /// The connection, for statements that are not this type's own.
+    pub(super) fn lend(&mut self) -> Flow<&mut DB::Connection> {
+        if DB::IS_REMOTE && self.connection.depth() < 1 + self.level + self.kept {
+            self.state.doom(ENDED_ELSEWHERE);
+        }
+        self.state.check()?;
+        self.is_verified = false;
+        Ok(self.connection())
+    }
+
+    /// Takes in what a statement has just shown, which was run to its end and checked what
+    /// [`Dialect::is_open`] checks.
+    pub(crate) fn verify(&mut self, is_open: bool) -> Flow {
+        if !is_open {
+            self.state.doom(ENDED_ELSEWHERE);
+        }
+        self.is_verified = is_open;
+        self.state.check()
     }
 
     async fn refuse_writes(&mut self) -> sqlx::Result<()> {
         self.read_only_at.get_or_insert(self.level);
         self.was_read_only = true;
-        DB::execute(self.connection(), DB::READ_ONLY.into_sql_str()).await
+        DB::refuse_writes(self.connection()).await.map(drop)
     }
 
     /// Notes that the savepoints above `level` are closed, and allows writes again if one of them
@@ -199,9 +218,10 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         self.is_dirty |= self.state.may_be_busy();
         self.release(0).await?;
         self.is_dirty = true;
-        if DB::ABORTS {
+        if !self.is_verified {
             // After a failed statement, even one that was ignored, `COMMIT` succeeds and saves nothing.
-            DB::execute(self.connection(), "SAVEPOINT cmdx_check".into_sql_str()).await?;
+            let is_open = DB::is_open(self.connection()).await?;
+            self.verify(is_open)?;
         }
         DB::watch(self.connection(), None).await?;
         self.state.check()
@@ -262,7 +282,12 @@ impl<DB: Dialect> Connection for SqlxTransaction<DB> {
 
     fn roll_back_to(&mut self, level: usize) {
         if level < self.level {
-            for _ in level..self.level + self.kept {
+            // sqlx rolls back one level too many when a `begin()` of the user's is cancelled.
+            let open = match DB::IS_REMOTE {
+                true => self.connection.depth().saturating_sub(1),
+                false => self.level + self.kept,
+            };
+            for _ in level..open {
                 DB::TransactionManager::start_rollback(self.connection());
             }
             (self.has_stale, self.is_dirty) = (true, true);

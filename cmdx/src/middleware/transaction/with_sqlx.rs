@@ -76,16 +76,15 @@ async fn begin_on<'a, DB: Dialect>(
     let source = super::source_of(&pool);
     let mut guard = layer.enter(cx, source, true).await?;
     if !guard.is_nested() {
-        let (sql, isolation) = DB::begin(layer);
         let state = TransactionState::new::<SqlxTransaction<DB>>(
             source,
             pool.clone(),
-            isolation,
+            DB::isolation(layer),
             DB::is_conflict,
             reruns,
         );
         let transaction =
-            SqlxTransaction::begin(pool.acquire().await?, layer, sql, Arc::clone(&state)).await?;
+            SqlxTransaction::begin(pool.acquire().await?, layer, Arc::clone(&state)).await?;
         guard.begun(state, transaction);
     }
     let end: EndFn = |guard, commits| Box::pin(guard.end_own::<DB>(commits));
@@ -182,7 +181,7 @@ impl RunContext {
     #[cfg(feature = "sqlite")]
     pub fn sqlite(&mut self) -> Flow<&mut sqlx::SqliteConnection> {
         self.connection()
-            .map(SqlxTransaction::<sqlx::Sqlite>::connection)
+            .and_then(SqlxTransaction::<sqlx::Sqlite>::lend)
     }
 
     /// The connection of the open Postgres transaction. See [`Transaction`].
@@ -192,6 +191,6 @@ impl RunContext {
     #[cfg(feature = "postgres")]
     pub fn postgres(&mut self) -> Flow<&mut sqlx::PgConnection> {
         self.connection()
-            .map(SqlxTransaction::<sqlx::Postgres>::connection)
+            .and_then(SqlxTransaction::<sqlx::Postgres>::lend)
     }
 }

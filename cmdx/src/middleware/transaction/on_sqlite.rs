@@ -1,0 +1,65 @@
+//! SQLite's part in a transaction through sqlx.
+
+use std::sync::Arc;
+
+use sqlx::sqlite::SqliteTransactionManager;
+use sqlx::{Executor, SqlSafeStr, SqlStr, Sqlite, SqlitePool};
+use sqlx_core::transaction::TransactionManager;
+
+use super::dialect::Dialect;
+use super::{Source, Transaction};
+use crate::middleware::internals::TransactionState;
+
+impl Source for SqlitePool {}
+
+impl Dialect for Sqlite {
+    const READ_WRITE: Option<&'static str> = Some("PRAGMA query_only = OFF");
+    const ABORTS: bool = false;
+    const HAS_ONE_WRITER: bool = true;
+    const IS_REMOTE: bool = false;
+
+    async fn execute(connection: &mut Self::Connection, sql: SqlStr) -> sqlx::Result<()> {
+        connection.execute(sql).await.map(drop)
+    }
+
+    fn isolation(_: &Transaction) -> u8 {
+        super::SERIALIZABLE
+    }
+
+    async fn begin(connection: &mut Self::Connection, layer: &Transaction) -> sqlx::Result<()> {
+        let sql = if layer.is_read_only {
+            "BEGIN"
+        } else {
+            "BEGIN IMMEDIATE"
+        };
+        SqliteTransactionManager::begin(connection, Some(sql.into_sql_str())).await
+    }
+
+    async fn refuse_writes(connection: &mut Self::Connection) -> sqlx::Result<bool> {
+        connection.execute("PRAGMA query_only = ON").await?;
+        Ok(true)
+    }
+
+    fn is_refusal(error: &sqlx::Error) -> bool {
+        error.as_database_error().is_some()
+    }
+
+    async fn watch(
+        connection: &mut Self::Connection,
+        state: Option<Arc<TransactionState>>,
+    ) -> sqlx::Result<()> {
+        let mut handle = connection.lock_handle().await?;
+        match state {
+            Some(state) => {
+                handle.set_rollback_hook(move || state.doom(super::ENDED));
+                // Once the transaction is gone, each write would commit by itself.
+                handle.set_commit_hook(|| false);
+            }
+            None => {
+                handle.remove_rollback_hook();
+                handle.remove_commit_hook();
+            }
+        }
+        Ok(())
+    }
+}
