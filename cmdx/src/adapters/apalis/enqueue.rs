@@ -75,12 +75,13 @@ impl RunContext {
             }
             #[cfg(feature = "apalis-postgres")]
             if driver == TypeId::of::<SqlxTransaction<sqlx::Postgres>>() {
-                return Ok(apalis_postgres::queries::push_tasks(
-                    self.postgres()?,
-                    queue,
-                    vec![row],
-                )
-                .await?);
+                let pushed =
+                    apalis_postgres::queries::push_tasks(self.postgres()?, queue, vec![row]);
+                return match pushed.await {
+                    // apalis's own type would hide this from a retry policy.
+                    Err(apalis_postgres::Error::Database(error)) => Err(error.into()),
+                    other => Ok(other?),
+                };
             }
             Err("`enqueue` needs a transaction on the database of cmdx's `apalis-sqlite` or `apalis-postgres` feature".into())
         })

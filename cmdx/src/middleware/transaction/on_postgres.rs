@@ -1,5 +1,6 @@
 //! Postgres's part in a transaction through sqlx.
 
+use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgDatabaseError, PgSeverity, PgTransactionManager};
 use sqlx::{AssertSqlSafe, Executor, PgPool, Postgres, Row, SqlSafeStr, SqlStr};
 use sqlx_core::transaction::TransactionManager;
@@ -42,9 +43,12 @@ impl Dialect for Postgres {
     }
 
     fn is_conflict(error: &Cause) -> bool {
+        // An `#[error(transparent)]` variant hides the `sqlx::Error`, but not that error's source.
+        let hidden = || Some(&**error.find::<Box<dyn DatabaseError>>()?);
         let database = error
-            .find::<sqlx::Error>()
-            .and_then(sqlx::Error::as_database_error);
+            .find()
+            .and_then(sqlx::Error::as_database_error)
+            .or_else(hidden);
         matches!(
             database.and_then(|error| error.code()).as_deref(),
             Some("40001" | "40P01")
