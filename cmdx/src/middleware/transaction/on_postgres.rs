@@ -55,12 +55,16 @@ impl Dialect for Postgres {
         )
     }
 
-    /// A server that is going down may say so after it has committed.
+    /// A server that is going down may say so after it has committed. SQLSTATE 40003 and class 08
+    /// say that the server, or a proxy before it, does not know either.
     fn is_refusal(error: &sqlx::Error) -> bool {
         let error = error
             .as_database_error()
             .and_then(|error| error.try_downcast_ref::<PgDatabaseError>());
-        error.is_some_and(|error| error.severity() == PgSeverity::Error)
+        error.is_some_and(|error| {
+            let is_unknown = error.code() == "40003" || error.code().starts_with("08");
+            error.severity() == PgSeverity::Error && !is_unknown
+        })
     }
 
     /// The setting from `begin` ends with its transaction, even if a script has begun another.
