@@ -8,7 +8,9 @@ use super::Transaction;
 use crate::middleware::internals::{Cause, TransactionState};
 
 pub(crate) trait Dialect: Database<Connection: Sync> {
-    /// Allows writes again, if the end of a read-only savepoint does not.
+    /// Makes the open savepoint refuse writes.
+    const READ_ONLY: &'static str;
+    /// Allows writes again, if the end of the savepoint does not.
     const READ_WRITE: Option<&'static str>;
     /// Whether a failed statement spoils the transaction.
     const ABORTS: bool;
@@ -31,11 +33,12 @@ pub(crate) trait Dialect: Database<Connection: Sync> {
         layer: &Transaction,
     ) -> impl Future<Output = sqlx::Result<()>> + Send;
 
-    /// Makes the open savepoint refuse writes, and says whether [`READ_WRITE`](Self::READ_WRITE)
-    /// must follow its end.
-    fn refuse_writes(
-        connection: &mut Self::Connection,
-    ) -> impl Future<Output = sqlx::Result<bool>> + Send;
+    /// Whether the connection refuses writes by a setting that outlives a transaction.
+    fn is_read_only(
+        _connection: &mut Self::Connection,
+    ) -> impl Future<Output = sqlx::Result<bool>> + Send {
+        async { Ok(false) }
+    }
 
     /// Whether only running the whole transaction again can cure the error.
     fn is_conflict(_error: &Cause) -> bool {

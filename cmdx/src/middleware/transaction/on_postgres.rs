@@ -12,6 +12,7 @@ use crate::middleware::internals::Cause;
 impl Source for PgPool {}
 
 impl Dialect for Postgres {
+    const READ_ONLY: &'static str = "SET TRANSACTION READ ONLY";
     const READ_WRITE: Option<&'static str> = None;
     const ABORTS: bool = true;
     const HAS_ONE_WRITER: bool = false;
@@ -35,11 +36,6 @@ impl Dialect for Postgres {
         };
         let sql = format!("BEGIN{level}; SET LOCAL cmdx.transaction = 'open'");
         PgTransactionManager::begin(connection, Some(AssertSqlSafe(sql).into_sql_str())).await
-    }
-
-    async fn refuse_writes(connection: &mut Self::Connection) -> sqlx::Result<bool> {
-        connection.execute("SET TRANSACTION READ ONLY").await?;
-        Ok(false)
     }
 
     fn is_conflict(error: &Cause) -> bool {

@@ -13,6 +13,7 @@ use crate::middleware::internals::TransactionState;
 impl Source for SqlitePool {}
 
 impl Dialect for Sqlite {
+    const READ_ONLY: &'static str = "PRAGMA query_only = ON";
     const READ_WRITE: Option<&'static str> = Some("PRAGMA query_only = OFF");
     const ABORTS: bool = false;
     const HAS_ONE_WRITER: bool = true;
@@ -35,9 +36,12 @@ impl Dialect for Sqlite {
         SqliteTransactionManager::begin(connection, Some(sql.into_sql_str())).await
     }
 
-    async fn refuse_writes(connection: &mut Self::Connection) -> sqlx::Result<bool> {
-        connection.execute("PRAGMA query_only = ON").await?;
-        Ok(true)
+    async fn is_read_only(connection: &mut Self::Connection) -> sqlx::Result<bool> {
+        // SQLite reads this pragma as it prepares the statement, so that must not be kept.
+        sqlx::query_scalar("PRAGMA query_only")
+            .persistent(false)
+            .fetch_one(connection)
+            .await
     }
 
     fn is_refusal(error: &sqlx::Error) -> bool {

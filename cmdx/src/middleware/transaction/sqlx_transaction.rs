@@ -143,8 +143,8 @@ impl<DB: Dialect> SqlxTransaction<DB> {
 
     async fn refuse_writes(&mut self) -> sqlx::Result<()> {
         self.read_only_at.get_or_insert(self.level);
-        self.was_read_only = true;
-        DB::refuse_writes(self.connection()).await.map(drop)
+        self.was_read_only = self.was_read_only || !DB::is_read_only(self.connection()).await?;
+        DB::execute(self.connection(), DB::READ_ONLY.into_sql_str()).await
     }
 
     /// Notes that the savepoints above `level` are closed, and allows writes again if one of them
@@ -152,7 +152,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     fn lower_to(&mut self, level: usize) {
         (self.level, self.kept) = (level, 0);
         if self.read_only_at.take_if(|at| *at > level).is_some()
-            && let Some(sql) = DB::READ_WRITE
+            && let Some(sql) = DB::READ_WRITE.filter(|_| self.was_read_only)
         {
             poll_once(DB::execute(self.connection(), sql.into_sql_str()));
         }

@@ -88,6 +88,8 @@ pub(crate) struct RusqliteTransaction {
     level: usize,
     /// The level of the savepoint that refuses writes, or zero for the transaction.
     read_only_at: Option<usize>,
+    /// Whether the connection refused writes before that, by its owner's choice.
+    is_always_read_only: bool,
 }
 
 impl RusqliteTransaction {
@@ -130,7 +132,12 @@ impl RusqliteTransaction {
     }
 
     fn refuse_writes(&mut self) -> Flow {
-        self.read_only_at.get_or_insert(self.level);
+        if self.read_only_at.is_none() {
+            self.is_always_read_only =
+                self.connection()
+                    .pragma_query_value(None, "query_only", |row| row.get(0))?;
+            self.read_only_at = Some(self.level);
+        }
         self.execute("PRAGMA query_only = ON")
     }
 
@@ -140,8 +147,8 @@ impl RusqliteTransaction {
             self.level -= 1;
         }
         match self.read_only_at.take_if(|at| *at > level) {
-            Some(_) => self.execute("PRAGMA query_only = OFF"),
-            None => Ok(()),
+            Some(_) if !self.is_always_read_only => self.execute("PRAGMA query_only = OFF"),
+            _ => Ok(()),
         }
     }
 
@@ -166,7 +173,7 @@ impl RusqliteTransaction {
         if !connection.is_autocommit() {
             let _ = connection.execute_batch("ROLLBACK");
         }
-        if self.read_only_at.is_some() {
+        if self.read_only_at.is_some() && !self.is_always_read_only {
             let _ = connection.execute_batch("PRAGMA query_only = OFF");
         }
         connection
@@ -282,6 +289,7 @@ fn run_once(
             state: Arc::clone(&state),
             level: 0,
             read_only_at: None,
+            is_always_read_only: false,
         };
         turn.guard.begun(state, open);
         turn.guard
