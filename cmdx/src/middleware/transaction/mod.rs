@@ -14,6 +14,8 @@ mod sqlx_transaction;
 pub(super) mod with_rusqlite;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 pub(super) mod with_sqlx;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod writer_queue;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -72,7 +74,8 @@ fn ends_well(flow: &Flow<Status>) -> bool {
 ///   an error and stores no idempotency key. What was written has then been saved, and sqlx does not
 ///   show it before the commit. A cancelled `begin()` of your own ends the innermost savepoint, or
 ///   the transaction; `cx.postgres()` then refuses, unless that savepoint is being rolled back anyway.
-/// - SQLite transactions begin `IMMEDIATE`, so writers queue rather than deadlock.
+/// - SQLite transactions begin `IMMEDIATE`, so writers do not deadlock. Those of one pool take their
+///   turns in order, and wait with no connection for at most the pool's `acquire_timeout`.
 ///
 /// ```
 /// # #[cfg(feature = "sqlite")]

@@ -8,12 +8,12 @@
 use std::mem;
 use std::sync::Arc;
 
-use sqlx::pool::PoolConnection;
-use sqlx::{Connection as _, SqlSafeStr};
+use sqlx::{Connection as _, Pool, SqlSafeStr};
 use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
 
 use super::close_on_drop::CloseOnDrop;
 use super::dialect::Dialect;
+use super::writer_queue::{Turn, take_turn};
 use super::{ENDED_ELSEWHERE, IN_DOUBT, Transaction};
 use crate::Flow;
 use crate::middleware::internals::CommitOutcome;
@@ -65,6 +65,7 @@ impl<DB: Dialect> CloseOnDrop<DB> {
 
 pub(crate) struct SqlxTransaction<DB: Dialect> {
     connection: CloseOnDrop<DB>,
+    turn: Option<Turn>,
     state: Arc<TransactionState>,
     level: usize,
     /// Savepoints above `level` whose writes stand, and which have yet to be released.
@@ -92,13 +93,18 @@ impl Drop for DoomOnDrop<'_> {
 
 impl<DB: Dialect> SqlxTransaction<DB> {
     pub(super) async fn begin(
-        connection: PoolConnection<DB>,
+        pool: &Pool<DB>,
         layer: &Transaction,
 
         state: Arc<TransactionState>,
     ) -> sqlx::Result<Self> {
+        let turn = match DB::HAS_ONE_WRITER && !layer.is_read_only {
+            true => Some(take_turn(pool).await?),
+            false => None,
+        };
         let mut transaction = Self {
-            connection: CloseOnDrop::new(connection),
+            connection: CloseOnDrop::new(pool.acquire().await?),
+            turn,
             state: Arc::clone(&state),
             level: 0,
             kept: 0,
@@ -298,11 +304,14 @@ impl<DB: Dialect> Connection for SqlxTransaction<DB> {
 
 impl<DB: Dialect> Drop for SqlxTransaction<DB> {
     fn drop(&mut self) {
-        let was_read_only = self.was_read_only;
+        let (was_read_only, turn) = (self.was_read_only, self.turn.take());
         if let Some(mut connection) = self.connection.take()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            runtime.spawn(async move { connection.clean(true, was_read_only).await });
+            runtime.spawn(async move {
+                let _turn = turn;
+                connection.clean(true, was_read_only).await
+            });
         }
     }
 }

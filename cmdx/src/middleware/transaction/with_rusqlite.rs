@@ -1,8 +1,10 @@
 //! Transactions through rusqlite.
 
 use std::future::ready;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::{Arc, Mutex, PoisonError};
 
+use parking_lot::{FairMutex, FairMutexGuard};
 use rusqlite::Connection;
 
 use super::{ENDED, IN_DOUBT, SERIALIZABLE, ends_well};
@@ -13,7 +15,7 @@ use crate::middleware::internals::{
 use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
 
-/// A rusqlite connection that runs take turns with, for [`Transaction`](super::Transaction).
+/// A rusqlite connection that runs take turns with, in order, for [`Transaction`](super::Transaction).
 ///
 /// A run holds it from begin to commit. So inside `work`, use `cx.rusqlite()` and `cx.run(child)`:
 /// [`with`](Self::with), or a plain `execute` on the same connection, would wait for ever.
@@ -42,12 +44,16 @@ use crate::{Flow, RunContext, Status};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct SharedConnection(Arc<Mutex<Option<Connection>>>);
+pub struct SharedConnection(Arc<FairMutex<Option<Connection>>>);
+
+// A run that panics rolls back, and puts the connection back.
+impl UnwindSafe for SharedConnection {}
+impl RefUnwindSafe for SharedConnection {}
 
 impl SharedConnection {
     /// Shares this connection.
     pub fn new(connection: Connection) -> Self {
-        Self(Arc::new(Mutex::new(Some(connection))))
+        Self(Arc::new(FairMutex::new(Some(connection))))
     }
 
     /// Uses the connection outside any run.
@@ -55,11 +61,7 @@ impl SharedConnection {
     /// # Panics
     /// If a layer threw away the context that held the connection.
     pub fn with<R>(&self, action: impl FnOnce(&mut Connection) -> R) -> R {
-        action(self.lock().as_mut().expect(LOST))
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Option<Connection>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        action(self.0.lock().as_mut().expect(LOST))
     }
 }
 
@@ -220,7 +222,7 @@ impl internals::Connection for RusqliteTransaction {
 /// A layer's guard, with the lock on the shared connection if the layer began the transaction.
 struct RusqliteGuard<'a> {
     guard: TransactionGuard<'a>,
-    home: Option<MutexGuard<'a, Option<Connection>>>,
+    home: Option<FairMutexGuard<'a, Option<Connection>>>,
 }
 
 impl RusqliteGuard<'_> {
@@ -276,7 +278,7 @@ fn run_once(
         home: None,
     };
     if !turn.guard.is_nested() {
-        let connection = Mutex::new(turn.home.insert(shared.lock()).take().ok_or(LOST)?);
+        let connection = Mutex::new(turn.home.insert(shared.0.lock()).take().ok_or(LOST)?);
         let state = TransactionState::new::<RusqliteTransaction>(
             source,
             shared.clone(),

@@ -83,8 +83,7 @@ async fn begin_on<'a, DB: Dialect>(
             DB::is_conflict,
             reruns,
         );
-        let transaction =
-            SqlxTransaction::begin(pool.acquire().await?, layer, Arc::clone(&state)).await?;
+        let transaction = SqlxTransaction::begin(&pool, layer, Arc::clone(&state)).await?;
         guard.begun(state, transaction);
     }
     let end: EndFn = |guard, commits| Box::pin(guard.end_own::<DB>(commits));
