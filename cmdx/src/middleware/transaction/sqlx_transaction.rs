@@ -80,6 +80,8 @@ pub(crate) struct SqlxTransaction<DB: Dialect> {
     was_read_only: bool,
     /// Whether the transaction is known to be open and sound, as nobody has had it since it was.
     is_verified: bool,
+    /// Whether nobody has had the connection since the last savepoint was opened.
+    is_savepoint_unused: bool,
 }
 
 /// Dooms the transaction if a future that holds this is dropped. On success it is forgotten.
@@ -113,6 +115,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             read_only_at: None,
             was_read_only: false,
             is_verified: true,
+            is_savepoint_unused: false,
         };
         DB::begin(transaction.connection(), layer).await?;
         DB::watch(transaction.connection(), Some(state)).await?;
@@ -133,7 +136,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             self.state.doom(ENDED_ELSEWHERE);
         }
         self.state.check()?;
-        self.is_verified = false;
+        (self.is_verified, self.is_savepoint_unused) = (false, false);
         Ok(self.connection())
     }
 
@@ -156,7 +159,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     /// Notes that the savepoints above `level` are closed, and allows writes again if one of them
     /// refused writes. One poll is enough to hand SQLite's thread the statement.
     fn lower_to(&mut self, level: usize) {
-        (self.level, self.kept) = (level, 0);
+        (self.level, self.kept, self.is_savepoint_unused) = (level, 0, false);
         if self.read_only_at.take_if(|at| *at > level).is_some()
             && let Some(sql) = DB::READ_WRITE.filter(|_| self.was_read_only)
         {
@@ -199,6 +202,11 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     }
 
     async fn open(&mut self, is_writable: bool) -> Flow {
+        if is_writable && self.kept == 1 && self.is_savepoint_unused {
+            // The last attempt left its savepoint as good as new, which saves two round trips.
+            (self.level, self.kept) = (self.level + 1, 0);
+            return Ok(());
+        }
         self.release(self.level).await?;
         self.is_dirty = true;
         if mem::take(&mut self.has_stale) {
@@ -215,7 +223,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         if !is_writable {
             self.refuse_writes().await?;
         }
-        self.is_dirty = false;
+        (self.is_dirty, self.is_savepoint_unused) = (false, is_writable);
         Ok(())
     }
 
