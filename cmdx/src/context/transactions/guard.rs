@@ -110,6 +110,14 @@ impl<'a> TransactionGuard<'a> {
         Ok(())
     }
 
+    /// Takes back the writes of a layer that is nested, and gives its transaction's connection.
+    pub(crate) fn roll_back<C: Connection>(&mut self) -> Option<&mut C> {
+        let transactions = self.cx.transactions();
+        transactions.roll_back(&mem::take(&mut self.savepoints));
+        let open = transactions.find(self.own.as_ref()?)?;
+        (open.connection.as_deref_mut()? as &mut dyn Any).downcast_mut()
+    }
+
     /// Runs the undo actions that have waited for this moment, and fails if the layer's own
     /// transaction may not commit. Unless it `may_await`, it is ready at once.
     pub(crate) async fn prepare_commit(&mut self, may_await: bool) -> Flow {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use sqlx::{Database, SqlStr};
+use sqlx::{Database, Pool, SqlStr};
 
 use super::Transaction;
 use crate::middleware::internals::{Cause, TransactionState};
@@ -53,6 +53,16 @@ pub(crate) trait Dialect: Database<Connection: Sync> {
         _connection: &mut Self::Connection,
         _state: Option<Arc<TransactionState>>,
     ) -> impl Future<Output = sqlx::Result<()>> + Send {
+        async { Ok(()) }
+    }
+
+    /// Marks the open transaction, with no wait, so that [`cancel`](Self::cancel) can find it.
+    fn mark(_connection: &mut Self::Connection) -> Option<i64> {
+        None
+    }
+
+    /// Ends the running statement of the transaction with this mark, from another connection.
+    fn cancel(_pool: &Pool<Self>, _mark: i64) -> impl Future<Output = sqlx::Result<()>> + Send {
         async { Ok(()) }
     }
 

@@ -74,6 +74,11 @@ fn ends_well(flow: &Flow<Status>) -> bool {
 ///   an error and stores no idempotency key. What was written has then been saved, and sqlx does not
 ///   show it before the commit. A cancelled `begin()` of your own ends the innermost savepoint, or
 ///   the transaction; `cx.postgres()` then refuses, unless that savepoint is being rolled back anyway.
+/// - A Postgres statement that a timeout or a dropped future abandons is ended on the server, with
+///   its locks. If the whole transaction is abandoned, its connection is closed, which Postgres 14 or
+///   later notices within a second, except on Windows. Inside a nested layer or a retried attempt it
+///   is cancelled from a new connection, and the transaction goes on. With no savepoint to take it
+///   back, it is waited for.
 /// - SQLite transactions begin `IMMEDIATE`, so writers do not deadlock. Those of one pool take their
 ///   turns in order, and wait with no connection for at most the pool's `acquire_timeout`.
 ///

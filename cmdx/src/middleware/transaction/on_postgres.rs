@@ -1,13 +1,33 @@
 //! Postgres's part in a transaction through sqlx.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgDatabaseError, PgSeverity, PgTransactionManager};
-use sqlx::{AssertSqlSafe, Executor, PgPool, Postgres, Row, SqlSafeStr, SqlStr};
+use sqlx::{
+    AssertSqlSafe, Connection, Executor, PgConnection, PgPool, Postgres, Row, SqlSafeStr, SqlStr,
+};
 use sqlx_core::transaction::TransactionManager;
 
 use super::dialect::Dialect;
 use super::{Isolation, Source, Transaction};
 use crate::middleware::internals::Cause;
+use crate::support::executor::poll_once;
+
+/// Has the server end a statement whose client has gone. It would otherwise run it to its end.
+const WATCH_CLIENT: &str = "; SET LOCAL client_connection_check_interval = 250";
+
+/// Whether a server has refused [`WATCH_CLIENT`], as those on Windows do.
+static CANNOT_WATCH_CLIENT: AtomicBool = AtomicBool::new(false);
+
+async fn begin_with(connection: &mut PgConnection, sql: String) -> sqlx::Result<()> {
+    PgTransactionManager::begin(connection, Some(AssertSqlSafe(sql).into_sql_str())).await
+}
+
+fn has_code(error: &sqlx::Error, codes: &[&str]) -> bool {
+    let code = error.as_database_error().and_then(DatabaseError::code);
+    code.is_some_and(|code| codes.contains(&&*code))
+}
 
 impl Source for PgPool {}
 
@@ -35,7 +55,35 @@ impl Dialect for Postgres {
             Some(Isolation::Serializable) => " ISOLATION LEVEL SERIALIZABLE",
         };
         let sql = format!("BEGIN{level}; SET LOCAL cmdx.transaction = 'open'");
-        PgTransactionManager::begin(connection, Some(AssertSqlSafe(sql).into_sql_str())).await
+        if connection.server_version_num() >= Some(140_000) && !CANNOT_WATCH_CLIENT.load(Relaxed) {
+            match begin_with(connection, [&sql, WATCH_CLIENT].concat()).await {
+                Err(error) if has_code(&error, &["22023", "42704"]) => connection.ping().await?,
+                result => return result,
+            }
+            CANNOT_WATCH_CLIENT.store(true, Relaxed);
+        }
+        begin_with(connection, sql).await
+    }
+
+    /// The mark is a shared advisory lock with a random number. It ends with its transaction, so it
+    /// cannot lead to another run, even behind PgBouncer. One poll sends the statement, and the next
+    /// one goes out with no wait for its answer.
+    fn mark(connection: &mut Self::Connection) -> Option<i64> {
+        let mark = (uuid::Uuid::now_v7().as_u64_pair().1 as i64) & i64::MAX;
+        let sql = format!("SELECT pg_catalog.pg_advisory_xact_lock_shared({mark})");
+        poll_once(connection.execute(AssertSqlSafe(sql)));
+        Some(mark)
+    }
+
+    /// It opens a connection of its own, since the pool may have none to spare.
+    async fn cancel(pool: &PgPool, mark: i64) -> sqlx::Result<()> {
+        let mut connection = PgConnection::connect_with(&pool.connect_options()).await?;
+        let sql = format!(
+            "SELECT pg_cancel_backend(pid) FROM pg_locks WHERE locktype = 'advisory' \
+             AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) = {mark}"
+        );
+        connection.execute(AssertSqlSafe(sql)).await?;
+        connection.close().await
     }
 
     fn is_conflict(error: &Cause) -> bool {

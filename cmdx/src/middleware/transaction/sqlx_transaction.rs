@@ -7,9 +7,11 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::time::Duration;
 
 use sqlx::{Connection as _, Pool, SqlSafeStr};
 use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
+use tokio::time::timeout;
 
 use super::close_on_drop::CloseOnDrop;
 use super::dialect::Dialect;
@@ -22,6 +24,9 @@ use crate::support::executor::{BoxFuture, poll_once};
 
 /// How many errors of abandoned statements to read past before the connection is given up.
 const MOST_ERRORS: usize = 16;
+
+/// How long an abandoned statement may go on before it is ended on the server.
+const PATIENCE: Duration = Duration::from_millis(250);
 
 impl<DB: Dialect> CloseOnDrop<DB> {
     fn depth(&mut self) -> usize {
@@ -66,12 +71,16 @@ impl<DB: Dialect> CloseOnDrop<DB> {
 pub(crate) struct SqlxTransaction<DB: Dialect> {
     connection: CloseOnDrop<DB>,
     turn: Option<Turn>,
+    /// The [`Dialect::mark`], which is set with the first savepoint.
+    mark: Option<i64>,
     state: Arc<TransactionState>,
     level: usize,
     /// Savepoints above `level` whose writes stand, and which have yet to be released.
     kept: usize,
     /// A savepoint above those was rolled back to, which does not release it.
     has_stale: bool,
+    /// That rollback is the last statement that was queued, so all before it is to be taken back.
+    has_queued_rollback: bool,
     /// Statements may be queued, or abandoned with their errors unread.
     is_dirty: bool,
     /// The level of the savepoint that refuses writes, or zero for the transaction.
@@ -107,10 +116,12 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         let mut transaction = Self {
             connection: CloseOnDrop::new(pool.acquire().await?),
             turn,
+            mark: None,
             state: Arc::clone(&state),
             level: 0,
             kept: 0,
             has_stale: false,
+            has_queued_rollback: false,
             is_dirty: true,
             read_only_at: None,
             was_read_only: false,
@@ -136,7 +147,11 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             self.state.doom(ENDED_ELSEWHERE);
         }
         self.state.check()?;
-        (self.is_verified, self.is_savepoint_unused) = (false, false);
+        (
+            self.is_verified,
+            self.is_savepoint_unused,
+            self.has_queued_rollback,
+        ) = (false, false, false);
         Ok(self.connection())
     }
 
@@ -170,6 +185,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     /// Waits for abandoned and queued statements, and checks that the transaction is still as cmdx
     /// left it.
     async fn catch_up(&mut self) -> Flow {
+        self.end_abandoned_statement().await;
         // SQLite's thread may not yet have got to a rollback that `work` itself queued.
         let depth = 1 + self.level + self.kept;
         if self.is_dirty || self.connection.depth() != depth {
@@ -181,6 +197,24 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             self.state.doom(IN_DOUBT);
         }
         self.state.check()
+    }
+
+    /// Ends a statement that was abandoned in a savepoint which has been rolled back since.
+    pub(super) async fn end_abandoned_statement(&mut self) {
+        let Some(mark) = self
+            .mark
+            .filter(|_| self.has_queued_rollback && self.state.may_be_busy())
+        else {
+            return;
+        };
+        if timeout(PATIENCE, self.connection.drain()).await.is_err()
+            && let Some(pool) = self.state.pool.downcast_ref()
+        {
+            // If the server cannot be reached, the statement is waited for.
+            let _ = timeout(8 * PATIENCE, DB::cancel(pool, mark)).await;
+            let _ = self.connection.drain().await;
+        }
+        self.has_queued_rollback = false;
     }
 
     async fn release(&mut self, level: usize) -> Flow {
@@ -215,6 +249,9 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             if DB::ABORTS {
                 released?;
             }
+        }
+        if self.mark.is_none() {
+            self.mark = DB::mark(self.connection());
         }
         // If this is cancelled, sqlx rolls back to the new savepoint.
         self.has_stale = true;
@@ -255,7 +292,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         }
     }
 
-    /// If a statement may still be running, the pool waits for it, and not the caller.
+    /// If a statement may still be running, that is dealt with in the background.
     pub(super) async fn roll_back(mut self: Box<Self>) {
         if !self.state.may_be_busy() {
             let is_tangled = self.is_dirty || self.level + self.kept > 0;
@@ -304,7 +341,7 @@ impl<DB: Dialect> Connection for SqlxTransaction<DB> {
             for _ in level..open {
                 DB::TransactionManager::start_rollback(self.connection());
             }
-            (self.has_stale, self.is_dirty) = (true, true);
+            (self.has_stale, self.has_queued_rollback, self.is_dirty) = (true, true, true);
             self.lower_to(level);
         }
     }
@@ -318,7 +355,12 @@ impl<DB: Dialect> Drop for SqlxTransaction<DB> {
         {
             runtime.spawn(async move {
                 let _turn = turn;
-                connection.clean(true, was_read_only).await
+                let clean = connection.clean(true, was_read_only);
+                match DB::IS_REMOTE {
+                    // The connection is then closed, and the server ends what it was running.
+                    true => _ = timeout(PATIENCE, clean).await,
+                    false => _ = clean.await,
+                }
             });
         }
     }

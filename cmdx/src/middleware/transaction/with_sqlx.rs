@@ -23,7 +23,7 @@ type EndFn = for<'l, 'a> fn(&'l mut SqlxGuard<'a>, bool) -> BoxFuture<'l, Flow>;
 /// A transaction or savepoint, which rolls back if it is dropped unfinished.
 pub(super) struct SqlxGuard<'a> {
     guard: TransactionGuard<'a>,
-    /// Ends the transaction that the layer began. It is a pointer, so that this type need not name
+    /// Ends the layer's transaction or savepoints. It is a pointer, so that this type need not name
     /// the database.
     end: EndFn,
     /// A `COMMIT` under way.
@@ -86,7 +86,10 @@ async fn begin_on<'a, DB: Dialect>(
         let transaction = SqlxTransaction::begin(&pool, layer, Arc::clone(&state)).await?;
         guard.begun(state, transaction);
     }
-    let end: EndFn = |guard, commits| Box::pin(guard.end_own::<DB>(commits));
+    let end: EndFn = match guard.is_nested() {
+        true => |guard, commits| Box::pin(guard.end_nested::<DB>(commits)),
+        false => |guard, commits| Box::pin(guard.end_own::<DB>(commits)),
+    };
     Ok(Box::new(SqlxGuard {
         guard,
         end,
@@ -109,12 +112,7 @@ impl<'a> SqlxGuard<'a> {
                 self.guard.note_failure();
             }
             if self.guard.is_nested() {
-                let released = if commits {
-                    self.guard.release().await
-                } else {
-                    Ok(())
-                };
-                return (result.and(released), None);
+                return (result.and((self.end)(&mut self, commits).await), None);
             }
 
             let flow = result.and((self.end)(&mut self, commits).await);
@@ -137,6 +135,16 @@ impl<'a> SqlxGuard<'a> {
         let state = self.guard.state()?;
         let error = error.filter(|error| (state.is_conflict)(error))?.clone();
         Some(Rerun::Conflict(error, state.set_rerun(None)))
+    }
+
+    async fn end_nested<DB: Dialect>(&mut self, commits: bool) -> Flow {
+        if commits {
+            return self.guard.release().await;
+        }
+        if let Some(transaction) = self.guard.roll_back::<SqlxTransaction<DB>>() {
+            transaction.end_abandoned_statement().await;
+        }
+        Ok(())
     }
 
     async fn end_own<DB: Dialect>(&mut self, commits: bool) -> Flow {
