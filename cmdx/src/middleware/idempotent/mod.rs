@@ -1,5 +1,6 @@
 //! [`Idempotent`]. Its table is described in `docs/formats.md`.
 
+mod setup;
 mod table;
 
 use std::time::{Duration, SystemTime};
@@ -13,7 +14,8 @@ use crate::prelude::*;
 use crate::support::executor::BoxFuture;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::support::executor::boxed;
-use table::{Database, Table, statements};
+use setup::Database;
+use table::{Table, statements};
 
 /// Gives a repeated request the answer of its first success, and does not run it again.
 ///
@@ -135,8 +137,8 @@ impl Idempotent {
         Self { patience, ..self }
     }
 
-    /// Makes the table, unless it is there. Await the result for a pool, but not for a
-    /// `SharedConnection`.
+    /// Makes the table. If it is there, this takes no lock and needs no right to create. Await the
+    /// result for a pool, but not for a `SharedConnection`.
     pub fn setup<D: Database>(database: &D) -> D::Done<'_, ()> {
         database.create_table()
     }

@@ -6,22 +6,10 @@ use crate::middleware::internals::Body;
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::middleware::transaction::with_sqlx::SqlxTransaction;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext};
 
 /// SQL that all three drivers take. SQLite numbers `$n` by first use, so they come in order.
 pub(super) mod statements {
-    pub(super) const CREATE: &str = "CREATE TABLE IF NOT EXISTS cmdx_idempotency (
-            scope TEXT NOT NULL,
-            key TEXT NOT NULL,
-            digest TEXT NOT NULL,
-            result TEXT,
-            expires_at BIGINT NOT NULL,
-            PRIMARY KEY (scope, key)
-        );
-        CREATE INDEX IF NOT EXISTS cmdx_idempotency_expiry ON cmdx_idempotency (expires_at)";
-    pub(super) const PRUNE: &str = "DELETE FROM cmdx_idempotency WHERE expires_at <= $1";
     /// Gives a row if the key was free. It waits for a transaction that has claimed the same key.
     pub(crate) const CLAIM: &str = "INSERT INTO cmdx_idempotency (scope, key, digest, expires_at)
         VALUES ($1, $2, $3, $4)
@@ -140,59 +128,4 @@ pub(super) fn free_later(
         }));
     }
     Err("the open transaction has an unknown driver".into())
-}
-
-/// A pool or connection that can hold the table.
-#[diagnostic::on_unimplemented(
-    message = "`Idempotent` cannot use a `{Self}`",
-    note = "it takes a `SqlitePool`, a `PgPool` or a `SharedConnection`, with cmdx's `sqlite`, `postgres` or `rusqlite` feature"
-)]
-pub trait Database {
-    /// The driver's `Result<V>`, or for a pool a future of it.
-    type Done<'a, V: 'a>
-    where
-        Self: 'a;
-
-    fn create_table(&self) -> Self::Done<'_, ()>;
-
-    fn delete_expired(&self, now: i64) -> Self::Done<'_, u64>;
-}
-
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-macro_rules! pool {
-    ($pool:ty, $lock:literal) => {
-        impl Database for $pool {
-            type Done<'a, V: 'a> = BoxFuture<'a, sqlx::Result<V>>;
-
-            fn create_table(&self) -> Self::Done<'_, ()> {
-                let sql = sqlx::AssertSqlSafe([$lock, statements::CREATE].concat());
-                Box::pin(async move { sqlx::raw_sql(sql).execute(self).await.map(drop) })
-            }
-
-            fn delete_expired(&self, now: i64) -> Self::Done<'_, u64> {
-                let query = sqlx::query(statements::PRUNE).bind(now);
-                Box::pin(async move { Ok(query.execute(self).await?.rows_affected()) })
-            }
-        }
-    };
-}
-
-#[cfg(feature = "sqlite")]
-pool!(sqlx::SqlitePool, "");
-
-// Two processes that both find the table missing would collide. The number spells "cmdx".
-#[cfg(feature = "postgres")]
-pool!(sqlx::PgPool, "SELECT pg_advisory_xact_lock(1668113528);");
-
-#[cfg(feature = "rusqlite")]
-impl Database for crate::middleware::SharedConnection {
-    type Done<'a, V: 'a> = rusqlite::Result<V>;
-
-    fn create_table(&self) -> Self::Done<'_, ()> {
-        self.with(|connection| connection.execute_batch(statements::CREATE))
-    }
-
-    fn delete_expired(&self, now: i64) -> Self::Done<'_, u64> {
-        Ok(self.with(|connection| connection.execute(statements::PRUNE, [now]))? as u64)
-    }
 }
