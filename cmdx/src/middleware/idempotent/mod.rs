@@ -1,7 +1,7 @@
 //! [`Idempotent`]. Its table is described in `docs/formats.md`.
 
+mod row;
 mod setup;
-mod table;
 
 use std::time::{Duration, SystemTime};
 
@@ -14,8 +14,8 @@ use crate::prelude::*;
 use crate::support::executor::BoxFuture;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::support::executor::boxed;
+use row::Row;
 use setup::Database;
-use table::{Table, statements};
 
 /// Gives a repeated request the answer of its first success, and does not run it again.
 ///
@@ -33,6 +33,10 @@ use table::{Table, statements};
 /// A step with its own `Transaction`, under a parent with none, commits by itself. If it is undone
 /// later, its key is freed, provided that its `work` ran in this operation, it registered an undo, and
 /// all its undos succeeded. Its own rows and jobs stay: removing those is its undo's business.
+///
+/// On Postgres the table is the one that the `search_path` shows as this layer starts, and `work` may
+/// change the path with `SET LOCAL`. A plain `SET` would stay on the pooled connection, and lead
+/// later runs to another table.
 ///
 /// Needs the `sqlite`, `postgres` or `rusqlite` feature.
 ///
@@ -80,14 +84,11 @@ struct KeyReused;
 #[error("it did not run, since another undo has used its idempotency key")]
 struct KeyOfAnotherUndo;
 
-/// One run's row.
-struct Claim<'a> {
-    scope: &'a str,
-    key: &'a str,
+/// A key that this run is the first to use.
+struct Claim {
+    row: Row,
     digest: String,
     expires_at: i64,
-    /// The row is already there, with no result.
-    is_written: bool,
     first_action: ActionId,
 }
 
@@ -150,18 +151,18 @@ impl Idempotent {
     }
 
     /// Halts if the key has been used. The future is boxed, as `Transaction`'s are.
-    fn claim<'a: 'c, 'c>(
+    fn claim<'a>(
         &'a self,
-        cx: &'c mut RunContext,
+        cx: &'a mut RunContext,
         digest: Flow<String>,
-    ) -> BoxFuture<'c, Flow<Claimed<'a>>> {
+    ) -> BoxFuture<'a, Flow<Claimed>> {
         Box::pin(async move {
             let Some(key) = &self.key else {
                 return Ok(Claimed::NoKey);
             };
             require_period(self.ttl, "time to live")?;
             let (scope, digest) = (self.scope.as_deref().unwrap_or(cx.task_name()), digest?);
-            let (now, table) = (now(), Table::of(cx)?);
+            let now = now();
             let held = Key {
                 layer: "Idempotent",
                 source: cx.innermost_transaction()?.state.source,
@@ -171,29 +172,18 @@ impl Idempotent {
             if !cx.take_key_or_rerun(held, self.patience) {
                 fail!("A request with this idempotency key is in progress", code: "idempotency_in_progress");
             }
-            let claim = Claim {
-                scope,
-                key,
-                digest,
-                expires_at: now + self.ttl.as_millis() as i64,
-                is_written: Table::needs_claim(cx)?,
-                first_action: cx.next_action(),
-            };
-            if claim.is_written {
-                let (texts, times) = ([scope, key, &claim.digest], [claim.expires_at, now]);
-                let claimed = table.query(cx, statements::CLAIM, &texts, &times).await;
-                if claimed
-                    .inspect_err(|error| rerun_after_race(cx, error))?
-                    .is_some()
-                {
-                    return Ok(Claimed::New(claim));
-                }
-            }
-            let texts = [&claim.digest, scope, key];
-            match table.query(cx, statements::FIND, &texts, &[now]).await? {
-                None if !claim.is_written => Ok(Claimed::New(claim)),
-                Some(result) if !result.is_empty() => Ok(Claimed::Earlier(result)),
-                _ => reject!(KeyReused, code: "idempotency_mismatch"),
+            let (mut row, first_action) = (Row::new(cx, scope, key)?, cx.next_action());
+            let expires_at = now + self.ttl.as_millis() as i64;
+            let earlier = row.claim(cx, &digest, [now, expires_at]).await;
+            match earlier.inspect_err(|error| rerun_after_race(cx, error))? {
+                None => Ok(Claimed::New(Claim {
+                    row,
+                    digest,
+                    expires_at,
+                    first_action,
+                })),
+                Some((earlier, result)) if earlier == digest => Ok(Claimed::Earlier(result)),
+                Some(_) => reject!(KeyReused, code: "idempotency_mismatch"),
             }
         })
     }
@@ -236,18 +226,18 @@ impl Idempotent {
     }
 }
 
-enum Claimed<'a> {
+enum Claimed {
     NoKey,
-    New(Claim<'a>),
+    New(Claim),
     Earlier(String),
 }
 
-impl<'a> Claimed<'a> {
+impl Claimed {
     fn replay<T: TaskData + StoredValue>(
         self,
         task: &mut T,
         cx: &mut RunContext,
-    ) -> Flow<Option<Claim<'a>>> {
+    ) -> Flow<Option<Claim>> {
         match self {
             Self::NoKey => Ok(None),
             Self::New(claim) => Ok(Some(claim)),
@@ -272,7 +262,7 @@ fn rerun_after_race(cx: &mut RunContext, error: &Halt) {
 
 /// Stores a success in its row, and frees the row of any other end.
 fn settle<'a, T: TaskData + StoredValue>(
-    claim: Option<Claim<'a>>,
+    claim: Option<Claim>,
     task: &T,
     cx: &'a mut RunContext,
     result: Flow<Status>,
@@ -283,20 +273,25 @@ fn settle<'a, T: TaskData + StoredValue>(
         let Some(claim) = claim else {
             return result.map(drop);
         };
-        let Claim { scope, key, .. } = claim;
-        let table = Table::of(cx)?;
         if let Some(text) = text {
-            let texts = [scope, key, &claim.digest, &text?];
-            table
-                .query(cx, statements::STORE, &texts, &[claim.expires_at])
+            claim
+                .row
+                .store(cx, &claim.digest, &text?, claim.expires_at)
                 .await?;
-            return free_after_undo(&claim, cx);
+            return free_after_undo(claim, cx);
         }
-        let is_rolled_back =
-            !matches!(result, Ok(Status::Skipped)) && cx.innermost_transaction()?.is_this_runs;
-        if claim.is_written && !is_rolled_back {
-            // If this fails, a row with no result counts as free anyway.
-            let _ = table.query(cx, statements::FREE, &[scope, key], &[]).await;
+        let open = cx.innermost_transaction()?;
+        let is_rolled_back = !matches!(result, Ok(Status::Skipped)) && open.is_this_runs;
+        if claim.row.is_claimed() && !is_rolled_back {
+            // A row with no result counts as free anyway, but a conflict must run the transaction again.
+            let is_conflict = |error: &Halt| error.cause().is_some_and(open.state.is_conflict);
+            claim
+                .row
+                .free(cx)
+                .await
+                .err()
+                .filter(is_conflict)
+                .map_or(Ok(()), Err)?;
         }
         result.map(drop)
     })
@@ -304,13 +299,12 @@ fn settle<'a, T: TaskData + StoredValue>(
 
 /// If the row may be committed before the whole operation is, has it deleted once the run is undone.
 /// Otherwise a repeated run would be replayed as a success although its effects were taken back.
-fn free_after_undo(claim: &Claim<'_>, cx: &mut RunContext) -> Flow {
+fn free_after_undo(claim: Claim, cx: &mut RunContext) -> Flow {
     if let Some(write) = cx.track_early_write() {
-        let (texts, state) = (
-            [claim.scope.to_owned(), claim.key.to_owned()],
-            cx.innermost_transaction()?.state,
-        );
-        let body = table::free_later(&*state.pool, texts, move || write.stands() == Some(true))?;
+        let state = cx.innermost_transaction()?.state;
+        let body = claim
+            .row
+            .free_later(&*state.pool, move || write.stands() == Some(true))?;
         cx.after_undo(claim.first_action, "freeing an idempotency key", body);
     }
     Ok(())
