@@ -2,6 +2,8 @@
 
 use std::any::{Any, TypeId};
 
+use sha2::{Digest, Sha256};
+
 use crate::middleware::internals::Body;
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
@@ -38,6 +40,9 @@ mod statements {
         format!("DELETE FROM {table} WHERE scope = $1 AND key = $2")
     }
 }
+
+/// The most bytes of scope and key that surely fit an entry of a Postgres index.
+const LONGEST: usize = 2600;
 
 /// The row of one key, in the transaction that a layer entered last.
 pub(super) struct Row {
@@ -86,6 +91,16 @@ impl Row {
         }
         if !self.is_on_postgres() {
             Err("its result cannot be stored in a read-only transaction")?;
+        }
+        let has_nul = self.scope.contains('\0') || self.key.contains('\0');
+        if has_nul || self.scope.len() + self.key.len() > LONGEST {
+            // An earlier release stored a long key as it is, if Postgres could compress it.
+            if !has_nul && let Some(earlier) = self.find(cx, now).await? {
+                return Ok(Some(earlier));
+            }
+            let digest =
+                Sha256::digest(format!("{}:{}:{}", self.scope.len(), self.scope, self.key));
+            (self.scope, self.key) = ("cmdx:sha256".to_owned(), format!("{digest:x}"));
         }
         // An earlier row can expire and be deleted between the two statements.
         loop {
