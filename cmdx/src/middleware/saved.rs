@@ -4,10 +4,8 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
-use sha2::{Digest, Sha256};
 
 use crate::middleware::internals::StoredValue;
-use crate::support::canonical::{self, Writer};
 use crate::{RunContext, TaskData};
 
 const VERSION: u32 = 1;
@@ -31,7 +29,12 @@ fn even_null<'de, D: Deserializer<'de>>(json: D) -> Result<Option<Box<RawValue>>
 }
 
 /// The SHA-256 of the task's inputs, in hex.
+#[cfg(feature = "cache")]
 pub(super) fn digest(task: &impl TaskData) -> serde_json::Result<String> {
+    use sha2::{Digest, Sha256};
+
+    use crate::support::canonical::{self, Writer};
+
     let mut inputs = canonical::buffer();
     task.serialize_inputs(Writer(&mut inputs))?;
     Ok(format!("{:x}", Sha256::digest(inputs)))

@@ -25,6 +25,25 @@ pub(crate) fn bytes(value: &impl Serialize) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// The bytes of a map, without those of its `None` values that `keeps` turns down. It is asked about
+/// each by its place among them.
+#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+pub(crate) fn retain_nones(map: &[u8], mut keeps: impl FnMut(usize) -> bool) -> Vec<u8> {
+    const HEAD: usize = 9;
+    let size =
+        |value: &[u8]| HEAD + u64::from_le_bytes(std::array::from_fn(|at| value[at + 1])) as usize;
+    let (mut rest, mut body, mut nones) = (&map[HEAD..], Vec::new(), 0..);
+    while !rest.is_empty() {
+        let value = &rest[size(rest)..];
+        let (pair, is_none) = (size(rest) + size(value), value[0] == b'n');
+        if !is_none || nones.next().is_some_and(&mut keeps) {
+            body.extend(&rest[..pair]);
+        }
+        rest = &rest[pair..];
+    }
+    [&[MAP][..], &(body.len() as u64).to_le_bytes(), &body].concat()
+}
+
 /// A value with parts. They are written in place, and its length is filled in after them.
 pub(crate) struct Compound<'a> {
     bytes: &'a mut Vec<u8>,

@@ -1,5 +1,6 @@
 //! [`Idempotent`]. Its table is described in `docs/formats.md`.
 
+mod inputs;
 mod row;
 mod setup;
 
@@ -14,6 +15,7 @@ use crate::prelude::*;
 use crate::support::executor::BoxFuture;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 use crate::support::executor::boxed;
+use inputs::Inputs;
 use row::Row;
 use setup::Database;
 
@@ -22,8 +24,9 @@ use setup::Database;
 /// It goes inside [`Transaction`](super::Transaction), and stores a success's value and outputs in
 /// that transaction. A duplicate gets them back as a success with `replayed: true`; one that races,
 /// even from another process, first waits for the original to end. The same key with other inputs
-/// (see [`TaskData`]) is rejected with `code: "idempotency_mismatch"`. A failure or a skip stores
-/// nothing. A result that JSON cannot bring back is raised as an error.
+/// (see [`TaskData`]) is rejected with `code: "idempotency_mismatch"`. An input that is `None` does not
+/// count, so a deploy may add an optional one to the task. A failure or a skip stores nothing.
+/// A result that JSON cannot bring back is raised as an error.
 ///
 /// A key stays taken until the operation has committed, or its undo actions have ended. A duplicate in
 /// the same process [waits](Self::wait) for that with no connection and no lock: its outermost
@@ -154,15 +157,15 @@ impl Idempotent {
     fn claim<'a>(
         &'a self,
         cx: &'a mut RunContext,
-        digest: Flow<String>,
+        inputs: Option<serde_json::Result<Inputs>>,
     ) -> BoxFuture<'a, Flow<Claimed>> {
         Box::pin(async move {
-            let Some(key) = &self.key else {
+            let (Some(key), Some(inputs)) = (&self.key, inputs) else {
                 return Ok(Claimed::NoKey);
             };
             require_period(self.ttl, "time to live")?;
-            let (scope, digest) = (self.scope.as_deref().unwrap_or(cx.task_name()), digest?);
-            let now = now();
+            let (scope, inputs) = (self.scope.as_deref().unwrap_or(cx.task_name()), inputs?);
+            let (now, digest) = (now(), inputs.digest());
             let held = Key {
                 layer: "Idempotent",
                 source: cx.innermost_transaction()?.state.source,
@@ -182,16 +185,14 @@ impl Idempotent {
                     expires_at,
                     first_action,
                 })),
-                Some((earlier, result)) if earlier == digest => Ok(Claimed::Earlier(result)),
+                Some((earlier, result)) if inputs.matches(&earlier) => Ok(Claimed::Earlier(result)),
                 Some(_) => reject!(KeyReused, code: "idempotency_mismatch"),
             }
         })
     }
 
-    fn digest(&self, task: &impl TaskData) -> Flow<String> {
-        self.key
-            .as_ref()
-            .map_or(Ok(String::new()), |_| Ok(saved::digest(task)?))
+    fn inputs(&self, task: &impl TaskData) -> Option<serde_json::Result<Inputs>> {
+        self.key.as_ref().map(|_| Inputs::of(task))
     }
 
     #[cfg(feature = "rusqlite")]
@@ -203,7 +204,7 @@ impl Idempotent {
     ) -> Flow {
         use super::transaction::with_rusqlite::now;
 
-        let claim = now(self.claim(cx, self.digest(task)))?.replay(task, cx)?;
+        let claim = now(self.claim(cx, self.inputs(task)))?.replay(task, cx)?;
         let result = next.run(task, cx);
         now(settle(claim, &*task, cx, result))
     }
@@ -216,7 +217,7 @@ impl Idempotent {
         next: impl AsyncNext<T>,
     ) -> Flow {
         boxed(async move {
-            let claiming = self.claim(cx, self.digest(task));
+            let claiming = self.claim(cx, self.inputs(task));
             let claim = claiming.await?.replay(task, cx)?;
             let result = next.run(task, cx).await;
             let settling = settle(claim, &*task, cx, result);
