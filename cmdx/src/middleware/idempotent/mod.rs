@@ -1,5 +1,6 @@
 //! [`Idempotent`]. Its table is described in `docs/formats.md`.
 
+mod default_scope;
 mod inputs;
 mod row;
 mod setup;
@@ -120,7 +121,8 @@ impl Idempotent {
     }
 
     /// Keeps these keys apart from others. The default is the task's name without its path, which
-    /// survives a move but not a rename. If callers choose the keys, put the account in it.
+    /// survives a move but not a rename. `Notify<Mail>` and `Notify<Sms>` share it, which is logged
+    /// as a warning. If callers choose the keys, put the account in it.
     pub fn scope(self, scope: impl Into<String>) -> Self {
         Self {
             scope: Some(scope.into()),
@@ -191,8 +193,13 @@ impl Idempotent {
         })
     }
 
-    fn inputs(&self, task: &impl TaskData) -> Option<serde_json::Result<Inputs>> {
-        self.key.as_ref().map(|_| Inputs::of(task))
+    /// The inputs to compare, if the run has a key.
+    fn inputs<T: TaskData>(&self, task: &T, cx: &RunContext) -> Option<serde_json::Result<Inputs>> {
+        self.key.as_ref()?;
+        if self.scope.is_none() {
+            default_scope::note_use(cx.task_name(), std::any::type_name::<T>());
+        }
+        Some(Inputs::of(task))
     }
 
     #[cfg(feature = "rusqlite")]
@@ -204,7 +211,7 @@ impl Idempotent {
     ) -> Flow {
         use super::transaction::with_rusqlite::now;
 
-        let claim = now(self.claim(cx, self.inputs(task)))?.replay(task, cx)?;
+        let claim = now(self.claim(cx, self.inputs(task, cx)))?.replay(task, cx)?;
         let result = next.run(task, cx);
         now(settle(claim, &*task, cx, result))
     }
@@ -217,7 +224,7 @@ impl Idempotent {
         next: impl AsyncNext<T>,
     ) -> Flow {
         boxed(async move {
-            let claiming = self.claim(cx, self.inputs(task));
+            let claiming = self.claim(cx, self.inputs(task, cx));
             let claim = claiming.await?.replay(task, cx)?;
             let result = next.run(task, cx).await;
             let settling = settle(claim, &*task, cx, result);
