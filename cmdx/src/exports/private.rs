@@ -60,7 +60,7 @@ pub use crate::run::warnings::{Exposed, autoref as warning_traits};
 pub type Step = Change;
 
 /// Saved outputs.
-pub type JsonMap = serde_json::Map<String, serde_json::Value>;
+pub type JsonMap = crate::run::task_data::Outputs;
 
 /// An error, as a retry's gate sees it.
 pub type DynError = dyn std::error::Error + Send + Sync + 'static;

@@ -13,7 +13,7 @@
 //! | Holding a key until the undo has ended | `Key`, `HeldKey`, `Until` | `take_key`, `take_key_or_rerun`, `end_of_wait` |
 //! | Freeing the key of a step that was undone | | `track_early_write`, `after_undo` |
 //! | An undo whose key was replayed | | `is_first_undo_try`, `leave_undo_unfinished` |
-//! | Keeping a result | `StoredValue` | `clear_value` |
+//! | Keeping a result | `Outputs`, `StoredValue` | `clear_value` |
 //! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome`, `Reruns`, `AwaitedKey` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun` |
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
@@ -29,4 +29,4 @@ pub(super) use crate::context::transactions::{
     AwaitedKey, Connection, Reruns, TransactionGuard, TransactionState,
 };
 pub(super) use crate::ending::cause::{Cause, DynError};
-pub(super) use crate::run::task_data::StoredValue;
+pub(super) use crate::run::task_data::{Outputs, StoredValue};

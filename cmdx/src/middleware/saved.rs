@@ -1,11 +1,12 @@
 //! A success, as `Cache` and `Idempotent` keep it. `docs/formats.md` has its shape.
 
+use std::collections::BTreeMap;
+
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
-use serde_json::{Map, Value};
 
-use crate::middleware::internals::StoredValue;
+use crate::middleware::internals::{Outputs, StoredValue};
 use crate::{RunContext, TaskData};
 
 const VERSION: u32 = 1;
@@ -15,7 +16,7 @@ struct Saved {
     version: u32,
     /// The task's outputs when this was written. If it has gained one since, this does not fit.
     fields: Vec<String>,
-    outputs: Map<String, Value>,
+    outputs: BTreeMap<String, Box<RawValue>>,
     #[serde(
         default,
         deserialize_with = "even_null",
@@ -44,20 +45,19 @@ pub(super) fn save<T: TaskData + StoredValue>(
     task: &T,
     cx: &RunContext,
 ) -> serde_json::Result<String> {
-    let text = serde_json::to_string(&Saved {
+    let outputs = Outputs::save_texts(task)?.into_iter();
+    let outputs = outputs.map(|(name, text)| Ok((name, RawValue::from_string(text)?)));
+    serde_json::to_string(&Saved {
         version: VERSION,
         fields: T::output_names()
             .iter()
             .map(|&name| name.to_owned())
             .collect(),
-        outputs: task.save_outputs()?,
+        outputs: outputs.collect::<serde_json::Result<_>>()?,
         value: (T::CODEC.save)(cx)?
             .map(RawValue::from_string)
             .transpose()?,
-    })?;
-    // An output may be nested deeper than the parser goes.
-    serde_json::from_str::<Saved>(&text)?;
-    Ok(text)
+    })
 }
 
 /// Sets the outputs and the value. With `is_exact`, each that the task has today must be there.
@@ -75,6 +75,10 @@ pub(super) fn restore<T: TaskData + StoredValue>(
     if is_exact || saved.value.is_some() {
         (T::CODEC.restore)(cx, saved.value.as_deref().map(RawValue::get))?;
     }
-    task.restore_outputs(saved.outputs)
+    let outputs = saved
+        .outputs
+        .into_iter()
+        .map(|(name, text)| (name, text.get().to_owned()));
+    task.__restore(&mut Outputs::of_texts(outputs.collect()))
         .inspect_err(|_| cx.clear_value())
 }

@@ -1,6 +1,7 @@
 //! A task's inputs, outputs and value, for caches and idempotency keys.
 
 use std::any::Any;
+use std::collections::BTreeMap;
 
 use serde_core::de::{DeserializeOwned, Error as _};
 use serde_core::ser::SerializeMap;
@@ -52,17 +53,20 @@ pub trait TaskData: Task + Stored {
     /// # Errors
     /// If JSON cannot bring an output back as it is, such as an infinite float.
     fn save_outputs(&self) -> Result<Map<String, Value>, serde_json::Error> {
-        let mut saved = Map::new();
+        let mut saved = Outputs::default();
         self.__save(&mut saved)?;
-        Ok(saved)
+        Ok(saved.values)
     }
 
     /// Sets every output from what [`save_outputs`](Self::save_outputs) gave.
     ///
     /// # Errors
     /// If a value does not fit its field. Then no output is changed.
-    fn restore_outputs(&mut self, mut saved: Map<String, Value>) -> Result<(), serde_json::Error> {
-        self.__restore(&mut saved)
+    fn restore_outputs(&mut self, saved: Map<String, Value>) -> Result<(), serde_json::Error> {
+        self.__restore(&mut Outputs {
+            values: saved,
+            texts: None,
+        })
     }
 
     /// The names of the `#[output]` fields.
@@ -72,6 +76,31 @@ pub trait TaskData: Task + Stored {
 }
 
 impl<T: Task + Stored> TaskData for T {}
+
+/// A task's outputs by field name.
+#[derive(Default)]
+pub struct Outputs {
+    values: Map<String, Value>,
+    /// If this is set, it holds them instead, as JSON text. A `Value` would sort a map's keys.
+    texts: Option<BTreeMap<String, String>>,
+}
+
+#[cfg(feature = "__saved")]
+impl Outputs {
+    /// The task's outputs as JSON text.
+    pub(crate) fn save_texts(task: &impl Stored) -> serde_json::Result<BTreeMap<String, String>> {
+        let mut saved = Self::of_texts(BTreeMap::new());
+        task.__save(&mut saved)?;
+        Ok(saved.texts.unwrap_or_default())
+    }
+
+    pub(crate) fn of_texts(texts: BTreeMap<String, String>) -> Self {
+        Self {
+            values: Map::new(),
+            texts: Some(texts),
+        }
+    }
+}
 
 /// Implemented by `#[task]` on the struct, if its fields allow.
 pub trait Stored: Fields {
@@ -86,12 +115,12 @@ pub trait Stored: Fields {
     }
 
     /// Writes each output.
-    fn __save(&self, _saved: &mut Map<String, Value>) -> serde_json::Result<()> {
+    fn __save(&self, _saved: &mut Outputs) -> serde_json::Result<()> {
         Ok(())
     }
 
     /// Reads each output, and then sets them all.
-    fn __restore(&mut self, _saved: &mut Map<String, Value>) -> serde_json::Result<()> {
+    fn __restore(&mut self, _saved: &mut Outputs) -> serde_json::Result<()> {
         Ok(())
     }
 }
@@ -144,34 +173,47 @@ impl<V, const N: usize> OutputField<N> for Option<V> {
 )]
 pub trait Saved: Sized {
     /// Writes the output to the map, if it is set.
-    fn save(
-        output: Option<&Self>,
-        name: &str,
-        saved: &mut Map<String, Value>,
-    ) -> serde_json::Result<()>;
+    fn save(output: Option<&Self>, name: &str, saved: &mut Outputs) -> serde_json::Result<()>;
 
     /// Takes the output out of the map.
-    fn load(name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<Option<Self>>;
+    fn load(name: &str, saved: &mut Outputs) -> serde_json::Result<Option<Self>>;
 }
 
 #[diagnostic::do_not_recommend]
 impl<V: Serialize + DeserializeOwned> Saved for V {
-    fn save(
-        output: Option<&Self>,
-        name: &str,
-        saved: &mut Map<String, Value>,
-    ) -> serde_json::Result<()> {
-        if let Some(value) = output {
-            let json = serde_json::to_value(value)?;
-            require_same(value, &V::deserialize(&json)?)?;
-            saved.insert(name.to_owned(), json);
+    fn save(output: Option<&Self>, name: &str, saved: &mut Outputs) -> serde_json::Result<()> {
+        match (output, &mut saved.texts) {
+            (Some(value), Some(texts)) => _ = texts.insert(name.to_owned(), exact_text(value)?),
+            (Some(value), None) => {
+                let json = serde_json::to_value(value)?;
+                require_same(value, &V::deserialize(&json)?)?;
+                saved.values.insert(name.to_owned(), json);
+            }
+            (None, _) => {}
         }
         Ok(())
     }
 
-    fn load(name: &str, saved: &mut Map<String, Value>) -> serde_json::Result<Option<Self>> {
-        saved.remove(name).map(serde_json::from_value).transpose()
+    fn load(name: &str, saved: &mut Outputs) -> serde_json::Result<Option<Self>> {
+        match &saved.texts {
+            Some(texts) => texts
+                .get(name)
+                .map(|text| serde_json::from_str(text))
+                .transpose(),
+            None => saved
+                .values
+                .remove(name)
+                .map(serde_json::from_value)
+                .transpose(),
+        }
     }
+}
+
+/// The value as JSON, if that brings it back as it is.
+fn exact_text<V: Serialize + DeserializeOwned>(value: &V) -> serde_json::Result<String> {
+    let text = serde_json::to_string(value)?;
+    require_same(value, &serde_json::from_str(&text)?)?;
+    Ok(text)
 }
 
 /// JSON writes infinity and `Some(None)` as `null`, and may read that as another value.
@@ -215,9 +257,7 @@ impl<V: Serialize + DeserializeOwned + Any + Send + Sync> SavedValue for V {
             let Some(value) = cx.value::<V>().filter(|_| !is_unit::<V>()) else {
                 return Ok(None);
             };
-            let text = serde_json::to_string(value)?;
-            require_same(value, &serde_json::from_str(&text)?)?;
-            Ok(Some(text))
+            exact_text(value).map(Some)
         },
         restore: |cx, text| match text {
             _ if is_unit::<V>() => Ok(()),

@@ -23,9 +23,10 @@ const VERSION: u32 = 1;
 ///
 /// A hit restores the value and the `#[output]` fields, and settles the run as a success with
 /// `cache_hit: true`, so nothing inside this layer runs. The key is an optional prefix, the task's
-/// full type name and all its inputs (see [`TaskData`]); the order of a `HashMap` or `HashSet` does
-/// not change it. A field that serde skips inside an input is no part of it, and nor is a
-/// dependency, so two runs that differ only there share an entry.
+/// full type name and all its inputs (see [`TaskData`]). A field that serde skips inside an input is
+/// no part of it, and nor is a dependency, so two runs that differ only there share an entry. Nor is
+/// the order of a `HashSet` or of any map, even one that keeps its order: if that order matters, make
+/// the input a `Vec` of pairs.
 ///
 /// - A result that could yet be taken back, because a transaction is open or the run registered
 ///   actions, is stored only once the outermost run has committed.
