@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::single_flight::Leader;
-use super::store::Store;
+use super::single_flight::{End, Leader};
+use super::store::{Lease, Store};
 use crate::middleware::internals::ActionId;
 use crate::middleware::internals::Body;
 use crate::middleware::setting::note_swallowed;
@@ -27,47 +27,78 @@ pub(super) struct CacheLookup {
     /// Unless this is set, every future here is ready at once.
     pub(super) may_await: bool,
     pub(super) leader: Option<Leader>,
+    /// This comes after `leader`, whose key names it, so that it is dropped later.
+    pub(super) lease: Option<Lease>,
+    pub(super) is_store_down: bool,
     pub(super) first_action: ActionId,
 }
 
 impl CacheLookup {
-    /// The entry, perhaps after waiting for the run that makes it.
-    pub(super) fn look_up<'a>(
+    /// The stored entry.
+    pub(super) fn get<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Option<Vec<u8>>> {
+        Box::pin(async move {
+            let entry = self.store.get(&self.key, self.may_await).await;
+            self.is_store_down = entry.is_err();
+            entry
+                .inspect_err(|error| note_swallowed(cx, ERROR_KEY, error))
+                .ok()?
+        })
+    }
+
+    /// After a miss, takes the key's lease, and gives the entry of a run that was making it.
+    pub(super) fn wait_or_lead<'a>(
         &'a mut self,
         cx: &'a mut RunContext,
     ) -> BoxFuture<'a, Option<Vec<u8>>> {
         Box::pin(async move {
-            let first = self.store.get(&self.key, self.may_await).await;
-            let first = first.inspect_err(|error| note_swallowed(cx, ERROR_KEY, error));
-            if let Ok(Some(entry)) = first {
-                return Some(entry);
+            let mut stored = None;
+            if !self.is_store_down {
+                match self.store.lease(&self.key, self.may_await).await {
+                    Ok((lease, entry)) => (self.lease, stored) = (Some(lease), entry),
+                    Err(error) => note_swallowed(cx, ERROR_KEY, &error),
+                }
             }
             let mut leading = cx.get::<Leading>().cloned().unwrap_or_default();
             // The leader may need the very lock or connection that an open transaction holds.
-            if cx.has_transactions() || leading.0.contains(&self.key) {
-                return None;
+            if stored.is_some() || cx.has_transactions() || leading.0.contains(&self.key) {
+                return stored;
             }
-            let until = cx.end_of_wait(LONGEST_WAIT);
+            // Only runs with one lease share a value, so none crosses a `forget` or between stores.
+            let holder = self
+                .lease
+                .as_ref()
+                .map_or_else(|| self.store.id(), Lease::id);
+            let (name, until) = (
+                format!("{holder} {}", self.key),
+                cx.end_of_wait(LONGEST_WAIT),
+            );
             let leader = loop {
-                let flight = match Leader::take(&self.key) {
+                let flight = match Leader::take(&name) {
                     Ok(leader) => break leader,
                     Err(flight) => flight,
                 };
-                let entry = match self.may_await {
-                    true => wait_for_async(&flight.ended, until, || flight.entry()).await,
-                    false => wait_for(&flight.ended, until, || flight.entry()),
+                let end = match self.may_await {
+                    true => wait_for_async(&flight.ended, until, || flight.end()).await,
+                    false => wait_for(&flight.ended, until, || flight.end()),
                 };
-                if let Some(entry) = entry? {
-                    return Some(entry);
+                if let End::Finished(entry) = end? {
+                    return entry;
                 }
             };
             leading.0.push(self.key.clone());
             cx.insert(leading);
             self.leader = Some(leader);
-            // Another run may have finished between the miss and now.
-            first.ok()?;
+            // Another run may have finished between the lease and now.
+            self.lease.as_ref()?;
             self.store.get(&self.key, self.may_await).await.ok()?
         })
+    }
+
+    /// Lets those who wait for this run all go on at once, since it has ended with no entry.
+    pub(super) fn give_up(self) {
+        self.leader
+            .into_iter()
+            .for_each(|leader| leader.finish(None));
     }
 
     /// Stores a success now, or at the commit if it could yet be taken back.
@@ -88,13 +119,13 @@ impl CacheLookup {
     }
 
     async fn store_now(self, entry: Vec<u8>) -> Flow {
-        let stored = self
-            .store
-            .set(self.key, entry.clone(), self.ttl, self.may_await)
-            .await;
-        self.leader
-            .into_iter()
-            .for_each(|leader| leader.finish(&entry));
+        let stored = match &self.lease {
+            Some(lease) => lease.set(&self.key, &entry, self.ttl, self.may_await).await,
+            None => Ok(()),
+        };
+        if let Some(leader) = self.leader {
+            leader.finish(Some(entry));
+        }
         stored
     }
 }

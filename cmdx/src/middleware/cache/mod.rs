@@ -1,5 +1,8 @@
 //! [`Cache`]. The shapes of its keys and entries are in `docs/formats.md`.
 
+mod in_process;
+#[cfg(feature = "redis")]
+mod in_redis;
 mod lookup;
 mod single_flight;
 mod store;
@@ -31,7 +34,9 @@ const VERSION: u32 = 1;
 /// - A result that could yet be taken back, because a transaction is open or the run registered
 ///   actions, is stored only once the outermost run has committed.
 /// - Concurrent misses of one key in a process run the task once: the others wait, for at most a
-///   minute. Inside an open transaction a miss never waits.
+///   minute, and all run at once if it fails. Inside an open transaction a miss never waits.
+/// - [`forget`](Self::forget) wins over each run that had missed before it, in any process: such a run
+///   stores nothing. In Redis, nor does one that takes over an hour.
 /// - An [undo](RunContext::is_undoing) always runs, and stores nothing.
 /// - A result that JSON cannot bring back, such as infinity, is not stored.
 /// - While Redis is down the task simply runs. Each error that the cache goes on despite is logged,
@@ -154,6 +159,8 @@ impl Cache {
             ttl: self.ttl,
             may_await,
             leader: None,
+            lease: None,
+            is_store_down: false,
             first_action: cx.next_action(),
         })
     }
@@ -168,12 +175,16 @@ impl Cache {
             return next.run(task, cx).map(drop);
         }
         let mut lookup = self.lookup(task, cx, false)?;
-        let stored = poll_once(lookup.look_up(cx)).flatten();
+        let stored = poll_once(lookup.get(cx)).flatten();
         halt_on_hit(task, cx, stored)?;
-        if let Some(entry) = entry(next.run(task, cx)?, task, cx) {
-            poll_once(lookup.keep(cx, entry));
+        let stored = poll_once(lookup.wait_or_lead(cx)).flatten();
+        halt_on_hit(task, cx, stored)?;
+        let result = next.run(task, cx);
+        match entry(&result, task, cx) {
+            Some(entry) => _ = poll_once(lookup.keep(cx, entry)),
+            None => lookup.give_up(),
         }
-        Ok(())
+        result.map(drop)
     }
 
     async fn call_async<T: TaskData + StoredValue + Send>(
@@ -187,16 +198,19 @@ impl Cache {
                 .then(|| self.lookup(task, cx, true))
                 .transpose()?;
             if let Some(lookup) = &mut lookup {
-                let stored = lookup.look_up(cx).await;
+                let stored = lookup.get(cx).await;
+                halt_on_hit(task, cx, stored)?;
+                let stored = lookup.wait_or_lead(cx).await;
                 halt_on_hit(task, cx, stored)?;
             }
-            let status = next.run(task, cx).await?;
-            if let Some(lookup) = lookup
-                && let Some(entry) = entry(status, task, cx)
-            {
-                lookup.keep(cx, entry).await;
+            let result = next.run(task, cx).await;
+            if let Some(lookup) = lookup {
+                match entry(&result, task, cx) {
+                    Some(entry) => lookup.keep(cx, entry).await,
+                    None => lookup.give_up(),
+                }
             }
-            Ok(())
+            result.map(drop)
         })
         .await
     }
@@ -216,11 +230,11 @@ fn halt_on_hit<T: TaskData + StoredValue>(
 }
 
 fn entry<T: TaskData + StoredValue>(
-    status: Status,
+    result: &Flow<Status>,
     task: &T,
     cx: &mut RunContext,
 ) -> Option<Vec<u8>> {
-    let saved = (status == Status::Success).then(|| saved::save(task, cx))?;
+    let saved = matches!(result, Ok(Status::Success)).then(|| saved::save(task, cx))?;
     saved
         .map(String::into_bytes)
         .map_err(|error| note_swallowed(cx, ERROR_KEY, &error))

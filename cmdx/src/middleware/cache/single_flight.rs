@@ -13,17 +13,25 @@ static FLIGHTS: Mutex<BTreeMap<String, Arc<SingleFlight>>> = Mutex::new(BTreeMap
 #[derive(Default)]
 pub(super) struct SingleFlight {
     pub(super) ended: Event,
-    /// This is set as the run ends, to its cache entry if it has one.
-    entry: OnceLock<Option<Vec<u8>>>,
+    end: OnceLock<End>,
+}
+
+/// How a leader's run ended.
+#[derive(Clone)]
+pub(super) enum End {
+    /// With no entry, all who waited run the task at once, since taking turns would add up its time.
+    Finished(Option<Vec<u8>>),
+    /// It was dropped or it panicked, and one of those who waited takes over.
+    Abandoned,
 }
 
 impl SingleFlight {
-    pub(super) fn entry(&self) -> Option<Option<Vec<u8>>> {
-        self.entry.get().cloned()
+    pub(super) fn end(&self) -> Option<End> {
+        self.end.get().cloned()
     }
 }
 
-/// The run that does the work. If it ends with no entry, one of those waiting takes over.
+/// The run that does the work.
 pub(super) struct Leader {
     key: String,
     flight: Arc<SingleFlight>,
@@ -43,15 +51,15 @@ impl Leader {
         })
     }
 
-    pub(super) fn finish(self, entry: &[u8]) {
-        self.flight.entry.get_or_init(|| Some(entry.to_vec()));
+    pub(super) fn finish(self, entry: Option<Vec<u8>>) {
+        self.flight.end.get_or_init(|| End::Finished(entry));
     }
 }
 
 impl Drop for Leader {
     fn drop(&mut self) {
         lock(&FLIGHTS).remove(&self.key);
-        self.flight.entry.get_or_init(|| None);
+        self.flight.end.get_or_init(|| End::Abandoned);
         self.flight.ended.notify(usize::MAX);
     }
 }

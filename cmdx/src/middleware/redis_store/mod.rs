@@ -97,6 +97,11 @@ impl RedisStore {
         }
     }
 
+    /// An address that only this store and its clones have.
+    pub(super) fn address(&self) -> usize {
+        Arc::as_ptr(&self.shared).addr()
+    }
+
     pub(super) fn query<V: FromRedisValue>(&self, command: &Cmd) -> RedisResult<V> {
         self.shared.hang.check(self.timeout)?;
         let idle = || lock(&self.shared.idle).pop();
