@@ -72,6 +72,8 @@ pub(super) struct Circuit {
 
 #[derive(Debug)]
 struct Cooldown {
+    /// When the circuit last opened.
+    since: Instant,
     /// When the next probe may start.
     until: Instant,
     probe: Option<Probe>,
@@ -116,10 +118,7 @@ impl Circuit {
         match &mut *guard {
             None => Admission::Closed,
             Some(open) if now >= open.until => {
-                *open = Cooldown {
-                    until: now + rules.cooldown,
-                    probe: Some(Probe(now)),
-                };
+                (open.until, open.probe) = (now + rules.cooldown, Some(Probe(now)));
                 drop(guard);
                 self.announce(CircuitState::HalfOpen);
                 Admission::Probe(Probe(now))
@@ -172,18 +171,17 @@ impl Circuit {
             .as_mut()
             .filter(|open| open.probe == Some(probe))
         {
-            *open = Cooldown {
-                until: probe.0,
-                probe: None,
-            };
+            (open.until, open.probe) = (probe.0, None);
         }
     }
 
     fn open_if(&self, rules: &Rules, applies: impl FnOnce(&Option<Cooldown>) -> bool) {
         let mut open = lock(&self.open);
         if applies(&open) {
+            let since = crate::now();
             *open = Some(Cooldown {
-                until: crate::now() + rules.cooldown,
+                since,
+                until: since + rules.cooldown,
                 probe: None,
             });
             self.is_open.store(true, Relaxed);
@@ -192,8 +190,20 @@ impl Circuit {
         }
     }
 
+    /// Closes the circuit, unless it has been opened again since this probe started.
+    pub(super) fn probe_succeeded(&self, probe: Probe) {
+        self.close_if(|open| open.as_ref().is_some_and(|open| open.since < probe.0));
+    }
+
     pub(super) fn close(&self) {
+        self.close_if(|_| true);
+    }
+
+    fn close_if(&self, applies: impl FnOnce(&Option<Cooldown>) -> bool) {
         let mut open = lock(&self.open);
+        if !applies(&open) {
+            return;
+        }
         let was_open = open.take().is_some();
         self.faults_in_a_row.store(0, Relaxed);
         self.window.clear();

@@ -273,7 +273,7 @@ impl CircuitBreaker {
                 None => count_once(pass.circuit, &self.rules, error),
             },
             None if report.is_some_and(Report::is_success) => match pass.probe.take() {
-                Some(_) => pass.circuit.close(),
+                Some(probe) => pass.circuit.probe_succeeded(probe),
                 None => pass.circuit.succeed(&self.rules),
             },
             _ => {}
