@@ -75,7 +75,7 @@ fn escape(text: &str) -> String {
             '_' if is_inside_word => escaped.push('_'),
             ' ' if !before.is_empty() && !before.ends_with("direction") => escaped.push(' '),
             _ if character.is_ascii_alphanumeric() || character == ',' => escaped.push(character),
-            _ if character.is_control() => escaped.push_str("#32;"),
+            _ if super::one_line::is_control(character) => escaped.push_str("#32;"),
             _ => escaped.push_str(&format!("#{};", u32::from(character))),
         }
     }

@@ -7,5 +7,6 @@ pub(crate) mod cold_option;
 pub(crate) mod executor;
 pub(crate) mod log;
 pub(crate) mod mermaid;
+pub(crate) mod one_line;
 pub(crate) mod pool;
 pub(crate) mod waiting;

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::Report;
+use crate::support::one_line::one_line;
 
 /// One line, or with `{:#}` a tree.
 impl fmt::Display for Report {
@@ -55,7 +56,7 @@ impl Report {
                 Some(_) => ("├─ ", "│  "),
                 None => ("└─ ", "   "),
             };
-            write!(f, "\n{indent}{fork}{}", line.replace(char::is_control, " "))?;
+            write!(f, "\n{indent}{fork}{}", one_line(line))?;
             if let Some(step) = step {
                 indent.push_str(stem);
                 step.write_branches(f, indent)?;
@@ -72,7 +73,7 @@ impl Report {
         }
         // A failed check's reason lists each invalid field.
         if let Some(reason) = self.reason() {
-            write!(f, ": {reason}")?;
+            write!(f, ": {}", one_line(reason))?;
         }
         if let Some(retries) = self.retries_in_words() {
             write!(f, " ({retries})")?;

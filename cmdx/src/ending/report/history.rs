@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Report;
 use crate::ending::cause::Cause;
+use crate::support::one_line::one_line;
 
 /// How many steps a report keeps, and how many failed ones, and how many names of undone actions.
 pub(crate) const KEPT: usize = 1000;
@@ -56,7 +57,7 @@ impl Unfinished {
 
 impl fmt::Display for Unfinished {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.name, self.error())
+        write!(f, "{}: {}", self.name, one_line(self.error()))
     }
 }
 
