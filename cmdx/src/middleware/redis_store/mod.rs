@@ -208,7 +208,10 @@ impl RedisStore {
 /// A server's error reply leaves the connection sound. After a failover, though, only a new one
 /// can reach the new primary.
 fn spoils_connection(error: &RedisError) -> bool {
-    error.is_io_error() || error.is_unrecoverable_error() || error.code() == Some("READONLY")
+    // Redis 6 wraps the error of a script's command in an `ERR`.
+    let is_wrapped = error.detail().is_some_and(|text| text.contains("READONLY"));
+    let is_read_only = error.code() == Some("READONLY") || is_wrapped;
+    error.is_io_error() || error.is_unrecoverable_error() || is_read_only
 }
 
 /// A kept connection that the server has since closed, so a new one is worth a try.
@@ -247,5 +250,24 @@ impl Location {
             Self::Redis(store) => Ok(Some(store.clone())),
             Self::RedisInContext => cx.require().cloned().map(Some),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::spoils_connection;
+
+    #[test]
+    fn a_replicas_refusal_is_recognised_inside_the_error_of_a_redis_6_script() {
+        let spoils = |reply: &str| {
+            let value = redis::parse_redis_value(format!("-{reply}\r\n").as_bytes()).unwrap();
+            spoils_connection(&value.extract_error().unwrap_err())
+        };
+        let script =
+            "ERR Error running script (call to f_0a1b): @user_script:2: @user_script: 2: -";
+        assert!(spoils(&format!(
+            "{script}READONLY You can't write against a read only replica."
+        )));
+        assert!(!spoils(&format!("{script}OOM command not allowed")));
     }
 }
