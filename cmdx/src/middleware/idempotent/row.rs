@@ -10,17 +10,21 @@ use crate::middleware::internals::Body;
 use crate::middleware::transaction::with_sqlx::SqlxTransaction;
 use crate::{Flow, RunContext};
 
-/// SQL that all three drivers take, unless it says otherwise. SQLite numbers `$n` by first use, so
+/// SQL that all three drivers take. SQLite numbers `$n` by first use, so
 /// they come in order.
 mod statements {
-    /// On Postgres, gives the table's full name if the key was free. It waits for a transaction that
-    /// has claimed the same key.
-    pub(super) const CLAIM: &str = "INSERT INTO cmdx_idempotency (scope, key, digest, expires_at)
-        VALUES ($1, $2, $3, $4)
-        ON CONFLICT (scope, key) DO UPDATE
-        SET digest = excluded.digest, expires_at = excluded.expires_at, result = NULL
-        WHERE cmdx_idempotency.expires_at <= $5 OR cmdx_idempotency.result IS NULL
-        RETURNING (pg_identify_object('pg_class'::regclass, tableoid, 0)).identity";
+    /// Gives the table's `name` if the key was free. It waits for a transaction that has claimed the
+    /// same key.
+    pub(super) fn claim(name: &str) -> String {
+        format!(
+            "INSERT INTO cmdx_idempotency (scope, key, digest, expires_at) VALUES ($1, $2, $3, $4)
+            ON CONFLICT (scope, key) DO UPDATE
+            SET digest = excluded.digest, expires_at = excluded.expires_at, result = NULL
+            WHERE cmdx_idempotency.expires_at <= $5 OR cmdx_idempotency.result IS NULL
+            RETURNING {name}"
+        )
+    }
+
     /// Gives the digest, a space and the result, if the key is in use.
     pub(super) const FIND: &str = "SELECT digest || ' ' || result FROM cmdx_idempotency
         WHERE scope = $1 AND key = $2 AND expires_at > $3 AND result IS NOT NULL";
@@ -89,11 +93,12 @@ impl Row {
         if cx.innermost_transaction()?.is_only_writer {
             return self.find(cx, now).await;
         }
-        if !self.is_on_postgres() {
-            Err("its result cannot be stored in a read-only transaction")?;
-        }
+        let name = match self.is_on_postgres() {
+            true => "(pg_identify_object('pg_class'::regclass, tableoid, 0)).identity",
+            false => "'cmdx_idempotency'",
+        };
         let has_nul = self.scope.contains('\0') || self.key.contains('\0');
-        if has_nul || self.scope.len() + self.key.len() > LONGEST {
+        if self.is_on_postgres() && (has_nul || self.scope.len() + self.key.len() > LONGEST) {
             // An earlier release stored a long key as it is, if Postgres could compress it.
             if !has_nul && let Some(earlier) = self.find(cx, now).await? {
                 return Ok(Some(earlier));
@@ -106,7 +111,7 @@ impl Row {
         loop {
             let texts = [&self.scope, &self.key, digest];
             self.claimed_in = self
-                .query(cx, statements::CLAIM, &texts, &[expires_at, now])
+                .query(cx, statements::claim(name), &texts, &[expires_at, now])
                 .await?;
             if self.is_claimed() {
                 return Ok(None);
