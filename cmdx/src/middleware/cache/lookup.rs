@@ -29,7 +29,6 @@ pub(super) struct CacheLookup {
     pub(super) leader: Option<Leader>,
     /// This comes after `leader`, whose key names it, so that it is dropped later.
     pub(super) lease: Option<Lease>,
-    pub(super) is_store_down: bool,
     pub(super) first_action: ActionId,
 }
 
@@ -38,7 +37,7 @@ impl CacheLookup {
     pub(super) fn get<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Option<Vec<u8>>> {
         Box::pin(async move {
             let entry = self.store.get(&self.key, self.may_await).await;
-            self.is_store_down = entry.is_err();
+
             entry
                 .inspect_err(|error| note_swallowed(cx, ERROR_KEY, error))
                 .ok()?
@@ -52,11 +51,9 @@ impl CacheLookup {
     ) -> BoxFuture<'a, Option<Vec<u8>>> {
         Box::pin(async move {
             let mut stored = None;
-            if !self.is_store_down {
-                match self.store.lease(&self.key, self.may_await).await {
-                    Ok((lease, entry)) => (self.lease, stored) = (Some(lease), entry),
-                    Err(error) => note_swallowed(cx, ERROR_KEY, &error),
-                }
+            match self.store.lease(&self.key, self.may_await).await {
+                Ok((lease, entry)) => (self.lease, stored) = (Some(lease), entry),
+                Err(error) => note_swallowed(cx, ERROR_KEY, &error),
             }
             let mut leading = cx.get::<Leading>().cloned().unwrap_or_default();
             // The leader may need the very lock or connection that an open transaction holds.

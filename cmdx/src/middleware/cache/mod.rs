@@ -160,7 +160,7 @@ impl Cache {
             may_await,
             leader: None,
             lease: None,
-            is_store_down: false,
+
             first_action: cx.next_action(),
         })
     }

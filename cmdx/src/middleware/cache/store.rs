@@ -82,7 +82,7 @@ impl Lease {
     /// A text that no other lease has, in any store.
     pub(super) fn id(&self) -> String {
         match self {
-            Self::Memory(lease) => format!("{lease:p}"),
+            Self::Memory(lease) => format!("{:p}", Arc::as_ptr(lease)),
             #[cfg(feature = "redis")]
             Self::Redis(_, lease) => lease.clone(),
         }
