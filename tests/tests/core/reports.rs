@@ -132,3 +132,38 @@ fn a_stored_version_1_report_opens_whole() {
     let newer = serde_json::from_str::<Report>(&text.replace("\"version\": 1", "\"version\": 2"));
     assert!(newer.unwrap_err().to_string().contains("format version 2"));
 }
+
+#[test]
+fn a_users_text_adds_no_line_to_a_report_a_tree_a_chart_or_an_error() {
+    #[task]
+    struct Ship(&'static str, bool);
+
+    #[task]
+    impl Ship {
+        fn work(&mut self, cx: &mut RunContext) -> Flow {
+            let text = self.0;
+            cx.on_undo(move || Err::<(), _>(text));
+            if self.1 {
+                cx.step(Ship(text, false))
+            } else {
+                fail!("not to {text}")
+            }
+        }
+    }
+
+    let shown = |text| {
+        let outcome = Ship(text, true).execute().unwrap();
+        let (line, tree, chart) = (
+            outcome.to_string(),
+            format!("{outcome:#}"),
+            outcome.to_mermaid(),
+        );
+        [
+            line,
+            tree,
+            chart.replace("#32;", " "),
+            outcome.into_value().unwrap_err().to_string(),
+        ]
+    };
+    assert_eq!(shown("a\nb\rc\0d\u{2028}e\u{1b}f"), shown("a b c d e f"));
+}

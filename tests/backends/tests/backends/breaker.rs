@@ -27,6 +27,10 @@ impl Call {
             "refuse" => fail!("declined"),
             "hang" | "timeout" => pending().await,
             "panic" => panic!("boom"),
+            "slow" => {
+                tokio::time::sleep(COOLDOWN * 3 / 2).await;
+                Ok(())
+            }
             _ => Ok(()),
         }
     }
@@ -133,4 +137,18 @@ fn by_default_each_task_has_its_own_circuit() {
         "circuit_open"
     );
     assert_eq!(Down::<2>.execute().unwrap().reason(), Some("down"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_probe_closes_the_circuit_unless_it_has_opened_since() {
+    for (circuit, fails_meanwhile) in [("overtaken", true), ("only slow", false)] {
+        trip(circuit).await;
+        advance(COOLDOWN).await;
+        let slow = tokio::spawn(admits(circuit, "slow"));
+        tokio::time::sleep(COOLDOWN + Duration::from_secs(1)).await;
+        assert!(!fails_meanwhile || admits(circuit, "error").await);
+        assert!(slow.await.unwrap());
+        let state = CircuitBreaker::new(circuit).state().to_string();
+        assert_eq!(state, if fails_meanwhile { "open" } else { "closed" });
+    }
 }

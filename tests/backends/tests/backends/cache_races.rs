@@ -44,7 +44,12 @@ impl Price {
 }
 
 fn price(cache: &Cache, sku: u64, read: u32) -> Price {
-    Price { sku, read, cache: cache.clone(), stop: None }
+    Price {
+        sku,
+        read,
+        cache: cache.clone(),
+        stop: None,
+    }
 }
 
 async fn value(price: Price) -> u32 {
@@ -53,17 +58,29 @@ async fn value(price: Price) -> u32 {
 
 fn in_redis(database: u8) -> Cache {
     let url = format!("{}/{database}", service_url("CMDX_REDIS_URL"));
-    Cache::secs(60).redis(RedisStore::open(&url).unwrap().timeout(Duration::from_secs(30)))
+    Cache::secs(60).redis(
+        RedisStore::open(&url)
+            .unwrap()
+            .timeout(Duration::from_secs(30)),
+    )
 }
 
 /// `other` is the same cache, as another process would open it.
 async fn forget_wins(cache: Cache, other: Cache) {
-    for (is_in_work, reads_meanwhile) in [(true, true), (true, false), (false, true), (false, false)] {
+    for (is_in_work, reads_meanwhile) in
+        [(true, true), (true, false), (false, true), (false, false)]
+    {
         let (sku, barrier) = (fastrand::u64(..), Arc::new(Barrier::new(2)));
         let stop = Some((barrier.clone(), is_in_work));
-        let slow = tokio::spawn(value(Price { stop, ..price(&cache, sku, 100) }));
+        let slow = tokio::spawn(value(Price {
+            stop,
+            ..price(&cache, sku, 100)
+        }));
         barrier.wait().await;
-        other.forget_async(&price(&other, sku, 0), &RunContext::new()).await.unwrap();
+        other
+            .forget_async(&price(&other, sku, 0), &RunContext::new())
+            .await
+            .unwrap();
         if reads_meanwhile {
             assert_eq!(value(price(&cache, sku, 250)).await, 250);
         }
@@ -88,8 +105,14 @@ async fn so_it_does_from_another_client_of_redis() {
 #[tokio::test]
 #[ignore = "needs Redis at CMDX_REDIS_URL"]
 async fn runs_with_different_stores_share_no_value_when_they_miss_together() {
-    let (sku, caches) = (fastrand::u64(..), [Cache::secs(60), in_redis(1), in_redis(2)]);
-    let runs = caches.iter().zip(0..).map(|(cache, read)| value(price(cache, sku, read)));
+    let (sku, caches) = (
+        fastrand::u64(..),
+        [Cache::secs(60), in_redis(1), in_redis(2)],
+    );
+    let runs = caches
+        .iter()
+        .zip(0..)
+        .map(|(cache, read)| value(price(cache, sku, read)));
     assert_eq!(join_all(runs).await, [0, 1, 2]);
 }
 
@@ -163,7 +186,7 @@ fn an_output_and_a_value_keep_their_order_on_a_hit() {
         }
     }
 
-    Rank(None).execute().unwrap();
+    let _ = Rank(None).execute().unwrap();
     let hit = Rank(None).execute().unwrap();
     assert_eq!(hit.metadata()["cache_hit"], true);
     assert_eq!([hit.task().0.as_ref(), hit.value()], [Some(&ranking()); 2]);

@@ -155,3 +155,37 @@ async fn only_the_first_run_waits_out_a_server_that_hangs() {
         ));
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_primary_that_becomes_a_replica_is_connected_to_anew() {
+    let ((_server, url, mut admin), (_primary, primary_url, _)) = (server(), server());
+    let store = RedisStore::open(&url)
+        .unwrap()
+        .timeout(Duration::from_secs(60));
+    let has_errors = async |n| {
+        let cx = || RunContext::new().with(store.clone());
+        let (awaited, blocked) = (
+            Awaits(n).execute_in(cx()).await.unwrap(),
+            Blocks(n).execute_in(cx()).unwrap(),
+        );
+        [
+            awaited.metadata().contains_key("rate_limit_error"),
+            blocked.metadata().contains_key("cache_error"),
+        ]
+    };
+    assert_eq!(has_errors(1).await, [false; 2]);
+    let port = primary_url.rsplit(':').next().unwrap();
+    redis::cmd("REPLICAOF")
+        .arg(("127.0.0.1", port))
+        .exec(&mut admin)
+        .unwrap();
+    assert_eq!(has_errors(2).await, [true; 2]);
+    redis::cmd("REPLICAOF")
+        .arg(("NO", "ONE"))
+        .exec(&mut admin)
+        .unwrap();
+    let before = connections(&mut admin);
+    assert_eq!(has_errors(3).await, [false; 2]);
+    assert_eq!(connections(&mut admin) - before, 2);
+}

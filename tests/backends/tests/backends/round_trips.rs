@@ -15,8 +15,15 @@ use crate::databases::{Database, Driver, Pool, execute, note};
 
 /// Passes one connection on, and counts each time that the client speaks after an answer. It shares
 /// the client's thread, so statements that are sent with no wait between them count as one.
-async fn relay(listener: TcpListener, server: (String, u16), trips: Arc<AtomicU32>) -> std::io::Result<()> {
-    let (mut client, mut server) = (listener.accept().await?.0, TcpStream::connect(server).await?);
+async fn relay(
+    listener: TcpListener,
+    server: (String, u16),
+    trips: Arc<AtomicU32>,
+) -> std::io::Result<()> {
+    let (mut client, mut server) = (
+        listener.accept().await?.0,
+        TcpStream::connect(server).await?,
+    );
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let (mut request, mut answer, mut was_answered) = ([0; 8192], [0; 8192], true);
     loop {
@@ -61,7 +68,11 @@ impl Order {
         for _ in 0..self.steps {
             cx.step_async(Remote).await?;
         }
-        if self.key.is_some() { execute(cx, note("last")).await } else { Ok(()) }
+        if self.key.is_some() {
+            execute(cx, note("last")).await
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -75,19 +86,38 @@ async fn idle(pool: &PgPool) {
 #[ignore = "needs Postgres at CMDX_POSTGRES_URL"]
 async fn an_operation_takes_this_many() {
     let database = Database::with_keys(Driver::Postgres, 1).await;
-    let Pool::Postgres(direct) = &database.pool else { unreachable!() };
-    let (options, trips) = ((*direct.connect_options()).clone(), Arc::<AtomicU32>::default());
+    let Pool::Postgres(direct) = &database.pool else {
+        unreachable!()
+    };
+    let (options, trips) = (
+        (*direct.connect_options()).clone(),
+        Arc::<AtomicU32>::default(),
+    );
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let relayed = options.clone().host("127.0.0.1").port(listener.local_addr().unwrap().port());
-    tokio::spawn(relay(listener, (options.get_host().into(), options.get_port()), trips.clone()));
-    let pool = PgPoolOptions::new().max_connections(1).connect_lazy_with(relayed);
+    let relayed = options
+        .clone()
+        .host("127.0.0.1")
+        .port(listener.local_addr().unwrap().port());
+    tokio::spawn(relay(
+        listener,
+        (options.get_host().into(), options.get_port()),
+        trips.clone(),
+    ));
+    let pool = PgPoolOptions::new()
+        .max_connections(1)
+        .connect_lazy_with(relayed);
 
     for (has_key, steps, expected) in [(false, 0, 6), (true, 0, 8), (true, 2, 10), (true, 9, 10)] {
         // The first run prepares the statements.
         for _ in 0..2 {
             trips.store(0, SeqCst);
-            let cx = RunContext::new().with(pool.clone()).with(Pool::Postgres(pool.clone()));
-            let order = Order { key: has_key.then(|| fastrand::u64(..)), steps };
+            let cx = RunContext::new()
+                .with(pool.clone())
+                .with(Pool::Postgres(pool.clone()));
+            let order = Order {
+                key: has_key.then(|| fastrand::u64(..)),
+                steps,
+            };
             order.execute_in(cx).await.unwrap().into_value().unwrap();
             idle(&pool).await;
         }

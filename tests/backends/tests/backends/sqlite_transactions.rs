@@ -22,10 +22,16 @@ async fn writers_take_their_turns_in_order() {
         }
     }
 
-    let (database, log) = (Database::with_connections(Driver::Sqlite, 8).await, Log::default());
+    let (database, log) = (
+        Database::with_connections(Driver::Sqlite, 8).await,
+        Log::default(),
+    );
     let client = async |number| {
         for _ in 0..3 {
-            Write(number).execute_in(database.context().with(log.clone())).await.unwrap();
+            let _ = Write(number)
+                .execute_in(database.context().with(log.clone()))
+                .await
+                .unwrap();
         }
     };
     join_all((0..6).map(client)).await;
