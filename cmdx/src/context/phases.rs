@@ -19,7 +19,15 @@ use crate::{Error, ErrorKind, Flow, Halt, Report, Status};
 pub(super) struct RunState {
     phase: Phase,
     /// Every around callback continued, so the callbacks after them are due.
-    reached_work: bool,
+    work: Work,
+}
+
+/// Whether `work` has begun.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Work {
+    Never,
+    InThisAttempt,
+    InAnEarlierAttempt,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +46,7 @@ enum Phase {
 impl RunState {
     pub(super) const NEW: Self = Self {
         phase: Phase::Pending,
-        reached_work: false,
+        work: Work::Never,
     };
 }
 
@@ -119,7 +127,7 @@ impl RunContext {
 
     #[inline]
     pub(super) fn stage(&self) -> Stage {
-        match (self.state.phase, self.state.reached_work) {
+        match (self.state.phase, self.has_reached_work()) {
             (Phase::Pending, false) => Stage::BeforeWork,
             (Phase::Pending, true) => Stage::AtWork,
             _ => Stage::CleaningUp,
@@ -181,7 +189,13 @@ impl RunContext {
 
     #[inline]
     pub(crate) fn has_reached_work(&self) -> bool {
-        self.state.reached_work
+        self.state.work == Work::InThisAttempt
+    }
+
+    /// Whether `work` has begun in any attempt of this run.
+    #[cfg(feature = "apalis")]
+    pub(crate) fn has_ever_reached_work(&self) -> bool {
+        self.state.work != Work::Never
     }
 
     /// Counts a retry, before `work` runs again.
@@ -205,7 +219,7 @@ impl RunContext {
     #[cold]
     pub(crate) fn restart(&mut self, once: bool) -> Flow {
         self.check_fatal()?;
-        if once && (self.state.phase != Phase::Pending || self.state.reached_work) {
+        if once && (self.state.phase != Phase::Pending || self.has_reached_work()) {
             self.unsettle(Phase::Repeated);
             return Err("an around callback may continue only once".into());
         }
@@ -213,7 +227,9 @@ impl RunContext {
         self.restarts += 1;
         self.report.set_retries(0);
         self.report.set_rolled_back(false);
-        self.state.reached_work = false;
+        if self.has_reached_work() {
+            self.state.work = Work::InAnEarlierAttempt;
+        }
         self.show_stage();
         self.show_new_limits();
         if let Some(scope) = &mut *self.scope {
@@ -234,7 +250,7 @@ impl RunContext {
     /// Notes that every around callback has continued, and refuses to start `work` too late.
     #[inline(always)]
     pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
-        self.state.reached_work = true;
+        self.state.work = Work::InThisAttempt;
         if self.is_plain() {
             return Ok(());
         }

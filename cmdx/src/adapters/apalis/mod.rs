@@ -4,6 +4,9 @@
 //! `apalis-postgres` serves many machines. A job whose worker dies runs again elsewhere, so `work`
 //! must be safe to repeat.
 //!
+//! This is for building a worker of your own. On SQLite or Postgres, `cmdx::jobs::Jobs` is a whole one.
+//! Never give `SqliteStorage::setup` a pool that holds other data: it turns off `synchronous` there.
+//!
 //! ```
 //! use apalis::prelude::{TaskSink, WorkerBuilder, WorkerContext};
 //! use apalis_sqlite::{Config, SqlitePool, SqliteStorage};
@@ -35,20 +38,23 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+pub(super) mod end;
 #[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
 mod enqueue;
-mod pace;
-mod payload;
+mod faults;
+pub(super) mod pace;
+pub(super) mod payload;
+mod storable;
 
 use std::sync::{Arc, OnceLock};
 
 use apalis_core::error::{AbortError, BoxDynError};
+use serde_json::value::RawValue;
 
-use crate::context::child_run::ChildRun;
 use crate::middleware::Correlator;
-use crate::run::task::drive_lent;
 use crate::support::clock;
-use crate::{AsyncTask, Error, ErrorKind, Outcome, Report, RunContext, Unfinished};
+use crate::{AsyncTask, Error, Report, RunContext};
+use end::{End, run_once};
 use payload::{Envelope, Unreadable};
 
 /// A task on a queue, with its correlation id. The context's typed values never travel: the worker
@@ -57,9 +63,9 @@ use payload::{Envelope, Unreadable};
 /// | The run | The queue |
 /// |---|---|
 /// | succeeds or is skipped | acknowledges it (`Done`), and keeps the [`Report`] |
-/// | is throttled: its `code` is `rate_limited`, `circuit_open`, `overloaded`, `locked` or `idempotency_in_progress` | spends no attempt: the worker waits and runs it again, for as long as that lasts |
-/// | fails with a cause, such as a timeout, or raises an error | retries it (`Failed`), up to the job's attempts |
-/// | fails with any other `retry_after` | retries it, once the worker has waited that long, up to a minute |
+/// | is throttled: before its own `work` has begun, it fails with the `code` `rate_limited`, `circuit_open`, `overloaded`, `locked` or `idempotency_in_progress` | spends no attempt: the worker waits and runs it again from its payload, for as long as that lasts |
+/// | fails with such a code after that, or with a cause, such as a timeout, or raises an error | retries it (`Failed`), up to the job's attempts |
+/// | fails with any other `retry_after`, in any number of seconds | retries it, once the worker has waited that long, up to a minute |
 /// | is rejected, or fails otherwise, as on invalid input | keeps it with the reason, and gives up (`Killed`) |
 /// | leaves an undo action [unfinished](Report::unfinished) | keeps it, and gives up |
 /// | breaks a rule, such as a missing yield, or is deprecated | gives up |
@@ -68,7 +74,12 @@ use payload::{Envelope, Unreadable};
 /// apalis retries at once, so the worker itself waits before it gives a fault back: about 0.2 s,
 /// and twice as long after each further fault of that job in that process, up to a minute. A
 /// waiting job keeps its place among the worker's concurrent jobs, and holds up a graceful stop. A
-/// payload nested over 256 levels deep counts as one that does not fit.
+/// payload nested over 256 levels deep counts as one that does not fit. A NUL in a report or an error
+/// becomes U+FFFD, since Postgres cannot store it.
+///
+/// apalis-redis ignores a job's `max_attempts`, and a `Job` is not told which attempt it is. So there a
+/// job that always has a fault is retried for ever, unless your handler reads apalis's `Attempt` and
+/// returns an `AbortError`.
 ///
 /// ```
 /// use cmdx::{apalis::Job, prelude::*};
@@ -89,12 +100,15 @@ use payload::{Envelope, Unreadable};
 pub struct Job<T> {
     content: Result<Envelope<T>, Unreadable>,
     /// This is set for a job that was read from a queue.
-    delivery: Option<Arc<Delivery>>,
+    delivery: Option<Arc<Delivery<T>>>,
 }
 
 /// What the clones of one delivered job share.
 #[derive(Debug)]
-struct Delivery {
+struct Delivery<T> {
+    payload: Box<RawValue>,
+    /// Reads the payload again. It is a pointer, since a job that is run need not be `Deserialize`.
+    read: fn(&str) -> Result<Envelope<T>, String>,
     /// A hash of its payload, which tells it from other jobs when it comes again.
     fingerprint: u64,
     /// Why it was given up. apalis's retry layer cannot see that, and runs a clone.
@@ -134,87 +148,61 @@ impl<T: AsyncTask> Job<T> {
     /// # Errors
     /// Whenever the queue is not to acknowledge the job.
     pub async fn run_in(self, mut cx: RunContext) -> Result<Report, BoxDynError> {
-        let (envelope, delivery) = (self.content.map_err(AbortError::new)?, self.delivery);
+        let give_up = |error| AbortError::new(error).into();
+        let mut envelope = self.content.map_err(storable::error).map_err(give_up)?;
+        let delivery = self.delivery;
         if let Some(error) = delivery
             .as_ref()
             .and_then(|delivery| delivery.given_up.get())
         {
-            return Err(AbortError::new(error.clone()).into());
+            return Err(give_up(storable::error(error.clone())));
         }
-        let id = envelope
-            .correlation_id
-            .or_else(|| cx.correlation_id().map(str::to_owned));
-        let id = id.unwrap_or_else(|| cx.chain_id().to_string());
-        cx.set_correlation_id(&id);
-        let result =
-            Correlator::scope_async(id, Box::pin(run_unthrottled(envelope.task, cx))).await;
         let fingerprint = delivery.as_ref().map(|delivery| delivery.fingerprint);
-        let retried = result.as_ref().err().filter(|error| is_retried(error));
-        let backoff = pace::count_fault(fingerprint, retried.is_some());
-        match (retried.map(pace::retry_after), result) {
-            (_, Ok(report)) => Ok(report),
-            (Some(named), Err(error)) => {
-                clock::sleep(named.map_or(backoff, |delay| delay.min(pace::LONGEST_PAUSE))).await;
-                Err(error.into())
+        let earlier = fingerprint.map(faults::take);
+        let id = envelope.correlate(&mut cx);
+        let run = run_unthrottled(envelope.task, delivery.as_deref(), cx);
+        match Correlator::scope_async(id, Box::pin(run)).await {
+            End::Done(report) => Ok(storable::report(report)),
+            End::Fault(error) | End::Throttled(error) => {
+                let backoff = earlier.map(|earlier| pace::backoff(earlier, pace::LONGEST_PAUSE));
+                let pause = pace::retry_after(&error).or(backoff).unwrap_or_default();
+                clock::sleep(pause.min(pace::LONGEST_PAUSE)).await;
+                if let Some((fingerprint, earlier)) = fingerprint.zip(earlier) {
+                    faults::keep(fingerprint, earlier.saturating_add(1));
+                }
+                Err(storable::error(error))
             }
-            (None, Err(error)) => {
+            End::Final(error) => {
                 // The error is kept only if a clone could ask for it, since a shared error cannot
                 // be taken out by its type.
                 if let Some(delivery) = delivery.filter(|shared| Arc::strong_count(shared) > 1) {
                     delivery.given_up.get_or_init(|| error.clone());
                 }
-                Err(AbortError::new(error).into())
+                Err(give_up(storable::error(error)))
             }
         }
     }
 }
 
-/// Runs the task until something other than a limit ends it.
-async fn run_unthrottled<T: AsyncTask>(mut task: T, mut cx: RunContext) -> Result<Report, Error> {
+/// Runs the task until something other than a limit ends it, or the context's deadline passes.
+async fn run_unthrottled<T: AsyncTask>(
+    mut task: T,
+    delivery: Option<&Delivery<T>>,
+    mut cx: RunContext,
+) -> End {
     let mut refusals = 0_u32;
     loop {
-        let result = {
-            let (metadata, _cancel_guard) = (cx.metadata().clone(), cx.take_turn().await);
-            let mut run = ChildRun::new(&mut cx);
-            *run.child.metadata_mut() = metadata;
-            let result = drive_lent(&mut task, &mut run.child).await;
-            run.finish((), result)
-        };
-        let error = match result.and_then(Outcome::strict) {
-            Ok(outcome) => return Ok(outcome.into_report()),
-            Err(error) => error,
-        };
-        let is_throttled = matches!(
-            error.code(),
-            Some(
-                "rate_limited"
-                    | "circuit_open"
-                    | "overloaded"
-                    | "locked"
-                    | "idempotency_in_progress"
-            )
-        ) && !error.report().is_some_and(Report::is_rejected);
-        if !is_throttled || has_unfinished_undo(&error) || cx.is_late() {
-            return Err(error);
+        match run_once(&mut task, &mut cx).await {
+            End::Throttled(error) if !cx.is_late() => {
+                clock::sleep(pace::while_throttled(&error, refusals)).await
+            }
+            end => return end,
         }
-        clock::sleep(pace::while_throttled(&error, refusals)).await;
         refusals = refusals.saturating_add(1);
-    }
-}
-
-fn has_unfinished_undo(error: &Error) -> bool {
-    error
-        .report()
-        .is_some_and(|report| report.unfinished().iter().any(Unfinished::is_undo))
-}
-
-fn is_retried(error: &Error) -> bool {
-    let may_pass = match error.failure() {
-        Some(report) => {
-            !report.is_rejected()
-                && (report.cause().is_some() || pace::retry_after(error).is_some())
+        // A layer may have changed the task before the limit turned it away.
+        if let Some(Ok(envelope)) = delivery.map(|delivery| (delivery.read)(delivery.payload.get()))
+        {
+            task = envelope.task;
         }
-        None => error.kind() == ErrorKind::Raised,
-    };
-    may_pass && !has_unfinished_undo(error)
+    }
 }

@@ -10,6 +10,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::{Delivery, Job};
+use crate::RunContext;
 
 const VERSION: u32 = 1;
 
@@ -17,10 +18,10 @@ const VERSION: u32 = 1;
 const MOST_LEVELS: usize = 256;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Envelope<T> {
+pub(crate) struct Envelope<T> {
     version: u32,
     pub(super) correlation_id: Option<String>,
-    pub(super) task: T,
+    pub(crate) task: T,
 }
 
 impl<T> Envelope<T> {
@@ -30,6 +31,17 @@ impl<T> Envelope<T> {
             correlation_id,
             task,
         }
+    }
+
+    /// Gives `cx` the job's correlation id, or a new one if neither has any, and returns it.
+    pub(crate) fn correlate(&mut self, cx: &mut RunContext) -> String {
+        let id = self
+            .correlation_id
+            .take()
+            .or_else(|| cx.correlation_id().map(str::to_owned));
+        let id = id.unwrap_or_else(|| cx.chain_id().to_string());
+        cx.set_correlation_id(&id);
+        id
     }
 }
 
@@ -57,6 +69,8 @@ impl<'de, T: DeserializeOwned> Deserialize<'de> for Job<T> {
         let mut hasher = DefaultHasher::new();
         (std::any::type_name::<T>(), payload.get()).hash(&mut hasher);
         let delivery = Delivery {
+            payload: payload.clone(),
+            read,
             fingerprint: hasher.finish(),
             given_up: OnceLock::new(),
         };
@@ -67,13 +81,13 @@ impl<'de, T: DeserializeOwned> Deserialize<'de> for Job<T> {
     }
 }
 
-fn read<T: DeserializeOwned>(text: &str) -> Result<Envelope<T>, String> {
+pub(crate) fn read<T: DeserializeOwned>(text: &str) -> Result<Envelope<T>, String> {
     #[derive(Deserialize)]
-    struct Head {
+    struct Versioned {
         version: Value,
     }
 
-    let version = serde_json::from_str::<Head>(text).map_or(Value::Null, |head| head.version);
+    let version = serde_json::from_str::<Versioned>(text).map_or(Value::Null, |head| head.version);
     if version != VERSION {
         return Err(format!(
             "it has format version {version}, and this cmdx reads version {VERSION}"

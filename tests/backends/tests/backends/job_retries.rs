@@ -108,3 +108,102 @@ async fn a_job_can_be_read_through_any_deserializer() {
         assert!(job.run().await.is_ok());
     }
 }
+
+#[task]
+#[derive(Serialize, Deserialize)]
+struct Broadcast(Vec<u32>);
+
+#[task]
+impl Broadcast {
+    register!(middleware, async |task, cx, next| {
+        task.0.push(9);
+        next.run(task, cx).await.map(drop)
+    });
+    register!(middleware, RateLimit::new(1, Duration::from_secs(1)));
+
+    async fn work(&mut self, cx: &mut RunContext) -> Flow {
+        mark(format!("{:?}", self.0));
+        for _ in 0..self.0[0] {
+            cx.step_async(Text).await?;
+        }
+        Ok(())
+    }
+}
+
+#[task]
+struct Text;
+
+#[task]
+impl Text {
+    register!(middleware, RateLimit::new(1, Duration::from_secs(1)));
+    async fn work(&mut self) {}
+}
+
+fn through_a_queue<T: Serialize + serde::de::DeserializeOwned>(task: T) -> Job<T> {
+    serde_json::from_value(json!(Job::new(task))).unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_throttled_job_starts_from_its_payload_and_a_limit_inside_work_is_a_fault() {
+    for _ in 0..2 {
+        through_a_queue(Broadcast(vec![0])).run().await.unwrap();
+        assert_eq!(trace(), "[0, 9]");
+    }
+    assert!(!is_given_up(
+        through_a_queue(Broadcast(vec![2])).run().await
+    ));
+    assert_eq!(trace(), "[2, 9]");
+}
+
+#[task]
+#[derive(Serialize, Deserialize)]
+struct Answer(String, Value);
+
+#[task]
+impl Answer {
+    async fn work(&mut self) -> Flow {
+        match &*self.0 {
+            "skip" => skip!("a\0b", more: json!({ "\0": ["\0"] })),
+            "fail" => fail!("a\0b"),
+            "fault" => Err("a\0b".into()),
+            _ => fail!("busy", retry_after: self.1.clone()),
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn any_number_of_seconds_is_a_retry_after() {
+    for (seconds, waited) in [
+        (json!(0.5), 500),
+        (json!(1.0), 1000),
+        (json!(-3), 0),
+        (json!(1e300), 60_000),
+    ] {
+        let started = Instant::now();
+        assert!(!is_given_up(
+            through_a_queue(Answer("busy".into(), seconds)).run().await
+        ));
+        assert!((waited..=waited + 1).contains(&started.elapsed().as_millis()));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_end_of_a_job_holds_a_nul() {
+    let end = |how: &str| through_a_queue(Answer(how.into(), Value::Null)).run();
+    let report = serde_json::to_string(&end("skip").await.unwrap()).unwrap();
+    assert!(
+        report.contains("a\u{fffd}b") && !report.contains("u0000"),
+        "{report}"
+    );
+    for (how, is_final) in [("fail", true), ("fault", false)] {
+        let error = end(how).await.unwrap_err();
+        assert!(!error.to_string().contains('\0') && error.is::<AbortError>() == is_final);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn jobs_with_equal_payloads_do_not_lengthen_each_others_pauses() {
+    let started = Instant::now();
+    join_all((0..12).map(|_| delivered("fault", 77, Value::Null).run())).await;
+    assert!(started.elapsed().as_millis() <= 251);
+}
