@@ -367,7 +367,6 @@ impl<A> Ledger<A> {
     }
 
     /// The open undo actions from this id on.
-    #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
     pub(crate) fn open_undos_mut(&mut self, from: ActionId) -> impl Iterator<Item = &mut A> {
         let entries = self.entries.range_mut(self.position(from)..);
         let undos = entries.filter(|entry| entry.state == State::Open(Kind::Undo));

@@ -44,6 +44,12 @@ impl RunContext {
         }
     }
 
+    /// Has the runs in this context count as an undo that may have been tried before.
+    #[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+    pub(crate) fn begin_recovery(&mut self) {
+        self.position.undoing = Undoing::LaterTry;
+    }
+
     /// Marks the run as undoing while its `rollback` runs, and gives the state to go back to.
     #[inline]
     pub(crate) fn begin_rollback(&mut self) -> Undoing {

@@ -58,6 +58,16 @@ impl Cause {
         }))
     }
 
+    /// The message of a panic that was caught.
+    pub(crate) fn of_panic(panic: &(dyn std::any::Any + Send)) -> Self {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
+        Self::new(format!(
+            "it panicked: {}",
+            text.unwrap_or("with no message")
+        ))
+    }
+
     /// Notes that the layer with this key has seen this error and the nested runs' errors behind it.
     /// It says whether they were all new to that layer.
     pub(crate) fn mark(&self, mark: usize) -> bool {

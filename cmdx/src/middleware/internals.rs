@@ -14,7 +14,7 @@
 //! | Freeing the key of a step that was undone | | `track_early_write`, `after_undo` |
 //! | An undo whose key was replayed | | `is_first_undo_try`, `leave_undo_unfinished` |
 //! | Keeping a result | `Outputs`, `StoredValue` | `clear_value` |
-//! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome`, `Reruns`, `AwaitedKey` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun` |
+//! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome`, `Reruns`, `AwaitedKey`, `Operation`, `UndoJob` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun` |
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
 
@@ -25,6 +25,7 @@ pub(super) use crate::context::actions::{Body, CommitOutcome, Listener};
 pub(super) use crate::context::deadline::Limited;
 pub(super) use crate::context::keys::{HeldKey, Key};
 pub(super) use crate::context::observers::{Observe, Observer};
+pub(super) use crate::context::transactions::journal::{Operation, UndoJob};
 pub(super) use crate::context::transactions::{
     AwaitedKey, Connection, Reruns, TransactionGuard, TransactionState,
 };

@@ -88,3 +88,5 @@ pub use transaction::with_rusqlite::SharedConnection;
 pub(crate) use transaction::with_sqlx::SqlxTransaction;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 pub use transaction::{Isolation, Transaction};
+#[cfg(feature = "apalis-sqlite")]
+pub(crate) use transaction::{source_of, writer_queue};

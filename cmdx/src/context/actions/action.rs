@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::follow_up::FollowUp;
 use super::registry::Ticket;
 use crate::context::keys::HeldKey;
+use crate::context::transactions::journal::UndoJob;
 use crate::context::values::Values;
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
@@ -21,6 +22,8 @@ pub struct BoxedAction {
     pub(super) values: Vec<Arc<Values>>,
     /// What waits for this undo action to succeed.
     pub(super) follow_ups: Vec<Arc<FollowUp>>,
+    /// Its job, if it is a durable undo.
+    pub(super) job: Option<UndoJob>,
     /// How long it is waited for, if a nested run that passed it up was under a `Timeout`.
     pub(super) patience: Option<Duration>,
     /// Its entry for [`drain`](crate::drain), once it is in the background.
@@ -34,11 +37,7 @@ pub(crate) enum Name {
     Rollback(&'static str),
     /// A closure or a future, which can run only once and takes no context.
     Inline(&'static str, &'static Location<'static>),
-    /// A built-in's own undo action, which is listed only if it is unfinished.
-    #[cfg_attr(
-        not(any(feature = "sqlite", feature = "postgres", feature = "rusqlite")),
-        expect(dead_code)
-    )]
+    /// A built-in's own action, which is listed only if it is unfinished.
     BuiltIn(&'static str),
     /// A built-in's own action, which is never listed. This function is told of its error instead.
     Quiet(fn(&mut RunContext, &Cause)),
@@ -64,6 +63,7 @@ impl BoxedAction {
             body,
             values: Vec::new(),
             follow_ups: Vec::new(),
+            job: None,
             patience: None,
             ticket: None,
         }

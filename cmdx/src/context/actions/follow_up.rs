@@ -13,6 +13,16 @@ pub(super) struct FollowUp {
     action: Mutex<Option<BoxedAction>>,
 }
 
+impl FollowUp {
+    /// A handle for the only undo action that this action waits for.
+    pub(super) fn after_one(action: BoxedAction) -> Arc<Self> {
+        Arc::new(Self {
+            awaited: AtomicUsize::new(1),
+            action: Mutex::new(Some(action)),
+        })
+    }
+}
+
 impl RunContext {
     /// Has `body` run as an undo action of this name once all the run's own undo actions have run and
     /// succeeded: those from this id on and a step's `rollback`, or the earlier ones if there are none

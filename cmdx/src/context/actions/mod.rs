@@ -2,6 +2,7 @@
 
 mod action;
 mod background;
+mod durable;
 mod follow_up;
 mod hand_over;
 mod lending;
@@ -16,6 +17,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::RunContext;
 use super::transactions::TrackedWrite;
+use super::transactions::journal::UndoJob;
 use crate::Unfinished;
 use crate::actions::Ledger;
 use crate::support::executor::{BoxFuture, Runtime};
@@ -40,6 +42,8 @@ struct Actions {
     provisional: Vec<(BoxedAction, Vec<TrackedWrite>)>,
     /// What waits for a step's `rollback`, which is registered only as the step ends.
     after_rollback: Vec<Arc<follow_up::FollowUp>>,
+    /// The jobs that the user's own `cx.commit()` is deleting. They get markers too, in case that fails.
+    cancelled_jobs: Vec<UndoJob>,
     unfinished: Vec<Unfinished>,
     listeners: Vec<Listener>,
     /// Where the actions go on if the run is dropped.
@@ -58,6 +62,7 @@ impl ActionsCell {
             commit: None,
             after_rollback: Vec::new(),
             provisional: Vec::new(),
+            cancelled_jobs: Vec::new(),
             _live: registry::Live::new(),
             unfinished: Vec::new(),
             listeners: Vec::new(),

@@ -21,7 +21,8 @@ pub(crate) enum CommitOutcome {
 
 impl RunContext {
     /// Marks the point of no return: the undo actions so far are dropped, and the commit actions
-    /// so far will run however the run ends. In a nested run it does nothing.
+    /// so far will run however the run ends. In a nested run it does nothing. The jobs of durable
+    /// undo actions are deleted at once, in the background, and the run waits for that at its end.
     ///
     /// `Transaction` calls it once its commit has gone through, and so should a layer of your own.
     ///
@@ -44,6 +45,12 @@ impl RunContext {
     /// # Ok::<(), cmdx::Error>(())
     /// ```
     pub fn commit(&mut self) {
+        self.cancel_open_jobs();
+        self.note_commit();
+    }
+
+    /// [`commit`](Self::commit), after a transaction whose markers have cancelled the durable undos.
+    pub(in crate::context) fn note_commit(&mut self) {
         if let Some(actions) = self.actions() {
             actions.ledger.commit();
         }
@@ -138,7 +145,7 @@ impl RunContext {
     /// Takes in the result of the `COMMIT` that [`await_commit`](Self::await_commit) was given.
     pub(super) fn obey_commit(&mut self, outcome: CommitOutcome) {
         match outcome {
-            CommitOutcome::Committed => self.commit(),
+            CommitOutcome::Committed => self.note_commit(),
             CommitOutcome::Refused(_) => {}
             CommitOutcome::Unknown(why) => self.doubt_actions(&why),
         }

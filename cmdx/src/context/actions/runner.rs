@@ -118,6 +118,7 @@ impl RunContext {
         }
         let (mut lent, loans) = self.lend_to(&due);
         if due.kind == Kind::Undo
+            && due.action.name.is_listed()
             && let result @ Err(_) = self.pass_undo_point(&due.action.name)
         {
             return self.account_for(Finished { due, lent, result });
@@ -194,7 +195,7 @@ impl RunContext {
     }
 
     fn note_undone(&mut self, action: BoxedAction) {
-        if !matches!(action.name, Name::BuiltIn(_)) {
+        if !matches!(action.name, Name::BuiltIn(_) | Name::Quiet(_)) {
             self.report.add_undone(action.name);
         }
         self.follow_up(action);

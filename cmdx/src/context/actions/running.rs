@@ -146,13 +146,6 @@ async fn perform(
 fn judge(result: Result<Flow, Box<dyn Any + Send>>) -> Result<(), Cause> {
     match result {
         Ok(flow) => flow.or_else(|halt| halt.into_error().map_or(Ok(()), Err)),
-        Err(panic) => {
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
-            Err(Cause::new(format!(
-                "it panicked: {}",
-                text.unwrap_or("with no message")
-            )))
-        }
+        Err(panic) => Err(Cause::of_panic(&*panic)),
     }
 }

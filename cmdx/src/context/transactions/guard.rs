@@ -4,6 +4,7 @@ use std::any::{Any, TypeId};
 use std::mem;
 use std::sync::Arc;
 
+use super::journal::UndoJob;
 use super::{
     Connection, EnteredBy, OpenTransaction, SavepointDepths, TrackedWrite, TransactionState,
 };
@@ -137,6 +138,14 @@ impl<'a> TransactionGuard<'a> {
         self.check()
     }
 
+    /// The jobs of durable undo actions that this layer's commit cancels.
+    pub(crate) fn jobs_to_mark(&mut self) -> Vec<UndoJob> {
+        match self.own.as_ref().and_then(|state| state.operation.get()) {
+            Some(Ok(_)) => self.cx.jobs_to_mark(),
+            _ => Vec::new(),
+        }
+    }
+
     fn check(&self) -> Flow {
         self.own.as_ref().map_or(Ok(()), |state| state.check())
     }
@@ -161,7 +170,7 @@ impl<'a> TransactionGuard<'a> {
         let savepoints = mem::take(&mut self.savepoints);
         self.cx.transactions().keep(&savepoints);
         if self.is_decisive() {
-            self.cx.commit();
+            self.cx.note_commit();
         }
     }
 

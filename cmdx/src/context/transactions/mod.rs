@@ -3,6 +3,7 @@
 #![cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
 
 mod guard;
+pub(crate) mod journal;
 mod loan;
 mod rerun;
 mod state;

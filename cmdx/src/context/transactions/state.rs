@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use super::Connection;
+use super::journal::Operation;
 use super::writes::{TrackedWrite, Writes};
 use crate::Flow;
 use crate::context::keys::Key;
@@ -23,6 +24,8 @@ pub(crate) struct TransactionState {
     /// Whether an error can only be cured by running the whole transaction again.
     pub(crate) is_conflict: fn(&Cause) -> bool,
     pub(crate) isolation: u8,
+    /// What ties durable undo actions to it, or why it can have none. Only sqlx's drivers set this.
+    pub(crate) operation: OnceLock<Result<Operation, &'static str>>,
     doom: OnceLock<&'static str>,
     /// A statement may have been left running, so a rollback could take long.
     may_be_busy: AtomicBool,
@@ -52,6 +55,7 @@ impl TransactionState {
             pool: Box::new(pool),
             is_conflict,
             isolation,
+            operation: OnceLock::new(),
             doom: OnceLock::new(),
             may_be_busy: AtomicBool::new(false),
             has_missed_rollback: AtomicBool::new(false),
@@ -88,7 +92,7 @@ impl TransactionState {
     }
 
     /// Whether the transaction has ended. An action that outlives it may still have it listed.
-    pub(super) fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         lock(&self.writes).has_ended()
     }
 

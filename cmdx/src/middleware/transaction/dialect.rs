@@ -28,9 +28,11 @@ pub(crate) trait Dialect: Database<Connection: Sync> {
     /// The isolation that the layer's transaction is known to have.
     fn isolation(layer: &Transaction) -> u8;
 
+    /// With a `lock`, others can tell from that number whether the transaction is still open.
     fn begin(
         connection: &mut Self::Connection,
         layer: &Transaction,
+        lock: Option<i64>,
     ) -> impl Future<Output = sqlx::Result<()>> + Send;
 
     /// Whether the connection refuses writes by a setting that outlives a transaction.

@@ -15,7 +15,7 @@ pub(super) mod with_rusqlite;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 pub(super) mod with_sqlx;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod writer_queue;
+pub(crate) mod writer_queue;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -37,7 +37,7 @@ const IN_DOUBT: &str =
 
 /// An address that identifies a pool: all its clones have the same options, and no other pool has.
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) fn source_of<DB: sqlx::Database>(pool: &sqlx::Pool<DB>) -> usize {
+pub(crate) fn source_of<DB: sqlx::Database>(pool: &sqlx::Pool<DB>) -> usize {
     std::ptr::from_ref(pool.options()).addr()
 }
 

@@ -46,15 +46,20 @@ impl Dialect for Postgres {
         layer.isolation.unwrap_or(Isolation::ReadCommitted) as u8
     }
 
-    /// It sends no query, since that would keep `work` from using `SET TRANSACTION`.
-    async fn begin(connection: &mut Self::Connection, layer: &Transaction) -> sqlx::Result<()> {
+    /// It sends no query but the `lock`, since that would keep `work` from using `SET TRANSACTION`.
+    async fn begin(
+        connection: &mut Self::Connection,
+        layer: &Transaction,
+        lock: Option<i64>,
+    ) -> sqlx::Result<()> {
         let level = match layer.isolation {
             None => "",
             Some(Isolation::ReadCommitted) => " ISOLATION LEVEL READ COMMITTED",
             Some(Isolation::RepeatableRead) => " ISOLATION LEVEL REPEATABLE READ",
             Some(Isolation::Serializable) => " ISOLATION LEVEL SERIALIZABLE",
         };
-        let sql = format!("BEGIN{level}; SET LOCAL cmdx.transaction = 'open'");
+        let mut sql = format!("BEGIN{level}; SET LOCAL cmdx.transaction = 'open'");
+        sql.extend(lock.map(|lock| format!("; SELECT pg_catalog.pg_advisory_xact_lock({lock})")));
         if connection.server_version_num() >= Some(140_000) && !CANNOT_WATCH_CLIENT.load(Relaxed) {
             match begin_with(connection, [&sql, WATCH_CLIENT].concat()).await {
                 Err(error) if has_code(&error, &["22023", "42704"]) => connection.ping().await?,

@@ -27,7 +27,12 @@ impl Dialect for Sqlite {
         super::SERIALIZABLE
     }
 
-    async fn begin(connection: &mut Self::Connection, layer: &Transaction) -> sqlx::Result<()> {
+    /// The write lock serves as the lock of every operation.
+    async fn begin(
+        connection: &mut Self::Connection,
+        layer: &Transaction,
+        _: Option<i64>,
+    ) -> sqlx::Result<()> {
         let sql = if layer.is_read_only {
             "BEGIN"
         } else {

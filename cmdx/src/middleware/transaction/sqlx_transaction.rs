@@ -18,8 +18,9 @@ use super::dialect::Dialect;
 use super::writer_queue::{Turn, take_turn};
 use super::{ENDED_ELSEWHERE, IN_DOUBT, Transaction};
 use crate::Flow;
-use crate::middleware::internals::CommitOutcome;
-use crate::middleware::internals::{Connection, TransactionState};
+use crate::middleware::internals::{
+    CommitOutcome, Connection, Operation, TransactionState, UndoJob,
+};
 use crate::support::executor::{BoxFuture, poll_once};
 
 /// How many errors of abandoned statements to read past before the connection is given up.
@@ -106,7 +107,6 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     pub(super) async fn begin(
         pool: &Pool<DB>,
         layer: &Transaction,
-
         state: Arc<TransactionState>,
     ) -> sqlx::Result<Self> {
         let turn = match DB::HAS_ONE_WRITER && !layer.is_read_only {
@@ -128,7 +128,9 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             is_verified: true,
             is_savepoint_unused: false,
         };
-        DB::begin(transaction.connection(), layer).await?;
+        let operation = state.operation.get().and_then(|own| own.as_ref().ok());
+        let lock = operation.map(|operation| Operation::lock(operation.id));
+        DB::begin(transaction.connection(), layer, lock).await?;
         DB::watch(transaction.connection(), Some(state)).await?;
         if layer.is_read_only {
             transaction.refuse_writes().await?;
@@ -264,8 +266,8 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         Ok(())
     }
 
-    /// Fails if a `COMMIT` would not save all that was written.
-    pub(super) async fn prepare_commit(&mut self) -> Flow {
+    /// Writes the markers of these jobs, and fails if a `COMMIT` would not save all that was written.
+    pub(super) async fn prepare_commit(&mut self, jobs: &[UndoJob]) -> Flow {
         self.is_dirty |= self.state.may_be_busy();
         self.release(0).await?;
         self.is_dirty = true;
@@ -273,6 +275,10 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             // After a failed statement, even one that was ignored, `COMMIT` succeeds and saves nothing.
             let is_open = DB::is_open(self.connection()).await?;
             self.verify(is_open)?;
+        }
+        if let Some(first) = jobs.first() {
+            let ids = jobs.iter().map(|job| &*job.id).collect();
+            first.journal.mark(self.connection(), ids).await?;
         }
         DB::watch(self.connection(), None).await?;
         self.state.check()

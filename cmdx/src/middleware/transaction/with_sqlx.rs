@@ -12,9 +12,9 @@ use super::Transaction;
 use super::dialect::Dialect;
 use super::ends_well;
 pub(crate) use super::sqlx_transaction::SqlxTransaction;
-use crate::middleware::internals::CommitOutcome;
-use crate::middleware::internals::{AwaitedKey, Cause};
-use crate::middleware::internals::{TransactionGuard, TransactionState};
+use crate::middleware::internals::{
+    AwaitedKey, Cause, CommitOutcome, Operation, TransactionGuard, TransactionState,
+};
 use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext, Status};
 
@@ -83,6 +83,9 @@ async fn begin_on<'a, DB: Dialect>(
             DB::is_conflict,
             reruns,
         );
+        state
+            .operation
+            .get_or_init(|| Operation::begin(guard.cx, layer.is_read_only));
         let transaction = SqlxTransaction::begin(&pool, layer, Arc::clone(&state)).await?;
         guard.begun(state, transaction);
     }
@@ -161,7 +164,8 @@ impl<'a> SqlxGuard<'a> {
             return allowed;
         }
         let mut transaction = transaction?;
-        if let Err(error) = transaction.prepare_commit().await {
+        let jobs = self.guard.jobs_to_mark();
+        if let Err(error) = transaction.prepare_commit(&jobs).await {
             transaction.roll_back().await;
             return Err(error);
         }

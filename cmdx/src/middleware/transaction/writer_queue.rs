@@ -14,10 +14,10 @@ use crate::support::waiting::lock;
 static QUEUES: Mutex<BTreeMap<usize, Weak<Queue<()>>>> = Mutex::new(BTreeMap::new());
 
 /// The next writer begins once this is dropped.
-pub(super) type Turn = OwnedMutexGuard<()>;
+pub(crate) type Turn = OwnedMutexGuard<()>;
 
 /// Waits, with no connection, for as long as the pool lets anyone wait for one.
-pub(super) async fn take_turn<DB: Database>(pool: &Pool<DB>) -> sqlx::Result<Turn> {
+pub(crate) async fn take_turn<DB: Database>(pool: &Pool<DB>) -> sqlx::Result<Turn> {
     let turn = queue_of(super::source_of(pool)).lock_owned();
     let turn = tokio::time::timeout(pool.options().get_acquire_timeout(), turn);
     turn.await.or(Err(sqlx::Error::PoolTimedOut))
