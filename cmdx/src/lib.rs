@@ -19,6 +19,8 @@ mod support;
 
 #[cfg(feature = "apalis")]
 pub use adapters::apalis;
+#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+pub use adapters::jobs;
 #[cfg(feature = "tower")]
 pub use adapters::tower;
 pub use compose::testing;

@@ -6,6 +6,8 @@ pub mod apalis;
 mod axum;
 #[cfg(feature = "garde")]
 mod garde;
+#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+pub mod jobs;
 #[cfg(feature = "tower")]
 pub mod tower;
 #[cfg(feature = "validator")]

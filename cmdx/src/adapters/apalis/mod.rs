@@ -39,12 +39,10 @@
 //! ```
 
 pub(super) mod end;
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
-mod enqueue;
 mod faults;
 pub(super) mod pace;
 pub(super) mod payload;
-mod storable;
+pub(super) mod storable;
 
 use std::sync::{Arc, OnceLock};
 

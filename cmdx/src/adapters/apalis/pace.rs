@@ -25,7 +25,17 @@ pub(crate) fn retry_after(error: &Error) -> Option<Duration> {
     Some(Duration::try_from_secs_f64(seconds.max(0.0)).unwrap_or(Duration::MAX))
 }
 
-pub(crate) fn while_throttled(error: &Error, refusals: u32) -> Duration {
+/// How long a job is postponed in its queue, where nothing counts its refusals.
+#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+pub(crate) fn after_throttle(error: &Error) -> Duration {
+    match retry_after(error) {
+        Some(named) if named > LONGEST_PAUSE => named,
+        _ => while_throttled(error, 1),
+    }
+}
+
+/// How long a job waits inside a worker, after so many earlier refusals.
+pub(super) fn while_throttled(error: &Error, refusals: u32) -> Duration {
     match retry_after(error).filter(|delay| !delay.is_zero()) {
         Some(named) => spread(named.min(LONGEST_PAUSE)),
         None => backoff(refusals.min(3), LONGEST_PAUSE),

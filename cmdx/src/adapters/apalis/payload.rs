@@ -15,7 +15,7 @@ use crate::RunContext;
 const VERSION: u32 = 1;
 
 /// Twice what serde_json allows by itself, and well within a thread's stack.
-const MOST_LEVELS: usize = 256;
+pub(crate) const MOST_LEVELS: usize = 256;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Envelope<T> {
@@ -25,7 +25,7 @@ pub(crate) struct Envelope<T> {
 }
 
 impl<T> Envelope<T> {
-    pub(super) fn new(task: T, correlation_id: Option<String>) -> Self {
+    pub(crate) fn new(task: T, correlation_id: Option<String>) -> Self {
         Self {
             version: VERSION,
             correlation_id,
@@ -102,7 +102,7 @@ pub(crate) fn read<T: DeserializeOwned>(text: &str) -> Result<Envelope<T>, Strin
 }
 
 /// How deep valid JSON is nested.
-fn levels(text: &str) -> usize {
+pub(crate) fn levels(text: &str) -> usize {
     let (mut level, mut deepest, mut is_in_string) = (0_usize, 0, false);
     let mut bytes = text.bytes();
     while let Some(byte) = bytes.next() {

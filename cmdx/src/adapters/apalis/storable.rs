@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::Report;
 
-fn text(text: &str) -> String {
+pub(crate) fn text(text: &str) -> String {
     text.replace('\0', "\u{fffd}")
 }
 
@@ -24,7 +24,7 @@ fn json(value: Value) -> Value {
 }
 
 /// The report itself if it has no NUL.
-pub(super) fn report(report: Report) -> Report {
+pub(crate) fn report(report: Report) -> Report {
     if !serde_json::to_string(&report).is_ok_and(|stored| stored.contains("\\u0000")) {
         return report;
     }

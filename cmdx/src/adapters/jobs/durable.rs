@@ -1,0 +1,112 @@
+//! Writing an undo to disk before the effect that it takes back.
+
+use std::any::{Any, TypeId};
+use std::panic::Location;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::database::{Connection, Database};
+use super::store::Store;
+use super::table::{self, NewJob, UNDO_QUEUE};
+use super::{Jobs, operation, payload};
+use crate::compose::action::OfAsyncTask;
+use crate::context::transactions::journal::{Journal, UndoJob};
+use crate::middleware::Correlator;
+use crate::support::executor::BoxFuture;
+use crate::{Action, AsyncTask, Flow, Halt, RunContext};
+
+impl RunContext {
+    /// [`on_undo`](Self::on_undo) for a task that must run even if the process dies. It returns once the
+    /// task is on disk, so await it before the effect. The [module](super#durable-undo) has an example and
+    /// the rules. Needs the `apalis-sqlite` or `apalis-postgres` feature.
+    ///
+    /// # Errors
+    /// Unless the context has [`Jobs`], with this task [registered](Jobs::undo), and the outermost run has
+    /// an open, writable `Transaction` that began on that database with `Jobs` already in the context.
+    /// Also if the task cannot be written, as for [`enqueue`](Self::enqueue).
+    pub fn on_undo_durably<T: AsyncTask + Serialize + 'static>(
+        &mut self,
+        task: T,
+    ) -> BoxFuture<'_, Flow> {
+        Box::pin(async move {
+            let (store, job) = undo_job(self, &task)?;
+            // The action comes first, so that a commit cancels even a job whose write seemed to fail.
+            let action = Action::<OfAsyncTask>::__box(task, Location::caller());
+            let (id, journal) = (job.id.clone(), Arc::clone(&store));
+            self.register_durable(action, UndoJob { id, journal });
+            Ok(store.ahead.add(&job).await?)
+        })
+    }
+}
+
+fn undo_job<T: Serialize + 'static>(cx: &mut RunContext, task: &T) -> Flow<(Arc<Store>, NewJob)> {
+    let refuse = |why: &str| Halt::from(format!("`on_undo_durably` cannot write the undo: {why}"));
+    let jobs = cx.get::<Jobs>().cloned();
+    let Jobs { store, settings } = jobs.ok_or_else(|| refuse("the context has no `Jobs`"))?;
+    let name = settings.undo_name(TypeId::of::<T>()).ok_or_else(|| {
+        refuse(&format!(
+            "`{}` is not registered with `Jobs::undo`",
+            std::any::type_name::<T>()
+        ))
+    })?;
+    let open = cx
+        .transactions()
+        .0
+        .first()
+        .map(|open| Arc::clone(&open.state));
+    let state = open
+        .filter(|state| !state.has_ended())
+        .ok_or_else(|| refuse("the outermost run has no open `Transaction`"))?;
+    state.check()?;
+    let operation = state
+        .operation
+        .get()
+        .filter(|_| store.backend.covers(&*state.pool));
+    let operation = operation
+        .ok_or_else(|| refuse("the outermost `Transaction` is not on the database of `Jobs`"))?
+        .as_ref()
+        .map_err(|why| refuse(why))?;
+    let id = cx
+        .correlation_id()
+        .map(str::to_owned)
+        .or_else(Correlator::current);
+    let id = id.unwrap_or_else(|| cx.chain_id().to_string());
+    let job = NewJob {
+        id: payload::new_id(),
+        queue: UNDO_QUEUE.to_owned(),
+        payload: payload::write(task, Some(id), Some(name))?,
+        key: Some(operation::next_key(operation)),
+        delay: settings.undo_delay,
+        attempts: settings.undo_attempts,
+    };
+    Ok((store, job))
+}
+
+impl Journal for Store {
+    fn mark<'a>(
+        &'a self,
+        connection: &'a mut (dyn Any + Send),
+        jobs: Vec<&'a str>,
+    ) -> BoxFuture<'a, Flow> {
+        let connection = match self.main.0 {
+            #[cfg(feature = "apalis-sqlite")]
+            Database::Sqlite { .. } => connection.downcast_mut().map(Connection::Sqlite),
+            #[cfg(feature = "apalis-postgres")]
+            Database::Postgres(_) => connection.downcast_mut().map(Connection::Postgres),
+        };
+        Box::pin(async move {
+            let connection =
+                connection.ok_or("the transaction is not on the database of `Jobs`")?;
+            Ok(table::mark(connection, jobs).await?)
+        })
+    }
+
+    fn delete(self: Arc<Self>, job: &str) -> BoxFuture<'static, Flow> {
+        let ids = [job.to_owned()];
+        let delete = async move { self.ahead.delete(&ids).await };
+        // After its runtime has shut down, an action goes on in a thread where sqlx would panic.
+        let running = tokio::runtime::Handle::try_current().map(|runtime| runtime.spawn(delete));
+        Box::pin(async move { Ok(running?.await??) })
+    }
+}

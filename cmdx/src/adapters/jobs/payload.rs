@@ -1,0 +1,60 @@
+//! Writing a job's payload, and reading what stands beside its task.
+
+use std::sync::Mutex;
+
+use serde::{Deserialize, Serialize};
+use ulid::Generator;
+
+use super::lossless;
+use crate::Flow;
+use crate::adapters::apalis::payload::{Envelope, MOST_LEVELS, levels};
+use crate::support::waiting::lock;
+
+/// A new job's id, which sorts after those that this process made before.
+pub(super) fn new_id() -> String {
+    static IDS: Mutex<Generator> = Mutex::new(Generator::new());
+    let id = lock(&IDS).generate().ok();
+    id.unwrap_or_else(ulid::Ulid::generate).to_string()
+}
+
+/// The payload of a job, or of an undo with this name.
+pub(super) fn write<T: Serialize>(
+    task: &T,
+    correlation_id: Option<String>,
+    undo: Option<&str>,
+) -> Flow<Vec<u8>> {
+    #[derive(Serialize)]
+    struct Payload<'a, T> {
+        #[serde(flatten)]
+        envelope: Envelope<&'a T>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        undo: Option<&'a str>,
+    }
+
+    let refuse = |why| {
+        format!(
+            "`{}` would not come back from the queue as it is: {why}",
+            std::any::type_name::<T>()
+        )
+    };
+    let envelope = Envelope::new(task, correlation_id);
+    let text = serde_json::to_string(&Payload { envelope, undo })?;
+    lossless::check(task).map_err(|error| refuse(error.to_string()))?;
+    if levels(&text) > MOST_LEVELS {
+        return Err(refuse(format!("it is nested over {MOST_LEVELS} levels deep")).into());
+    }
+    Ok(text.into_bytes())
+}
+
+/// What a payload says whether or not its task can be read.
+#[derive(Default, Deserialize)]
+pub(super) struct Head {
+    pub(super) correlation_id: Option<String>,
+    pub(super) undo: Option<String>,
+}
+
+impl Head {
+    pub(super) fn read(payload: &[u8]) -> Self {
+        serde_json::from_slice(payload).unwrap_or_default()
+    }
+}

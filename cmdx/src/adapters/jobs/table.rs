@@ -1,0 +1,485 @@
+//! All the SQL on apalis's tables, apart from the few expressions in [`Dialect`].
+//!
+//! apalis's own statements cannot postpone or delete a job, and count a worker's death as an attempt.
+//! The rows stay as apalis's workers and tools read them.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use super::database::{Argument, Connection, Database, Row, Statement};
+use super::dialect::{Dialect, milliseconds};
+
+/// The queue of all undos.
+pub(super) const UNDO_QUEUE: &str = "cmdx:undo";
+/// Starts each key that is freed when its job starts. A key that apalis wrote stays.
+pub(super) const UNIQUE: &str = "cmdx:unique:";
+/// The most rows that one round of tidying takes.
+pub(super) const BATCH: usize = 1000;
+
+const COLUMNS: &str =
+    "id, job_type, job, idempotency_key, CAST(attempts AS TEXT), CAST(max_attempts AS TEXT)";
+/// apalis's own workers leave a job with no attempts left as `Failed`.
+const IS_STUCK: &str = "(status = 'Killed' OR (status = 'Failed' AND attempts >= max_attempts))";
+
+/// A job to add.
+pub(super) struct NewJob {
+    pub(super) id: String,
+    pub(super) queue: String,
+    pub(super) payload: Vec<u8>,
+    pub(super) key: Option<String>,
+    pub(super) delay: Duration,
+    pub(super) attempts: u32,
+}
+
+/// A job as it is stored.
+pub(super) struct Job {
+    pub(super) id: String,
+    pub(super) queue: String,
+    pub(super) payload: Vec<u8>,
+    pub(super) key: String,
+    /// How many attempts it has spent, and how many it has in all.
+    pub(super) failures: u32,
+    pub(super) attempts: u32,
+}
+
+/// What becomes of a job that a worker has had.
+#[derive(Serialize)]
+pub(super) struct Ending {
+    pub(super) id: String,
+    pub(super) status: Status,
+    pub(super) failures: u32,
+    /// In milliseconds.
+    pub(super) delay: i64,
+    /// `None` keeps the last result.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) result: Option<Result<Value, String>>,
+}
+
+/// The values of the column `status` that a job can end in.
+#[derive(Clone, Copy, Serialize)]
+pub(super) enum Status {
+    Pending,
+    Failed,
+    Done,
+    Killed,
+}
+
+impl Job {
+    fn new(row: &Row) -> Self {
+        Self {
+            id: row.text(0),
+            queue: row.text(1),
+            payload: row.bytes(2).to_vec(),
+            key: row.text(3),
+            failures: row.text(4).parse().unwrap_or(0),
+            attempts: row.text(5).parse().unwrap_or(0),
+        }
+    }
+
+    pub(super) fn is_undo(&self) -> bool {
+        self.queue == UNDO_QUEUE
+    }
+}
+
+impl NewJob {
+    fn insert(&self, dialect: &Dialect, end: &str) -> Statement {
+        let Dialect {
+            jobs, no_metadata, ..
+        } = dialect;
+        let run_at = (dialect.after)("$6");
+        Statement(
+            format!(
+                "INSERT INTO {jobs} (id, job_type, job, idempotency_key, max_attempts, run_at, metadata)
+                SELECT $1, $2, $3, $4, $5, {run_at}, {no_metadata} {end}"
+            ),
+            vec![
+                self.id.as_str().into(),
+                self.queue.as_str().into(),
+                Argument::Bytes(self.payload.clone()),
+                Argument::Text(self.key.clone()),
+                Argument::Number(self.attempts.min(i32::MAX as u32).into()),
+                Argument::Number(milliseconds(self.delay)),
+            ],
+        )
+    }
+
+    /// Adds the job in an open transaction, unless its key is taken.
+    pub(super) async fn add(&self, mut connection: Connection<'_>) -> sqlx::Result<()> {
+        let end = match (&connection, &self.key) {
+            (_, None) => "",
+            #[cfg(feature = "apalis-sqlite")]
+            (Connection::Sqlite(_), _) => "WHERE true ON CONFLICT DO NOTHING",
+            #[cfg(feature = "apalis-postgres")]
+            (Connection::Postgres(_), _) => return self.add_unique_on_postgres(connection).await,
+        };
+        connection
+            .run(self.insert(connection.dialect(), end))
+            .await
+            .map(drop)
+    }
+
+    /// Above `READ COMMITTED`, `ON CONFLICT` fails the transaction if its snapshot does not show the other
+    /// row. So there a savepoint takes back a plain insert instead.
+    #[cfg(feature = "apalis-postgres")]
+    async fn add_unique_on_postgres(&self, mut connection: Connection<'_>) -> sqlx::Result<()> {
+        const IS_LAX: &str = "current_setting('transaction_isolation') LIKE 'read %'";
+        let (dialect, plain) = (connection.dialect(), |sql: &str| {
+            Statement(sql.into(), Vec::new())
+        });
+        let mut lax = self.insert(dialect, &format!("WHERE {IS_LAX} ON CONFLICT DO NOTHING"));
+        lax.0 = format!("WITH added AS ({}) SELECT '' WHERE {IS_LAX}", lax.0);
+        if !connection.run(lax).await?.is_empty() {
+            return Ok(());
+        }
+        connection.run(plain("SAVEPOINT cmdx_unique")).await?;
+        match connection.run(self.insert(dialect, "")).await {
+            Err(sqlx::Error::Database(error)) if error.is_unique_violation() => {
+                connection.run(plain("ROLLBACK TO cmdx_unique")).await?
+            }
+            result => result?,
+        };
+        connection.run(plain("RELEASE cmdx_unique")).await.map(drop)
+    }
+}
+
+/// A condition: the column's value is in the JSON array.
+fn is_in(dialect: &Dialect, column: &str, array: &str) -> String {
+    format!(
+        "{column} IN (SELECT item.value FROM {})",
+        (dialect.strings)(array)
+    )
+}
+
+/// Writes a marker for each of these undos in an open transaction.
+pub(super) async fn mark(mut connection: Connection<'_>, ids: Vec<&str>) -> sqlx::Result<()> {
+    let Dialect {
+        markers, strings, ..
+    } = connection.dialect();
+    let sql = format!(
+        "INSERT INTO {markers} (id) SELECT item.value FROM {}",
+        strings("$1")
+    );
+    connection
+        .run(Statement(sql, vec![Argument::list(ids)]))
+        .await
+        .map(drop)
+}
+
+fn ago(age: Duration) -> Argument {
+    Argument::Number(-milliseconds(age))
+}
+
+fn ids(rows: Vec<Row>) -> Vec<String> {
+    rows.iter().map(|row| row.text(0)).collect()
+}
+
+/// The jobs, workers and markers in one database.
+#[derive(Clone)]
+pub(super) struct Table(pub(super) Database);
+
+impl Table {
+    fn dialect(&self) -> &'static Dialect {
+        self.0.dialect()
+    }
+
+    async fn read(
+        &self,
+        sql: String,
+        arguments: impl Into<Vec<Argument>>,
+    ) -> sqlx::Result<Vec<Row>> {
+        self.0.read(Statement(sql, arguments.into())).await
+    }
+
+    async fn write(
+        &self,
+        sql: String,
+        arguments: impl Into<Vec<Argument>>,
+    ) -> sqlx::Result<Vec<Row>> {
+        self.0.write(Statement(sql, arguments.into())).await
+    }
+
+    /// Changes those of these jobs that still meet a condition, and gives them as they are then. The ids are
+    /// `$1`. With none it takes no lock, so that an idle worker holds up no writer.
+    async fn change(
+        &self,
+        ids: &[String],
+        change: &str,
+        condition: &str,
+    ) -> sqlx::Result<Vec<Job>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (jobs, is_listed) = (self.dialect().jobs, is_in(self.dialect(), "id", "$1"));
+        let sql = format!(
+            "UPDATE {jobs} SET {change} WHERE {is_listed} AND {condition} RETURNING {COLUMNS}"
+        );
+        let rows = self.write(sql, [Argument::list(ids)]).await?;
+        Ok(rows.iter().map(Job::new).collect())
+    }
+
+    /// Adds a job, and returns once it is on disk.
+    pub(super) async fn add(&self, job: &NewJob) -> sqlx::Result<()> {
+        let statement = job.insert(self.dialect(), self.dialect().durably);
+        self.0.write(statement).await.map(drop)
+    }
+
+    /// Locks jobs that are due for a worker, longest due first, and frees their unique keys.
+    pub(super) async fn claim(
+        &self,
+        worker: &str,
+        queues: &[String],
+        most: usize,
+    ) -> sqlx::Result<Vec<Job>> {
+        let Dialect { jobs, now, due, .. } = self.dialect();
+        let arguments = [
+            worker.into(),
+            Argument::list(queues),
+            Argument::Number(most.min(BATCH) as i64),
+        ];
+        let is_due = match self.0 {
+            #[cfg(feature = "apalis-sqlite")]
+            Database::Sqlite { .. } => {
+                // An update would wait for the write lock even if nothing is due.
+                if self
+                    .read(due.to_string(), arguments.clone())
+                    .await?
+                    .is_empty()
+                {
+                    return Ok(Vec::new());
+                }
+                format!("id IN ({due})")
+            }
+            #[cfg(feature = "apalis-postgres")]
+            Database::Postgres(_) => format!("id = ANY (ARRAY({due}))"),
+        };
+        let sql = format!(
+            "UPDATE {jobs} SET status = 'Running', lock_by = $1, lock_at = {now},
+            idempotency_key = CASE WHEN idempotency_key NOT LIKE '{UNIQUE}%' THEN idempotency_key END
+            WHERE {is_due} RETURNING {COLUMNS}"
+        );
+        let mut claimed = Vec::from_iter(self.write(sql, arguments).await?.iter().map(Job::new));
+        claimed.sort_by(|one, other| one.id.cmp(&other.id));
+        Ok(claimed)
+    }
+
+    /// Unlocks those of these jobs that the worker still has, as their endings say.
+    pub(super) async fn end(&self, worker: &str, endings: &[Ending]) -> sqlx::Result<()> {
+        let Dialect {
+            jobs,
+            now,
+            after,
+            objects,
+            ..
+        } = self.dialect();
+        let (run_at, items) = (
+            after("CAST(item.value ->> 'delay' AS BIGINT)"),
+            objects("$2"),
+        );
+        let sql = format!(
+            "UPDATE {jobs} AS ended SET lock_by = NULL, status = item.value ->> 'status',
+            attempts = CAST(item.value ->> 'failures' AS INTEGER),
+            run_at = CASE WHEN item.value ->> 'status' IN ('Done', 'Killed') THEN run_at ELSE {run_at} END,
+            done_at = CASE WHEN item.value ->> 'status' <> 'Pending' THEN {now} END,
+            last_result = coalesce(item.value -> 'result', last_result)
+            FROM {items} WHERE ended.id = item.value ->> 'id' AND lock_by = $1"
+        );
+        let endings =
+            serde_json::to_string(endings).map_err(|error| sqlx::Error::Encode(error.into()))?;
+        self.write(sql, [worker.into(), endings.as_str().into()])
+            .await
+            .map(drop)
+    }
+
+    /// The ids of the jobs that a worker has locked.
+    pub(super) async fn locked_by(&self, worker: &str) -> sqlx::Result<Vec<String>> {
+        let sql = format!("SELECT id FROM {} WHERE lock_by = $1", self.dialect().jobs);
+        self.read(sql, [worker.into()]).await.map(ids)
+    }
+
+    /// The worker and the id of each job on these queues whose worker has sent no heartbeat for this long.
+    pub(super) async fn orphans(
+        &self,
+        queues: &[String],
+        silence: Duration,
+    ) -> sqlx::Result<Vec<(String, String)>> {
+        let Dialect {
+            jobs,
+            workers,
+            after,
+            ..
+        } = self.dialect();
+        let (is_served, limit) = (is_in(self.dialect(), "job_type", "$1"), after("$2"));
+        let sql = format!(
+            "SELECT lock_by, id FROM {jobs} WHERE {is_served} AND status IN ('Queued', 'Running')
+            AND lock_by IN (SELECT id FROM {workers} WHERE last_seen < {limit})"
+        );
+        let rows = self
+            .read(sql, [Argument::list(queues), ago(silence)])
+            .await?;
+        Ok(rows.iter().map(|row| (row.text(0), row.text(1))).collect())
+    }
+
+    /// Puts a job back if this worker still has it. That spends no attempt.
+    pub(super) async fn release(&self, worker: &str, id: &str) -> sqlx::Result<Option<Job>> {
+        let sql = format!(
+            "UPDATE {} SET status = 'Pending', lock_by = NULL
+            WHERE id = $1 AND lock_by = $2 AND status IN ('Queued', 'Running') RETURNING {COLUMNS}",
+            self.dialect().jobs
+        );
+        Ok(self
+            .write(sql, [id.into(), worker.into()])
+            .await?
+            .first()
+            .map(Job::new))
+    }
+
+    /// Gives up the jobs that apalis's own workers left with no attempts, so that no claim reads them again.
+    pub(super) async fn give_up_exhausted(&self, queues: &[String]) -> sqlx::Result<Vec<Job>> {
+        let (jobs, is_served) = (self.dialect().jobs, is_in(self.dialect(), "job_type", "$1"));
+        let is_exhausted = "status = 'Failed' AND attempts >= max_attempts";
+        let sql =
+            format!("SELECT id FROM {jobs} WHERE {is_served} AND {is_exhausted} LIMIT {BATCH}");
+        let found = ids(self.read(sql, [Argument::list(queues)]).await?);
+        self.change(&found, "status = 'Killed'", is_exhausted).await
+    }
+
+    /// The ids of some jobs on these queues that were finished this long ago.
+    pub(super) async fn finished(
+        &self,
+        queues: &[String],
+        age: Duration,
+    ) -> sqlx::Result<Vec<String>> {
+        let Dialect { jobs, after, .. } = self.dialect();
+        let (is_served, limit) = (is_in(self.dialect(), "job_type", "$1"), after("$2"));
+        let sql = format!(
+            "SELECT id FROM {jobs} WHERE {is_served} AND status = 'Done' AND done_at < (SELECT {limit}) LIMIT {BATCH}"
+        );
+        self.read(sql, [Argument::list(queues), ago(age)])
+            .await
+            .map(ids)
+    }
+
+    pub(super) async fn delete(&self, ids: &[String]) -> sqlx::Result<()> {
+        self.delete_from(self.dialect().jobs, ids).await
+    }
+
+    async fn delete_from(&self, table: &str, ids: &[String]) -> sqlx::Result<()> {
+        if !ids.is_empty() {
+            let sql = format!(
+                "DELETE FROM {table} WHERE {}",
+                is_in(self.dialect(), "id", "$1")
+            );
+            self.write(sql, [Argument::list(ids)]).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether the job exists, and this worker has it.
+    pub(super) async fn is_locked_by(&self, worker: &str, id: &str) -> sqlx::Result<bool> {
+        let sql = format!(
+            "SELECT id FROM {} WHERE id = $1 AND lock_by = $2",
+            self.dialect().jobs
+        );
+        Ok(!self.read(sql, [id.into(), worker.into()]).await?.is_empty())
+    }
+
+    /// Whether an undo with a key above the first, and up to the second, has yet to be tried.
+    pub(super) async fn has_untried_undo(&self, above: &str, up_to: &str) -> sqlx::Result<bool> {
+        let sql = format!(
+            "SELECT id FROM {} WHERE job_type = '{UNDO_QUEUE}' AND idempotency_key > $1
+            AND idempotency_key <= $2 AND attempts = 0 LIMIT 1",
+            self.dialect().jobs
+        );
+        Ok(!self
+            .read(sql, [above.into(), up_to.into()])
+            .await?
+            .is_empty())
+    }
+
+    /// Each stuck job, with its last result.
+    pub(super) async fn stuck(&self) -> sqlx::Result<Vec<(Job, String)>> {
+        let jobs = self.dialect().jobs;
+        let sql =
+            format!("SELECT {COLUMNS}, CAST(last_result AS TEXT) FROM {jobs} WHERE {IS_STUCK}");
+        let rows = self.read(sql, []).await?;
+        Ok(rows
+            .iter()
+            .map(|row| (Job::new(row), row.text(6)))
+            .collect())
+    }
+
+    pub(super) async fn retry(&self, id: &str) -> sqlx::Result<bool> {
+        let now = self.dialect().now;
+        let change = format!(
+            "status = 'Pending', attempts = 0, run_at = {now}, lock_by = NULL, done_at = NULL"
+        );
+        Ok(!self
+            .change(&[id.to_owned()], &change, IS_STUCK)
+            .await?
+            .is_empty())
+    }
+
+    pub(super) async fn dismiss(&self, id: &str) -> sqlx::Result<bool> {
+        let sql = format!(
+            "DELETE FROM {} WHERE id = $1 AND {IS_STUCK} RETURNING id",
+            self.dialect().jobs
+        );
+        Ok(!self.write(sql, [id.into()]).await?.is_empty())
+    }
+
+    /// Notes that a worker is alive.
+    pub(super) async fn beat(&self, worker: &str) -> sqlx::Result<()> {
+        let Dialect { workers, now, .. } = self.dialect();
+        let sql = format!(
+            "INSERT INTO {workers} (id, worker_type, storage_name, layers, last_seen, started_at)
+            VALUES ($1, 'cmdx', 'cmdx', '', {now}, {now}) ON CONFLICT (id) DO UPDATE SET last_seen = {now}"
+        );
+        self.write(sql, [worker.into()]).await.map(drop)
+    }
+
+    /// Deletes cmdx's workers that have no job, and have been silent for this long.
+    pub(super) async fn forget_workers(&self, silence: Duration) -> sqlx::Result<()> {
+        let Dialect {
+            jobs,
+            workers,
+            after,
+            ..
+        } = self.dialect();
+        let sql = format!(
+            "SELECT id FROM {workers} AS worker WHERE storage_name = 'cmdx' AND last_seen < {}
+            AND NOT EXISTS (SELECT 1 FROM {jobs} WHERE lock_by = worker.id) LIMIT {BATCH}",
+            after("$1")
+        );
+        self.delete_from(workers, &ids(self.read(sql, [ago(silence)]).await?))
+            .await
+    }
+
+    pub(super) async fn has_marker(&self, id: &str) -> sqlx::Result<bool> {
+        let sql = format!("SELECT id FROM {} WHERE id = $1", self.dialect().markers);
+        Ok(!self.read(sql, [id.into()]).await?.is_empty())
+    }
+
+    /// The ids of some undos that commits have cancelled.
+    pub(super) async fn markers(&self) -> sqlx::Result<Vec<String>> {
+        let sql = format!("SELECT id FROM {} LIMIT {BATCH}", self.dialect().markers);
+        self.read(sql, []).await.map(ids)
+    }
+
+    #[cfg(feature = "apalis-sqlite")]
+    pub(super) async fn delete_markers(&self, ids: &[String]) -> sqlx::Result<()> {
+        self.delete_from(self.dialect().markers, ids).await
+    }
+
+    /// Deletes these markers and their jobs together.
+    #[cfg(feature = "apalis-postgres")]
+    pub(super) async fn delete_marked(&self, ids: &[String]) -> sqlx::Result<()> {
+        let (Dialect { jobs, markers, .. }, is_listed) =
+            (self.dialect(), is_in(self.dialect(), "id", "$1"));
+        let sql = format!(
+            "WITH marked AS (DELETE FROM {markers} WHERE {is_listed}) DELETE FROM {jobs} WHERE {is_listed}"
+        );
+        self.write(sql, [Argument::list(ids)]).await.map(drop)
+    }
+}
