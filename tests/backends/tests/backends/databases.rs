@@ -19,6 +19,20 @@ pub fn note(body: &str) -> String {
     format!("INSERT INTO notes VALUES ('{body}', NULL)")
 }
 
+/// Makes an empty database on the server, and gives its URL.
+pub async fn new_postgres_database() -> String {
+    let (url, name) = (
+        crate::service_url("CMDX_POSTGRES_URL"),
+        format!("test_{}", fastrand::u64(..)),
+    );
+    let pool = PgPool::connect(&url).await.unwrap();
+    pool.execute(AssertSqlSafe(format!("CREATE DATABASE {name}")))
+        .await
+        .unwrap();
+    pool.close().await;
+    format!("{}/{name}", url.rsplit_once('/').unwrap().0)
+}
+
 #[derive(Clone)]
 pub enum Pool {
     Sqlite(SqlitePool),
@@ -46,10 +60,23 @@ impl Database {
     }
 
     pub async fn with_connections(driver: Driver, connections: u32) -> Self {
+        Self::open(driver, connections, None).await
+    }
+
+    /// A database that shares nothing with other tests, not even apalis's schema.
+    pub async fn alone(driver: Driver, connections: u32) -> Self {
+        let url = match driver {
+            Driver::Postgres => Some(new_postgres_database().await),
+            _ => None,
+        };
+        Self::open(driver, connections, url).await
+    }
+
+    async fn open(driver: Driver, connections: u32, url: Option<String>) -> Self {
         if driver == Driver::Postgres {
             let schema = format!("test_{}", fastrand::u64(..));
-            let options: PgConnectOptions =
-                crate::service_url("CMDX_POSTGRES_URL").parse().unwrap();
+            let url = url.unwrap_or_else(|| crate::service_url("CMDX_POSTGRES_URL"));
+            let options: PgConnectOptions = url.parse().unwrap();
             let options = options.options([("search_path", &schema)]);
             let open = |size| {
                 PgPoolOptions::new()
@@ -112,12 +139,7 @@ impl Database {
     }
 
     pub fn context(&self) -> RunContext {
-        let cx = RunContext::new().with(self.pool.clone());
-        match self.pool.clone() {
-            Pool::Sqlite(pool) => cx.with(pool),
-            Pool::Postgres(pool) => cx.with(pool),
-            Pool::Rusqlite(connection) => cx.with(connection),
-        }
+        self.pool.context()
     }
 
     /// Waits for the pool's connection, and checks that it is outside any transaction and writable.
@@ -143,11 +165,7 @@ impl Database {
 
     /// The first column of a query's rows, from the other connection.
     pub async fn strings(&self, sql: &'static str) -> Vec<String> {
-        let mut strings: Vec<String> = match &self.other {
-            Pool::Sqlite(pool) => sqlx::query_scalar(sql).fetch_all(pool).await.unwrap(),
-            Pool::Postgres(pool) => sqlx::query_scalar(sql).fetch_all(pool).await.unwrap(),
-            Pool::Rusqlite(_) => unreachable!(),
-        };
+        let mut strings = self.other.strings(sql).await;
         strings.sort();
         strings
     }
@@ -160,6 +178,15 @@ impl Database {
 }
 
 impl Pool {
+    pub fn context(&self) -> RunContext {
+        let cx = RunContext::new().with(self.clone());
+        match self.clone() {
+            Self::Sqlite(pool) => cx.with(pool),
+            Self::Postgres(pool) => cx.with(pool),
+            Self::Rusqlite(connection) => cx.with(connection),
+        }
+    }
+
     /// Runs a statement outside any run.
     pub async fn execute(&self, sql: impl Into<String>) {
         let sql = sql.into();
@@ -169,6 +196,16 @@ impl Pool {
             Self::Rusqlite(shared) => {
                 shared.with(|connection| connection.execute_batch(&sql).unwrap())
             }
+        }
+    }
+
+    /// The first column of a statement's rows, outside any run.
+    pub async fn strings(&self, sql: impl Into<String>) -> Vec<String> {
+        let sql = AssertSqlSafe(sql.into());
+        match self {
+            Self::Sqlite(pool) => sqlx::query_scalar(sql).fetch_all(pool).await.unwrap(),
+            Self::Postgres(pool) => sqlx::query_scalar(sql).fetch_all(pool).await.unwrap(),
+            Self::Rusqlite(_) => unreachable!(),
         }
     }
 
