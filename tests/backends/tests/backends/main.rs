@@ -10,6 +10,7 @@ mod cache_races;
 mod concurrency_limit;
 mod correlate;
 mod databases;
+mod durable_undo;
 mod enqueue;
 mod error_tracking;
 mod field_names;
@@ -20,6 +21,9 @@ mod idempotent;
 mod idempotent_keys;
 mod in_redis;
 mod job_retries;
+mod job_setup;
+mod jobs;
+mod kills;
 mod lock;
 mod postgres_transactions;
 mod queue;
@@ -39,6 +43,7 @@ mod undo_and_keys;
 mod undo_and_layers;
 mod undo_and_transactions;
 mod undo_model;
+mod workers;
 
 use std::process::Child;
 
