@@ -70,6 +70,24 @@ fn checkout_prints_a_good_order_and_one_that_is_undone() {
     assert_eq!(run(&mut example("checkout")), (0, expected, String::new()));
 }
 
+#[test]
+fn crash_shows_a_charge_with_no_order_and_then_its_refund() {
+    let (code, stdout, _) = run(&mut example("crash"));
+    let counts = Vec::from_iter(
+        stdout
+            .lines()
+            .filter_map(|line| line.strip_prefix("Killed it. ")),
+    );
+    assert_eq!(code, 0);
+    assert_eq!(
+        counts,
+        [
+            "Orders: 0, charges: 1, refunds: 0",
+            "Orders: 0, charges: 1, refunds: 1"
+        ]
+    );
+}
+
 fn pay(input: &[u8]) -> (i32, String, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, input).unwrap();
