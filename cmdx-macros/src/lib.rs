@@ -5,6 +5,7 @@
 mod attribute;
 mod block;
 mod body;
+mod inputs;
 mod middleware;
 mod stack;
 mod statement;

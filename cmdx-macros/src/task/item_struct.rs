@@ -5,9 +5,9 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Generics, ItemStruct};
 
-use super::checks;
-use super::fields::{self, Field};
-use super::serde::FromSerde;
+use crate::inputs::checks;
+use crate::inputs::fields::{self, Field};
+use crate::inputs::serde::FromSerde;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
 

@@ -1,17 +1,15 @@
 //! `#[task]`: on the struct for the data, and on the impl for the behaviour.
 
-mod checks;
-mod fields;
 mod item_impl;
 mod item_struct;
 mod method_probe;
-mod serde;
 
 use proc_macro2::TokenStream;
 use quote::ToTokens;
 use syn::Item;
 
 use crate::body::signature::inherent;
+use crate::inputs::serde;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::Site;
 
