@@ -13,7 +13,7 @@ use syn::{Item, Path, parse_quote};
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Arguments, Macro, Site};
 use crate::support::{cfg, grouping, half_typed, lints};
-use crate::{middleware, stack, task};
+use crate::{inputs, middleware, stack, task};
 
 /// Expands an attribute. After a mistake the item is still emitted, so its users keep compiling.
 pub fn expand(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenStream {
@@ -47,6 +47,7 @@ fn expand_whole(which: Macro, arguments: TokenStream, item: TokenStream) -> Toke
     site.lints = lints::of_item(&mut syntax);
     let output = match which {
         Macro::Task => task::expand(&site, syntax, &mut mistakes),
+        Macro::Inputs => inputs::item::expand(&site, syntax, &mut mistakes),
         Macro::Stack => stack::expand(&site, syntax, &mut mistakes),
         Macro::Middleware | Macro::Callback => {
             middleware::expand(which, &site, syntax, &mut mistakes)

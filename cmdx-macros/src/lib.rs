@@ -28,6 +28,13 @@ pub fn task(arguments: TokenStream, item: TokenStream) -> TokenStream {
 ///
 /// Import it from `cmdx`, not from `cmdx-macros`.
 #[proc_macro_attribute]
+pub fn inputs(arguments: TokenStream, item: TokenStream) -> TokenStream {
+    attribute::expand(Macro::Inputs, arguments.into(), item.into()).into()
+}
+
+///
+/// Import it from `cmdx`, not from `cmdx-macros`.
+#[proc_macro_attribute]
 pub fn stack(arguments: TokenStream, item: TokenStream) -> TokenStream {
     attribute::expand(Macro::Stack, arguments.into(), item.into()).into()
 }

@@ -1,99 +1,123 @@
-//! The code of one field's `#[input(…)]` checks.
+//! The code of the `#[input(…)]` checks.
 
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
+use syn::{Expr, Member};
 
-use super::fields::{Field, Verbatim, number};
+use super::fields::{Check, Field, number};
 use crate::body::fuse::has_ident;
 use crate::support::site::at;
 
 /// How many `Option`s and pointers a check sees through.
 const DEPTH: usize = 5;
 
-/// Statements that add the field's violations to `__errors`.
-pub fn of_input(
-    Field {
-        member,
-        name,
-        checks,
-        lints,
-        ..
-    }: &Field,
-) -> TokenStream {
-    let report = quote!(__cmdx::Field(#name, __errors));
-    let peek = |method: &str, times: usize| {
+/// An expression for a `FieldProbe`.
+pub struct Probe(pub TokenStream);
+
+impl Probe {
+    /// A probe that has only the type of a field of `Self`.
+    pub fn of_type(member: &Member) -> Self {
+        Self(quote!(__cmdx::FieldProbe::of_type(|__own: &Self| &__own.#member)))
+    }
+
+    fn after(&self, method: &str, times: usize) -> TokenStream {
         let method = format_ident!("{method}");
-        (0..times).fold(
-            quote!(__cmdx::FieldProbe::new(&self.#member)),
-            |peek, _| quote!((&&&&#peek).#method()),
-        )
-    };
-    let ask = |span: Span, question: &str| {
+        (0..times).fold(self.0.clone(), |probe, _| quote!((&&&&#probe).#method()))
+    }
+
+    /// Calls a method on the text or the collection in the field.
+    pub fn ask(&self, span: Span, question: &str) -> TokenStream {
         let (inside, question) = (
-            peek("enter", DEPTH),
+            self.after("enter", DEPTH),
             format_ident!("{question}", span = span),
         );
         quote_spanned!(span=> (&&&&&#inside).#question())
-    };
-    let with_value = |times: usize, call: TokenStream| {
-        let opened = peek("open", times);
-        quote!(if let __cmdx::Some(__value) = #opened.found() { #call })
-    };
-    let mut calls = TokenStream::new();
-    if checks.present.is_present() {
-        let answer = ask(at(checks.present.span()), "is_present");
-        calls.extend(quote!(#report.present(#answer);));
     }
-    let limits = [
-        ("min", &checks.min),
-        ("max", &checks.max),
-        ("min_len", &checks.min_len),
-        ("max_len", &checks.max_len),
-        ("one_of", &checks.one_of),
-    ];
-    for (check, limit) in limits {
-        let Some(Verbatim(limit)) = limit else {
-            continue;
-        };
-        let span = at(limit.span());
-        let method = format_ident!("{check}", span = span);
+
+    /// An `Option` of the value that is compared with this limit.
+    pub fn compared_with(&self, limit: &Expr) -> TokenStream {
         // A limit that is itself an `Option` is compared with one.
         let is_optional = ["Some", "None"]
             .iter()
             .any(|word| has_ident(limit.to_token_stream(), word));
-        let times = if is_optional { 1 } else { DEPTH };
-        calls.extend(match check {
-            "min_len" | "max_len" => {
-                let measured = ask(span, "measure");
-                quote_spanned!(span=> #report.#method(#measured, #limit);)
-            }
-            "one_of" => with_value(
-                times,
-                quote_spanned!(span=> #report.#method(__value, &#limit);),
-            ),
-            _ if number(limit).is_some() => {
-                let method = format_ident!("{check}_number", span = span);
-                {
-                    let field = quote!(&self.#member);
-                    quote_spanned!(span=> #report.#method(#field, #limit);)
-                }
-            }
-            _ => with_value(
-                times,
-                quote_spanned!(span=> #report.#method(__value, #limit);),
-            ),
-        });
+        let opened = self.after("open", if is_optional { 1 } else { DEPTH });
+        quote!(#opened.found())
     }
-    if let Some(path) = &checks.with {
-        calls.extend(with_value(
-            1,
-            quote_spanned!(at(path.span())=> #report.with(#path(__value));),
-        ));
-    }
-    if calls.is_empty() {
-        calls
-    } else {
-        quote!(#lints { #calls };)
+}
+
+/// A closure that spells a limit as well as its type allows.
+pub fn spelling() -> TokenStream {
+    quote!(|__limit| (&&&__cmdx::Spelling(__limit)).spell())
+}
+
+/// Statements that add the violations of these fields, which stand at `__place`, to `__errors`.
+pub fn of_fields(fields: &[Field]) -> TokenStream {
+    let checked = fields.iter().filter(|field| !field.checks.is_empty());
+    let blocks = checked.map(|field| {
+        let (lints, checks) = (
+            &field.lints,
+            field.checks.iter().map(|check| of_check(field, check)),
+        );
+        quote!(#lints { #(#checks)* };)
+    });
+    blocks.collect()
+}
+
+fn of_check(Field { member, name, .. }: &Field, check: &Check) -> TokenStream {
+    let (whole, spelling) = (quote!(&self.#member), spelling());
+    let probe = Probe(quote!(__cmdx::FieldProbe::new(#whole)));
+    let mut report = quote!(__cmdx::Field::new(__place, #name, __errors));
+    report.extend(check.code.as_ref().map(|code| quote!(.code(#code))));
+    report.extend(
+        check
+            .message
+            .as_ref()
+            .map(|message| quote!(.message(#message))),
+    );
+    let Some(limit) = &check.value else {
+        let span = at(check.span);
+        let answer = probe.ask(span, "is_present");
+        return match check.name {
+            "nested" => quote_spanned!(span=> #report.nested(&self.#member);),
+            _ => quote!(#report.present(#answer);),
+        };
+    };
+    let span = at(limit.span());
+    let (method, bound) = (
+        format_ident!("{}", check.name, span = span),
+        format_ident!("{}", check.name.to_uppercase()),
+    );
+    let with_value = |found: TokenStream, call: TokenStream| quote!(if let __cmdx::Some(__value) = #found { #call });
+    match check.name {
+        "min_len" | "max_len" => {
+            let measured = probe.ask(span, "measure");
+            quote_spanned!(span=> #report.#method(#measured, #limit);)
+        }
+        "pattern" => {
+            let text = probe.ask(span, "found");
+            quote_spanned!(span=> #report.pattern(#text, {
+                static __PATTERN: __cmdx::Pattern = __cmdx::Pattern::new(#limit);
+                &__PATTERN
+            });)
+        }
+        "with" => {
+            let opened = probe.after("open", 1);
+            with_value(
+                quote!(#opened.found()),
+                quote_spanned!(span=> #report.with(#limit(__value));),
+            )
+        }
+        "one_of" | "none_of" => with_value(
+            probe.compared_with(limit),
+            quote_spanned!(span=> #report.#method(__value, &#limit, #spelling);),
+        ),
+        _ if number(limit).is_some() => {
+            quote_spanned!(span=> #report.number(&__cmdx::#bound, #whole, #limit, #spelling);)
+        }
+        _ => with_value(
+            probe.compared_with(limit),
+            quote_spanned!(span=> #report.limit(&__cmdx::#bound, __value, #limit, #spelling);),
+        ),
     }
 }

@@ -1,12 +1,13 @@
-//! What a task's `#[serde(…)]` attributes say.
+//! What a struct's `#[serde(…)]` attributes say.
 
 use ident_case::RenameRule;
 use proc_macro2::TokenStream;
 use quote::{ToTokens, quote, quote_spanned};
 use syn::punctuated::Punctuated;
 use syn::spanned::Spanned;
-use syn::{Attribute, Expr, ExprLit, ItemStruct, Lit, Meta, Token};
+use syn::{Attribute, Expr, ExprLit, ItemStruct, Lit, Member, Meta, Token};
 
+use super::checks::Probe;
 use super::fields::Field;
 use crate::body::fuse::has_ident;
 use crate::support::lints::lint_levels;
@@ -14,7 +15,7 @@ use crate::support::site::at;
 use crate::support::spelling::ungroup;
 
 /// Whether an attribute of this name, or a `#[cfg_attr]`, has one of the words.
-fn says(attributes: &[Attribute], name: &str, words: &[&str]) -> bool {
+pub fn says(attributes: &[Attribute], name: &str, words: &[&str]) -> bool {
     attributes.iter().any(|attribute| {
         let tokens = || attribute.meta.to_token_stream();
         matches!(attribute.meta, Meta::List(_))
@@ -24,35 +25,60 @@ fn says(attributes: &[Attribute], name: &str, words: &[&str]) -> bool {
     })
 }
 
-/// What serde's attributes add to the impl of `Fields`.
-#[derive(Default)]
-pub struct FromSerde {
-    /// Statements that warn of each output that a request could fill.
-    pub warnings: TokenStream,
-    /// The constant that lists the renamed fields.
-    pub names: Option<TokenStream>,
+/// How a request names a field.
+pub enum Read {
+    Name(String),
+    /// It is an item of a list, at this index.
+    Index(usize),
+    /// Its contents stand in the place of the struct.
+    Flat,
 }
 
-impl FromSerde {
-    /// Reads the attributes of the struct and its fields.
-    pub fn read(item: &ItemStruct, fields: &[Field]) -> Self {
-        let rule = setting(&item.attrs, "rename_all");
-        let renamed = item
-            .fields
-            .iter()
-            .zip(fields)
-            .filter_map(|(own, Field { name, .. })| {
-                let read =
-                    setting(&own.attrs, "rename").or_else(|| in_case(name, rule.as_deref()?))?;
-                (read != *name).then(|| quote!((#name, #read)))
-            });
-        let renamed: Vec<_> = renamed.collect();
-        Self {
-            warnings: warn_of_exposed_outputs(item, fields),
-            names: (!renamed.is_empty())
-                .then(|| quote!(const SERDE_NAMES: __cmdx::SerdeNames = &[#(#renamed),*];)),
-        }
+/// Reads the attributes of the struct and the field.
+pub fn read_as(item: &ItemStruct, own: &syn::Field, field: &Field) -> Read {
+    let is_transparent = says(&item.attrs, "serde", &["transparent"])
+        || own.ident.is_none() && item.fields.len() == 1;
+    if is_transparent || says(&own.attrs, "serde", &["flatten"]) {
+        return Read::Flat;
     }
+    if let Member::Unnamed(index) = &field.member {
+        return Read::Index(index.index as usize);
+    }
+    let in_case = || in_case(&field.name, &setting(&item.attrs, "rename_all")?);
+    Read::Name(
+        setting(&own.attrs, "rename")
+            .or_else(in_case)
+            .unwrap_or_else(|| field.name.clone()),
+    )
+}
+
+/// Whether a request that lacks the field gets a value that the user has chosen.
+pub fn has_own_default(item: &ItemStruct, own: &syn::Field) -> bool {
+    setting(&own.attrs, "default").is_some() || says(&item.attrs, "serde", &["default"])
+}
+
+/// The constant that lists the fields which serde renames, or which hold others, if there are any.
+pub fn names(item: &ItemStruct, fields: &[Field]) -> Option<TokenStream> {
+    let entries = item.fields.iter().zip(fields).filter_map(|(own, field)| {
+        let holds_others = field.check("nested").is_some()
+            || says(&own.attrs, "garde", &["dive"])
+            || says(&own.attrs, "validate", &["nested"]);
+        let read = match read_as(item, own, field) {
+            Read::Name(name) if name == field.name && !holds_others => return None,
+            Read::Name(name) => quote!(Name(#name)),
+            _ if field.checks.is_empty() && own.ident.is_none() && !holds_others => return None,
+            Read::Index(index) => quote!(Index(#index)),
+            Read::Flat => quote!(Flat),
+        };
+        let (name, probe) = (&field.name, Probe::of_type(&field.member).0);
+        let rest = match holds_others {
+            true => quote!(|__path, __renamed| { use __cmdx::field_probe_traits::*; (&&#probe).rename(__path, __renamed) }),
+            false => quote!(__cmdx::keep_names),
+        };
+        Some(quote!(__cmdx::SerdeName { own: #name, read: __cmdx::Read::#read, rest: #rest }))
+    });
+    let entries = Vec::from_iter(entries);
+    (!entries.is_empty()).then(|| quote!(const SERDE_NAMES: __cmdx::SerdeNames = &[#(#entries),*];))
 }
 
 fn in_case(field: &str, rule: &str) -> Option<String> {
@@ -103,7 +129,8 @@ fn text_at(meta: &Meta, path: &[&str]) -> Option<String> {
     }
 }
 
-fn warn_of_exposed_outputs(item: &ItemStruct, fields: &[Field]) -> TokenStream {
+/// Statements that warn of each output that a request could fill.
+pub fn warn_of_exposed_outputs(item: &ItemStruct, fields: &[Field]) -> TokenStream {
     if says(&item.attrs, "serde", &["from", "try_from"]) {
         return TokenStream::new();
     }

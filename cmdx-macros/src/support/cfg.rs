@@ -13,10 +13,12 @@ use super::spelling::verb;
 /// The item under each value of its first predicate that matters, with the `#[cfg]` to select it.
 pub fn split(item: &Item) -> Option<[(TokenStream, Item); 2]> {
     let predicate = match item {
-        Item::Struct(item) => item
-            .fields
-            .iter()
-            .find_map(|field| first(&field.attrs, false)),
+        Item::Struct(item) => {
+            let mut fields = item.fields.iter();
+            fields
+                .find_map(|field| first(&field.attrs, false))
+                .or_else(|| of_schema(&item.attrs))
+        }
         Item::Impl(item) => item.items.iter().find_map(|member| match member {
             ImplItem::Fn(method) => {
                 first(&method.attrs, false).or_else(|| in_parameters(&method.sig))
@@ -70,6 +72,15 @@ fn first(attributes: &[Attribute], all_matter: bool) -> Option<TokenStream> {
     relevant.find_map(|meta| Some(read(meta)?.0))
 }
 
+/// The predicate under which a struct derives `JsonSchema`, whose attributes exist only then.
+fn of_schema(attributes: &[Attribute]) -> Option<TokenStream> {
+    let metas = attributes.iter().map(|attribute| &attribute.meta);
+    let mut derives = metas.filter(|meta| quote!(#meta).to_string().contains("JsonSchema"));
+    derives
+        .find_map(|meta| Some(read(meta)?.0))
+        .filter(|_| cfg!(feature = "schemars"))
+}
+
 fn in_parameters(signature: &Signature) -> Option<TokenStream> {
     signature.inputs.iter().find_map(|input| match input {
         FnArg::Typed(typed) => first(&typed.attrs, false),
@@ -102,6 +113,7 @@ fn assume(item: &Item, predicate: &str, holds: bool) -> Item {
         }),
         Item::Fn(item) => keep_parameters(&mut item.sig, survives),
         Item::Struct(item) => {
+            survives(&mut item.attrs);
             let fields = match &mut item.fields {
                 Fields::Named(fields) => &mut fields.named,
                 Fields::Unnamed(fields) => &mut fields.unnamed,

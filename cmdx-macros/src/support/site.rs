@@ -1,4 +1,4 @@
-//! What the four attributes share: their arguments, the path to `cmdx`, and spans.
+//! What the attributes share: their arguments, the path to `cmdx`, and spans.
 
 use darling::FromMeta;
 use darling::util::{Flag, SpannedValue};
@@ -10,6 +10,7 @@ use syn::{Path, parse_quote};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Macro {
     Task,
+    Inputs,
     Stack,
     Middleware,
     Callback,
@@ -20,6 +21,7 @@ impl Macro {
     pub fn name(self) -> &'static str {
         match self {
             Self::Task => "task",
+            Self::Inputs => "inputs",
             Self::Stack => "stack",
             Self::Middleware => "middleware",
             Self::Callback => "callback",
@@ -32,7 +34,7 @@ impl Macro {
             Self::Task => &["extends", "without_global", "crate"],
             Self::Stack => &["extends", "requires", "global", "without_global", "crate"],
             Self::Middleware => &["also_sync", "crate"],
-            Self::Callback => &["crate"],
+            Self::Callback | Self::Inputs => &["crate"],
         }
     }
 }

@@ -5,9 +5,8 @@ use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Generics, ItemStruct};
 
-use crate::inputs::checks;
 use crate::inputs::fields::{self, Field};
-use crate::inputs::serde::FromSerde;
+use crate::inputs::{checks, schema, serde};
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
 
@@ -22,18 +21,23 @@ pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> Tok
         let flag = Ident::new("without_global", site.arguments.without_global.span());
         mistakes.add(flag, misplaced("without_global"));
     }
-    let numbered = item.fields.iter_mut().enumerate();
-    let fields: Vec<_> = numbered
-        .map(|(index, field)| fields::read(index, field, mistakes))
-        .collect();
-    let impls = implement(
-        site,
-        &name,
-        &item.generics,
-        &fields,
-        FromSerde::read(&item, &fields),
-    );
+    let fields = fields::read(&mut item, mistakes);
+    let described = schema::describe(site, &mut item, &fields);
+    let from_serde = FromSerde {
+        warnings: serde::warn_of_exposed_outputs(&item, &fields),
+        names: serde::names(&item, &fields),
+        described,
+    };
+    let impls = implement(site, &name, &item.generics, &fields, from_serde);
     quote!(#item #impls)
+}
+
+/// What the struct's derives and their attributes add to its impls.
+#[derive(Default)]
+pub struct FromSerde {
+    warnings: TokenStream,
+    names: Option<TokenStream>,
+    described: TokenStream,
 }
 
 /// The impls of `Fields` and `Stored`.
@@ -42,7 +46,11 @@ pub fn implement(
     name: &Ident,
     generics: &Generics,
     fields: &[Field],
-    FromSerde { warnings, names }: FromSerde,
+    FromSerde {
+        warnings,
+        names,
+        described,
+    }: FromSerde,
 ) -> TokenStream {
     let krate = &site.krate;
     let (parameters, arguments, clause) = generics.split_for_impl();
@@ -52,15 +60,13 @@ pub fn implement(
                 #[inline]
                 fn #name(&self, __errors: &mut #krate::Errors) {
                     use __cmdx::field_probe_traits::*;
+                    let __place = &__cmdx::Place::Root;
                     #checks
                 }
             }
         })
     };
-    let inputs = method(
-        quote!(check_inputs),
-        fields.iter().map(checks::of_input).collect(),
-    );
+    let inputs = method(quote!(check_inputs), checks::of_fields(fields));
     let outputs = fields.iter().filter(|field| field.is_output);
     let outputs = method(
         quote!(check_outputs),
@@ -81,6 +87,7 @@ pub fn implement(
             #outputs
         }
         #stored
+        #described
     })
 }
 
@@ -89,7 +96,7 @@ fn output_check(
         member, name, ty, ..
     }: &Field,
 ) -> TokenStream {
-    quote!(__cmdx::Field(#name, __errors).output(<#ty as __cmdx::Output>::is_set(&self.#member));)
+    quote!(__cmdx::Field::new(__place, #name, __errors).output(<#ty as __cmdx::Output>::is_set(&self.#member));)
 }
 
 /// Emits the impl of `Stored`. Its bounds are under `for`, so that a task whose fields do not
@@ -105,7 +112,7 @@ fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
             name,
             ty,
             is_output,
-            checks,
+            skip,
             ..
         },
     ) in fields.iter().enumerate()
@@ -123,7 +130,7 @@ fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
             sets.push(quote!(__cmdx::OutputField::<#index>::set(&mut self.#member, #local);));
             generics.params.push(syn::parse_quote!(#inside));
             outputs.push(name);
-        } else if !checks.skip.is_present() {
+        } else if skip.is_none() {
             bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Input<#index>));
             puts.push(quote!(__cmdx::Input::<#index>::put(&self.#member, #name, __map)?;));
         }

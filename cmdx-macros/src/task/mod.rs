@@ -9,7 +9,6 @@ use quote::ToTokens;
 use syn::Item;
 
 use crate::body::signature::inherent;
-use crate::inputs::serde;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::Site;
 
@@ -34,7 +33,7 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
                 name,
                 &item.generics,
                 &[],
-                serde::FromSerde::default(),
+                item_struct::FromSerde::default(),
             ));
             output
         }

@@ -2,12 +2,14 @@
 
 use validator::{ValidationError, ValidationErrors, ValidationErrorsKind};
 
-use crate::Errors;
+use crate::inputs::path::split;
+use crate::{Errors, Violation};
 
 /// Needs the `validator` feature. See [`Errors::merge`].
 ///
 /// Fields come in the order of their names. An error with no message of its own reads as "is
-/// invalid" with its code, and never shows the value.
+/// invalid" with its code. Codes and parameters carry over, except `value` and `other`, which may be
+/// passwords.
 impl From<ValidationErrors> for Errors {
     fn from(report: ValidationErrors) -> Self {
         let mut errors = Self::new();
@@ -29,7 +31,7 @@ fn add_all(errors: &mut Errors, parent: &str, report: &ValidationErrors) {
         match kind {
             ValidationErrorsKind::Field(all) => all
                 .iter()
-                .for_each(|error| errors.add(&path, message(error))),
+                .for_each(|error| errors.push(violation(&path, error))),
             ValidationErrorsKind::Struct(inner) => add_all(errors, &path, inner),
             ValidationErrorsKind::List(items) => {
                 for (index, inner) in items {
@@ -40,10 +42,19 @@ fn add_all(errors: &mut Errors, parent: &str, report: &ValidationErrors) {
     }
 }
 
-fn message(error: &ValidationError) -> String {
+fn violation(path: &str, error: &ValidationError) -> Violation {
     let unworded = || format!("is invalid ({})", error.code);
-    error
+    let message = error
         .message
         .as_deref()
-        .map_or_else(unworded, str::to_owned)
+        .map_or_else(unworded, str::to_owned);
+    let mut violation = Violation::new(split(path), &error.code, message);
+    let params = error
+        .params
+        .iter()
+        .filter(|(name, _)| !["value", "other"].contains(&&***name));
+    violation.params = params
+        .map(|(name, value)| (name.to_string(), value.clone()))
+        .collect();
+    violation
 }

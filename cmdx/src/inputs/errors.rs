@@ -1,6 +1,10 @@
 //! Invalid fields.
 
+use std::collections::HashMap;
 use std::fmt;
+
+use super::path::{SerdeNames, rename, split};
+use super::violation::Violation;
 
 pub(crate) const UNSET_OUTPUT: &str = "is an output that work did not set";
 
@@ -14,21 +18,28 @@ pub(crate) const UNSET_OUTPUT: &str = "is an output that work did not set";
 /// assert_eq!(errors.get("email"), ["must contain @"]);
 /// assert_eq!(errors.to_string(), "email must contain @; age must be at least 18");
 /// ```
-#[derive(Clone, Default, Eq)]
+#[derive(Clone, Default)]
 pub struct Errors {
-    fields: Vec<(String, Vec<String>)>,
+    /// This is `None` while there are none, so that a valid run pays for nothing.
+    found: Option<Box<Found>>,
     serde_names: Option<SerdeNames>,
 }
 
-/// Each field that serde reads under another name, with that name.
-pub type SerdeNames = &'static [(&'static str, &'static str)];
+#[derive(Clone, Default)]
+struct Found {
+    violations: Vec<Violation>,
+    /// The messages again, by field.
+    fields: Vec<(String, Vec<String>)>,
+    /// Where each field is in that list.
+    positions: HashMap<String, usize>,
+}
 
 impl Errors {
     /// No errors.
     #[inline]
     pub const fn new() -> Self {
         Self {
-            fields: Vec::new(),
+            found: None,
             serde_names: None,
         }
     }
@@ -53,11 +64,27 @@ impl Errors {
 
     /// Records a message that reads on from the field's name, such as `must be present`.
     pub fn add(&mut self, field: impl Into<String>, message: impl Into<String>) {
-        let (field, message) = (field.into(), message.into());
-        match self.fields.iter_mut().find(|(name, _)| *name == field) {
-            Some((_, messages)) => messages.push(message),
-            None => self.fields.push((field, vec![message])),
-        }
+        self.push(Violation::new(
+            split(&field.into()),
+            "invalid",
+            message.into(),
+        ));
+    }
+
+    pub(crate) fn push(&mut self, violation: Violation) {
+        let (found, path) = (self.found.get_or_insert_default(), violation.path());
+        let position = *found.positions.entry(path.to_owned()).or_insert_with(|| {
+            found.fields.push((path.to_owned(), Vec::new()));
+            found.fields.len() - 1
+        });
+        found.fields[position].1.push(violation.message.clone());
+        found.violations.push(violation);
+    }
+
+    pub(crate) fn collect(violations: impl Iterator<Item = Violation>) -> Self {
+        let mut errors = Self::new();
+        violations.for_each(|violation| errors.push(violation));
+        errors
     }
 
     /// Adds the errors of another check, if it found any. With the `garde` or the `validator`
@@ -72,19 +99,19 @@ impl Errors {
     /// assert_eq!(errors.len(), 2);
     /// ```
     pub fn merge(&mut self, result: Result<(), impl Into<Self>>) {
-        for (field, messages) in result
-            .err()
-            .into_iter()
-            .flat_map(|other| other.into().fields)
-        {
-            messages
+        if let Some(other) = result.err().and_then(|other| other.into().found) {
+            other
+                .violations
                 .into_iter()
-                .for_each(|message| self.add(&field, message));
+                .for_each(|violation| self.push(violation));
         }
     }
 
-    /// The same errors, under the names that serde reads the task's fields by. Of a path such as
-    /// `line_items[2].unit_price`, only the first name is the task's, and only that changes.
+    /// The same errors, under the paths that serde reads the fields by, as in `lineItems[1].unitCount`.
+    ///
+    /// It knows `rename`, `rename_all`, `flatten` and `transparent`, on the task and on each struct in it that
+    /// has [`#[inputs]`](macro@crate::inputs). So give that attribute to a struct that only garde or validator
+    /// checks, too.
     ///
     /// ```
     /// use cmdx::prelude::*;
@@ -105,20 +132,59 @@ impl Errors {
     /// ```
     #[must_use]
     pub fn with_serde_names(&self) -> Self {
-        let mut renamed = Self::new();
-        for (path, messages) in self.iter() {
-            let (field, rest) = path.split_at(path.find(['.', '[']).unwrap_or(path.len()));
-            let known = self
-                .serde_names
-                .unwrap_or_default()
-                .iter()
-                .find(|(own, _)| *own == field);
-            let path = format!("{}{rest}", known.map_or(field, |(_, read)| read));
-            messages
-                .iter()
-                .for_each(|message| renamed.add(&path, message));
+        Self::collect(self.violations().map(|violation| {
+            let mut renamed = Vec::new();
+            rename(
+                self.serde_names.unwrap_or_default(),
+                &violation.segments,
+                &mut renamed,
+            );
+            violation.moved_to(renamed)
+        }))
+    }
+
+    /// The same errors with other messages. A violation for which `message` gives `None` keeps its own.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Order { #[input(min = 1)] units: u32 }
+    ///
+    /// #[task]
+    /// impl Order {
+    ///     fn work(&mut self) {}
+    /// }
+    ///
+    /// let errors = Order { units: 0 }.execute()?.errors().translate(|violation| match violation.code() {
+    ///     "min" => Some(format!("muss mindestens {} sein", violation.params()["min"])),
+    ///     _ => None,
+    /// });
+    /// assert_eq!(errors.to_string(), "units muss mindestens 1 sein");
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
+    #[must_use]
+    pub fn translate(&self, mut message: impl FnMut(&Violation) -> Option<String>) -> Self {
+        let translated = self.violations().map(|violation| {
+            let mut translated = violation.clone();
+            if let Some(message) = message(violation) {
+                translated.message = message;
+            }
+            translated
+        });
+        Self {
+            serde_names: self.serde_names,
+            ..Self::collect(translated)
         }
-        renamed
+    }
+
+    /// Each violation, in the order found.
+    pub fn violations(&self) -> impl Iterator<Item = &Violation> {
+        self.found.iter().flat_map(|found| &found.violations)
+    }
+
+    fn fields(&self) -> &[(String, Vec<String>)] {
+        self.found.as_ref().map_or(&[], |found| &found.fields)
     }
 
     /// Records what serde calls the fields, unless these are a nested task's errors and so already
@@ -129,24 +195,27 @@ impl Errors {
 
     /// One field's messages; none if it is valid.
     pub fn get(&self, field: &str) -> &[String] {
-        let found = self.iter().find(|(name, _)| *name == field);
-        found.map_or(&[], |(_, messages)| messages)
+        let position = self
+            .found
+            .as_ref()
+            .and_then(|found| found.positions.get(field));
+        position.map_or(&[], |position| &self.fields()[*position].1)
     }
 
     /// Each invalid field with its messages.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[String])> {
-        self.fields.iter().map(|(field, all)| (&**field, &**all))
+        self.fields().iter().map(|(field, all)| (&**field, &**all))
     }
 
     /// The number of invalid fields.
     pub fn len(&self) -> usize {
-        self.fields.len()
+        self.fields().len()
     }
 
     /// Whether every field is valid.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.fields.is_empty()
+        self.found.is_none()
     }
 }
 
@@ -165,11 +234,14 @@ impl fmt::Display for Errors {
     }
 }
 
+/// Errors are equal if their fields and messages are, which is all that a stored report keeps.
 impl PartialEq for Errors {
     fn eq(&self, other: &Self) -> bool {
-        self.fields == other.fields
+        self.fields() == other.fields()
     }
 }
+
+impl Eq for Errors {}
 
 impl std::error::Error for Errors {}
 

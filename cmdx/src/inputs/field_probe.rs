@@ -12,8 +12,11 @@ use std::ops::Deref;
 pub mod autoref {
     pub use super::{
         EnterPointer as _, EnterText as _, OfAlways as _, OfBytes as _, OfCollection as _,
-        OfIterable as _, OfOptional as _, OfOther as _, OfText as _, OpenOption as _, Stay as _,
+        OfIterable as _, OfNothing as _, OfOptional as _, OfOther as _, OfText as _,
+        OpenOption as _, Stay as _,
     };
+    pub use crate::inputs::nested::{RenameNested as _, RenameOther as _};
+    pub use crate::inputs::spelling::{ByDebug as _, ByDeserialize as _, BySerialize as _};
 }
 
 /// A field, or what has been found in it so far. `Maybe` says whether that was in an `Option`.
@@ -30,6 +33,12 @@ impl<'a, V: ?Sized> FieldProbe<'a, V> {
     #[inline]
     pub fn new(field: &'a V) -> Self {
         Self(Some(field), PhantomData)
+    }
+
+    /// No value, but the type of the field that `pick` gives.
+    #[inline]
+    pub fn of_type<S: ?Sized + 'a>(_pick: impl FnOnce(&'a S) -> &'a V) -> Self {
+        Self(None, PhantomData)
     }
 }
 
@@ -54,6 +63,17 @@ impl<'a, V: ?Sized, M> FieldProbe<'a, V, M> {
 pub struct Measured {
     pub(super) length: usize,
     pub(super) unit: &'static str,
+}
+
+/// What the length of a type counts.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Content {
+    /// It is text.
+    Characters,
+    /// It is a collection, or bytes.
+    Items,
+    /// It has no length.
+    Nothing,
 }
 
 /// Defines traits whose methods share a name, each for one receiver type.
@@ -95,6 +115,7 @@ autoref! {
     }
 }
 
+#[inline]
 fn text(text: &str) -> Measured {
     Measured {
         length: text.chars().count(),
@@ -102,6 +123,7 @@ fn text(text: &str) -> Measured {
     }
 }
 
+#[inline]
 fn items(length: usize) -> Measured {
     Measured {
         length,
@@ -113,25 +135,39 @@ fn items(length: usize) -> Measured {
 autoref! {
     /// Text, and paths.
     OfText [V: AsRef<OsStr> + ?Sized] for &&&&FieldProbe<'a, V, M> {
+        fn content(&self) -> Content { Content::Characters }
         fn measure(&self) -> Option<Measured> { self.0.map(|value| text(&value.as_ref().to_string_lossy())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().to_string_lossy().trim().is_empty()) }
     }
     /// A collection that knows its length.
     OfCollection [V: ?Sized] for &&&FieldProbe<'a, V, M> where [&'a V: IntoIterator<IntoIter: ExactSizeIterator>] {
+        fn content(&self) -> Content { Content::Items }
         fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().len())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().len() > 0) }
     }
     /// A collection that must be counted.
     OfIterable [V: ?Sized] for &&FieldProbe<'a, V, M> where [&'a V: IntoIterator<IntoIter: Clone>] {
+        fn content(&self) -> Content { Content::Items }
         fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().count())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().next().is_some()) }
     }
     /// Bytes.
     OfBytes [V: AsRef<[u8]> + ?Sized] for &FieldProbe<'a, V, M> {
+        fn content(&self) -> Content { Content::Items }
         fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.as_ref().len())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().is_empty()) }
     }
 }
+
+/// A value with no length, as a schema sees it.
+pub trait OfNothing {
+    /// That it has no length.
+    fn content(&self) -> Content {
+        Content::Nothing
+    }
+}
+
+impl<V: ?Sized, M> OfNothing for FieldProbe<'_, V, M> {}
 
 /// Nothing implements this trait. It only words the error for a field that has no length.
 #[diagnostic::on_unimplemented(

@@ -1,5 +1,13 @@
-//! The checks on a task's fields, and the errors that they find.
+//! The checks on fields, and the errors that they find.
 
 pub(crate) mod checks;
 pub(crate) mod errors;
 pub(crate) mod field_probe;
+pub(crate) mod nested;
+pub(crate) mod path;
+#[cfg(feature = "regex")]
+pub(crate) mod pattern;
+#[cfg(feature = "schemars")]
+pub(crate) mod schema;
+pub(crate) mod spelling;
+pub(crate) mod violation;

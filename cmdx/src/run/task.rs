@@ -6,7 +6,7 @@ use super::owner::{Borrowed, Lent, Owned};
 use crate::context::owned::OwnedContext;
 use crate::ending::flow::IntoFlow;
 use crate::ending::work_result::WorkResult;
-use crate::inputs::errors::SerdeNames;
+use crate::inputs::path::SerdeNames;
 use crate::run::at_work::Rollbacks;
 use crate::run::driver::Driver;
 use crate::stack::declaration::{Declared, Table};

@@ -8,7 +8,7 @@ use std::fmt;
 
 use crate::Status;
 use crate::ending::cause::{Cause, DynError};
-use crate::inputs::errors::SerdeNames;
+use crate::inputs::path::SerdeNames;
 use crate::stack::declaration::Change;
 use signal::{Answer, Literal, Rejection, Signal};
 
