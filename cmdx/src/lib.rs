@@ -23,6 +23,8 @@ pub use adapters::apalis;
 pub use adapters::jobs;
 #[cfg(feature = "tower")]
 pub use adapters::tower;
+#[cfg(feature = "axum")]
+pub use adapters::web;
 pub use compose::testing;
 pub use exports::prelude;
 #[doc(hidden)]
@@ -32,6 +34,8 @@ pub use exports::private as __private;
 pub use cmdx_macros::callback;
 #[doc = include_str!("reference/deregister.md")]
 pub use cmdx_macros::deregister;
+#[doc = include_str!("reference/inputs.md")]
+pub use cmdx_macros::inputs;
 #[doc = include_str!("reference/middleware.md")]
 pub use cmdx_macros::middleware;
 #[doc = include_str!("reference/register.md")]
@@ -58,6 +62,7 @@ pub use ending::report::history::Unfinished;
 pub use ending::status::{State, Status};
 pub use ending::value::Returns;
 pub use inputs::errors::Errors;
+pub use inputs::violation::Violation;
 pub use run::retry::Backoff;
 pub use run::task::{AsyncTask, SyncTask, Task};
 pub use run::task_data::TaskData;

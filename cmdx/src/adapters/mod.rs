@@ -2,8 +2,6 @@
 
 #[cfg(feature = "apalis")]
 pub mod apalis;
-#[cfg(feature = "axum")]
-mod axum;
 #[cfg(feature = "garde")]
 mod garde;
 #[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
@@ -12,3 +10,5 @@ pub mod jobs;
 pub mod tower;
 #[cfg(feature = "validator")]
 mod validator;
+#[cfg(feature = "axum")]
+pub mod web;

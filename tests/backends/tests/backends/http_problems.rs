@@ -132,7 +132,7 @@ async fn each_end_has_its_status_and_no_5xx_tells_why() {
         ("fault", 1, 500, None, json!({})),
         ("caused", 1, 500, None, json!({})),
         ("raised", 1, 500, None, json!({})),
-        ("skipped", 1, 500, None, json!({})),
+        ("skipped", 1, 409, None, json!({})),
         ("no output", 1, 500, None, json!({})),
         ("broken rule", 1, 500, None, json!({})),
     ] {
