@@ -9,6 +9,7 @@ mod diagrams;
 mod fragments;
 mod layer_forms;
 mod nested;
+mod nested_inputs;
 mod ordering;
 mod planner;
 mod presence;
@@ -52,6 +53,7 @@ mod in_sync {
     task_macros!(;; std::convert::identity);
     mod lifecycle;
     mod telemetry;
+    mod violations;
 }
 
 #[path = "."]

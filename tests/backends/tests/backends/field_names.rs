@@ -134,3 +134,62 @@ fn reports_of_garde_and_validator_keep_their_paths() {
         assert!(!outcome.reason().unwrap().contains("secret"));
     }
 }
+
+#[test]
+fn their_paths_are_renamed_inside_structs_with_the_inputs_attribute() {
+    #[cmdx::inputs]
+    #[derive(Deserialize, garde::Validate, validator::Validate)]
+    #[serde(rename_all = "camelCase")]
+    struct Login {
+        #[garde(length(min = 9))]
+        #[validate(length(min = 9), must_match(other = "r#type"))]
+        pass_word: String,
+        #[garde(length(max = 1))]
+        #[validate(length(max = 1))]
+        r#type: String,
+    }
+
+    #[task]
+    #[derive(Deserialize, garde::Validate, validator::Validate)]
+    struct Import {
+        #[garde(dive)]
+        #[validate(nested)]
+        logins: Vec<Login>,
+        #[garde(dive)]
+        #[validate(nested)]
+        #[serde(flatten)]
+        item: Item,
+    }
+
+    #[task]
+    impl Import {
+        fn validate(&self, errors: &mut Errors) {
+            errors.merge(validator::Validate::validate(self));
+            errors.merge(garde::Validate::validate(self));
+        }
+
+        fn work(&mut self) {}
+    }
+
+    let body = json!({"logins": [{"passWord": "secret", "type": "secret too"}], "sku": ""});
+    let errors = Import::deserialize(body)
+        .unwrap()
+        .execute()
+        .unwrap()
+        .errors()
+        .with_serde_names();
+    assert_eq!(
+        fields(&errors),
+        ["sku", "logins[0].passWord", "logins[0].type"]
+    );
+    assert_eq!(
+        Vec::from_iter(errors.iter().map(|(_, messages)| messages.len())),
+        [2, 3, 2]
+    );
+    let violations = json!(Vec::from_iter(errors.violations()));
+    assert_eq!(
+        (&violations[1]["code"], &violations[1]["params"]),
+        (&json!("length"), &json!({"min": 9}))
+    );
+    assert!(!violations.to_string().contains("secret"));
+}

@@ -33,6 +33,7 @@ mod redis_trouble;
 mod reporting;
 mod round_trips;
 mod savepoints;
+mod schemas;
 mod shared_queue;
 mod sqlite_transactions;
 mod sync_transaction;
@@ -43,6 +44,7 @@ mod undo_and_keys;
 mod undo_and_layers;
 mod undo_and_transactions;
 mod undo_model;
+mod web;
 mod workers;
 
 use std::process::Child;

@@ -1,0 +1,6 @@
+#[cmdx::inputs]
+enum Plan {
+    Team,
+}
+
+fn main() {}

@@ -1,0 +1,7 @@
+#[cmdx::inputs]
+struct Order {
+    #[output]
+    id: Option<u64>,
+}
+
+fn main() {}

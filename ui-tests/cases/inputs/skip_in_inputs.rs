@@ -1,0 +1,7 @@
+#[cmdx::inputs]
+struct Order {
+    #[input(skip)]
+    id: u64,
+}
+
+fn main() {}
