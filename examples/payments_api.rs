@@ -1,21 +1,24 @@
-//! The payments tasks behind axum.
+//! The payments tasks behind axum, in English and German, with an OpenAPI document.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use aide::axum::{ApiRouter, routing::post_with};
+use aide::openapi::OpenApi;
+use aide::{NoApi, UseApi};
 use anyhow::Context;
-use axum::extract::{State, rejection::JsonRejection};
-use axum::http::{StatusCode, header::CONTENT_TYPE};
-use axum::response::{IntoResponse, Response};
-use axum::{Json, Router, routing::post};
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode, header::ACCEPT_LANGUAGE};
+use axum::routing::get;
 use clap::Parser;
 use cmdx::prelude::*;
-use cmdx::tower::CorrelationLayer;
-use cmdx_examples::charge::{ChargeCard, FromTheWeb, Refusal};
+use cmdx::web::{Json, Problem};
+use cmdx::{Violation, tower::CorrelationLayer};
+use cmdx_examples::charge::{ChargeCard, FromTheWeb};
 use cmdx_examples::{gateway::ConnectionError, services::Services};
 use serde_json::{Value, json};
 
-/// Serves `POST /charges`.
+/// Serves `POST /charges` and `GET /openapi.json`.
 #[derive(Parser)]
 struct Arguments {
     /// Where to listen.
@@ -23,58 +26,62 @@ struct Arguments {
     address: SocketAddr,
 }
 
-/// What this service answers in its own way. It hands the rest over to cmdx.
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-enum ApiError {
-    Body(#[from] JsonRejection),
-    Task(#[from] cmdx::Error),
+type Answer = Result<(StatusCode, Json<Value>), Problem>;
+
+/// aide describes the body as it would axum's own `Json`.
+type Body = UseApi<Result<Json<ChargeCard>, Problem>, axum::Json<ChargeCard>>;
+
+async fn create(State(services): State<Services>, headers: HeaderMap, body: Body) -> NoApi<Answer> {
+    let answer = charge(&services, body.into_inner()).await;
+    NoApi(match prefers_german(&headers) {
+        true => answer.map_err(|problem| problem.translate(in_german)),
+        false => answer,
+    })
 }
 
-impl IntoResponse for ApiError {
-    fn into_response(self) -> Response {
-        let (status, mut problem) = match self {
-            Self::Body(rejection) => (
-                rejection.status(),
-                json!({ "errors": { "body": [rejection.body_text()] } }),
-            ),
-            Self::Task(error) => match error.downcast_ref::<Refusal>() {
-                Some(refusal) => (
-                    StatusCode::PAYMENT_REQUIRED,
-                    json!({ "detail": refusal.to_string(), "code": error.code() }),
-                ),
-                None if error.downcast_ref::<ConnectionError>().is_some() => {
-                    (StatusCode::BAD_GATEWAY, json!({}))
-                }
-                None => return error.into_response(),
-            },
-        };
-        problem["status"] = status.as_u16().into();
-        problem["title"] = status.canonical_reason().into();
-        (
-            status,
-            [(CONTENT_TYPE, "application/problem+json")],
-            Json(problem),
-        )
-            .into_response()
-    }
-}
-
-async fn create(
-    State(services): State<Services>,
-    body: Result<Json<ChargeCard>, JsonRejection>,
-) -> Result<(StatusCode, Json<Value>), ApiError> {
+async fn charge(services: &Services, body: Result<Json<ChargeCard>, Problem>) -> Answer {
     let Json(task) = body?;
     let outcome = task.execute_in(services.context().with(FromTheWeb)).await?;
-    let is_repeated = outcome.metadata().contains_key("replayed");
-    let status = if is_repeated {
-        StatusCode::OK
-    } else {
-        StatusCode::CREATED
+    if outcome.downcast_ref::<ConnectionError>().is_some() {
+        return Err(Problem::new(StatusCode::BAD_GATEWAY));
+    }
+    let status = match outcome.metadata().contains_key("replayed") {
+        true => StatusCode::OK,
+        false => StatusCode::CREATED,
     };
     let metadata =
         json!({ "correlation_id": outcome.correlation_id(), "charge_id": outcome.into_value()? });
     Ok((status, Json(json!({ "metadata": metadata }))))
+}
+
+/// Whether `Accept-Language` gives German more weight than English.
+fn prefers_german(headers: &HeaderMap) -> bool {
+    let header = headers
+        .get(ACCEPT_LANGUAGE)
+        .and_then(|header| header.to_str().ok());
+    let languages = accept_language::parse(header.unwrap_or_default());
+    let mut known = languages.iter().filter_map(|tag| {
+        ["de", "en"]
+            .into_iter()
+            .find(|own| tag.split('-').next() == Some(own))
+    });
+    known.next() == Some("de")
+}
+
+fn in_german(violation: &Violation) -> Option<String> {
+    let limit = violation.params().get(violation.code());
+    Some(match violation.code() {
+        "min" => format!("muss mindestens {} sein", limit?),
+        "max" => format!("darf höchstens {} sein", limit?),
+        "min_len" => "ist zu kurz".into(),
+        "max_len" => "ist zu lang".into(),
+        "one_of" => format!("muss einer dieser Werte sein: {}", limit?),
+        "present" => "fehlt".into(),
+        "type" => "hat den falschen Typ".into(),
+        "unknown_field" => "ist unbekannt".into(),
+        "not_a_sku" => "ist keine Artikelnummer".into(),
+        _ => return None,
+    })
 }
 
 #[tokio::main]
@@ -82,8 +89,16 @@ async fn main() -> anyhow::Result<()> {
     let address = Arguments::parse().address;
     let listener = tokio::net::TcpListener::bind(address).await;
     let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
-    let app = Router::new()
-        .route("/charges", post(create))
+    let mut document = OpenApi::default();
+    let charges = post_with(create, |operation| {
+        operation
+            .summary("Charges a card")
+            .response::<201, axum::Json<Value>>()
+    });
+    let app = ApiRouter::new()
+        .api_route("/charges", charges)
+        .finish_api_with(&mut document, |api| api.title("Payments").version("1"))
+        .route("/openapi.json", get(async || Json(document)))
         .layer(CorrelationLayer::new());
     let app = app.with_state(Services::start().await?);
 

@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use cmdx::middleware::{Idempotent, RateLimit, Transaction};
 use cmdx::prelude::*;
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use crate::Billing;
 use crate::gateway::{Card, Charge, Gateway};
 
 /// Charges a card, and records the charge.
 #[task]
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ChargeCard {
     /// An order is charged only once.
@@ -28,6 +29,23 @@ pub struct ChargeCard {
     pub card: Card,
     /// A code from the `coupons` table.
     pub coupon: Option<String>,
+    /// What the statement is to show.
+    #[input(nested, max_len = 100)]
+    #[serde(default)]
+    pub items: Vec<Item>,
+}
+
+/// One line of a statement.
+#[cmdx::inputs]
+#[derive(Deserialize, JsonSchema, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Item {
+    /// Such as `BOOK-1`.
+    #[input(pattern = "^[A-Z0-9-]+$", code = "not_a_sku", message = "is not a SKU")]
+    pub sku: String,
+    /// How many.
+    #[input(min = 1, max = 99)]
+    pub units: u32,
 }
 
 /// In the context of a charge from the web, where each customer has a quota.
@@ -44,10 +62,10 @@ impl ChargeCard {
         // The undo comes first, since a call whose answer is lost may still have gone through.
         cx.on_undo(gateway.refund(key.clone()));
         let Some(Charge { id, is_risky }) = gateway.charge(&key, self.card).await? else {
-            reject!(Refusal::Declined, code: "declined");
+            reject!(Refusal::Declined, code: "declined", http_status: 402);
         };
         if is_risky {
-            reject!(Refusal::Fraud, code: "fraud");
+            reject!(Refusal::Fraud, code: "fraud", http_status: 402);
         }
         sqlx::query("INSERT INTO charges VALUES (?, ?, ?, ?, ?)")
             .bind(&id)

@@ -211,11 +211,42 @@ async fn payments_api_answers_over_a_socket() {
         json!({ "customer_id": ["must be at least 1"], "amount_cents": ["must be at least 100"] })
     );
     let (_, mistyped) = post(json!({ "customer_id": "one" }), 422).await;
+    assert_eq!(mistyped["violations"][0]["path"], "customer_id");
+
+    let nested = json!({ "customer_id": 4, "amount_cents": 500, "items": [{ "sku": "A", "units": 1 }, { "sku": "?", "units": 0 }] });
+    for (languages, detail) in [
+        (
+            "fr, en;q=0.8, de;q=0.5",
+            "items[1].sku is not a SKU; items[1].units must be at least 1",
+        ),
+        (
+            "en;q=0.2, de-CH",
+            "items[1].sku ist keine Artikelnummer; items[1].units muss mindestens 1 sein",
+        ),
+    ] {
+        let request = client
+            .post(&url)
+            .header("Accept-Language", languages)
+            .json(&nested);
+        assert_eq!(
+            request.send().await.unwrap().json::<Value>().await.unwrap()["detail"],
+            detail
+        );
+    }
+    let document = client
+        .get(url.replace("charges", "openapi.json"))
+        .send()
+        .await
+        .unwrap();
+    let document: Value = document.json().await.unwrap();
+    assert_eq!(
+        document["components"]["schemas"]["Item"]["properties"]["units"]["maximum"],
+        99
+    );
     assert!(
-        mistyped["errors"]["body"][0]
-            .as_str()
-            .unwrap()
-            .contains("customer_id")
+        document["paths"]["/charges"]["post"]["requestBody"]
+            .to_string()
+            .contains("ChargeCard")
     );
 
     for _ in 0..5 {
