@@ -17,14 +17,25 @@ type Figures = HashMap<String, f64>;
 
 fn main() -> Result<()> {
     match std::env::args().nth(1).as_deref() {
-        None => counts::report().and(time::report()).and(compile::report()),
+        None => counts::report()
+            .and(time::report())
+            .and(inputs())
+            .and(compile::report()),
         Some("counts") => counts::report(),
         Some("time") => time::report(),
+        Some("inputs") => inputs(),
         Some("compile") => compile::report(),
         Some(other) => {
-            bail!("unknown part `{other}`; expected `counts`, `time`, `checkout` or `compile`")
+            bail!(
+                "unknown part `{other}`; expected `counts`, `time`, `inputs`, `checkout`, `jobs` or `compile`"
+            )
         }
     }
+}
+
+fn inputs() -> Result<()> {
+    print!("{}", output(&mut Command::new(sibling("inputs")?))?);
+    Ok(())
 }
 
 /// Another binary of this package.

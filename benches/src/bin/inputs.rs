@@ -1,0 +1,84 @@
+//! The checks on a valid order of 100 lines, beside garde's and validator's. `benches/run inputs` runs it.
+
+use std::hint::black_box;
+use std::sync::LazyLock;
+use std::time::Instant;
+
+use cmdx::prelude::*;
+use regex::Regex;
+use validator::Validate as _;
+
+const RUNS: u32 = 2000;
+
+static SKU: LazyLock<Regex> = LazyLock::new(|| Regex::new("^[A-Z]+$").expect("it is a pattern"));
+
+#[cmdx::inputs]
+#[derive(Clone, garde::Validate, validator::Validate, serde::Serialize)]
+struct Line {
+    #[input(min = 1, max = 99)]
+    #[garde(range(min = 1, max = 99))]
+    #[validate(range(min = 1, max = 99))]
+    units: u32,
+    #[input(pattern = "^[A-Z]+$")]
+    #[garde(pattern(SKU))]
+    #[validate(regex(path = *SKU))]
+    sku: String,
+    #[input(min_len = 1, max_len = 40)]
+    #[garde(length(chars, min = 1, max = 40))]
+    #[validate(length(min = 1, max = 40))]
+    title: String,
+}
+
+#[cmdx::inputs]
+#[derive(garde::Validate, validator::Validate)]
+struct Order {
+    #[input(nested, min_len = 1)]
+    #[garde(dive, length(min = 1))]
+    #[validate(nested, length(min = 1))]
+    lines: Vec<Line>,
+}
+
+#[task]
+struct Place<'a>(#[input(nested)] &'a Order);
+
+#[task]
+impl Place<'_> {
+    fn work(&mut self) {}
+}
+
+fn main() {
+    let line = Line {
+        units: 2,
+        sku: "BOOK".into(),
+        title: "A book about Rust".into(),
+    };
+    let order = Order {
+        lines: vec![line; 100],
+    };
+    let contenders: [fn(&Order) -> bool; 3] = [
+        |order| {
+            Place(order)
+                .execute()
+                .is_ok_and(|outcome| outcome.is_success())
+        },
+        |order| garde::Validate::validate(order).is_ok(),
+        |order| validator::Validate::validate(order).is_ok(),
+    ];
+    let mut best = [f64::MAX; 3];
+    for turn in (0..90).map(|turn| turn % 3) {
+        let started = Instant::now();
+        assert!((0..RUNS).all(|_| contenders[turn](black_box(&order))));
+        best[turn] = best[turn].min(started.elapsed().as_secs_f64() * 1e6 / f64::from(RUNS));
+    }
+    println!(
+        "\n| A valid order of 100 lines | Microseconds | cmdx, to that | Allocations |\n|---|---|---|---|"
+    );
+    for (turn, name) in ["cmdx", "garde", "validator"].into_iter().enumerate() {
+        let allocations = allocation_counter::measure(|| _ = contenders[turn](&order)).count_total;
+        println!(
+            "| {name} | {:.1} | {:.2} | {allocations} |",
+            best[turn],
+            best[0] / best[turn]
+        );
+    }
+}
