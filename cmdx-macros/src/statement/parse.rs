@@ -97,7 +97,7 @@ fn arguments(
     Some(statement)
 }
 
-/// `name:`, or a spelling from attributes or Ruby that can only mean that.
+/// `name:` or `name =`, which rustfmt can format, or a spelling from Ruby that can only mean that.
 fn key(input: ParseStream<'_>, mistakes: &mut Mistakes) -> Option<Ident> {
     let fork = input.fork();
     let symbol = !fork.peek(Token![::]) && fork.parse::<Token![:]>().is_ok();
@@ -105,10 +105,9 @@ fn key(input: ParseStream<'_>, mistakes: &mut Mistakes) -> Option<Ident> {
     if fork.peek(Token![::]) || fork.peek(Token![==]) {
         return None;
     }
-    let misspelled = fork.parse::<Token![=>]>().is_ok() || fork.parse::<Token![=]>().is_ok();
-    if misspelled {
+    if fork.parse::<Token![=>]>().is_ok() {
         mistakes.add(&key, format!("write options with a colon: `{key}: …`"));
-    } else if symbol || fork.parse::<Token![:]>().is_err() {
+    } else if symbol || fork.parse::<Token![:]>().is_err() && fork.parse::<Token![=]>().is_err() {
         return None;
     }
     input.advance_to(&fork);

@@ -228,3 +228,40 @@ policies
     assert_eq!(Charge::explain().to_string(), expected);
     assert_eq!(Charge::middleware()[0].if_gate(), Some("Self::is_large"));
 }
+
+#[test]
+fn an_option_may_be_written_with_an_equals_sign() {
+    use cmdx::middleware::{Correlate, Timeout, Timing};
+
+    #[task]
+    struct Export(u64);
+
+    #[task]
+    impl Export {
+        register!(
+            middleware,
+            Timing,
+            r#if = |task| task.0 == 1,
+            name = "clock"
+        );
+        register!(middleware, Correlate, at = 0, if = false);
+        register!(
+            middleware,
+            Timeout,
+            with = |task| Timeout::secs(task.0),
+            before = ["clock"]
+        );
+        fn work(&mut self) {}
+    }
+
+    let names = Vec::from_iter(Export::middleware().iter().map(|layer| layer.name()));
+    assert_eq!(names, ["Correlate", "Timeout", "Timing"]);
+    let is_timed = |seconds| {
+        Export(seconds)
+            .execute()
+            .unwrap()
+            .metadata()
+            .contains_key("duration_ms")
+    };
+    assert_eq!([1, 2].map(is_timed), [true, false]);
+}
