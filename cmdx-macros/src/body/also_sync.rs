@@ -7,22 +7,29 @@ use syn::{ImplItem, ItemImpl, TypeParamBound, parse_quote};
 
 use super::fuse::last_parameter;
 use super::signature::find;
+use super::statics;
+use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::Site;
 
-/// Adds the sync twin of the impl's `call_async`.
-pub fn add_twin(item: &mut ItemImpl, site: &Site, mistakes: &mut Mistakes) {
-    let original = item.items.iter().find_map(|member| match member {
+/// Adds the sync twin of the impl's `call_async`. It gives the items that it took out of the body, which
+/// both forms are to share.
+pub fn add_twin(item: &mut ItemImpl, site: &Site, mistakes: &mut Mistakes) -> TokenStream {
+    let has_call = find(item, "call").is_some();
+    let original = item.items.iter_mut().find_map(|member| match member {
         ImplItem::Fn(method) if method.sig.ident == "call_async" => Some(method),
         _ => None,
     });
-    let Some(original) = original.filter(|_| find(item, "call").is_none()) else {
+    let Some(original) = original.filter(|_| !has_call) else {
         let message = "`also_sync` derives the sync form from an async one; remove it, or keep only the async form";
-        return mistakes.add(
+        mistakes.add(
             Ident::new("also_sync", site.arguments.also_sync.span()),
             message,
         );
+        return TokenStream::new();
     };
+    let lints = TokenStream::from_iter(lint_levels(&original.attrs));
+    let shared = statics::take(&mut original.block);
     let mut twin = original.clone();
     twin.sig.asyncness = None;
     twin.sig.ident = Ident::new("call", twin.sig.ident.span());
@@ -40,6 +47,7 @@ pub fn add_twin(item: &mut ItemImpl, site: &Site, mistakes: &mut Mistakes) {
         twin.block = block;
         item.items.push(ImplItem::Fn(twin));
     }
+    shared.iter().map(|item| quote!(#lints #item)).collect()
 }
 
 /// Turns `AsyncNext` into `Next`, and drops `Send`, which only the future needed.

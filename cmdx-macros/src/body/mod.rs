@@ -5,3 +5,4 @@ pub mod fuse;
 pub mod parameters;
 pub mod run_twice;
 pub mod signature;
+mod statics;
