@@ -1,7 +1,7 @@
 //! Finds the methods that statements name, and checks closures and methods against their role.
 
-use proc_macro2::Ident;
-use quote::ToTokens;
+use proc_macro2::{Ident, TokenStream};
+use quote::{ToTokens, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ExprClosure, Path, Signature};
 
@@ -12,6 +12,7 @@ use crate::statement::{Change, Entry, GateForm, Kind, Reader, Source, Subject, T
 use crate::support::asyncness::{Asyncness, closure_asyncness};
 use crate::support::mistakes::Mistakes;
 use crate::support::neighbours::Neighbours;
+use crate::support::site::at;
 use crate::support::spelling::{last_name, owner, type_name};
 
 impl Block<'_> {
@@ -95,9 +96,6 @@ impl Block<'_> {
             Subject::Closure(closure) => self.check_closure(change.kind, closure, mistakes),
             Subject::Method(path) if change.kind.0 != "telemetry" => {
                 self.check_callback(change.kind, path, mistakes)
-            }
-            Subject::Object(object) if change.kind.wraps() => {
-                check_is_no_function(&object.ty, mistakes)
             }
             _ => {}
         }
@@ -200,19 +198,19 @@ impl Block<'_> {
     }
 }
 
-/// Reports a plain function that is registered as a layer. The compiler would only say that it
+/// A warning if the change registers a plain function as a layer. The compiler only says that it
 /// expected a type.
-fn check_is_no_function(ty: &syn::Type, mistakes: &mut Mistakes) {
-    let name = type_name(ty);
+pub(super) fn warn_of_plain_function(change: &Change) -> Option<TokenStream> {
+    let Subject::Object(object) = &change.entry().filter(|_| change.kind.wraps())?.subject else {
+        return None;
+    };
+    let (name, span) = (type_name(&object.ty), object.ty.span());
     let file = name
         .starts_with(char::is_lowercase)
-        .then(|| Neighbours::of(ty.span(), &name));
-    if file
-        .flatten()
-        .is_some_and(|file| file.is_plain_layer(&name))
-    {
-        mistakes.add(ty, format!("`{name}` is a plain function; write `#[middleware]` above `fn {name}` to register it"));
-    }
+        .then(|| Neighbours::of(span, &name))??;
+    file.is_plain_layer(&name).then(|| {
+        quote_spanned!(at(span)=> const _: () = { use __cmdx::warning_traits::*; <()>::PLAIN_FUNCTION };)
+    })
 }
 
 /// The paths in an entry's gates and `with:`, each with whether it is a gate.

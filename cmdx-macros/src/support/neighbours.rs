@@ -1,8 +1,8 @@
 //! What else stands in an item's source file.
 //!
 //! An attribute sees only its own item, and asking the compiler about the rest would break
-//! programs that build. So two mistakes are found by reading the file. Nothing is found where
-//! there is no file, as in some editors.
+//! programs that build. So two mistakes are found by reading the file. It may be stale or
+//! hold a namesake, so it only ever informs a warning.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -84,14 +84,14 @@ impl Neighbours {
         self.plain_layers.iter().any(|own| own == name) && others.all(|own| own != name)
     }
 
-    /// Whether the task's method of this name fits, if it has one in another impl.
-    pub fn stray_fits(&self, task: &str, name: &str) -> Option<bool> {
+    /// Whether the task has a method of this name, with the right signature, in another impl.
+    pub fn has_stray(&self, task: &str, name: &str) -> bool {
         let namesakes = self.types.iter().filter(|own| *own == task).count();
-        let stray = self
-            .strays
-            .iter()
-            .find(|stray| stray.owner == task && stray.name == name)?;
-        (namesakes <= 1).then_some(stray.fits)
+        namesakes <= 1
+            && self
+                .strays
+                .iter()
+                .any(|stray| stray.owner == task && stray.name == name && stray.fits)
     }
 }
 

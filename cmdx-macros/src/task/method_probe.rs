@@ -29,17 +29,7 @@ pub fn look_for(block: &Block<'_>, name: &str, asyncness: Asyncness) -> Unseen {
     if find(item, name).is_some() {
         return Unseen::default();
     }
-    let neighbours = Neighbours::of(item.self_ty.span(), name);
-    if let Some(fits) = neighbours.and_then(|file| file.stray_fits(&block.name, name)) {
-        let warn = format_ident!("{}", name.to_uppercase(), span = span);
-        let warning = fits.then(
-            || quote_spanned!(span=> const _: () = { use __cmdx::warning_traits::*; <()>::#warn };),
-        );
-        return Unseen {
-            items: quote!(#warning),
-            ..Unseen::default()
-        };
-    }
+    // The compiler cannot say which impl holds a method, so with a macro here one in any impl is called.
     if item
         .items
         .iter()
@@ -47,7 +37,16 @@ pub fn look_for(block: &Block<'_>, name: &str, asyncness: Asyncness) -> Unseen {
     {
         return probe(block, name, asyncness);
     }
-    Unseen::default()
+    let is_stray = Neighbours::of(item.self_ty.span(), name)
+        .is_some_and(|file| file.has_stray(&block.name, name));
+    let warn = format_ident!("{}", name.to_uppercase(), span = span);
+    let warning = is_stray.then(
+        || quote_spanned!(span=> const _: () = { use __cmdx::warning_traits::*; <()>::#warn };),
+    );
+    Unseen {
+        items: quote!(#warning),
+        ..Unseen::default()
+    }
 }
 
 fn probe(block: &Block<'_>, name: &str, asyncness: Asyncness) -> Unseen {

@@ -32,8 +32,8 @@ pub(crate) enum Kind {
 pub(crate) enum Until {
     /// The point of no return.
     #[cfg_attr(
-        not(any(test, feature = "sqlite", feature = "postgres", feature = "rusqlite")),
-        expect(dead_code)
+        not(any(feature = "sqlite", feature = "postgres", feature = "rusqlite")),
+        allow(dead_code)
     )]
     Commit,
     /// The end of the last commit action.

@@ -30,7 +30,7 @@ pub trait NotDeserialized: Sized {
 
 impl<T> NotDeserialized for &Exposed<T> {}
 
-/// A task's method that stands outside its impl.
+/// A function that stands outside the attribute that it needs.
 pub trait Misplaced {
     /// Gives a warning wherever it is used.
     #[deprecated = "this task's `validate` is never called, since it is in another impl: move it into the impl under `#[task]`"]
@@ -39,6 +39,10 @@ pub trait Misplaced {
     /// Gives a warning wherever it is used.
     #[deprecated = "this task's `rollback` is never called, since it is in another impl: move it into the impl under `#[task]`"]
     const ROLLBACK: () = ();
+
+    /// Gives a warning wherever it is used.
+    #[deprecated = "this file has a plain function of this name; write `#[middleware]` above it to register it"]
+    const PLAIN_FUNCTION: () = ();
 }
 
 impl Misplaced for () {}

@@ -11,6 +11,7 @@ mod layer_forms;
 mod nested;
 mod nested_inputs;
 mod ordering;
+mod own_tokens;
 mod planner;
 mod presence;
 mod reports;
