@@ -12,8 +12,8 @@ use syn::{Item, Path, parse_quote};
 
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Arguments, Macro, Site};
-use crate::support::{cfg, grouping, half_typed, lints};
-use crate::{inputs, middleware, stack, task};
+use crate::support::{cfg, editor, grouping, half_typed, lints};
+use crate::{hints, inputs, middleware, stack, task};
 
 /// Expands an attribute. After a mistake the item is still emitted, so its users keep compiling.
 pub fn expand(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenStream {
@@ -21,15 +21,44 @@ pub fn expand(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenS
         grouping::make_visible(arguments),
         grouping::make_visible(item),
     );
+    let mut mistakes = Mistakes::default();
+    if !editor::is_expanding() {
+        let output = expand_half_typed(which, arguments, item, &mut mistakes);
+        return quote!(#mistakes #output);
+    }
+    let (input, hints) = (
+        quote!(#arguments #item),
+        hints::of_item(which, arguments.clone(), item.clone()),
+    );
+    let output = expand_half_typed(
+        which,
+        arguments,
+        half_typed::finish_statements(item),
+        &mut mistakes,
+    );
+    let output = editor::keep_spans_once(input, quote!(#hints #output));
+    quote!(#output #mistakes)
+}
+
+fn expand_half_typed(
+    which: Macro,
+    arguments: TokenStream,
+    item: TokenStream,
+    mistakes: &mut Mistakes,
+) -> TokenStream {
     match half_typed::hide(&item) {
-        Some(item) => half_typed::restore(expand_whole(which, arguments, item)),
-        None => expand_whole(which, arguments, item),
+        Some(item) => half_typed::restore(expand_whole(which, arguments, item, mistakes)),
+        None => expand_whole(which, arguments, item, mistakes),
     }
 }
 
-fn expand_whole(which: Macro, arguments: TokenStream, item: TokenStream) -> TokenStream {
-    let mut mistakes = Mistakes::default();
-    let mut parsed = parse_arguments(which, arguments.clone(), &mut mistakes);
+fn expand_whole(
+    which: Macro,
+    arguments: TokenStream,
+    item: TokenStream,
+    mistakes: &mut Mistakes,
+) -> TokenStream {
+    let mut parsed = parse_arguments(which, arguments.clone(), mistakes);
     let mut site = Site {
         krate: parsed.krate.take().unwrap_or_else(find_crate),
         arguments: parsed,
@@ -37,23 +66,22 @@ fn expand_whole(which: Macro, arguments: TokenStream, item: TokenStream) -> Toke
         lints: TokenStream::new(),
     };
     let Some(mut syntax) = mistakes.keep(syn::parse2::<Item>(item.clone())) else {
-        return quote!(#mistakes #item);
+        return item;
     };
     if let Some(branches) = cfg::split(&syntax) {
+        // The branch that the compiler keeps reports them again.
+        *mistakes = Mistakes::default();
         let (krate, name) = (&site.krate, format_ident!("{}", which.name()));
         let again = branches.map(|(cfg, item)| quote!(#cfg #[#krate::#name(#arguments)] #item));
         return again.into_iter().collect();
     }
     site.lints = lints::of_item(&mut syntax);
-    let output = match which {
-        Macro::Task => task::expand(&site, syntax, &mut mistakes),
-        Macro::Inputs => inputs::item::expand(&site, syntax, &mut mistakes),
-        Macro::Stack => stack::expand(&site, syntax, &mut mistakes),
-        Macro::Middleware | Macro::Callback => {
-            middleware::expand(which, &site, syntax, &mut mistakes)
-        }
-    };
-    quote!(#mistakes #output)
+    match which {
+        Macro::Task => task::expand(&site, syntax, mistakes),
+        Macro::Inputs => inputs::item::expand(&site, syntax, mistakes),
+        Macro::Stack => stack::expand(&site, syntax, mistakes),
+        Macro::Middleware | Macro::Callback => middleware::expand(which, &site, syntax, mistakes),
+    }
 }
 
 fn parse_arguments(which: Macro, tokens: TokenStream, mistakes: &mut Mistakes) -> Arguments {

@@ -14,11 +14,12 @@ mod objects;
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{ImplItem, ItemImpl, Path};
+use syn::{Expr, ImplItem, ItemImpl, Path};
 
 use crate::body::{fuse, run_twice};
 use crate::statement::{self, Action, Change, Subject};
 use crate::support::asyncness::Asyncness;
+use crate::support::editor;
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, allow_dictated_signature, at};
@@ -45,6 +46,8 @@ pub struct Block<'a> {
     macros: Vec<Path>,
     /// The types in statements that were refused, whose imports are not to be called unused.
     refused: Vec<Ident>,
+    /// The code in those statements, which only an editor gets, so that it can complete it.
+    unfinished: Vec<Expr>,
 }
 
 impl<'a> Block<'a> {
@@ -90,6 +93,7 @@ impl<'a> Block<'a> {
             changes: Vec::new(),
             macros,
             refused: Vec::new(),
+            unfinished: Vec::new(),
         };
         for (changes, tokens) in statements {
             let before = mistakes.count();
@@ -99,6 +103,11 @@ impl<'a> Block<'a> {
             if mistakes.count() == before && !changes.is_empty() {
                 block.changes.extend(changes);
             } else {
+                if editor::is_expanding() {
+                    block
+                        .unfinished
+                        .extend(statement::expressions(tokens.clone()));
+                }
                 let names = statement::leading_names(tokens).into_iter();
                 let names: Vec<_> = names.filter(|name| !block.is_generic(name)).collect();
                 block.refused.extend(names);
@@ -125,34 +134,43 @@ impl<'a> Block<'a> {
 
     /// The user's impl, then everything that tasks and stacks share, then `own`.
     ///
+    /// The user's code comes before any text that is made from it, such as a gate's. To complete a name, an
+    /// editor expands the item with a longer name there too, and expects to find it at the same place.
+    ///
     /// `own` may name `__DECLARATION`, `__Crate`, `__Edits` and `__Admitted`.
     pub fn emit(&self, parent: &TokenStream, own: &TokenStream) -> TokenStream {
         let (item, macros, target) = (&self.item, &self.macros, self.site.target);
-        let refused = &self.refused;
+        let (refused, unfinished) = (&self.refused, &self.unfinished);
         let imports = (!macros.is_empty()).then(|| {
             quote! {
                 const _: () = {
                     use __cmdx::statements::*;
                     #(#macros!(__used);)*
+                    #(let _ = #unfinished;)*
                     #(use #refused as _;)*
                 };
             }
         });
         let declaration = self.declaration(parent);
         let (edits, entries, admitted) = (self.edits(), self.entries(), self.admitted());
+        let warnings = self
+            .changes
+            .iter()
+            .filter_map(methods::warn_of_plain_function);
         let declared = self.implement(quote!(__cmdx::Declared));
         let generated = self.site.scope(quote! {
             use __cmdx::NoGlobal as _;
             type __Crate<S> = __cmdx::Crate<{ __cmdx::crate_key(__cmdx::module_path!(), #target) }, S>;
-            #imports
-            #declaration
             #declared {
                 const DECLARATION: &'static __cmdx::Declaration = &__DECLARATION;
             }
+            #entries
             #admitted
             #edits
-            #entries
             #own
+            #declaration
+            #imports
+            #(#warnings)*
         });
         quote!(#item #generated)
     }

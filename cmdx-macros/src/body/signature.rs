@@ -5,6 +5,7 @@ use quote::{ToTokens, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{FnArg, ImplItem, ItemImpl, ReceiverKind, ReturnType, Signature, Type};
 
+use crate::support::editor;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::at;
 use crate::support::spelling::{type_name, ungroup_type};
@@ -120,7 +121,10 @@ pub fn call_with(
 ) -> TokenStream {
     let span = at(result_span(signature));
     let path = path.into_token_stream().into_iter().map(|mut token| {
-        token.set_span(token.span().located_at(span));
+        token.set_span(editor::for_compiler(
+            token.span().located_at(span),
+            token.span(),
+        ));
         token
     });
     quote_spanned!(span=> #(#path)*(#(#arguments),*))

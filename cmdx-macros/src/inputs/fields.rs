@@ -37,7 +37,7 @@ pub struct Check {
 }
 
 /// The checks in the order in which they run, and then the other words of an attribute.
-const WORDS: &[&str] = &[
+pub const WORDS: &[&str] = &[
     "present", "min", "max", "above", "below", "min_len", "max_len", "pattern", "one_of",
     "none_of", "with", "nested", "code", "message", "skip",
 ];

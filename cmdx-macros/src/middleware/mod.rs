@@ -14,6 +14,7 @@ use syn::{ImplItem, ImplItemFn, Item, ItemFn, ItemImpl, Type, parse_quote};
 use crate::body::signature::inherent;
 use crate::body::{also_sync, fuse, run_twice};
 use crate::support::asyncness::Asyncness;
+use crate::support::editor;
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Macro, Site, allow_dictated_signature, at};
@@ -70,8 +71,10 @@ fn wrap_function(function: ItemFn) -> (TokenStream, ItemImpl) {
         .for_each(|attribute| name_span(attribute, name));
     // A name from a macro is not held to the naming lints, which a crate may forbid.
     let (levels, mut generated) = (lint_levels(&inner), name.clone());
-    generated.set_span(at(name.span()));
+    generated.set_span(editor::for_compiler(at(name.span()), name.span()));
+    let allow = editor::is_expanding().then(|| quote!(#[allow(non_camel_case_types)]));
     let ty = quote! {
+        #allow
         #(#outer)*
         #[derive(::core::clone::Clone, ::core::marker::Copy, ::core::fmt::Debug, ::core::default::Default)]
         #(#levels)*
@@ -151,10 +154,11 @@ fn implement(
     let halves = (which == Macro::Middleware)
         .then(|| Halves::find(&mut item))
         .flatten();
+    let mut shared = TokenStream::new();
     if let Some(halves) = &halves {
         halves.check(mistakes);
     } else if site.arguments.also_sync.is_present() {
-        also_sync::add_twin(&mut item, site, mistakes);
+        shared = also_sync::add_twin(&mut item, site, mistakes);
     }
     let mut forms = Vec::new();
     for method in item.items.iter_mut().filter_map(as_form) {
@@ -189,10 +193,20 @@ fn implement(
         }
     }
     let impls = site.scope(impls);
+    // Only the two forms see what they share, as they alone did while it was in their body.
+    let forms = (!shared.is_empty()).then(|| {
+        let mut forms = item.clone();
+        forms.items = item
+            .items
+            .extract_if(.., |member| as_form(member).is_some())
+            .collect();
+        let lints = &site.lints;
+        quote!(#lints const _: () = { #shared #forms };)
+    });
     // The impl around a function is generated, and names the type that took the function's
     // attributes.
     let lints = (!has_self).then_some(&site.lints);
-    quote!(#lints #item #impls)
+    quote!(#lints #item #forms #impls)
 }
 
 /// A type is known by where its attribute stands. With type arguments it may have several impls,

@@ -18,7 +18,8 @@ pub enum Table {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Kind(pub &'static str);
 
-const NAMES: &[&str] = &[
+/// Every kind.
+pub const NAMES: &[&str] = &[
     "middleware",
     "before_execution",
     "before_validation",

@@ -12,8 +12,8 @@ use syn::{Expr, ExprClosure, LitStr, Path, Type};
 
 use crate::support::mistakes::Mistakes;
 use crate::support::spelling::Verb;
-pub use kind::{Kind, Table};
-pub use parse::leading_names;
+pub use kind::{Kind, NAMES, Table};
+pub use parse::{expressions, leading_names};
 
 /// One change to one table. A statement makes one for each callback and each neighbour.
 pub struct Change {

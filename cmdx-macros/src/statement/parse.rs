@@ -258,3 +258,18 @@ pub fn leading_names(tokens: TokenStream) -> Vec<Ident> {
     }
     names
 }
+
+/// Each argument after the first that is an expression, without its key, even in a malformed statement.
+pub fn expressions(tokens: TokenStream) -> Vec<Expr> {
+    let parser = |input: ParseStream<'_>| {
+        let (mut found, unheard) = (Vec::new(), &mut Mistakes::default());
+        while !input.is_empty() {
+            if input.parse::<TokenTree>()?.to_string() == "," {
+                key(input, unheard);
+                found.extend(whole(input, |input| input.parse::<Expr>()));
+            }
+        }
+        Ok(found)
+    };
+    parser.parse2(tokens).unwrap_or_default()
+}

@@ -42,6 +42,46 @@ pub fn restore(tokens: TokenStream) -> TokenStream {
     .unwrap_or(tokens)
 }
 
+/// Puts a name after each dangling `.` or `::` in the item's statements and `#[input]`s, so that they parse
+/// and an editor can complete them.
+pub fn finish_statements(item: TokenStream) -> TokenStream {
+    let finished = rewrite(&item, &mut |before, group, _| {
+        let is_ours = match before {
+            [TokenTree::Ident(name)] => name == "input",
+            [.., TokenTree::Ident(name), TokenTree::Punct(_)] => {
+                name == "register" || name == "deregister"
+            }
+            _ => false,
+        };
+        is_ours.then(|| finish(group))
+    });
+    finished.unwrap_or(item)
+}
+
+fn finish(group: &Group) -> Group {
+    let (mut finished, mut tokens) = (TokenStream::new(), group.stream().into_iter().peekable());
+    let mut marks = String::new();
+    while let Some(token) = tokens.next() {
+        match &token {
+            TokenTree::Punct(mark) => marks.push(mark.as_char()),
+            _ => marks.clear(),
+        }
+        finished.extend([match &token {
+            TokenTree::Group(inner) => finish(inner).into(),
+            _ => token,
+        }]);
+        let dangles = marks.ends_with("::") || marks.ends_with('.') && !marks.ends_with("..");
+        if dangles
+            && tokens
+                .peek()
+                .is_none_or(|next| [",", ";"].contains(&&*next.to_string()))
+        {
+            finished.extend(quote!(half_typed));
+        }
+    }
+    spanned(group.delimiter(), finished, group.span())
+}
+
 enum Owner {
     Function,
     Closure,

@@ -2,6 +2,7 @@
 
 pub mod asyncness;
 pub mod cfg;
+pub mod editor;
 pub mod grouping;
 pub mod half_typed;
 pub mod lints;
