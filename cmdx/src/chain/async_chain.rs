@@ -135,7 +135,7 @@ impl<T, W: LayerFuture<T>> Row<T> for SingleRow<W> {
         cancel.on_layers(W::run(task, cx))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn close(self, _: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx);
         cx.guard(flow, W::CHANGE, self.first_action, true)
@@ -146,7 +146,7 @@ impl<T, W: LayerFuture<T>> Row<T> for SingleRow<W> {
 impl<T: Send, E: AsyncCore<T, Fuel>, Fuel> AsyncNext<T> for Rest<Nil, E, Fuel> {
     pass_on!(E);
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn __open(&self, task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<T, E, Fuel>> {
         E::open(task, cx)
     }

@@ -50,7 +50,7 @@ impl Ended for Flow {
 
 /// The output of a future that the deadline could cancel.
 impl Ended for Completion {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn flow(self, cx: &mut RunContext) -> Flow {
         cx.keep_value(self.value);
         match self.flow {

@@ -54,7 +54,7 @@ impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
 
 #[doc(hidden)]
 impl<T, E: SyncCore<T>, Path> Next<T> for Rest<Nil, E, Path> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         let first_action = cx.next_action();
         let flow = E::run(task, cx);
@@ -72,7 +72,7 @@ where
     Rest<Tail, E, Path>: Next<T>,
     Rest<Tail, E, G::Bypass<Path>>: Next<T>,
 {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         if const { SHAPE == CLOSED } {
             Rest::<Tail, E, Path>::__enter(task, cx)

@@ -36,7 +36,7 @@ impl RunContext {
     }
 
     /// A new context in this one's chain, with its limits but none of its values.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn child(&mut self) -> Self {
         let mut child = Self::new();
         // Under a context that is in no run, each run is an outermost one.
@@ -182,7 +182,7 @@ pub(crate) struct ChildRun<'a> {
 }
 
 impl<'a> ChildRun<'a> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
         let (mut child, mut savepoints) = (parent.child(), SavepointDepths::default());
         if parent.has_transactions() {

@@ -284,7 +284,7 @@ pub(crate) struct Limited<'a> {
 impl<'a> Limited<'a> {
     /// Sets a deadline `limit` from now, unless there is an earlier one. Clean-up is cut short once
     /// `grace` has passed after the deadline.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new(cx: &'a mut RunContext, limit: Duration, grace: Option<Duration>) -> Self {
         let times = &mut cx.scope_mut().times;
         let outer = times.limits;

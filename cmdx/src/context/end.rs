@@ -10,7 +10,7 @@ use crate::{Error, ErrorKind, Flow, Halt, Status};
 
 impl RunContext {
     /// Ends a sync run, with the result of its outermost layer.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn end_blocking(&mut self, result: Flow<Status>) -> Result<(), Error> {
         match result.map(drop) {
             Ok(()) if self.has_nothing_left() => Ok(()),
@@ -19,7 +19,7 @@ impl RunContext {
     }
 
     /// Ends an async run, with the result of its outermost layer. It gives what is left to await.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn end(&mut self, result: Flow<Status>) -> Option<Ending<'_>> {
         match result.map(drop) {
             Ok(()) if self.has_nothing_left() => None,

@@ -38,7 +38,7 @@ impl Inbox {
 }
 
 impl Drop for Inbox {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         let own = INNERMOST.replace(mem::replace(&mut self.hidden, empty()));
         if let Some(progress) = ManuallyDrop::into_inner(own) {

@@ -233,7 +233,7 @@ impl RunContext {
     }
 
     /// Moves the result out, once the run has ended.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn take_outcome<T>(&mut self, task: T) -> Outcome<T> {
         let (report, value) = (
             std::mem::replace(&mut self.report, Report::blank()),

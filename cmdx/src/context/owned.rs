@@ -23,13 +23,13 @@ impl<const IS_ASYNC: bool> OwnedContext<IS_ASYNC> {
         &mut self.0
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn into_context(self) -> RunContext {
         mem::take(&mut ManuallyDrop::new(self).0)
     }
 
     /// Gives the scope back to its pool, once the run has ended.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn end_scope(&mut self) {
         if self.0.scope.is_some() {
             drop(mem::take(&mut self.0.scope));
@@ -37,7 +37,7 @@ impl<const IS_ASYNC: bool> OwnedContext<IS_ASYNC> {
     }
 
     /// The outcome of a run that ended in `result`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn finish<T>(self, task: T, result: Result<(), Error>) -> Result<Outcome<T>, Error> {
         result?;
         // The run's actions have all been seen to, so its drop would have nothing to do.
@@ -48,7 +48,7 @@ impl<const IS_ASYNC: bool> OwnedContext<IS_ASYNC> {
 }
 
 impl<const IS_ASYNC: bool> Drop for OwnedContext<IS_ASYNC> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         match IS_ASYNC {
             true => release(&mut self.0),
@@ -73,7 +73,7 @@ struct MoveBack<'a> {
 }
 
 impl Drop for MoveBack<'_> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         mem::forget(mem::replace(self.home, mem::take(self.copy)));
     }
@@ -82,7 +82,7 @@ impl Drop for MoveBack<'_> {
 impl RunContext {
     /// Calls `path`. In a sync run it gets a copy of the context, whose own address so stays hidden.
     /// An async run's context is in its future, and never in registers.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn cold_path<R>(&mut self, is_async: bool, path: impl FnOnce(&mut Self) -> R) -> R {
         if is_async {
             return path(self);

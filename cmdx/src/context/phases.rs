@@ -73,7 +73,7 @@ impl RunContext {
 
     /// The guard: turns what the layer of `change` returned into what the layer outside it sees.
     /// `first_action` is the [`next_action`](Self::next_action) from before that layer started.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn guard(
         &mut self,
         flow: Flow,
@@ -239,7 +239,7 @@ impl RunContext {
     }
 
     /// Takes in what a plain callback returned.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn after_callback(&mut self, flow: Flow, change: &'static Change) -> Flow {
         match flow {
             Ok(()) => self.check_fatal(),
@@ -248,7 +248,7 @@ impl RunContext {
     }
 
     /// Notes that every around callback has continued, and refuses to start `work` too late.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
         self.state.work = Work::InThisAttempt;
         if self.is_plain() {
@@ -262,7 +262,7 @@ impl RunContext {
     }
 
     /// Settles the run with the result of the checks and `work`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn settle_work(&mut self, flow: Flow, is_async: bool) -> Flow {
         match flow {
             Ok(()) if self.is_plain() => self.settle(Report::record_success),
@@ -399,7 +399,7 @@ impl RunContext {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn check_fatal(&mut self) -> Flow {
         match self.state.phase {
             Phase::Fatal => Err(self.raised()),
@@ -436,7 +436,7 @@ impl RunContext {
     }
 
     /// Gives the run its status. No other function does.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn settle(&mut self, record: impl FnOnce(&mut Report)) {
         record(&mut self.report);
         self.state.phase = Phase::Settled;

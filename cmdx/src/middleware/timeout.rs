@@ -96,7 +96,7 @@ impl Timeout {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn start<'a>(&self, cx: &'a mut RunContext) -> Flow<Limited<'a>> {
         require(!self.limit.is_zero(), "limit", "above zero")?;
         let mut limited = Limited::new(cx, self.limit, self.grace);

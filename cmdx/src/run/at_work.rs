@@ -29,7 +29,7 @@ pub trait Rollbacks {
 }
 
 impl Rollbacks for NoRollback {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn open<T: AsyncTask + Fields>(
         task: &mut T,
         cx: &mut RunContext,
@@ -60,7 +60,7 @@ struct AtWork {
 }
 
 impl AtWork {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn settle<T: Fields>(self, cx: &mut RunContext, flow: Flow) -> Flow<Status> {
         let settled = settle::<T>(cx, flow, true);
         cx.guard(settled, WORK, self.first_action, true)
@@ -89,7 +89,7 @@ impl<T: AsyncTask + Fields> Row<T> for AtWork {
         cancel.on_work(task.__work(cx))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx).and_then(|()| outputs(task));
         self.settle::<T>(cx, flow)

@@ -124,7 +124,7 @@ macro_rules! work {
     }};
 }
 
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
     let mut errors = Errors::new();
     task.check_inputs(&mut errors);
@@ -133,7 +133,7 @@ pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
 }
 
 /// Settles the run with the result of the checks and `work`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow, is_async: bool) -> Flow {
     let flow = match T::SERDE_NAMES {
         [] => flow,
@@ -236,7 +236,7 @@ impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for W
 }
 
 impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncCore<T, Fuel> for Work<Nil, AROUND> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn open(task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<T, Fuel, AROUND>> {
         T::__Rollback::open(task, cx)
     }
@@ -298,7 +298,7 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
 }
 
 /// For a sync `work`: leaves the value in the context.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub fn deliver(result: impl WorkResult, cx: &mut RunContext) -> Flow {
     let (flow, value) = result.erase();
     cx.keep_value(value);

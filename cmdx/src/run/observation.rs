@@ -66,7 +66,7 @@ impl<'a, T, P: Policies<T>> InChain<'a, T, P> {
 }
 
 impl<T, P: Policies<T>> Drop for InChain<'_, T, P> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         if P::OBSERVED && self.cx.has_actions() {
             P::enlist(self.task, self.cx);

@@ -31,12 +31,12 @@ impl<T, const STRICT: bool> RunOwner<T> for Owned<T, STRICT> {
         (&mut self.0, self.1.context())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn release(&mut self) {
         self.1.end_scope();
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn finish(self, result: Result<(), Error>) -> Self::Output {
         let outcome = self.1.finish(self.0, result);
         if STRICT { outcome?.strict() } else { outcome }

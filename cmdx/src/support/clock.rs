@@ -80,7 +80,7 @@ impl Timer {
 impl Future for Timer {
     type Output = ();
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(mut self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<()> {
         if let Self::Unstarted { at } = *self {
             self.as_mut().start(at);
@@ -128,7 +128,7 @@ impl Alarm {
 impl Future for Alarm {
     type Output = ();
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<()> {
         let this = self.project();
         // The clock is read too, since tokio's timer stays pending for a task that has spent its budget.

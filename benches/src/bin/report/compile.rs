@@ -169,7 +169,8 @@ fn cargo(project: &Path, arguments: &[&str]) -> Result<Cost> {
     Ok((seconds.parse()?, kibibytes.parse::<f64>()? / 1024.0))
 }
 
-/// The best of three builds of each source. They take turns, so that noise falls on all alike.
+/// The best of three builds of each source, or one build if that takes minutes. They take turns, so that
+/// noise falls on all alike.
 fn costs(project: &Path, verb: &str, sources: &[&str]) -> Result<Vec<Cost>> {
     // The dependencies are built first, and not counted.
     fs::write(project.join("lib.rs"), "")?;
@@ -177,6 +178,9 @@ fn costs(project: &Path, verb: &str, sources: &[&str]) -> Result<Vec<Cost>> {
     let mut best = vec![(f64::MAX, 0.0); sources.len()];
     for _ in 0..3 {
         for (source, best) in sources.iter().zip(&mut best) {
+            if (120.0..f64::MAX).contains(&best.0) {
+                continue;
+            }
             fs::write(project.join("lib.rs"), source)?;
             let cost = cargo(project, &[verb])?;
             *best = if cost.0 < best.0 { cost } else { *best };

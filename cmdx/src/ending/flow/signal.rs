@@ -50,7 +50,7 @@ impl Literal {
     }
 
     /// The halt, which allocates only if the reason needs formatting.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn halt(&'static self, formatted: fmt::Arguments<'_>) -> Halt {
         if self.has_braces {
             Signal::from(self).reason(formatted).halt()

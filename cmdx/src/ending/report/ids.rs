@@ -94,7 +94,7 @@ impl Ids {
 
     /// Drops these ids and a report's details, with one test and one call. That is small enough to
     /// be inlined, so a plain outcome stays in registers.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn release_with(&mut self, details: &mut Option<Box<Details>>) {
         if self.read.get().is_some() | self.chain.is_some() | details.is_some() {
             release(self.chain.take(), mem::take(&mut self.read), details.take());

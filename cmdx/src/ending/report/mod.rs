@@ -55,7 +55,7 @@ pub struct Report {
 }
 
 impl Drop for Report {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         self.ids.release_with(&mut self.details);
     }
