@@ -103,11 +103,10 @@ pub(super) fn count(key: u64, limit: u32, period: Duration) -> Option<Duration> 
         count.full_at = now + period;
         return None;
     }
-    let debt = count.full_at - now;
-    let wait = debt.saturating_sub(period * (limit - 1));
-    if wait.is_zero() {
+    let most_debt = now + period * (limit - 1);
+    if count.full_at <= most_debt {
         count.full_at += period;
         return None;
     }
-    Some(wait)
+    Some(count.full_at - most_debt)
 }
