@@ -116,9 +116,12 @@ autoref! {
 }
 
 #[inline]
-fn text(text: &str) -> Measured {
+fn text(text: &OsStr) -> Measured {
     Measured {
-        length: text.chars().count(),
+        length: match text.is_ascii() {
+            true => text.len(),
+            false => text.to_string_lossy().chars().count(),
+        },
         unit: "character",
     }
 }
@@ -136,7 +139,7 @@ autoref! {
     /// Text, and paths.
     OfText [V: AsRef<OsStr> + ?Sized] for &&&&FieldProbe<'a, V, M> {
         fn content(&self) -> Content { Content::Characters }
-        fn measure(&self) -> Option<Measured> { self.0.map(|value| text(&value.as_ref().to_string_lossy())) }
+        fn measure(&self) -> Option<Measured> { self.0.map(|value| text(value.as_ref())) }
         fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().to_string_lossy().trim().is_empty()) }
     }
     /// A collection that knows its length.
