@@ -21,7 +21,7 @@ pub(crate) enum Observer {
 pub(super) type Observers = Vec<(u16, Observer)>;
 
 impl RunContext {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn observe(&mut self, observer: Observer) {
         let depth = self.depth();
         self.scope_mut().observers.push((depth, observer));

@@ -67,6 +67,7 @@ impl RunContext {
         self.scope_mut().unwinding.get_or_insert_default()
     }
 
+    #[inline]
     pub(super) fn take_raised(&mut self) -> Option<Raise> {
         self.scope.as_mut()?.unwinding.as_mut()?.raised.take()
     }
@@ -451,15 +452,20 @@ impl RunContext {
     }
 
     /// Fails a run that is late, and discards the attempt whose error a layer has answered.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn review(&mut self, mut answer: Answer) -> Answer {
         if answer.status() != Status::Failed && self.is_late() {
             answer = self.timeout_signal().into();
         }
-        let Some(answered) = self.take_raised() else {
-            return answer;
-        };
-        let mut signal = Signal::from(answer);
+        match self.take_raised() {
+            Some(answered) => self.answer_error(answered, answer.into()),
+            None => answer,
+        }
+    }
+
+    /// Discards the attempt that raised an error, and keeps the error as the cause of the layer's answer.
+    #[cold]
+    fn answer_error(&mut self, answered: Raise, mut signal: Signal) -> Answer {
         self.discard_last_attempt(signal.status != Status::Failed);
         if signal.rejection.is_none() {
             signal.cause.get_or_insert(answered.cause);

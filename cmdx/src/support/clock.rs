@@ -64,7 +64,7 @@ impl Timer {
         !matches!(self, Self::Unstarted { .. })
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn start(mut self: Pin<&mut Self>, at: Instant) {
         #[cfg(feature = "tokio")]
         if tokio::runtime::Handle::try_current().is_ok() {

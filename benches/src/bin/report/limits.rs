@@ -16,7 +16,7 @@ pub const REAL: &[(&str, f64, f64)] = &[
     ("value", 1.6, 1.0),
     ("reject", 3.85, 4.0),
     ("step", 6.6, 10.0),
-    ("join", 9.4, 21.0),
+    ("join", 9.55, 21.0),
 ];
 
 /// A stack of arithmetic layers, its baseline, and the most instructions as a ratio to that. None

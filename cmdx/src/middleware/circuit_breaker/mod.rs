@@ -182,7 +182,7 @@ impl CircuitBreaker {
     }
 
     /// `may_hang` says that a clean-up could come between a fault and this layer.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn admit(&self, task: &str, may_hang: bool, cx: &mut RunContext) -> Flow<Pass> {
         require(self.rules.threshold != Some(0), "threshold", "above zero")?;
         require_period(self.rules.cooldown, "cooldown")?;
@@ -210,7 +210,7 @@ impl CircuitBreaker {
     }
 
     /// A circuit keeps the counter for the first rules that it meets, which are mostly its only ones.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn counter(&self, circuit: &'static Circuit) -> Observer {
         let counter = || Counter {
             circuit,
@@ -255,14 +255,14 @@ impl CircuitBreaker {
         }
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn judge(&self, mut pass: Pass, cx: &RunContext, result: Flow<Status>) -> Flow {
         let raised = result
             .as_ref()
             .err()
             .filter(|error| error.is_from_layer())
             .and_then(Halt::cause);
-        let report = cx.report().or(cx.unsettled_report());
+        let report = cx.report().or_else(|| cx.unsettled_report());
         let failure = report
             .filter(|report| report.is_failed())
             .and_then(Report::shared_cause);
