@@ -202,14 +202,19 @@ impl RunContext {
     }
 
     /// Accounts for the undo tasks whose transactions have ended since they ran.
+    #[inline]
     pub(super) fn decide_provisional(&mut self) {
-        let Some(actions) = self
+        if self
             .actions()
-            .filter(|actions| !actions.provisional.is_empty())
-        else {
-            return;
-        };
-        for (action, writes) in std::mem::take(&mut actions.provisional) {
+            .is_some_and(|own| !own.provisional.is_empty())
+        {
+            self.decide_each_provisional();
+        }
+    }
+
+    #[cold]
+    fn decide_each_provisional(&mut self) {
+        for (action, writes) in std::mem::take(&mut self.actions_mut().provisional) {
             if writes.iter().any(|write| write.stands() == Some(false)) {
                 let error = Cause::new("it ran inside a transaction that was then rolled back");
                 self.leave_unfinished(action.name, error, Kind::Undo);
