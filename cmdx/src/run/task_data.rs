@@ -127,7 +127,7 @@ pub trait Stored: Fields {
 
 /// Field `N` as an input. The number keeps bounds that differ only in lifetimes apart.
 #[diagnostic::on_unimplemented(
-    message = "an input of type `{Self}` is not `Serialize`, so it cannot be part of a cache key",
+    message = "an input of type `{Self}` is not `Serialize`, so `Idempotent` and `Cache` cannot tell one request from another",
     note = "derive `Serialize` for it, or leave the field out with `#[input(skip)]`"
 )]
 pub trait Input<const N: usize> {
