@@ -87,7 +87,8 @@ impl<T> Outcome<T> {
         (self.task, self.report)
     }
 
-    /// Makes a failure an error, as `execute_strict` does.
+    /// Makes a failure an error, as `execute_strict` does. If you need nothing more of the outcome, write
+    /// `_ = outcome.strict()?;`, or the compiler warns that it is unused.
     ///
     /// # Errors
     /// [`ErrorKind::Failed`](crate::ErrorKind::Failed), with the report, if the run failed.

@@ -42,7 +42,8 @@ const VERSION: u32 = 1;
 /// - While Redis is down the task simply runs. Each error that the cache goes on despite is logged,
 ///   and is in the run's metadata as `cache_error`.
 ///
-/// In process, all caches share 64 MiB.
+/// Entries stay in the process, even with a `RedisStore` in the context, unless it is told
+/// `redis_from_context()` or `redis(store)`. In process, all caches share 64 MiB.
 ///
 /// Needs the `cache` feature, or `redis`.
 ///

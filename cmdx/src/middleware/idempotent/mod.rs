@@ -29,6 +29,9 @@ use setup::Database;
 /// count, so a deploy may add an optional one to the task. A failure or a skip stores nothing.
 /// A result that JSON cannot bring back is raised as an error.
 ///
+/// A replay runs nothing inside this layer, and so no callback, not even `before_execution`. Put
+/// authorization in a middleware outside it, and put the caller in the [`scope`](Self::scope).
+///
 /// A key stays taken until the operation has committed, or its undo actions have ended. A duplicate in
 /// the same process [waits](Self::wait) for that with no connection and no lock: its outermost
 /// `Transaction` rolls back, what it has done is undone, and it begins again once the key is free. A
@@ -121,8 +124,8 @@ impl Idempotent {
     }
 
     /// Keeps these keys apart from others. The default is the task's name without its path, which
-    /// survives a move but not a rename. `Notify<Mail>` and `Notify<Sms>` share it, which is logged
-    /// as a warning. If callers choose the keys, put the account in it.
+    /// survives a move but not a rename. Two tasks of one name share it, as do `Notify<Mail>` and
+    /// `Notify<Sms>`, which is logged as a warning. If callers choose the keys, put the account in it.
     pub fn scope(self, scope: impl Into<String>) -> Self {
         Self {
             scope: Some(scope.into()),

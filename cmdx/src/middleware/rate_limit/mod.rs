@@ -26,6 +26,9 @@ use crate::prelude::*;
 /// **In Redis**, all processes share a fixed window that starts with its first run. One script
 /// counts and sets the expiry, so no crash leaves a key without one.
 ///
+/// It counts in the process, even with a `RedisStore` in the context, unless it is told
+/// `redis_from_context()` or `redis(store)`.
+///
 /// Needs the `rate-limit` feature, or `redis`.
 ///
 /// ```

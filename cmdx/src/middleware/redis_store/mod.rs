@@ -23,6 +23,9 @@ const MAX_IDLE: usize = 16;
 /// Connections to one Redis server, for [`RateLimit`](super::RateLimit) and
 /// [`Cache`](super::Cache). Clones share them.
 ///
+/// Putting it in the context is not enough: each of those stays in the process unless it is told
+/// `redis_from_context()`, or is given the store with `redis(store)`.
+///
 /// It connects on first use, and again once a connection has broken. Connecting and each command
 /// give up after one second by default. After that, runs wait at most 25 ms, until a thread that
 /// keeps asking finds the server answering again. Async tasks need a tokio runtime for it.
