@@ -1,4 +1,4 @@
-//! Runs each charge request in a JSON-lines file through the full stack, on SQLite.
+//! Runs each charge request in a file through the full stack, on SQLite.
 
 use std::borrow::Cow;
 use std::path::PathBuf;
@@ -8,12 +8,13 @@ use anyhow::Context;
 use clap::Parser;
 use cmdx::prelude::*;
 use cmdx_examples::{charge::ChargeCard, services::Services};
+use serde_json::value::RawValue;
 
-/// Charges cards through a simulated gateway. Exits with 1 if a line is malformed.
+/// Charges cards through a simulated gateway. Exits with 1 if a request is malformed.
 #[derive(Parser)]
 struct Arguments {
-    /// One request on each line, such as {"customer_id": 42, "amount_cents": 5000}. It may also
-    /// have an "order_id", a "coupon" and a "card": good, declined, risky, flaky or down.
+    /// JSON lines or a JSON array, of requests such as {"customer_id": 42, "amount_cents": 5000}. One
+    /// may also have an "order_id", a "coupon", "items" and a "card": good, declined, risky, flaky or down.
     /// [default: the bundled requests]
     file: Option<PathBuf>,
 }
@@ -30,18 +31,11 @@ async fn main() -> anyhow::Result<ExitCode> {
     println!("{}\n", ChargeCard::explain());
 
     let mut exit = ExitCode::SUCCESS;
-    for (number, line) in (1..).zip(lines(&without_bom(&input))) {
-        if line.trim_ascii().is_empty() {
-            continue;
-        }
-        match serde_json::from_slice(line) {
-            Ok(task) => println!("line {number}: {}", charge(task, &services).await),
-            Err(error) => {
-                let problem = match str::from_utf8(line) {
-                    Ok(_) => error.to_string().replace("at line 1 column", "at column"),
-                    Err(_) => "it is not UTF-8; save the file in that encoding".to_owned(),
-                };
-                eprintln!("line {number} is malformed: {problem}");
+    for (place, request) in requests(&without_bom(&input))? {
+        match read(request) {
+            Ok(task) => println!("{place}: {}", charge(task, &services).await),
+            Err(why) => {
+                eprintln!("{place} is malformed: {why}");
                 exit = ExitCode::FAILURE;
             }
         }
@@ -67,6 +61,40 @@ async fn charge(task: ChargeCard, services: &Services) -> String {
         },
         Err(error) => format!("error: {error}"),
     }
+}
+
+/// The text of each request, with its place: a line of the file, or an item of its array.
+fn requests(input: &[u8]) -> anyhow::Result<Vec<(String, &[u8])>> {
+    let lines = (1..)
+        .zip(lines(input))
+        .filter(|(_, line)| !line.trim_ascii().is_empty());
+    let lines = Vec::from_iter(lines.map(|(number, line)| (format!("line {number}"), line)));
+    let is_json = |(_, line): &(_, &[u8])| serde_json::from_slice::<&RawValue>(line).is_ok();
+    match serde_json::from_slice::<Vec<&RawValue>>(input) {
+        Ok(items) => Ok((1..)
+            .zip(items)
+            .map(|(number, item)| (format!("item {number}"), item.get().as_bytes()))
+            .collect()),
+        Err(error)
+            if input.trim_ascii().starts_with(b"[") && !lines.first().is_some_and(is_json) =>
+        {
+            anyhow::bail!("the array is malformed, so nothing was charged: {error}")
+        }
+        Err(_) => Ok(lines),
+    }
+}
+
+fn read(request: &[u8]) -> Result<ChargeCard, String> {
+    let text =
+        str::from_utf8(request).or(Err("it is not UTF-8; save the file in that encoding"))?;
+    let why = |error: String| error.replace("at line 1 column", "at column");
+    let json: &RawValue =
+        serde_json::from_str(text).map_err(|error| why(format!("it is not JSON: {error}")))?;
+    if !json.get().starts_with('{') {
+        return Err("a request must be a JSON object".into());
+    }
+    let parser = &mut serde_json::Deserializer::from_str(text);
+    serde_path_to_error::deserialize(parser).map_err(|error| why(error.to_string()))
 }
 
 /// UTF-8, from a file that may start with the byte order mark of UTF-8 or UTF-16.

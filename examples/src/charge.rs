@@ -27,7 +27,7 @@ pub struct ChargeCard {
     /// With what.
     #[serde(default)]
     pub card: Card,
-    /// A code from the `coupons` table.
+    /// A code from the `coupons` table, or `FREE`.
     pub coupon: Option<String>,
     /// What the statement is to show.
     #[input(nested, max_len = 100)]
@@ -58,6 +58,9 @@ impl ChargeCard {
 
     /// Gives the charge's id.
     async fn work(&mut self, cx: &mut RunContext, gateway: Gateway) -> Flow<String> {
+        if self.coupon.as_deref() == Some("FREE") {
+            skip!("the coupon leaves nothing to pay", code: "free");
+        }
         let key = cx.attempt_key();
         // The undo comes first, since a call whose answer is lost may still have gone through.
         cx.on_undo(gateway.refund(key.clone()));

@@ -144,6 +144,37 @@ fn payments_names_a_malformed_line_and_runs_the_others() {
     assert!(stderr.contains("missing field `amount_cents`") && stderr.contains("not UTF-8"));
 }
 
+#[test]
+fn payments_reads_an_array_as_it_reads_lines_and_says_why_it_refuses_an_item() {
+    let items = include_str!("../data/charges.jsonl")
+        .trim()
+        .replace('\n', ",\n");
+    let expected = include_str!("payments.txt").replace("\nline ", "\nitem ");
+    assert_eq!(
+        pay(format!("[\n{items}\n]").as_bytes()),
+        (0, expected, String::new())
+    );
+
+    for (input, why) in [
+        (
+            r#"[{"customer_id": "7"}]"#,
+            "item 1 is malformed: customer_id: invalid type",
+        ),
+        (
+            "[[null, 7, 500]]",
+            "item 1 is malformed: a request must be a JSON object",
+        ),
+        (
+            "[]\n{}",
+            "line 1 is malformed: a request must be a JSON object",
+        ),
+        ("[\n{},\n", "the array is malformed"),
+    ] {
+        let (code, _, stderr) = pay(input.as_bytes());
+        assert!(code == 1 && stderr.contains(why), "{stderr}");
+    }
+}
+
 struct Server(Child);
 
 impl Drop for Server {
