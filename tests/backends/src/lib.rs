@@ -80,8 +80,18 @@ mod manual {
     mod architecture {}
     #[doc = include_str!("../../../docs/formats.md")]
     mod formats {}
-    #[doc = include_str!("../../../docs/guide.md")]
-    mod guide {}
+    #[doc = include_str!("../../../docs/guide/stacks.md")]
+    mod stacks {}
+    #[doc = include_str!("../../../docs/guide/inputs.md")]
+    mod inputs {}
+    #[doc = include_str!("../../../docs/guide/transactions.md")]
+    mod transactions {}
+    #[doc = include_str!("../../../docs/guide/jobs.md")]
+    mod jobs {}
+    #[doc = include_str!("../../../docs/guide/testing.md")]
+    mod testing {}
+    #[doc = include_str!("../../../docs/guide/production.md")]
+    mod production {}
     #[doc = include_str!("../../../docs/performance.md")]
     mod performance {}
     #[doc = include_str!("../../../docs/ruby.md")]
