@@ -15,6 +15,7 @@ mod enqueue;
 mod error_tracking;
 mod field_names;
 mod flags;
+mod guarantees;
 mod http;
 mod http_problems;
 mod idempotent;
