@@ -80,6 +80,8 @@ mod manual {
     mod architecture {}
     #[doc = include_str!("../../../docs/formats.md")]
     mod formats {}
+    #[doc = include_str!("../../../CONTRIBUTING.md")]
+    mod contributing {}
     #[doc = include_str!("../../../docs/guarantees.md")]
     mod guarantees {}
     #[doc = include_str!("../../../docs/guide/stacks.md")]
