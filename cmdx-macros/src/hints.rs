@@ -7,6 +7,7 @@ use quote::quote;
 
 use crate::inputs::fields::WORDS;
 use crate::statement::{Kind, NAMES};
+use crate::support::half_typed::{starts_input, starts_statement};
 use crate::support::site::Macro;
 
 /// Hints for the attribute's own arguments, and for each statement and `#[input]` in its item.
@@ -27,18 +28,14 @@ fn find(tokens: TokenStream, hints: &mut TokenStream) {
             continue;
         };
         match &tokens[..index] {
-            [TokenTree::Ident(name)]
-                if name == "input" && group.delimiter() == Delimiter::Parenthesis =>
-            {
+            before if starts_input(before) && group.delimiter() == Delimiter::Parenthesis => {
                 hints.extend(hint(
                     &heads(group.stream()),
                     WORDS,
                     "A check or an option: `#[cmdx::inputs]` lists them.",
                 ));
             }
-            [.., TokenTree::Ident(name), TokenTree::Punct(_)]
-                if name == "register" || name == "deregister" =>
-            {
+            before if starts_statement(before) => {
                 hints.extend(of_statement(&heads(group.stream())));
             }
             _ => find(group.stream(), hints),
@@ -102,8 +99,11 @@ fn hint(typed: &[Option<Ident>], words: &[&str], docs: &str) -> TokenStream {
         words.map(|word| Ident::new(word, Span::call_site())),
         typed.iter().flatten(),
     );
+    // An editor completes in the scope that was at the cursor before anything was typed. The last
+    // statement holds that place inside this block.
     quote!({
         #(#[doc = #docs] #[allow(non_upper_case_globals)] const #words: () = ();)*
         #(let _ = #typed;)*
+        let _ = ();
     })
 }

@@ -42,20 +42,44 @@ pub fn restore(tokens: TokenStream) -> TokenStream {
     .unwrap_or(tokens)
 }
 
-/// Puts a name after each dangling `.` or `::` in the item's statements and `#[input]`s, so that they parse
-/// and an editor can complete them.
+/// Puts a name after each dangling `.` or `::` in the item's statements and `#[input]`s, and a `;` after
+/// each statement that lacks one, so that they parse and an editor can complete them.
 pub fn finish_statements(item: TokenStream) -> TokenStream {
     let finished = rewrite(&item, &mut |before, group, _| {
-        let is_ours = match before {
-            [TokenTree::Ident(name)] => name == "input",
-            [.., TokenTree::Ident(name), TokenTree::Punct(_)] => {
-                name == "register" || name == "deregister"
-            }
-            _ => false,
-        };
-        is_ours.then(|| finish(group))
+        (starts_input(before) || starts_statement(before)).then(|| finish(group))
     });
-    finished.unwrap_or(item)
+    let end_all = |token| match token {
+        TokenTree::Group(body) if body.delimiter() == Delimiter::Brace => {
+            spanned(Delimiter::Brace, end_statements(body.stream()), body.span()).into()
+        }
+        token => token,
+    };
+    finished.unwrap_or(item).into_iter().map(end_all).collect()
+}
+
+/// Whether the group after these tokens has the arguments of an `#[input]`.
+pub fn starts_input(before: &[TokenTree]) -> bool {
+    matches!(before, [TokenTree::Ident(name)] if name == "input")
+}
+
+/// Whether the group after these tokens has the arguments of a `register!` or a `deregister!`.
+pub fn starts_statement(before: &[TokenTree]) -> bool {
+    matches!(before, [.., TokenTree::Ident(name), TokenTree::Punct(_)] if name == "register" || name == "deregister")
+}
+
+fn end_statements(body: TokenStream) -> TokenStream {
+    let (tokens, mut ended) = (Vec::from_iter(body), TokenStream::new());
+    for (index, token) in tokens.iter().enumerate() {
+        ended.extend([token.clone()]);
+        let needs_end = starts_statement(&tokens[..index])
+            && matches!(token, TokenTree::Group(group) if group.delimiter() != Delimiter::Brace);
+        let has_end =
+            matches!(tokens.get(index + 1), Some(TokenTree::Punct(mark)) if mark.as_char() == ';');
+        if needs_end && !has_end {
+            ended.extend(quote!(;));
+        }
+    }
+    ended
 }
 
 fn finish(group: &Group) -> Group {

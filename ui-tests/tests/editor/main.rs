@@ -119,6 +119,8 @@ fn half_typed_code_is_completed(editor: &mut Editor) {
         ("println!(\"{ended}\");", "cx.‸", "task_name"),
         ("on_success", "on_‸", "on_failed"),
         ("at: 0", "bef‸", "before"),
+        ("Timeout::secs(5)", "Timeout, ‸", "before"),
+        ("Self::is_party);", "|task| task.‸)", "guest"),
         ("#[input(nested)]", "#[input(mi‸)]", "min_len"),
         ("extends = Venue", "ext‸", "extends"),
     ] {
