@@ -35,10 +35,16 @@ pub fn keep_spans_once(input: TokenStream, output: TokenStream) -> TokenStream {
     owners.respan(output)
 }
 
-/// For each span, the texts of the tokens that have it and have not been emitted. What a `macro_rules!` writes
-/// may share one.
+/// The user's tokens, by their spans.
 #[derive(Default)]
-struct Owners(HashMap<String, Vec<String>>);
+struct Owners {
+    /// The texts of the tokens that have a span and have not been emitted. What a `macro_rules!` writes may
+    /// share one.
+    leaves: HashMap<String, Vec<String>>,
+    /// The span of each group's opening delimiter. A group that a macro rebuilds can have only one span, and
+    /// with the whole of it each delimiter would stand for every token inside.
+    openings: HashMap<String, Span>,
+}
 
 /// A span has no `Eq`, so its `Debug` text stands for it, without its hygiene.
 fn place(span: Span) -> String {
@@ -48,21 +54,21 @@ fn place(span: Span) -> String {
 impl Owners {
     fn read(&mut self, tokens: TokenStream) {
         for token in tokens {
+            let place = place(token.span());
             match token {
-                TokenTree::Group(group) => self.read(group.stream()),
-                leaf => self
-                    .0
-                    .entry(place(leaf.span()))
-                    .or_default()
-                    .push(leaf.to_string()),
+                TokenTree::Group(group) => {
+                    self.openings.insert(place, group.span_open());
+                    self.read(group.stream());
+                }
+                leaf => self.leaves.entry(place).or_default().push(leaf.to_string()),
             }
         }
     }
 
     fn respan(&mut self, tokens: TokenStream) -> TokenStream {
         let respan = |mut token: TokenTree| {
-            let mut is_own = false;
-            let owners = self.0.get_mut(&place(token.span()));
+            let (place, mut is_own) = (place(token.span()), false);
+            let owners = self.leaves.get_mut(&place);
             let is_borrowed = owners.is_some();
             if let Some(owners) = owners.filter(|_| !matches!(token, TokenTree::Group(_))) {
                 let position = owners.iter().position(|text| *text == token.to_string());
@@ -71,8 +77,8 @@ impl Owners {
                     .is_some();
             }
             if let TokenTree::Group(group) = &token {
-                token =
-                    spanned(group.delimiter(), self.respan(group.stream()), group.span()).into();
+                let span = self.openings.get(&place).copied().unwrap_or(group.span());
+                token = spanned(group.delimiter(), self.respan(group.stream()), span).into();
             }
             if is_borrowed && !is_own {
                 token.set_span(token.span().located_at(Span::call_site()));

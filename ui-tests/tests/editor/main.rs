@@ -90,6 +90,7 @@ fn a_rename_changes_every_use_and_nothing_else(editor: &mut Editor) {
         ("Self::con‸firm", "confirm"),
         ("struct Book‸ing", "Booking"),
         ("task.se‸ats", "seats"),
+        ("pub se‸ats", "seats"),
     ] {
         let answer = editor.ask_at("rename", place);
         let edits = items(&answer["documentChanges"]).flat_map(|file| items(&file["edits"]));
