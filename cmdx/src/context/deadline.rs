@@ -1,4 +1,4 @@
-//! Deadlines. [`watch`](super::cancel) cancels the async code that passes one.
+//! Deadlines. [`cancel`](super::cancel) cancels the async code that passes one.
 
 use std::fmt;
 use std::time::{Duration, Instant};

@@ -246,7 +246,7 @@ impl RunContext {
         }
     }
 
-    #[cfg(feature = "__saved")]
+    #[cfg(feature = "cache")]
     pub(crate) fn is_nested(&self) -> bool {
         self.position.is_nested
     }
