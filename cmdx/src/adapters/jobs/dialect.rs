@@ -17,6 +17,8 @@ pub(super) struct Dialect {
     pub(super) due: &'static str,
     /// The time that is so many milliseconds from now. A time in the future is never rounded down.
     pub(super) after: fn(&str) -> String,
+    /// A condition that an index can serve: the column's value is among the strings of a JSON array.
+    pub(super) is_in: fn(&str, &str) -> String,
     /// A table named `item` with a `value` for each string of a JSON array.
     pub(super) strings: fn(&str) -> String,
     /// The same for an array of objects.
@@ -52,6 +54,7 @@ pub(super) static SQLITE: Dialect = Dialect {
             ELSE unixepoch() + {delay} / 1000 END"
         )
     },
+    is_in: |column, array| format!("{column} IN (SELECT value FROM json_each({array}))"),
     strings: |array| format!("json_each({array}) AS item"),
     objects: |array| format!("json_each({array}) AS item"),
 };
@@ -78,6 +81,10 @@ pub(super) static POSTGRES: Dialect = Dialect {
             "CASE WHEN {delay} = 0 THEN now()
             ELSE clock_timestamp() + {delay} * interval '1 millisecond' END"
         )
+    },
+    // With `IN`, the planner expects a hundred strings, and so prefers to read the whole table.
+    is_in: |column, array| {
+        format!("{column} = ANY (ARRAY(SELECT jsonb_array_elements_text({array}::jsonb)))")
     },
     strings: |array| format!("jsonb_array_elements_text({array}::jsonb) AS item (value)"),
     objects: |array| format!("jsonb_array_elements({array}::jsonb) AS item (value)"),

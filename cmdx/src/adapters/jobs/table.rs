@@ -144,14 +144,6 @@ impl NewJob {
     }
 }
 
-/// A condition: the column's value is in the JSON array.
-fn is_in(dialect: &Dialect, column: &str, array: &str) -> String {
-    format!(
-        "{column} IN (SELECT item.value FROM {})",
-        (dialect.strings)(array)
-    )
-}
-
 /// Writes a marker for each of these undos in an open transaction.
 pub(super) async fn mark(mut connection: Connection<'_>, ids: Vec<&str>) -> sqlx::Result<()> {
     let Dialect {
@@ -184,6 +176,10 @@ impl Table {
         self.0.dialect()
     }
 
+    fn is_in(&self, column: &str, array: &str) -> String {
+        (self.dialect().is_in)(column, array)
+    }
+
     async fn read(
         &self,
         sql: String,
@@ -211,7 +207,7 @@ impl Table {
         if ids.is_empty() {
             return Ok(Vec::new());
         }
-        let (jobs, is_listed) = (self.dialect().jobs, is_in(self.dialect(), "id", "$1"));
+        let (jobs, is_listed) = (self.dialect().jobs, self.is_in("id", "$1"));
         let sql = format!(
             "UPDATE {jobs} SET {change} WHERE {is_listed} AND {condition} RETURNING {COLUMNS}"
         );
@@ -277,17 +273,21 @@ impl Table {
             after("CAST(item.value ->> 'delay' AS BIGINT)"),
             objects("$2"),
         );
+        // Joining `lock_by` to an empty text keeps Postgres off that column's index, which has an entry for
+        // each job that the worker has had since the last vacuum.
+        let is_own = format!("{} AND lock_by || '' = $1", self.is_in("ended.id", "$3"));
         let sql = format!(
             "UPDATE {jobs} AS ended SET lock_by = NULL, status = item.value ->> 'status',
             attempts = CAST(item.value ->> 'failures' AS INTEGER),
             run_at = CASE WHEN item.value ->> 'status' IN ('Done', 'Killed') THEN run_at ELSE {run_at} END,
             done_at = CASE WHEN item.value ->> 'status' <> 'Pending' THEN {now} END,
             last_result = coalesce(item.value -> 'result', last_result)
-            FROM {items} WHERE ended.id = item.value ->> 'id' AND lock_by = $1"
+            FROM {items} WHERE ended.id = item.value ->> 'id' AND {is_own}"
         );
+        let ids = Argument::list(endings.iter().map(|ending| &ending.id));
         let endings =
             serde_json::to_string(endings).map_err(|error| sqlx::Error::Encode(error.into()))?;
-        self.write(sql, [worker.into(), endings.as_str().into()])
+        self.write(sql, [worker.into(), endings.as_str().into(), ids])
             .await
             .map(drop)
     }
@@ -310,7 +310,7 @@ impl Table {
             after,
             ..
         } = self.dialect();
-        let (is_served, limit) = (is_in(self.dialect(), "job_type", "$1"), after("$2"));
+        let (is_served, limit) = (self.is_in("job_type", "$1"), after("$2"));
         let sql = format!(
             "SELECT lock_by, id FROM {jobs} WHERE {is_served} AND status IN ('Queued', 'Running')
             AND lock_by IN (SELECT id FROM {workers} WHERE last_seen < {limit})"
@@ -337,7 +337,7 @@ impl Table {
 
     /// Gives up the jobs that apalis's own workers left with no attempts, so that no claim reads them again.
     pub(super) async fn give_up_exhausted(&self, queues: &[String]) -> sqlx::Result<Vec<Job>> {
-        let (jobs, is_served) = (self.dialect().jobs, is_in(self.dialect(), "job_type", "$1"));
+        let (jobs, is_served) = (self.dialect().jobs, self.is_in("job_type", "$1"));
         let is_exhausted = "status = 'Failed' AND attempts >= max_attempts";
         let sql =
             format!("SELECT id FROM {jobs} WHERE {is_served} AND {is_exhausted} LIMIT {BATCH}");
@@ -352,9 +352,11 @@ impl Table {
         age: Duration,
     ) -> sqlx::Result<Vec<String>> {
         let Dialect { jobs, after, .. } = self.dialect();
-        let (is_served, limit) = (is_in(self.dialect(), "job_type", "$1"), after("$2"));
+        let (is_served, limit) = (self.is_in("job_type", "$1"), after("$2"));
+        // The order is an index's. Without it, Postgres reads the whole table in the hope of an early end.
         let sql = format!(
-            "SELECT id FROM {jobs} WHERE {is_served} AND status = 'Done' AND done_at < (SELECT {limit}) LIMIT {BATCH}"
+            "SELECT id FROM {jobs} WHERE {is_served} AND status = 'Done' AND done_at < (SELECT {limit})
+            ORDER BY job_type, done_at LIMIT {BATCH}"
         );
         self.read(sql, [Argument::list(queues), ago(age)])
             .await
@@ -367,10 +369,7 @@ impl Table {
 
     async fn delete_from(&self, table: &str, ids: &[String]) -> sqlx::Result<()> {
         if !ids.is_empty() {
-            let sql = format!(
-                "DELETE FROM {table} WHERE {}",
-                is_in(self.dialect(), "id", "$1")
-            );
+            let sql = format!("DELETE FROM {table} WHERE {}", self.is_in("id", "$1"));
             self.write(sql, [Argument::list(ids)]).await?;
         }
         Ok(())
@@ -475,8 +474,7 @@ impl Table {
     /// Deletes these markers and their jobs together.
     #[cfg(feature = "apalis-postgres")]
     pub(super) async fn delete_marked(&self, ids: &[String]) -> sqlx::Result<()> {
-        let (Dialect { jobs, markers, .. }, is_listed) =
-            (self.dialect(), is_in(self.dialect(), "id", "$1"));
+        let (Dialect { jobs, markers, .. }, is_listed) = (self.dialect(), self.is_in("id", "$1"));
         let sql = format!(
             "WITH marked AS (DELETE FROM {markers} WHERE {is_listed}) DELETE FROM {jobs} WHERE {is_listed}"
         );

@@ -21,6 +21,7 @@ mod http_problems;
 mod idempotent;
 mod idempotent_keys;
 mod in_redis;
+mod job_reads;
 mod job_retries;
 mod job_setup;
 mod jobs;
