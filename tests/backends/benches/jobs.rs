@@ -171,12 +171,13 @@ async fn main() -> anyhow::Result<()> {
         ),
     ] {
         let jobs = jobs.undo::<Count>("count").concurrency(CONCURRENCY);
-        let (mut own, mut plain) = (f64::MAX, f64::MAX);
+        let (mut own, mut plain, mut long) = (f64::MAX, f64::MAX, f64::MAX);
         for _ in 0..3 {
             own = own.min(drain(&pool, Some(&jobs), BACKLOG).await?);
             plain = plain.min(drain(&pool, None, BACKLOG).await?);
+            long = long.min(drain(&pool, Some(&jobs), 10 * BACKLOG).await?);
         }
-        let tenfold = drain(&pool, Some(&jobs), 10 * BACKLOG).await? / own;
+        let tenfold = long / own;
         let [bare, unused, durable] = orders(&pool, &jobs).await?;
         println!(
             "| {name} | {:.2} | {:.2}× | {:.2}× | {:.0} | {:.2}× | {tenfold:.1}× |",
