@@ -48,12 +48,11 @@ fn find_paths(tokens: TokenStream, module: &[String], paths: &mut Vec<Module>) {
     for (index, token) in tokens.iter().enumerate() {
         let is_punct = |at: usize| matches!(tokens.get(at), Some(TokenTree::Punct(mark)) if mark.as_char() == ':');
         let is_inside_path = index >= 2 && is_punct(index - 1) && is_punct(index - 2);
+        let starts_path = is_punct(index + 1) && !is_inside_path;
         match token {
             TokenTree::Group(group) => find_paths(group.stream(), module, paths),
-            TokenTree::Ident(word) if is_punct(index + 1) && !is_inside_path => {
-                if word == "crate" || word == "super" {
-                    follow(&tokens[index..], module.to_vec(), paths);
-                }
+            TokenTree::Ident(word) if starts_path && (word == "crate" || word == "super") => {
+                follow(&tokens[index..], module.to_vec(), paths);
             }
             _ => {}
         }

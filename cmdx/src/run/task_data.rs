@@ -85,7 +85,12 @@ pub struct Outputs {
     texts: Option<BTreeMap<String, String>>,
 }
 
-#[cfg(feature = "__saved")]
+#[cfg(any(
+    feature = "cache",
+    feature = "sqlite",
+    feature = "postgres",
+    feature = "rusqlite"
+))]
 impl Outputs {
     /// The task's outputs as JSON text.
     pub(crate) fn save_texts(task: &impl Stored) -> serde_json::Result<BTreeMap<String, String>> {

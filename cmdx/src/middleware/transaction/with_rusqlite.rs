@@ -15,7 +15,7 @@ use crate::middleware::internals::{
 use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
 
-/// A rusqlite connection that runs take turns with, in order, for [`Transaction`](super::Transaction).
+/// A rusqlite connection that runs take turns with, in order, for [`Transaction`].
 ///
 /// A run holds it from begin to commit. So inside `work`, use `cx.rusqlite()` and `cx.run(child)`:
 /// [`with`](Self::with), or a plain `execute` on the same connection, would wait for ever.
