@@ -21,6 +21,7 @@ on_sqlx!(
     the_worker_runs_undos_last_first,
     the_first_name_is_written_and_all_are_read,
     a_full_pool_can_still_write_its_undos,
+    undos_in_format_version_1_are_run_or_cancelled,
 );
 
 /// Registers undos, and then loses the run as a crash would: its transaction ends, and nothing is undone.
@@ -297,4 +298,27 @@ async fn a_full_pool_can_still_write_its_undos(driver: Driver) {
     let outcomes = futures_util::future::join_all(orders).await;
     assert!(outcomes.iter().all(|outcome| outcome.is_success()));
     assert_eq!(queue.recover().await, "");
+}
+
+/// The rows are as `docs/formats.md` describes them. Never edit them: every release must read them.
+async fn undos_in_format_version_1_are_run_or_cancelled(driver: Driver) {
+    let mut queue = Queue::new(driver).await;
+    for (id, key) in [
+        ("first", "01MANKXZWEPTSYSM8T7F78F0GN0000000000"),
+        ("second", "01MANKXZWEPTSYSM8T7F78F0GN0000000001"),
+        ("committed", "01MANKY0FGB86QFSV8HWB1X9PY0000000000"),
+    ] {
+        let payload =
+            format!(r#"{{"version":1,"correlation_id":"7","undo":"undo","task":"{id}"}}"#);
+        let insert = format!(
+            "INSERT INTO @jobs (id, job_type, job, idempotency_key, max_attempts, run_at)
+            VALUES ('{id}', 'cmdx:undo', '{payload}', '{key}', 25, {})",
+            queue.ago(60)
+        );
+        queue.undo_sql(&insert).await;
+    }
+    queue
+        .sql("INSERT INTO @cmdx_undo_markers (id) VALUES ('committed')")
+        .await;
+    assert_eq!(queue.recover().await, "second first");
 }
