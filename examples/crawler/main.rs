@@ -12,11 +12,9 @@ mod tests;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use apalis::prelude::{WorkerBuilder, WorkerBuilderExt};
-use apalis_sqlite::{Config, SqlitePool, SqliteStorage};
 use clap::Parser;
-use cmdx::{apalis::Job, prelude::*};
-use serde::{Serialize, de::DeserializeOwned};
+use cmdx::{jobs::Jobs, prelude::*};
+use sqlx::SqlitePool;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use url::Url;
 
@@ -36,6 +34,7 @@ struct Arguments {
 
 #[tokio::main]
 async fn main() -> Result<()> {
+    tracing_subscriber::fmt().init();
     let Arguments { url, limit } = Arguments::parse();
     let start = match url {
         Some(url) => url,
@@ -55,6 +54,10 @@ async fn main() -> Result<()> {
         .journal_mode(SqliteJournalMode::Wal)
         .synchronous(SqliteSynchronous::Off);
     let database = Database::create(SqlitePool::connect_with(options).await?).await?;
+    let jobs = Jobs::open(&database.0).await?.concurrency(4);
+    let jobs = jobs
+        .job::<VisitPage>(VisitPage::QUEUE)
+        .job::<ReadSitemap>(ReadSitemap::QUEUE);
     database.enqueue(start.clone()).await?;
     database
         .push(
@@ -71,27 +74,9 @@ async fn main() -> Result<()> {
             .with(batch.clone())
     };
     tokio::select! {
-        stopped = work::<VisitPage>(&database, VisitPage::QUEUE, context.clone()) => stopped,
-        stopped = work::<ReadSitemap>(&database, ReadSitemap::QUEUE, context) => stopped,
-        stopped = wait_for_the_end(&database, limit) => stopped,
+        () = jobs.run(context) => Ok(()),
+        ended = wait_for_the_end(&database, limit) => ended,
     }
-}
-
-/// Runs a queue's jobs, each in a context from `context`.
-async fn work<T>(
-    database: &Database,
-    name: &str,
-    context: impl Fn() -> RunContext + Clone + Send + Sync + 'static,
-) -> Result<()>
-where
-    T: AsyncTask + Serialize + DeserializeOwned + Clone + Sync + Unpin + 'static,
-{
-    let queue = SqliteStorage::new(&database.0).with_config(Config::default().queue(name));
-    let worker = WorkerBuilder::new(name).backend(queue).concurrency(4);
-    Ok(worker
-        .build(move |job: Job<T>| job.run_in(context()))
-        .run()
-        .await?)
 }
 
 async fn wait_for_the_end(database: &Database, limit: u32) -> Result<()> {

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use apalis::prelude::{TaskBuilder, TaskSink};
-use apalis_sqlite::{Config, SqlitePool, SqliteStorage};
 use async_trait::async_trait;
-use cmdx::apalis::Job;
-use serde::{Serialize, de::DeserializeOwned};
+use cmdx::{middleware::Transaction, prelude::*};
+use serde::Serialize;
+use sqlx::SqlitePool;
 use url::Url;
 
 use crate::jobs::VisitPage;
@@ -28,6 +27,19 @@ pub trait Memory: Send + Sync {
     async fn enqueue(&self, url: Url) -> Result<()>;
 }
 
+/// Writes a job with one attempt: a page that fails is reported, not fetched again.
+#[task]
+struct Push<'a, T>(&'a str, T);
+
+#[task(extends = cmdx::Bare)]
+impl<T: AsyncTask + Serialize + Clone> Push<'_, T> {
+    register!(middleware, Transaction);
+
+    async fn work(&mut self, cx: &mut RunContext) -> Flow {
+        cx.schedule(self.0, self.1.clone()).attempts(1).await
+    }
+}
+
 /// The state in SQLite, beside the queue.
 #[derive(Clone)]
 pub struct Database(pub SqlitePool);
@@ -35,7 +47,6 @@ pub struct Database(pub SqlitePool);
 impl Database {
     /// Makes the tables.
     pub async fn create(pool: SqlitePool) -> Result<Self> {
-        SqliteStorage::setup(&pool).await?;
         let schema = "
             CREATE TABLE seen (url TEXT PRIMARY KEY);
             CREATE TABLE batch AS SELECT 0 AS places, 0 AS finished";
@@ -43,21 +54,15 @@ impl Database {
         Ok(Self(pool))
     }
 
-    /// Queues a job. It gets one attempt: a page that fails is reported, not fetched again.
-    pub async fn push<T: Serialize + DeserializeOwned + Send + Sync + Unpin + 'static>(
-        &self,
-        queue: &str,
-        task: T,
-    ) -> Result<()> {
-        let mut queue = SqliteStorage::new(&self.0).with_config(Config::default().queue(queue));
-        Ok(queue
-            .push_task(TaskBuilder::new(Job::new(task)).max_attempts(1).build())
-            .await?)
+    /// Queues a job.
+    pub async fn push(&self, queue: &str, task: impl AsyncTask + Serialize + Clone) -> Result<()> {
+        let push = Push(queue, task).execute_in(RunContext::new().with(self.0.clone()));
+        Ok(push.await?.into_value()?)
     }
 
     /// How many pages are finished, and how many jobs are not.
     pub async fn progress(&self) -> Result<(u32, u32)> {
-        let query = "SELECT finished, (SELECT count(*) FROM Jobs WHERE status NOT IN ('Done', 'Failed', 'Killed')) FROM batch";
+        let query = "SELECT finished, (SELECT count(*) FROM Jobs WHERE status NOT IN ('Done', 'Killed')) FROM batch";
         Ok(sqlx::query_as(query).fetch_one(&self.0).await?)
     }
 }
