@@ -10,7 +10,8 @@ pub(crate) fn text(text: &str) -> String {
     text.replace('\0', "\u{fffd}")
 }
 
-fn json(value: Value) -> Value {
+/// The value with no NUL in any text or key.
+pub(crate) fn json(value: Value) -> Value {
     match value {
         Value::String(own) => text(&own).into(),
         Value::Array(items) => items.into_iter().map(json).collect(),
@@ -24,7 +25,7 @@ fn json(value: Value) -> Value {
 }
 
 /// The report itself if it has no NUL.
-pub(crate) fn report(report: Report) -> Report {
+pub(super) fn report(report: Report) -> Report {
     if !serde_json::to_string(&report).is_ok_and(|stored| stored.contains("\\u0000")) {
         return report;
     }

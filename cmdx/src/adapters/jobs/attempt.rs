@@ -118,9 +118,9 @@ impl Attempt {
         let ended = ended
             .map_err(|panic| Failure::Fault(Cause::of_panic(&*panic).messages().concat(), None))?;
         match ended.map_err(Failure::Final)? {
-            End::Done(report) => {
-                Ok(serde_json::to_value(storable::report(report)).unwrap_or_default())
-            }
+            End::Done(report) => Ok(storable::json(
+                serde_json::to_value(report).unwrap_or_default(),
+            )),
             End::Throttled(error) => Err(Failure::Throttled(pace::after_throttle(&error))),
             End::Fault(error) => Err(Failure::Fault(describe(&error), pace::retry_after(&error))),
             End::Final(error) => Err(Failure::Final(describe(&error))),
