@@ -12,7 +12,6 @@ use super::table::{self, NewJob, UNDO_QUEUE};
 use super::{Jobs, operation, payload};
 use crate::compose::action::OfAsyncTask;
 use crate::context::transactions::journal::{Journal, UndoJob};
-use crate::middleware::Correlator;
 use crate::support::executor::BoxFuture;
 use crate::{Action, AsyncTask, Flow, Halt, RunContext};
 
@@ -67,11 +66,7 @@ fn undo_job<T: Serialize + 'static>(cx: &mut RunContext, task: &T) -> Flow<(Arc<
         .ok_or_else(|| refuse("the outermost `Transaction` is not on the database of `Jobs`"))?
         .as_ref()
         .map_err(|why| refuse(why))?;
-    let id = cx
-        .correlation_id()
-        .map(str::to_owned)
-        .or_else(Correlator::current);
-    let id = id.unwrap_or_else(|| cx.chain_id().to_string());
+    let id = payload::correlation_id(cx).unwrap_or_else(|| cx.chain_id().to_string());
     let job = NewJob {
         id: payload::new_id(),
         queue: UNDO_QUEUE.to_owned(),

@@ -6,9 +6,16 @@ use serde::{Deserialize, Serialize};
 use ulid::Generator;
 
 use super::lossless;
-use crate::Flow;
 use crate::adapters::apalis::payload::{Envelope, MOST_LEVELS, levels};
+use crate::middleware::Correlator;
 use crate::support::waiting::lock;
+use crate::{Flow, RunContext};
+
+/// The correlation id that a job carries from the run that writes it: the run's own, or else the ambient one.
+pub(super) fn correlation_id(cx: &RunContext) -> Option<String> {
+    let own = cx.correlation_id().map(str::to_owned);
+    own.or_else(Correlator::current)
+}
 
 /// A new job's id, which sorts after those that this process made before.
 pub(super) fn new_id() -> String {

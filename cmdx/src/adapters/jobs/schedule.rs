@@ -11,7 +11,7 @@ use super::database::Connection;
 use super::payload;
 use super::settings::ATTEMPTS;
 use super::table::{NewJob, UNDO_QUEUE, UNIQUE};
-use crate::middleware::{Correlator, SqlxTransaction};
+use crate::middleware::SqlxTransaction;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, RunContext};
 
@@ -35,10 +35,7 @@ impl RunContext {
 
     /// [`enqueue`](Self::enqueue) with options. The job is written when the [`Schedule`] is awaited.
     pub fn schedule(&mut self, queue: &str, task: impl AsyncTask + Serialize) -> Schedule<'_> {
-        let id = self
-            .correlation_id()
-            .map(str::to_owned)
-            .or_else(Correlator::current);
+        let id = payload::correlation_id(self);
         Schedule {
             cx: self,
             queue: queue.to_owned(),
