@@ -65,22 +65,27 @@ impl Owners {
         }
     }
 
+    /// Whether a token in this place is the first copy of one of the user's.
+    fn claim(&mut self, place: &str, token: &TokenTree) -> bool {
+        let (Some(texts), text) = (self.leaves.get_mut(place), token.to_string()) else {
+            return false;
+        };
+        let position = texts.iter().position(|own| *own == text);
+        position.map(|at| texts.swap_remove(at)).is_some()
+    }
+
     fn respan(&mut self, tokens: TokenStream) -> TokenStream {
         let respan = |mut token: TokenTree| {
-            let (place, mut is_own) = (place(token.span()), false);
-            let owners = self.leaves.get_mut(&place);
-            let is_borrowed = owners.is_some();
-            if let Some(owners) = owners.filter(|_| !matches!(token, TokenTree::Group(_))) {
-                let position = owners.iter().position(|text| *text == token.to_string());
-                is_own = position
-                    .map(|position| owners.swap_remove(position))
-                    .is_some();
-            }
-            if let TokenTree::Group(group) = &token {
-                let span = self.openings.get(&place).copied().unwrap_or(group.span());
-                token = spanned(group.delimiter(), self.respan(group.stream()), span).into();
-            }
-            if is_borrowed && !is_own {
+            let place = place(token.span());
+            let is_own = match &token {
+                TokenTree::Group(group) => {
+                    let span = self.openings.get(&place).copied().unwrap_or(group.span());
+                    token = spanned(group.delimiter(), self.respan(group.stream()), span).into();
+                    false
+                }
+                leaf => self.claim(&place, leaf),
+            };
+            if !is_own && self.leaves.contains_key(&place) {
                 token.set_span(token.span().located_at(Span::call_site()));
             }
             token
