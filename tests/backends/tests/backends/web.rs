@@ -163,6 +163,12 @@ async fn a_misfit_is_a_422_with_its_path_and_without_its_value() {
     );
 }
 
+/// What a handler that returns `cmdx::Error` itself answers to a body whose run gives no value.
+async fn released_response(body: Value) -> (u16, Value) {
+    let outcome = Order::deserialize(body).unwrap().execute().await.unwrap();
+    read(outcome.into_value().unwrap_err().into_response()).await
+}
+
 #[tokio::test]
 async fn http_status_chooses_a_4xx_for_a_rejection_or_a_skip_in_a_problem_alone() {
     for (end, status, released, code) in [
@@ -176,14 +182,7 @@ async fn http_status_chooses_a_4xx_for_a_rejection_or_a_skip_in_a_problem_alone(
         let body = json!({"end": end});
         let (own, problem) = send(&body).await;
         assert_eq!((own, &problem["code"]), (status, &code), "{end}");
-        let error = Order::deserialize(body)
-            .unwrap()
-            .execute()
-            .await
-            .unwrap()
-            .into_value()
-            .unwrap_err();
-        assert_eq!(read(error.into_response()).await.0, released, "{end}");
+        assert_eq!(released_response(body).await.0, released, "{end}");
     }
 }
 
@@ -191,14 +190,7 @@ async fn http_status_chooses_a_4xx_for_a_rejection_or_a_skip_in_a_problem_alone(
 async fn a_422_names_a_hundred_fields_and_counts_the_rest() {
     let body = json!({"lineItems": vec![json!({"unitCount": 0}); 20_000]});
     let (_, problem) = send(&body).await;
-    let error = Order::deserialize(body)
-        .unwrap()
-        .execute()
-        .await
-        .unwrap()
-        .into_value()
-        .unwrap_err();
-    let (_, released) = read(error.into_response()).await;
+    let (_, released) = released_response(body).await;
     assert_eq!(
         (
             problem["violations"].as_array().unwrap().len(),
