@@ -135,6 +135,7 @@ impl RunContext {
         times.limits.tighten(deadline);
         times.set_in_attempt = Some(deadline.or_earlier(times.set_in_attempt));
         self.show_deadline();
+        self.post_deadline();
     }
 
     /// Lets a long `work` stop at the deadline: `cx.check_deadline()?`.

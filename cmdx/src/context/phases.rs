@@ -233,6 +233,7 @@ impl RunContext {
         }
         self.show_stage();
         self.show_new_limits();
+        self.post_deadline();
         if let Some(scope) = &mut *self.scope {
             *scope.unwinding = None;
         }

@@ -117,11 +117,19 @@ impl RunContext {
         if !self.position.is_cancellable {
             return;
         }
-        let progress = self.share_progress();
-        progress.set_deadline(self.deadline());
+        self.share_progress().set_deadline(self.deadline());
+    }
+
+    /// Hands a published deadline to the futures that are polling this run. A guard must never call
+    /// this as it is dropped, because the open inbox may then be that of another run.
+    pub(super) fn post_deadline(&self) {
         // A run that has a result may have left its inbox. If it starts again, it comes back here.
-        if self.stage() != Stage::CleaningUp {
-            inbox::post(progress);
+        if self.position.is_cancellable
+            && let Some(progress) = self.progress()
+            && progress.has_deadline.load(Relaxed)
+            && self.stage() != Stage::CleaningUp
+        {
+            inbox::post(Arc::clone(progress));
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use cmdx::middleware::Timeout;
 use cmdx::prelude::*;
 use cmdx_tests::Flaky;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::time_limits::secs;
 
@@ -384,4 +384,41 @@ async fn one_that_work_sets_outlives_the_limit_of_its_attempt() {
 
     assert_eq!(ends(Buy(1)).await, (Status::Failed, 1));
     assert_eq!(ends(Buy(10)).await, (Status::Failed, 10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn that_of_a_dropped_run_does_not_pass_to_the_run_that_dropped_it() {
+    #[task]
+    struct Dropped;
+
+    #[task]
+    impl Dropped {
+        register!(middleware, ten_seconds);
+        register!(middleware, Timeout::secs(60));
+
+        async fn work(&mut self) {
+            sleep(secs(500)).await;
+        }
+    }
+
+    #[task]
+    struct Impatient {
+        is_nested: bool,
+    }
+
+    #[task]
+    impl Impatient {
+        async fn work(&mut self, cx: &mut RunContext) {
+            let ended = match self.is_nested {
+                true => timeout(secs(1), cx.run_async(Dropped)).await,
+                false => timeout(secs(1), Dropped.execute()).await,
+            };
+            assert!(ended.is_err());
+            sleep(secs(30)).await;
+        }
+    }
+
+    for is_nested in [true, false] {
+        assert_eq!(ends(Impatient { is_nested }).await, (Status::Success, 31));
+    }
 }
