@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
 use super::RunContext;
-use super::inbox::{self, Inbox};
+use super::inbox::Inbox;
 use super::progress::{Progress, Stage};
 use crate::Flow;
 use crate::ending::value::Returned;
@@ -23,10 +23,6 @@ pub trait AlarmSource: Send {
     /// Whether the alarm follows the deadlines that [`RunContext::set_deadline`] sets.
     const FOLLOWS_THE_RUN: bool = false;
 
-    /// Opens the run's inbox for one poll, if this is the future around the whole run.
-    #[inline]
-    fn open_inbox() -> impl Sized {}
-
     /// The alarm, if there is one.
     fn alarm(&mut self, progress: &Progress) -> Option<Pin<&mut Alarm>>;
 }
@@ -36,11 +32,6 @@ pub(crate) struct RunAlarm(ColdOption<Pin<Box<Alarm>>>);
 
 impl AlarmSource for RunAlarm {
     const FOLLOWS_THE_RUN: bool = true;
-
-    #[inline]
-    fn open_inbox() -> impl Sized {
-        Inbox::open()
-    }
 
     fn alarm(&mut self, progress: &Progress) -> Option<Pin<&mut Alarm>> {
         if let Some(deadline) = progress.new_deadline() {
@@ -191,14 +182,15 @@ impl<F: Future<Output: WorkResult>, A: AlarmSource, P: Part> Future for Cancella
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let _inbox = A::open_inbox();
-        if let Poll::Ready(output) = this.future.poll(waker) {
+        let inbox = Inbox::open(A::FOLLOWS_THE_RUN);
+        let polled = this.future.poll(waker);
+        if let Some(progress) = inbox.close() {
+            this.cancel.progress.get_or_insert(progress);
+        }
+        if let Poll::Ready(output) = polled {
             let (flow, value) = output.erase();
             let flow = Some(flow);
             return Poll::Ready(Completion { flow, value });
-        }
-        if this.cancel.progress.is_none() {
-            *this.cancel.progress = inbox::read();
         }
         if this.cancel.progress.is_some() && this.cancel.is_due(P::STAGE, waker) {
             let (flow, value) = (None, Returned::NONE);

@@ -1,63 +1,83 @@
 //! How the futures that cancel a run learn of a deadline that was set while they were being polled.
 //!
 //! They cannot see the context, and a run with no deadline has no [`Progress`] to share with them,
-//! because making one would allocate. So the future around a whole run opens an inbox for the length
-//! of each poll, and takes what [`post`] left there. A nested run's inbox hides its parent's.
+//! because making one would allocate. So the context [`post`]s its progress on a stack that the
+//! thread keeps, and each such future reads what was posted during its own poll. The future around a
+//! whole run then removes those posts, so that a parent never sees those of a nested run.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 
 use super::progress::Progress;
-use crate::support::cold_option::drop_cold;
-
-/// An inbox is empty outside a poll, so the thread needs no destructor for it.
-type Content = ManuallyDrop<Option<Arc<Progress>>>;
-
-const fn empty() -> Content {
-    ManuallyDrop::new(None)
-}
 
 thread_local! {
-    static INNERMOST: Cell<Content> = const { Cell::new(empty()) };
+    /// This holds no memory outside a poll. It has no destructor, so that a task can also run while
+    /// its thread is ending.
+    static POSTS: RefCell<ManuallyDrop<Vec<Arc<Progress>>>> =
+        const { RefCell::new(ManuallyDrop::new(Vec::new())) };
+    /// The length of `POSTS`, which every poll reads twice.
+    static COUNT: Cell<usize> = const { Cell::new(0) };
 }
 
-/// The inbox of the run that is being polled. It closes when it is dropped, after a panic too.
+/// The posts of one poll. If its future `is_outermost` in the run, they are removed when it closes,
+/// and after a panic too.
 pub(super) struct Inbox {
-    /// The content of the inbox that this one hides.
-    hidden: Content,
+    earlier_posts: usize,
+    is_outermost: bool,
 }
 
 impl Inbox {
     #[inline]
-    pub(super) fn open() -> Self {
+    pub(super) fn open(is_outermost: bool) -> Self {
         Self {
-            hidden: INNERMOST.replace(empty()),
+            earlier_posts: COUNT.get(),
+            is_outermost,
         }
+    }
+
+    /// Ends the poll, and gives the run's progress if that was posted during it.
+    #[inline]
+    pub(super) fn close(self) -> Option<Arc<Progress>> {
+        if COUNT.get() == self.earlier_posts {
+            mem::forget(self);
+            return None;
+        }
+        latest()
     }
 }
 
 impl Drop for Inbox {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn drop(&mut self) {
-        let own = INNERMOST.replace(mem::replace(&mut self.hidden, empty()));
-        if let Some(progress) = ManuallyDrop::into_inner(own) {
-            drop_cold(progress);
+        if self.is_outermost {
+            truncate(self.earlier_posts);
         }
     }
 }
 
-/// Leaves the run's progress in the open inbox.
+/// Leaves the run's progress for the open inboxes.
 pub(super) fn post(progress: Arc<Progress>) {
-    let posted = ManuallyDrop::new(Some(progress));
-    drop(ManuallyDrop::into_inner(INNERMOST.replace(posted)));
+    with_posts(|posts| posts.push(progress));
 }
 
-/// What has been posted to the open inbox.
-#[inline]
-pub(super) fn read() -> Option<Arc<Progress>> {
-    let content = INNERMOST.replace(empty());
-    let progress = Option::clone(&content);
-    INNERMOST.set(content);
-    progress
+#[cold]
+fn latest() -> Option<Arc<Progress>> {
+    with_posts(|posts| posts.last().cloned())
+}
+
+#[cold]
+fn truncate(count: usize) {
+    with_posts(|posts| posts.truncate(count));
+}
+
+fn with_posts<R>(change: impl FnOnce(&mut Vec<Arc<Progress>>) -> R) -> R {
+    POSTS.with_borrow_mut(|posts| {
+        let result = change(posts);
+        COUNT.set(posts.len());
+        if posts.is_empty() {
+            **posts = Vec::new();
+        }
+        result
+    })
 }
