@@ -136,7 +136,7 @@ impl<T, W: LayerFuture<T>> Row<T> for SingleRow<W> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn close(self, _: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
+    fn guard(&self, _: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx);
         cx.guard(flow, W::CHANGE, self.first_action, true)
     }

@@ -52,11 +52,19 @@ impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
     }
 
     #[inline]
-    fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
+    fn guard(&self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx);
         match self {
-            Self::This { it } => it.close(task, cx, flow),
-            Self::Later { it } => it.close(task, cx, flow),
+            Self::This { it } => it.guard(task, cx, flow),
+            Self::Later { it } => it.guard(task, cx, flow),
+        }
+    }
+
+    #[inline]
+    fn leave(self, task: &mut T, cx: &mut RunContext, result: Flow<Status>) -> Flow<Status> {
+        match self {
+            Self::This { it } => it.leave(task, cx, result),
+            Self::Later { it } => it.leave(task, cx, result),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use super::row::{Ended, Opened, Row};
+use super::row::{Opened, Row};
 use super::traits::{AsyncMiddleware, Middleware};
 use crate::{AsyncNext, Flow, Next, RunContext, Status};
 
@@ -100,23 +100,20 @@ impl<R, A> Between<R, A> {
         }
     }
 
-    /// Closes the rest, whose future gave `ended`, and runs the second half.
-    #[inline]
+    /// Runs the second halves of the rest on the guard's `result`, and then this layer's.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn finish<T, Output>(
         self,
         task: &mut T,
         cx: &mut RunContext,
-        ended: impl Ended,
+        result: Flow<Status>,
     ) -> Output
     where
         R: Row<T>,
         A: FnOnce(&mut T, &mut RunContext, Flow<Status>) -> Output,
     {
-        // With an arm of its own, a success passes through a whole row with no test.
-        match self.rest.close(task, cx, ended) {
-            Ok(Status::Success) => (self.after)(task, cx, Ok(Status::Success)),
-            other => (self.after)(task, cx, other),
-        }
+        let result = self.rest.leave(task, cx, result);
+        (self.after)(task, cx, result)
     }
 }
 
@@ -153,7 +150,8 @@ pub async fn call_halves_async<T: Send>(
     match Between::open(task, cx, before, rest) {
         Ok(between) => {
             let ended = between.rest.start(task, cx).await;
-            between.finish(task, cx, ended)
+            let result = between.rest.guard(task, cx, ended);
+            between.finish(task, cx, result)
         }
         Err(flow) => flow,
     }

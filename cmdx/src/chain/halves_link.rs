@@ -80,7 +80,12 @@ where
     }
 
     #[inline]
-    fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
-        self.finish(task, cx, ended)
+    fn guard(&self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
+        self.rest.guard(task, cx, ended)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn leave(self, task: &mut T, cx: &mut RunContext, result: Flow<Status>) -> Flow<Status> {
+        self.finish(task, cx, result)
     }
 }

@@ -31,8 +31,28 @@ pub trait Row<T>: Send + Sized {
         cx: &'a mut RunContext,
     ) -> impl Future<Output = Completion> + Send + use<'a, Self, T, A>;
 
-    /// Passes the future's output through the guard, and runs the second halves.
-    fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status>;
+    /// Passes the future's output through the guard.
+    fn guard(&self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status>;
+
+    /// Runs the second halves, from the inside out, on what [`guard`](Self::guard) gave.
+    #[inline]
+    fn leave(self, _: &mut T, _: &mut RunContext, result: Flow<Status>) -> Flow<Status> {
+        result
+    }
+
+    /// [`leave`](Self::leave) for a success, which then passes through a whole row with no test.
+    /// As a function of its own, it tells the optimizer that only the halves can reach the task.
+    #[inline]
+    fn leave_with_success(self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
+        self.leave(task, cx, Ok(Status::Success))
+    }
+
+    /// Calls [`guard`](Self::guard), and then [`leave`](Self::leave).
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
+        let result = self.guard(task, cx, ended);
+        self.leave(task, cx, result)
+    }
 }
 
 /// What the future of a row gives.

@@ -61,9 +61,12 @@ struct AtWork {
 
 impl AtWork {
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn settle<T: Fields>(self, cx: &mut RunContext, flow: Flow) -> Flow<Status> {
-        let settled = settle::<T>(cx, flow, true);
-        cx.guard(settled, WORK, self.first_action, true)
+    fn settle<T: Fields>(&self, cx: &mut RunContext, flow: Flow) -> Flow<Status> {
+        match settle::<T>(cx, flow, true) {
+            // The run has just been settled, so the guard would have nothing to check.
+            Ok(()) => Ok(cx.current_report().status()),
+            raised => cx.guard(raised, WORK, self.first_action, true),
+        }
     }
 }
 
@@ -90,7 +93,7 @@ impl<T: AsyncTask + Fields> Row<T> for AtWork {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn close(self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
+    fn guard(&self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx).and_then(|()| outputs(task));
         self.settle::<T>(cx, flow)
     }

@@ -15,7 +15,7 @@ use crate::run::task::Fields;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
-use crate::{AsyncNext, Error, Next, RunContext, Task};
+use crate::{AsyncNext, Error, Next, RunContext, Status, Task};
 
 /// A task's parent, with the task's own edits. The task's code names only those two, and never an
 /// inherited entry, which may be private to another crate.
@@ -108,27 +108,26 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
             let observation = Observation::<T, Tables::Policies>::begin(task, cx);
             // This is `run_rest!`, except that it borrows the owner anew after the wait, which lets the
             // optimizer see that the context is the one in this future.
-            let ending = 'chain: {
-                let (row, ended) = {
+            let ending = {
+                let result = 'chain: {
                     let run = InChain::<T, Tables::Policies>::new(task, cx);
                     let row = match Tables::Chain::__HANDLE.__open(run.task, run.cx) {
                         Ok(row) => row,
-                        Err(result) => {
-                            drop(run);
-                            break 'chain owner.parts().1.end(result);
-                        }
+                        Err(result) => break 'chain result,
                     };
                     let ended = row
                         .start_cancellable(run.cx.cancel_run(), run.task, run.cx)
                         .await;
                     std::mem::forget(run);
-                    (row, ended)
+                    let (task, cx) = owner.parts();
+                    let run = InChain::<T, Tables::Policies>::new(task, cx);
+                    // The row is moved only after this test, so that a success reads none of it in vain.
+                    match row.guard(run.task, run.cx, ended) {
+                        Ok(Status::Success) => row.leave_with_success(run.task, run.cx),
+                        other => row.leave(run.task, run.cx, other),
+                    }
                 };
-                let (task, cx) = owner.parts();
-                let run = InChain::<T, Tables::Policies>::new(task, cx);
-                let result = row.close(run.task, run.cx, ended);
-                drop(run);
-                cx.end(result)
+                owner.parts().1.end(result)
             };
             if let Some(ending) = ending
                 && let Err(error) = ending.await

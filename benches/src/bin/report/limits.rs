@@ -35,7 +35,7 @@ pub const LAYERS: &[(&str, &str, f64)] = &[
     ("sync/skip", "sync/success", 1.1),
     ("sync/fail", "sync/success", 1.1),
     ("halves/ready/10", "tower/ready/10", 1.6),
-    ("halves/yield/10", "tower/yield/10", 1.8),
+    ("halves/yield/10", "tower/yield/10", 1.6),
     ("halves/ready/30", "tower/ready/30", 1.25),
     ("cmdx/ready/10", "hand/ready/10", 1.8),
     ("cmdx/yield/10", "hand/yield/10", 1.9),
