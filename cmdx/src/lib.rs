@@ -9,9 +9,17 @@ mod adapters;
 mod chain;
 mod compose;
 mod context;
+mod db;
 mod ending;
 mod exports;
 mod inputs;
+#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+pub mod jobs;
+#[cfg(all(
+    feature = "apalis",
+    not(any(feature = "apalis-sqlite", feature = "apalis-postgres"))
+))]
+mod jobs;
 pub mod middleware;
 mod run;
 mod stack;
@@ -19,8 +27,7 @@ mod support;
 
 #[cfg(feature = "apalis")]
 pub use adapters::apalis;
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
-pub use adapters::jobs;
+
 #[cfg(feature = "tower")]
 pub use adapters::tower;
 #[cfg(feature = "axum")]

@@ -4,8 +4,7 @@
 pub mod apalis;
 #[cfg(feature = "garde")]
 mod garde;
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
-pub mod jobs;
+
 #[cfg(feature = "tower")]
 pub mod tower;
 #[cfg(feature = "validator")]

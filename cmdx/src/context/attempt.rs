@@ -6,9 +6,9 @@ use std::ops::Range;
 use uuid::Uuid;
 
 use super::RunContext;
-use super::transactions::SavepointDepths;
 use crate::Flow;
 use crate::actions::ActionId;
+use crate::db::SavepointDepths;
 use crate::support::executor::{BoxFuture, poll_once};
 
 /// What it takes to discard one attempt.

@@ -6,9 +6,9 @@ use std::task::{Context, Poll};
 
 use super::actions::ChildActions;
 use super::progress::CancelGuard;
-use super::transactions::SavepointDepths;
 use super::values::Values;
 use super::{Position, RunContext, keys};
+use crate::db::SavepointDepths;
 use crate::stack::declaration::Declaration;
 use crate::{Error, Outcome};
 

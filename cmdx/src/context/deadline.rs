@@ -222,7 +222,7 @@ impl RunContext {
     }
 
     /// The error for the deadline if that has passed, whether or not the run is settled.
-    pub(super) fn passed_deadline(&self) -> Option<TimedOut> {
+    pub(crate) fn passed_deadline(&self) -> Option<TimedOut> {
         let passed = self
             .deadline_in_force()
             .filter(|deadline| deadline.has_passed());
@@ -311,7 +311,7 @@ impl<'a> Limited<'a> {
     }
 
     /// Puts the deadline of a `Timeout` that the run has already left back in force.
-    pub(super) fn as_before(cx: &'a mut RunContext) -> Self {
+    pub(crate) fn as_before(cx: &'a mut RunContext) -> Self {
         let times = &mut cx.scope_mut().times;
         let outer = times.limits;
         if let Some(deadline) = times.last_deadline {

@@ -15,8 +15,8 @@ pub(crate) mod owned;
 pub(crate) mod phases;
 mod progress;
 pub(crate) mod rollback;
-mod scope;
-pub(crate) mod transactions;
+pub(crate) mod scope;
+
 mod undoing;
 pub(crate) mod values;
 
@@ -59,23 +59,23 @@ use undoing::Undoing;
 /// # Ok::<(), cmdx::Error>(())
 /// ```
 pub struct RunContext {
-    report: Report,
+    pub(crate) report: Report,
     state: RunState,
-    position: Position,
+    pub(crate) position: Position,
     next_action: ActionId,
     /// How many times the run has started again.
     restarts: u32,
     value: Returned,
-    scope: ColdOption<Box<scope::Scope>, scope::Pooled>,
+    pub(crate) scope: ColdOption<Box<scope::Scope>, scope::Pooled>,
 }
 
 /// A run's place among other runs.
 #[derive(Clone, Copy)]
-struct Position {
+pub(crate) struct Position {
     /// Whether the run has a parent to pass its actions to.
-    is_nested: bool,
+    pub(crate) is_nested: bool,
     /// Whether the run is async, or is nested in an async run.
-    is_awaited: bool,
+    pub(crate) is_awaited: bool,
     /// Whether the run is async, and has begun to be polled by the future that cancels it.
     is_cancellable: bool,
     undoing: Undoing,

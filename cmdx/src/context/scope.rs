@@ -11,14 +11,14 @@ use super::observers::Observers;
 use super::phases::Unwinding;
 use super::progress::Progress;
 use super::rollback::Rollback;
-use super::transactions::Transactions;
 use super::values::Values;
+use crate::db::Transactions;
 use crate::support::cold_option::{ColdBox, Dispose};
 use crate::support::pool::Pool;
 
 /// The parts of a run that end with it. Each has one job, and a file of its own.
 #[derive(Default)]
-pub(super) struct Scope {
+pub(crate) struct Scope {
     pub(super) values: Values,
     /// Unless this is set, no part but the values has been touched.
     has_more_than_values: bool,
@@ -31,7 +31,7 @@ pub(super) struct Scope {
     pub(super) is_step_in_transaction: bool,
     /// See [`keys::next_operation`](super::keys::next_operation).
     pub(super) operation: u64,
-    pub(super) transactions: Transactions,
+    pub(crate) transactions: Transactions,
     pub(super) observers: Observers,
     pub(super) injector: Option<Arc<Injector>>,
     pub(super) unwinding: ColdBox<Unwinding>,
@@ -47,7 +47,7 @@ fn unused_scope() -> Box<Scope> {
 }
 
 /// Empties a scope, and puts it back in the thread's pool.
-pub(super) struct Pooled;
+pub(crate) struct Pooled;
 
 impl Dispose<Box<Scope>> for Pooled {
     #[inline(never)]
@@ -98,7 +98,7 @@ impl Scope {
 impl RunContext {
     /// The scope, which is taken from the pool on first use.
     #[inline]
-    pub(super) fn scope_mut(&mut self) -> &mut Scope {
+    pub(crate) fn scope_mut(&mut self) -> &mut Scope {
         let scope = self.scope_for_values();
         scope.has_more_than_values = true;
         scope

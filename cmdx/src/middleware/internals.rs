@@ -18,16 +18,14 @@
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
 
-pub(super) use crate::actions::{ActionId, Until};
-pub(super) use crate::chain::next::run_within;
-pub(super) use crate::chain::row::{Row, run_rest};
-pub(super) use crate::context::actions::{Body, CommitOutcome, Listener};
-pub(super) use crate::context::deadline::Limited;
-pub(super) use crate::context::keys::{HeldKey, Key};
-pub(super) use crate::context::observers::{Observe, Observer};
-pub(super) use crate::context::transactions::journal::{Operation, UndoJob};
-pub(super) use crate::context::transactions::{
-    AwaitedKey, Connection, Reruns, TransactionGuard, TransactionState,
-};
-pub(super) use crate::ending::cause::{Cause, DynError};
-pub(super) use crate::run::task_data::{Outputs, StoredValue};
+pub(crate) use crate::actions::{ActionId, Until};
+pub(crate) use crate::chain::next::run_within;
+pub(crate) use crate::chain::row::{Row, run_rest};
+pub(crate) use crate::context::actions::{Body, CommitOutcome, Listener};
+pub(crate) use crate::context::deadline::Limited;
+pub(crate) use crate::context::keys::{HeldKey, Key};
+pub(crate) use crate::context::observers::{Observe, Observer};
+pub(crate) use crate::db::journal::{Operation, UndoJob};
+pub(crate) use crate::db::{AwaitedKey, Connection, Reruns, TransactionGuard, TransactionState};
+pub(crate) use crate::ending::cause::{Cause, DynError};
+pub(crate) use crate::run::task_data::{Outputs, StoredValue};

@@ -33,7 +33,7 @@ mod error_tracking;
 mod feature_flag;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 mod idempotent;
-mod internals;
+pub(crate) mod internals;
 mod lock;
 #[cfg(feature = "metrics")]
 mod metrics;
@@ -57,8 +57,12 @@ mod timing;
 #[cfg(feature = "tracing")]
 mod trace;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
-mod transaction;
+pub(crate) mod transaction;
 
+#[cfg(feature = "rusqlite")]
+pub use crate::db::drivers::rusqlite::SharedConnection;
+#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+pub(crate) use crate::db::pooled::SqlxTransaction;
 pub use crate::support::ambient::{Correlated, Correlator};
 #[cfg(feature = "cache")]
 pub use cache::Cache;
@@ -82,11 +86,7 @@ pub use timeout::Timeout;
 pub use timing::Timing;
 #[cfg(feature = "tracing")]
 pub use trace::Trace;
-#[cfg(feature = "rusqlite")]
-pub use transaction::with_rusqlite::SharedConnection;
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
-pub(crate) use transaction::with_sqlx::SqlxTransaction;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
 pub use transaction::{Isolation, Transaction};
 #[cfg(feature = "apalis-sqlite")]
-pub(crate) use transaction::{source_of, writer_queue};
+pub(crate) use {crate::db::pooled::writer_queue, transaction::source_of};

@@ -38,21 +38,20 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-pub(super) mod end;
 mod faults;
-pub(super) mod pace;
-pub(super) mod payload;
-pub(super) mod storable;
+
+pub(crate) mod payload;
 
 use std::sync::{Arc, OnceLock};
 
 use apalis_core::error::{AbortError, BoxDynError};
 use serde_json::value::RawValue;
 
+use crate::jobs::end::{End, run_once};
+use crate::jobs::{pace, storable};
 use crate::middleware::Correlator;
 use crate::support::clock;
 use crate::{AsyncTask, Error, Report, RunContext};
-use end::{End, run_once};
 use payload::{Envelope, Unreadable};
 
 /// A task on a queue, with its correlation id. The context's typed values never travel: the worker

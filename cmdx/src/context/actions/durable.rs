@@ -11,7 +11,7 @@ use super::follow_up::FollowUp;
 use super::{Body, BoxedAction, Name};
 use crate::RunContext;
 use crate::actions::{ActionId, Kind};
-use crate::context::transactions::journal::UndoJob;
+use crate::db::journal::UndoJob;
 use crate::ending::cause::Cause;
 use crate::support::log::log;
 

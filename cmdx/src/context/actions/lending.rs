@@ -6,9 +6,9 @@ use super::BoxedAction;
 use crate::RunContext;
 use crate::actions::{Due, Kind};
 use crate::context::Position;
-use crate::context::transactions::{Loans, TrackedWrite};
 use crate::context::undoing::Undoing;
 use crate::context::values::Reserve;
+use crate::db::{Loans, TrackedWrite};
 
 /// A context that is in no run, with what it has of the run whose action it serves.
 pub(super) struct Lent {

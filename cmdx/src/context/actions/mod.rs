@@ -16,10 +16,10 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::RunContext;
-use super::transactions::TrackedWrite;
-use super::transactions::journal::UndoJob;
 use crate::Unfinished;
 use crate::actions::Ledger;
+use crate::db::TrackedWrite;
+use crate::db::journal::UndoJob;
 use crate::support::executor::{BoxFuture, Runtime};
 pub use action::{Body, BoxedAction};
 pub(crate) use action::{Name, Perform};

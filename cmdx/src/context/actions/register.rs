@@ -50,7 +50,7 @@ impl RunContext {
     }
 
     /// [`commit`](Self::commit), after a transaction whose markers have cancelled the durable undos.
-    pub(in crate::context) fn note_commit(&mut self) {
+    pub(crate) fn note_commit(&mut self) {
         if let Some(actions) = self.actions() {
             actions.ledger.commit();
         }
@@ -130,7 +130,7 @@ impl RunContext {
     }
 
     /// Makes the undo actions of failed steps due, and says whether there are any.
-    pub(in crate::context) fn resume_deferred(&mut self) -> bool {
+    pub(crate) fn resume_deferred(&mut self) -> bool {
         self.actions()
             .is_some_and(|actions| actions.ledger.resume_deferred())
     }

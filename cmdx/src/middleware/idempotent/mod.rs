@@ -212,7 +212,7 @@ impl Idempotent {
         cx: &mut RunContext,
         next: impl Next<T>,
     ) -> Flow {
-        use super::transaction::with_rusqlite::now;
+        use crate::db::drivers::rusqlite::now;
 
         let claim = now(self.claim(cx, self.inputs(task, cx)))?.replay(task, cx)?;
         let result = next.run(task, cx);

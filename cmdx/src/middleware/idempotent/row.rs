@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use crate::middleware::internals::Body;
 
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-use crate::middleware::transaction::with_sqlx::SqlxTransaction;
+use crate::db::pooled::SqlxTransaction;
 use crate::{Flow, RunContext};
 
 /// SQL that all three drivers take. SQLite numbers `$n` by first use, so
@@ -193,9 +193,7 @@ impl Row {
             through_sqlx!(cx.postgres()?)
         }
         #[cfg(feature = "rusqlite")]
-        if self.driver
-            == TypeId::of::<crate::middleware::transaction::with_rusqlite::RusqliteTransaction>()
-        {
+        if self.driver == TypeId::of::<crate::db::drivers::rusqlite::RusqliteTransaction>() {
             use rusqlite::{OptionalExtension, ToSql, params_from_iter};
 
             let texts = texts.iter().map(|text| text as &dyn ToSql);

@@ -6,8 +6,8 @@ use sha2::{Digest, Sha256};
 use sqlx::{AssertSqlSafe, Executor, PgPool, Postgres, Row};
 
 use super::Lock;
+use crate::db::pooled::close_on_drop::CloseOnDrop;
 use crate::middleware::internals::{HeldKey, Key};
-use crate::middleware::transaction::close_on_drop::CloseOnDrop;
 use crate::middleware::transaction::source_of;
 use crate::support::clock;
 

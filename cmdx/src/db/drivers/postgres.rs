@@ -9,9 +9,9 @@ use sqlx::{
 };
 use sqlx_core::transaction::TransactionManager;
 
-use super::dialect::Dialect;
-use super::{Isolation, Source, Transaction};
+use crate::db::pooled::database::Dialect;
 use crate::middleware::internals::Cause;
+use crate::middleware::transaction::{Isolation, Source, Transaction};
 use crate::support::executor::poll_once;
 
 /// Has the server end a statement whose client has gone. It would otherwise run it to its end.

@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 use parking_lot::{FairMutex, FairMutexGuard};
 use rusqlite::Connection;
 
-use super::{ENDED, IN_DOUBT, SERIALIZABLE, ends_well};
-use super::{Source, Transaction};
 use crate::middleware::internals::{
     self, AwaitedKey, CommitOutcome, Reruns, TransactionGuard, TransactionState,
 };
+use crate::middleware::transaction::{ENDED, IN_DOUBT, SERIALIZABLE, ends_well};
+use crate::middleware::transaction::{Source, Transaction};
 use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
 
@@ -251,7 +251,7 @@ pub(crate) fn now<V>(future: impl Future<Output = Flow<V>>) -> Flow<V> {
 }
 
 /// Runs the layers `inside` in a transaction, and again if they had to wait for a key.
-pub(super) fn run(layer: &Transaction, cx: &mut RunContext, inside: &mut Inside<'_>) -> Flow {
+pub(crate) fn run(layer: &Transaction, cx: &mut RunContext, inside: &mut Inside<'_>) -> Flow {
     let mut reruns = Reruns::new(cx);
     loop {
         let mut awaited = None;

@@ -3,25 +3,30 @@
 //! The futures here are boxed: that hides the database from the chain's type, and keeps sqlx's deep
 //! futures from counting against its depth limit.
 
+pub(crate) mod close_on_drop;
+pub(crate) mod database;
+mod transaction;
+pub(crate) mod writer_queue;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use sqlx::Pool;
 
-use super::Transaction;
-use super::dialect::Dialect;
-use super::ends_well;
-pub(crate) use super::sqlx_transaction::SqlxTransaction;
+use crate::db::pooled::database::Dialect;
 use crate::middleware::internals::{
     AwaitedKey, Cause, CommitOutcome, Operation, TransactionGuard, TransactionState,
 };
+use crate::middleware::transaction::Transaction;
+use crate::middleware::transaction::ends_well;
 use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext, Status};
+pub(crate) use transaction::SqlxTransaction;
 
 type EndFn = for<'l, 'a> fn(&'l mut SqlxGuard<'a>, bool) -> BoxFuture<'l, Flow>;
 
 /// A transaction or savepoint, which rolls back if it is dropped unfinished.
-pub(super) struct SqlxGuard<'a> {
+pub(crate) struct SqlxGuard<'a> {
     guard: TransactionGuard<'a>,
     /// Ends the layer's transaction or savepoints. It is a pointer, so that this type need not name
     /// the database.
@@ -31,13 +36,13 @@ pub(super) struct SqlxGuard<'a> {
 }
 
 /// Why a transaction that has ended may run again.
-pub(super) enum Rerun {
+pub(crate) enum Rerun {
     /// An error that only another run can cure, with the delay that a retry policy has asked for.
     Conflict(Cause, Option<Duration>),
     TakenKey(AwaitedKey),
 }
 
-pub(super) fn begin<'a>(
+pub(crate) fn begin<'a>(
     layer: &'a Transaction,
     cx: &'a mut RunContext,
     reruns: u32,
@@ -73,7 +78,7 @@ async fn begin_on<'a, DB: Dialect>(
     cx: &'a mut RunContext,
     reruns: u32,
 ) -> Flow<Box<SqlxGuard<'a>>> {
-    let source = super::source_of(&pool);
+    let source = crate::middleware::transaction::source_of(&pool);
     let mut guard = layer.enter(cx, source, true).await?;
     if !guard.is_nested() {
         let state = TransactionState::new::<SqlxTransaction<DB>>(
@@ -101,11 +106,11 @@ async fn begin_on<'a, DB: Dialect>(
 }
 
 impl<'a> SqlxGuard<'a> {
-    pub(super) fn context(&mut self) -> &mut RunContext {
+    pub(crate) fn context(&mut self) -> &mut RunContext {
         self.guard.cx
     }
 
-    pub(super) fn finish(
+    pub(crate) fn finish(
         mut self: Box<Self>,
         result: Flow<Status>,
     ) -> BoxFuture<'a, (Flow, Option<Rerun>)> {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use sqlx::{Database, Pool, SqlStr};
 
-use super::Transaction;
 use crate::middleware::internals::{Cause, TransactionState};
+use crate::middleware::transaction::Transaction;
 
 pub(crate) trait Dialect: Database<Connection: Sync> {
     /// Makes the open savepoint refuse writes.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::Error;
 
 /// The longest that a job waits inside a worker.
-pub(super) const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+pub(crate) const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 
 /// The pause after a fault, which doubles with each earlier one.
@@ -35,7 +35,7 @@ pub(crate) fn after_throttle(error: &Error) -> Duration {
 }
 
 /// How long a job waits inside a worker, after so many earlier refusals.
-pub(super) fn while_throttled(error: &Error, refusals: u32) -> Duration {
+pub(crate) fn while_throttled(error: &Error, refusals: u32) -> Duration {
     match retry_after(error).filter(|delay| !delay.is_zero()) {
         Some(named) => spread(named.min(LONGEST_PAUSE)),
         None => backoff(refusals.min(3), LONGEST_PAUSE),

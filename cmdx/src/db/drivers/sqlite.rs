@@ -6,9 +6,9 @@ use sqlx::sqlite::SqliteTransactionManager;
 use sqlx::{Executor, SqlSafeStr, SqlStr, Sqlite, SqlitePool};
 use sqlx_core::transaction::TransactionManager;
 
-use super::dialect::Dialect;
-use super::{Source, Transaction};
+use crate::db::pooled::database::Dialect;
 use crate::middleware::internals::TransactionState;
+use crate::middleware::transaction::{Source, Transaction};
 
 impl Source for SqlitePool {}
 
@@ -24,7 +24,7 @@ impl Dialect for Sqlite {
     }
 
     fn isolation(_: &Transaction) -> u8 {
-        super::SERIALIZABLE
+        crate::middleware::transaction::SERIALIZABLE
     }
 
     /// The write lock serves as the lock of every operation.
@@ -60,7 +60,7 @@ impl Dialect for Sqlite {
         let mut handle = connection.lock_handle().await?;
         match state {
             Some(state) => {
-                handle.set_rollback_hook(move || state.doom(super::ENDED));
+                handle.set_rollback_hook(move || state.doom(crate::middleware::transaction::ENDED));
                 // Once the transaction is gone, each write would commit by itself.
                 handle.set_commit_hook(|| false);
             }

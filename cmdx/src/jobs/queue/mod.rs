@@ -1,4 +1,4 @@
-#![doc = include_str!("../../reference/jobs.md")]
+//! [`Jobs`]: the embedded queue, its tables and its worker.
 
 mod attempt;
 mod database;
@@ -29,7 +29,7 @@ use futures_util::FutureExt;
 use futures_util::future::{join, pending};
 use serde::de::DeserializeOwned;
 
-use crate::context::transactions::journal::HAS_JOBS;
+use crate::db::journal::HAS_JOBS;
 use crate::{AsyncTask, RunContext};
 pub use schedule::Schedule;
 use settings::{Settings, handler};

@@ -2,9 +2,12 @@
 
 #![cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
 
+pub(crate) mod drivers;
 mod guard;
 pub(crate) mod journal;
 mod loan;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+pub(crate) mod pooled;
 mod rerun;
 mod state;
 mod writes;
@@ -13,8 +16,8 @@ use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::RunContext;
 use crate::Flow;
+use crate::RunContext;
 use crate::ending::cause::Cause;
 use crate::support::executor::BoxFuture;
 use crate::support::waiting::lock;
@@ -85,18 +88,18 @@ impl SavepointDepths {
 }
 
 impl Transactions {
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.0.clear();
     }
 
     /// Dooms the transactions that a layer of the run at this depth entered last.
-    pub(super) fn doom_entered_at(&self, depth: u16, why: &'static str) {
+    pub(crate) fn doom_entered_at(&self, depth: u16, why: &'static str) {
         let entered = self.0.iter().filter(|open| open.entry.depth == depth);
         entered.for_each(|open| open.state.doom(why));
     }
 
     /// The same transactions without their connections.
-    pub(super) fn stand_ins(&self) -> Self {
+    pub(crate) fn stand_ins(&self) -> Self {
         let stand_in = |open: &OpenTransaction| OpenTransaction {
             state: Arc::clone(&open.state),
             connection: None,

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use crate::adapters::apalis::end::{End, run_once};
 use crate::adapters::apalis::payload;
+use crate::jobs::end::{End, run_once};
 use crate::middleware::Correlator;
 use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, RunContext};

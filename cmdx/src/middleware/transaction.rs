@@ -1,22 +1,5 @@
 //! [`Transaction`].
 
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) mod close_on_drop;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod dialect;
-#[cfg(feature = "postgres")]
-mod on_postgres;
-#[cfg(feature = "sqlite")]
-mod on_sqlite;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod sqlx_transaction;
-#[cfg(feature = "rusqlite")]
-pub(super) mod with_rusqlite;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) mod with_sqlx;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(crate) mod writer_queue;
-
 use std::any::Any;
 use std::sync::Arc;
 
@@ -27,12 +10,12 @@ use crate::prelude::*;
 use crate::support::executor::boxed;
 
 #[cfg(any(feature = "sqlite", feature = "rusqlite"))]
-const SERIALIZABLE: u8 = Isolation::Serializable as u8;
+pub(crate) const SERIALIZABLE: u8 = Isolation::Serializable as u8;
 #[cfg(any(feature = "sqlite", feature = "rusqlite"))]
-const ENDED: &str = "the database has rolled it back";
+pub(crate) const ENDED: &str = "the database has rolled it back";
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
-pub(super) const ENDED_ELSEWHERE: &str = "something else has ended it or one of its savepoints, such as a `COMMIT` in a script or a cancelled `begin()`";
-const IN_DOUBT: &str =
+pub(crate) const ENDED_ELSEWHERE: &str = "something else has ended it or one of its savepoints, such as a `COMMIT` in a script or a cancelled `begin()`";
+pub(crate) const IN_DOUBT: &str =
     "a savepoint could not be opened or closed, so it is unknown which writes remain";
 
 /// An address that identifies a pool: all its clones have the same options, and no other pool has.
@@ -42,7 +25,7 @@ pub(crate) fn source_of<DB: sqlx::Database>(pool: &sqlx::Pool<DB>) -> usize {
 }
 
 /// Whether the run's writes are to stand.
-fn ends_well(flow: &Flow<Status>) -> bool {
+pub(crate) fn ends_well(flow: &Flow<Status>) -> bool {
     matches!(flow, Ok(Status::Success | Status::Skipped))
 }
 
@@ -109,8 +92,8 @@ fn ends_well(flow: &Flow<Status>) -> bool {
 #[derive(Clone, Debug, Default)]
 pub struct Transaction {
     source: Option<Arc<dyn Any + Send + Sync>>,
-    isolation: Option<Isolation>,
-    is_read_only: bool,
+    pub(crate) isolation: Option<Isolation>,
+    pub(crate) is_read_only: bool,
 }
 
 /// How far a transaction is kept from others. SQLite's are always serializable.
@@ -169,7 +152,7 @@ impl Transaction {
     }
 
     /// Opens this layer's savepoints, in the transaction on `source` too if one is open.
-    async fn enter<'a>(
+    pub(crate) async fn enter<'a>(
         &self,
         cx: &'a mut RunContext,
         source: usize,
@@ -188,7 +171,7 @@ impl Transaction {
         TransactionGuard::enter(cx, source, self.is_read_only, may_await, admit).await
     }
 
-    fn source<S: Source>(&self, cx: &RunContext) -> Flow<S> {
+    pub(crate) fn source<S: Source>(&self, cx: &RunContext) -> Flow<S> {
         let Some(own) = &self.source else {
             return Ok(cx.require().cloned()?);
         };
@@ -198,7 +181,7 @@ impl Transaction {
 
     #[cfg(feature = "rusqlite")]
     fn call<T: Task, N: Next<T>>(&self, task: &mut T, cx: &mut RunContext, _next: N) -> Flow {
-        with_rusqlite::run(self, cx, &mut |cx| N::__enter(task, cx))
+        crate::db::drivers::rusqlite::run(self, cx, &mut |cx| N::__enter(task, cx))
     }
 
     #[cfg(any(feature = "sqlite", feature = "postgres"))]
@@ -210,11 +193,11 @@ impl Transaction {
     ) -> Flow {
         boxed(async move {
             use super::internals::{Reruns, run_rest};
-            use with_sqlx::Rerun;
+            use crate::db::pooled::Rerun;
 
             let mut reruns = Reruns::new(cx);
             loop {
-                let mut guard = with_sqlx::begin(self, cx, reruns.count)?.await?;
+                let mut guard = crate::db::pooled::begin(self, cx, reruns.count)?.await?;
                 let result = run_rest!(next, task, guard.context());
                 let (flow, rerun) = guard.finish(result).await;
                 let runs_again = match rerun {

@@ -14,13 +14,13 @@ use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
 use tokio::time::timeout;
 
 use super::close_on_drop::CloseOnDrop;
-use super::dialect::Dialect;
 use super::writer_queue::{Turn, take_turn};
-use super::{ENDED_ELSEWHERE, IN_DOUBT, Transaction};
 use crate::Flow;
+use crate::db::pooled::database::Dialect;
 use crate::middleware::internals::{
     CommitOutcome, Connection, Operation, TransactionState, UndoJob,
 };
+use crate::middleware::transaction::{ENDED_ELSEWHERE, IN_DOUBT, Transaction};
 use crate::support::executor::{BoxFuture, poll_once};
 
 /// How many errors of abandoned statements to read past before the connection is given up.
@@ -104,7 +104,7 @@ impl Drop for DoomOnDrop<'_> {
 }
 
 impl<DB: Dialect> SqlxTransaction<DB> {
-    pub(super) async fn begin(
+    pub(crate) async fn begin(
         pool: &Pool<DB>,
         layer: &Transaction,
         state: Arc<TransactionState>,
@@ -144,7 +144,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     }
 
     /// The connection, for statements that are not this type's own.
-    pub(super) fn lend(&mut self) -> Flow<&mut DB::Connection> {
+    pub(crate) fn lend(&mut self) -> Flow<&mut DB::Connection> {
         if DB::IS_REMOTE && self.connection.depth() < 1 + self.level + self.kept {
             self.state.doom(ENDED_ELSEWHERE);
         }
@@ -202,7 +202,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     }
 
     /// Ends a statement that was abandoned in a savepoint which has been rolled back since.
-    pub(super) async fn end_abandoned_statement(&mut self) {
+    pub(crate) async fn end_abandoned_statement(&mut self) {
         let Some(mark) = self
             .mark
             .filter(|_| self.has_queued_rollback && self.state.may_be_busy())
@@ -267,7 +267,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     }
 
     /// Writes the markers of these jobs, and fails if a `COMMIT` would not save all that was written.
-    pub(super) async fn prepare_commit(&mut self, jobs: &[UndoJob]) -> Flow {
+    pub(crate) async fn prepare_commit(&mut self, jobs: &[UndoJob]) -> Flow {
         self.is_dirty |= self.state.may_be_busy();
         self.release(0).await?;
         self.is_dirty = true;
@@ -284,7 +284,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         self.state.check()
     }
 
-    pub(super) async fn commit(mut self: Box<Self>) -> CommitOutcome {
+    pub(crate) async fn commit(mut self: Box<Self>) -> CommitOutcome {
         match DB::TransactionManager::commit(self.connection()).await {
             Ok(()) => {
                 let _ = self.connection.restore(self.was_read_only).await;
@@ -299,7 +299,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     }
 
     /// If a statement may still be running, that is dealt with in the background.
-    pub(super) async fn roll_back(mut self: Box<Self>) {
+    pub(crate) async fn roll_back(mut self: Box<Self>) {
         if !self.state.may_be_busy() {
             let is_tangled = self.is_dirty || self.level + self.kept > 0;
             let _ = self.connection.clean(is_tangled, self.was_read_only).await;

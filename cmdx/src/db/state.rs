@@ -31,12 +31,12 @@ pub(crate) struct TransactionState {
     may_be_busy: AtomicBool,
     /// A rollback was due while an action had the connection. That dooms the transaction once it is
     /// back, and no sooner, or the action would fail after it has had its effect.
-    pub(super) has_missed_rollback: AtomicBool,
+    pub(crate) has_missed_rollback: AtomicBool,
     /// The delay before the transaction runs again, if a retry policy has asked for that.
     rerun: Mutex<Option<Duration>>,
     /// The key to wait for, and for how long, before the transaction begins again.
-    pub(super) awaited_key: Mutex<Option<(Key, Duration)>>,
-    pub(super) writes: Mutex<Writes>,
+    pub(crate) awaited_key: Mutex<Option<(Key, Duration)>>,
+    pub(crate) writes: Mutex<Writes>,
     /// How many times the transaction has been run again.
     pub(crate) reruns: u32,
 }
@@ -87,7 +87,7 @@ impl TransactionState {
     }
 
     /// Starts to track a write that is inside this many savepoints.
-    pub(super) fn track_write(&self, level: usize) -> TrackedWrite {
+    pub(crate) fn track_write(&self, level: usize) -> TrackedWrite {
         lock(&self.writes).track(level)
     }
 

@@ -19,7 +19,7 @@ impl TrackedWrite {
 
 /// The tracked writes of one transaction.
 #[derive(Default)]
-pub(super) struct Writes {
+pub(crate) struct Writes {
     /// Each write, with the number of savepoints around it.
     open: Vec<(usize, TrackedWrite)>,
     /// Whether the transaction was committed, once it has ended.
@@ -27,7 +27,7 @@ pub(super) struct Writes {
 }
 
 impl Writes {
-    pub(super) fn track(&mut self, level: usize) -> TrackedWrite {
+    pub(crate) fn track(&mut self, level: usize) -> TrackedWrite {
         let write = TrackedWrite::default();
         match self.end {
             Some(_) => write.decide(false),
@@ -37,7 +37,7 @@ impl Writes {
     }
 
     /// Notes that the savepoints above `level` were closed, and whether their writes were kept.
-    pub(super) fn close_to(&mut self, level: usize, are_kept: bool) {
+    pub(crate) fn close_to(&mut self, level: usize, are_kept: bool) {
         for (own, write) in self.open.iter_mut().filter(|(own, _)| *own > level) {
             *own = level;
             if !are_kept {
@@ -47,14 +47,14 @@ impl Writes {
     }
 
     /// Notes how the transaction ended. Only the first call counts.
-    pub(super) fn end(&mut self, is_committed: bool) {
+    pub(crate) fn end(&mut self, is_committed: bool) {
         let is_committed = *self.end.get_or_insert(is_committed);
         for (_, write) in self.open.drain(..) {
             write.decide(is_committed);
         }
     }
 
-    pub(super) fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.end.is_some()
     }
 }

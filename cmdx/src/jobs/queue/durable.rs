@@ -11,7 +11,7 @@ use super::store::Store;
 use super::table::{self, NewJob, UNDO_QUEUE};
 use super::{Jobs, operation, payload};
 use crate::compose::action::OfAsyncTask;
-use crate::context::transactions::journal::{Journal, UndoJob};
+use crate::db::journal::{Journal, UndoJob};
 use crate::support::executor::BoxFuture;
 use crate::{Action, AsyncTask, Flow, Halt, RunContext};
 

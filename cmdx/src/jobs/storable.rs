@@ -25,7 +25,7 @@ pub(crate) fn json(value: Value) -> Value {
 }
 
 /// The report itself if it has no NUL.
-pub(super) fn report(report: Report) -> Report {
+pub(crate) fn report(report: Report) -> Report {
     if !serde_json::to_string(&report).is_ok_and(|stored| stored.contains("\\u0000")) {
         return report;
     }
@@ -36,7 +36,7 @@ pub(super) fn report(report: Report) -> Report {
 }
 
 /// The error itself if its message has no NUL.
-pub(super) fn error(error: impl Into<BoxDynError>) -> BoxDynError {
+pub(crate) fn error(error: impl Into<BoxDynError>) -> BoxDynError {
     let error = error.into();
     match error.to_string() {
         message if message.contains('\0') => text(&message).into(),

@@ -11,13 +11,13 @@ use super::{Connection, OpenTransaction, TrackedWrite, TransactionState, Transac
 use crate::support::waiting::lock;
 
 /// The offer of one transaction's connection.
-pub(super) struct Loan {
+pub(crate) struct Loan {
     state: Arc<TransactionState>,
     offered: Mutex<Option<Box<dyn Connection>>>,
     is_taken: AtomicBool,
     /// How many savepoints were open when the action started.
-    pub(super) level: usize,
-    pub(super) is_blocking: bool,
+    pub(crate) level: usize,
+    pub(crate) is_blocking: bool,
 }
 
 /// The lender's side of one action's loans.
@@ -46,7 +46,7 @@ impl Loans {
 
 impl OpenTransaction {
     /// The connection, which is taken now if it is on offer.
-    pub(super) fn connection(&mut self) -> Option<&mut Box<dyn Connection>> {
+    pub(crate) fn connection(&mut self) -> Option<&mut Box<dyn Connection>> {
         if let (None, Some(loan)) = (&self.connection, &self.loan) {
             self.connection = lock(&loan.offered).take();
             loan.is_taken.fetch_or(self.connection.is_some(), Relaxed);

@@ -24,7 +24,7 @@ impl<DB: Database> CloseOnDrop<DB> {
     }
 
     /// Moves the connection out, unless it has been handed back.
-    pub(super) fn take(&mut self) -> Option<Self> {
+    pub(crate) fn take(&mut self) -> Option<Self> {
         self.0.take().map(Self::new)
     }
 }

@@ -11,9 +11,9 @@ use super::dialect::milliseconds;
 use super::events::{Event, name_of, tell};
 use super::table::{Ending, Job, Status};
 use super::{Jobs, operation};
-use crate::adapters::apalis::end::End;
-use crate::adapters::apalis::{pace, storable};
 use crate::ending::cause::{Cause, chain};
+use crate::jobs::end::End;
+use crate::jobs::{pace, storable};
 use crate::support::log::log;
 use crate::{Error, RunContext};
 
