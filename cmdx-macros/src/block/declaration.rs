@@ -44,7 +44,7 @@ impl Block<'_> {
                 identity: #identity,
                 krate: #krate,
                 parent: __cmdx::Some(#parent),
-                steps: &[#(#changes),*],
+                changes: &[#(#changes),*],
             };
         }
     }

@@ -148,12 +148,12 @@ fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
         quote! {
             const OUTPUTS: &'static [&'static __cmdx::str] = &[#(#outputs),*];
 
-            fn __save(&self, __saved: &mut __cmdx::JsonMap) -> __cmdx::Result<(), __cmdx::JsonError> {
+            fn __save(&self, __saved: &mut __cmdx::Outputs) -> __cmdx::Result<(), __cmdx::JsonError> {
                 #(#saves)*
                 __cmdx::Ok(())
             }
 
-            fn __restore(&mut self, __saved: &mut __cmdx::JsonMap) -> __cmdx::Result<(), __cmdx::JsonError> {
+            fn __restore(&mut self, __saved: &mut __cmdx::Outputs) -> __cmdx::Result<(), __cmdx::JsonError> {
                 #(#loads)*
                 #(#sets)*
                 __cmdx::Ok(())

@@ -45,7 +45,7 @@ pub use crate::run::policies::Policy;
 pub use crate::run::retry::Retry;
 pub use crate::run::task::Fields;
 pub use crate::run::task_data::{
-    Codec, Input, OutputField, Saved, SavedValue, Stored, StoredValue,
+    Codec, Input, OutputField, Outputs, Saved, SavedValue, Stored, StoredValue,
 };
 pub use crate::run::telemetry::{subscriber_instance, subscriber_type};
 pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Op, Table};
@@ -61,12 +61,6 @@ pub use crate::stack::{Stack, parent};
 pub use crate::support::executor::boxed;
 // Traits that warn go by no name, which keeps this module's name out of the warnings.
 pub use crate::run::warnings::{Exposed, autoref as warning_traits};
-
-/// The name that the first release's planner tests know [`Change`] by.
-pub type Step = Change;
-
-/// Saved outputs.
-pub type JsonMap = crate::run::task_data::Outputs;
 
 /// An error, as a retry's gate sees it.
 pub type DynError = dyn std::error::Error + Send + Sync + 'static;

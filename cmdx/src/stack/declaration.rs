@@ -17,9 +17,8 @@ pub struct Declaration {
     pub krate: u64,
     /// The stack that the block extends.
     pub parent: Option<&'static Declaration>,
-    /// The block's changes. The field has this name because the first release's planner tests use
-    /// it.
-    pub steps: &'static [Change],
+    /// The block's changes.
+    pub changes: &'static [Change],
 }
 
 impl Declaration {
@@ -27,12 +26,12 @@ impl Declaration {
         identity: Identity::anonymous(""),
         krate: 0,
         parent: None,
-        steps: &[],
+        changes: &[],
     };
 
     /// Whether this block or a parent has a statement about anything but middleware.
     pub(crate) const fn may_have_callbacks(&self) -> bool {
-        let mut changes = self.steps;
+        let mut changes = self.changes;
         while let [change, rest @ ..] = changes {
             if !matches!(change.kind.table(), Table::Layers | Table::Dependencies) {
                 return true;

@@ -157,7 +157,7 @@ impl Explanation {
 /// The dependencies of the task's own methods, and of the callbacks that it keeps.
 fn dependencies(task: &'static Declaration, callbacks: &[Registration]) -> Vec<Registration> {
     let blocks = std::iter::successors(Some(task), |block| block.parent);
-    let changes = blocks.flat_map(|block| block.steps);
+    let changes = blocks.flat_map(|block| block.changes);
     let all = changes
         .filter(|change| change.kind == Kind::Dependency)
         .map(Registration);
@@ -175,7 +175,7 @@ pub(crate) fn resolve(task: &Declaration, tables: &[Table]) -> Vec<Registration>
     for &table in tables {
         entries.extend(
             Planner::resolve(task, table, None)
-                .steps()
+                .changes()
                 .map(Registration),
         );
     }

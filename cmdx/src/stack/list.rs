@@ -26,7 +26,7 @@ pub struct Ungated;
 pub struct Gated;
 
 impl<Owner: Declared, const N: usize, Gating> Entry<Owner, N, Gating> {
-    pub(crate) const CHANGE: &'static Change = &Owner::DECLARATION.steps[N];
+    pub(crate) const CHANGE: &'static Change = &Owner::DECLARATION.changes[N];
 }
 
 /// The empty list.

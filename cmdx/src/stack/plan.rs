@@ -142,8 +142,8 @@ pub const fn within_limit(block: &Declaration) -> bool {
 
 const fn count_changes(block: &Declaration) -> usize {
     match block.parent {
-        Some(parent) => block.steps.len() + count_changes(parent),
-        None => block.steps.len(),
+        Some(parent) => block.changes.len() + count_changes(parent),
+        None => block.changes.len(),
     }
 }
 

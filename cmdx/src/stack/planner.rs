@@ -65,7 +65,7 @@ impl Planner {
     }
 
     /// The entries, outermost first.
-    pub fn steps(&self) -> impl Iterator<Item = &'static Change> {
+    pub fn changes(&self) -> impl Iterator<Item = &'static Change> {
         self.items[..self.len].iter().map(|item| item.change)
     }
 
@@ -83,7 +83,7 @@ impl Planner {
         // Where the current statement's changes begin, if an earlier one registered a neighbour.
         // Most blocks name none, and interpreted searches are slow.
         let (mut has_automatic, mut statement) = (false, None);
-        let (mut number, mut changes) = (0, block.steps);
+        let (mut number, mut changes) = (0, block.changes);
         while let [change, rest @ ..] = changes {
             if change.kind.table() as u8 == table as u8 {
                 match change.op {

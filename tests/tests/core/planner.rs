@@ -5,14 +5,14 @@
 
 use std::panic::catch_unwind;
 
-use cmdx::__private::{Declaration, Identity, Kind, Op, Plan, Planner, Step, Table};
+use cmdx::__private::{Change, Declaration, Identity, Kind, Op, Plan, Planner, Table};
 use fastrand::Rng;
 
 const NAMES: [&str; 8] = ["A", "B", "C", "D", "E", "F", "G", "H"];
 
 #[derive(Clone, Debug)]
 struct Entry {
-    step: &'static Step,
+    change: &'static Change,
     /// Unique to this place in the list; a replacement or a take-over keeps it.
     slot: usize,
     is_automatic: bool,
@@ -28,7 +28,7 @@ struct Model {
 
 impl Model {
     fn matches(&self, names: &[Identity], except: usize) -> Vec<usize> {
-        let named = |entry: &&Entry| names.iter().any(|name| name.id == entry.step.subject.id);
+        let named = |entry: &&Entry| names.iter().any(|name| name.id == entry.change.subject.id);
         let slots = self.list.iter().filter(named).map(|entry| entry.slot);
         slots.filter(|&slot| slot != except).collect()
     }
@@ -47,23 +47,23 @@ impl Model {
     }
 
     /// Applies one statement. `None` if it is a compile error.
-    fn apply(&mut self, steps: &'static [Step]) -> Option<()> {
-        let (step, neighbours) = steps.split_last().unwrap();
+    fn apply(&mut self, changes: &'static [Change]) -> Option<()> {
+        let (change, neighbours) = changes.split_last().unwrap();
         let automatic =
-            |entry: &&Entry| entry.is_automatic && entry.step.subject.id == step.subject.id;
+            |entry: &&Entry| entry.is_automatic && entry.change.subject.id == change.subject.id;
         let taken = self.list.iter().find(automatic).map(|entry| entry.slot);
-        for step in neighbours {
-            if self.matches(&[step.subject], 0).is_empty() {
+        for change in neighbours {
+            if self.matches(&[change.subject], 0).is_empty() {
                 self.slots += 1;
                 self.list.push(Entry {
-                    step,
+                    change,
                     slot: self.slots,
                     is_automatic: true,
                 });
             }
         }
-        match step.op {
-            Op::Remove => self.remove(&self.matches(&[step.subject], 0)),
+        match change.op {
+            Op::Remove => self.remove(&self.matches(&[change.subject], 0)),
             Op::RemoveAt(at) => {
                 let index = if at < 0 {
                     at + self.list.len() as i64
@@ -75,18 +75,18 @@ impl Model {
                     .and_then(|index| self.list.get(index));
                 self.remove(&Vec::from_iter(slot.map(|entry| entry.slot)));
             }
-            _ => self.register(step, taken)?,
+            _ => self.register(change, taken)?,
         }
         self.sort()
     }
 
-    fn register(&mut self, step: &'static Step, taken: Option<usize>) -> Option<()> {
+    fn register(&mut self, change: &'static Change, taken: Option<usize>) -> Option<()> {
         self.slots += 1;
         let mut slot = taken.unwrap_or(self.slots);
         let in_place = taken.map(|slot| self.index(slot));
         self.list.retain(|entry| entry.slot != slot);
         let len = self.list.len();
-        let index = match step.op {
+        let index = match change.op {
             Op::At(at) => {
                 (if at < 0 { at + len as i64 + 1 } else { at }).clamp(0, len as i64) as usize
             }
@@ -121,7 +121,7 @@ impl Model {
         self.list.insert(
             index,
             Entry {
-                step,
+                change,
                 slot,
                 is_automatic: false,
             },
@@ -148,8 +148,8 @@ fn name(rng: &mut Rng) -> Identity {
     Identity::new(name, 0, name)
 }
 
-fn statement(rng: &mut Rng) -> Vec<Step> {
-    let step = |subject, op| Step {
+fn statement(rng: &mut Rng) -> Vec<Change> {
+    let change = |subject, op| Change {
         kind: Kind::Middleware,
         subject,
         op,
@@ -157,7 +157,7 @@ fn statement(rng: &mut Rng) -> Vec<Step> {
         gates: [None; 2],
         stack: "",
     };
-    let mut steps = Vec::new();
+    let mut changes = Vec::new();
     let op = match rng.u8(..20) {
         0..5 => Op::Append,
         5..8 => Op::At(rng.i64(-8..8)),
@@ -166,32 +166,36 @@ fn statement(rng: &mut Rng) -> Vec<Step> {
         11..13 => Op::Replace(name(rng)),
         _ => {
             let names: &[_] = Vec::from_iter((0..rng.u8(1..4)).map(|_| name(rng))).leak();
-            steps.extend(names.iter().map(|&name| step(name, Op::Ensure)));
+            changes.extend(names.iter().map(|&name| change(name, Op::Ensure)));
             let (after, before) = names.split_at(rng.usize(..=names.len()));
             Op::Between(after, before)
         }
     };
-    steps.push(step(name(rng), op));
-    steps
+    changes.push(change(name(rng), op));
+    changes
 }
 
-fn addresses(steps: impl IntoIterator<Item = &'static Step>) -> Vec<*const Step> {
-    steps.into_iter().map(std::ptr::from_ref).collect()
+fn addresses(changes: impl IntoIterator<Item = &'static Change>) -> Vec<*const Change> {
+    changes.into_iter().map(std::ptr::from_ref).collect()
 }
 
 /// Does to a list of values what the emitted types do to a list of types.
-fn decode(plan: &Plan<32>, parent: &[*const Step], steps: &'static [Step]) -> Vec<*const Step> {
+fn decode(
+    plan: &Plan<32>,
+    parent: &[*const Change],
+    changes: &'static [Change],
+) -> Vec<*const Change> {
     let kept = u64::from_le_bytes(plan.kept);
     let mut list: Vec<_> = (0..parent.len())
         .filter(|i| kept >> i & 1 == 1)
         .map(|i| parent[i])
         .collect();
-    for (number, step) in steps
+    for (number, change) in changes
         .iter()
         .enumerate()
         .filter(|(number, _)| plan.uses(*number))
     {
-        list.insert(plan.places[number].into(), step);
+        list.insert(plan.places[number].into(), change);
     }
     plan.order
         .to_array()
@@ -209,15 +213,15 @@ fn the_planner_and_its_encoding_agree_with_the_model() {
         for _ in 0..4 {
             let statements: Vec<_> = (0..rng.u8(..6)).map(|_| statement(&mut rng)).collect();
             let lengths: Vec<_> = statements.iter().map(Vec::len).collect();
-            let steps: &[Step] = Vec::from_iter(statements.into_iter().flatten()).leak();
+            let changes: &[Change] = Vec::from_iter(statements.into_iter().flatten()).leak();
             let block = &*Box::leak(Box::new(Declaration {
                 identity: Identity::anonymous(""),
                 krate: 0,
                 parent,
-                steps,
+                changes,
             }));
             let plan = Plan::<32>::new(block, Table::Layers);
-            let inherited = addresses(model.list.iter().map(|entry| entry.step));
+            let inherited = addresses(model.list.iter().map(|entry| entry.change));
             model
                 .list
                 .iter_mut()
@@ -225,7 +229,7 @@ fn the_planner_and_its_encoding_agree_with_the_model() {
             let mut end = 0;
             let is_valid = lengths.iter().all(|length| {
                 end += length;
-                let is_valid = model.apply(&steps[end - length..end]).is_some();
+                let is_valid = model.apply(&changes[end - length..end]).is_some();
                 assert_eq!(
                     catch_unwind(|| plan.verify(block, end - 1)).is_ok(),
                     is_valid,
@@ -237,13 +241,13 @@ fn the_planner_and_its_encoding_agree_with_the_model() {
                 rejected += 1;
                 break;
             }
-            let expected = addresses(model.list.iter().map(|entry| entry.step));
+            let expected = addresses(model.list.iter().map(|entry| entry.change));
             assert_eq!(
-                addresses(Planner::resolve(block, Table::Layers, None).steps()),
+                addresses(Planner::resolve(block, Table::Layers, None).changes()),
                 expected,
                 "seed {seed}"
             );
-            assert_eq!(decode(&plan, &inherited, steps), expected, "seed {seed}");
+            assert_eq!(decode(&plan, &inherited, changes), expected, "seed {seed}");
             agreed += 1;
             parent = Some(block);
         }
