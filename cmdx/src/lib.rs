@@ -13,12 +13,9 @@ mod db;
 mod ending;
 mod exports;
 mod inputs;
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+#[cfg(feature = "__queue")]
 pub mod jobs;
-#[cfg(all(
-    feature = "apalis",
-    not(any(feature = "apalis-sqlite", feature = "apalis-postgres"))
-))]
+#[cfg(all(feature = "apalis", not(feature = "__queue")))]
 mod jobs;
 pub mod middleware;
 mod run;

@@ -31,10 +31,7 @@ pub(crate) enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Until {
     /// The point of no return.
-    #[cfg_attr(
-        not(any(feature = "sqlite", feature = "postgres", feature = "rusqlite")),
-        allow(dead_code)
-    )]
+    #[cfg_attr(not(feature = "__db"), allow(dead_code))]
     Commit,
     /// The end of the last commit action.
     End,

@@ -8,7 +8,8 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use super::either::Either;
+use futures_util::future::Either;
+
 use super::gate::Condition;
 use super::instance::Unused;
 use super::next::AsyncNext;
@@ -201,12 +202,8 @@ where
         cx: &mut RunContext,
     ) -> Opened<impl Row<T> + use<T, Owner, N, Tail, E, Fuel>> {
         Ok(match Owner::allows(task, cx) {
-            true => Either::This {
-                it: SingleRow::<Called<Owner, N, Rest<Tail, E, Fuel>>>::new(cx),
-            },
-            false => Either::Later {
-                it: Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx)?,
-            },
+            true => Either::Left(SingleRow::<Called<Owner, N, Rest<Tail, E, Fuel>>>::new(cx)),
+            false => Either::Right(Rest::<Tail, E, Fuel>(PhantomData).__open(task, cx)?),
         })
     }
 }

@@ -1,24 +1,13 @@
 //! The two paths of an async chain at a gate: through the gated layer, or on to a later one.
 
-use std::pin::Pin;
-use std::task::{Context, Poll};
-
 use futures_util::FutureExt;
+use futures_util::future::Either::{self, Left, Right};
 
 use super::row::{Ended, Row};
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::{Flow, RunContext, Status};
 
-pin_project_lite::pin_project! {
-    /// The row, the future or the output of a gated entry if its gate is open, and otherwise that
-    /// of a later entry.
-    #[project = EitherPinned]
-    pub enum Either<A, B> {
-        This { #[pin] it: A },
-        Later { #[pin] it: B },
-    }
-}
-
+/// The row of a gated entry if its gate is open, and otherwise that of a later entry.
 impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
     type Ended = Either<A::Ended, B::Ended>;
 
@@ -29,12 +18,8 @@ impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
         cx: &'a mut RunContext,
     ) -> impl Future<Output = Self::Ended> + Send + use<'a, T, A, B> {
         match self {
-            Self::This { it } => Either::This {
-                it: it.start(task, cx),
-            },
-            Self::Later { it } => Either::Later {
-                it: it.start(task, cx),
-            },
+            Left(row) => Left(row.start(task, cx).map(Left)),
+            Right(row) => Right(row.start(task, cx).map(Right)),
         }
     }
 
@@ -46,8 +31,8 @@ impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
         cx: &'a mut RunContext,
     ) -> impl Future<Output = Completion> + Send + use<'a, T, A, B, S> {
         match self {
-            Self::This { it } => it.start_cancellable(cancel, task, cx).left_future(),
-            Self::Later { it } => it.start_cancellable(cancel, task, cx).right_future(),
+            Left(row) => Left(row.start_cancellable(cancel, task, cx)),
+            Right(row) => Right(row.start_cancellable(cancel, task, cx)),
         }
     }
 
@@ -55,28 +40,16 @@ impl<T, A: Row<T>, B: Row<T>> Row<T> for Either<A, B> {
     fn guard(&self, task: &mut T, cx: &mut RunContext, ended: impl Ended) -> Flow<Status> {
         let flow = ended.flow(cx);
         match self {
-            Self::This { it } => it.guard(task, cx, flow),
-            Self::Later { it } => it.guard(task, cx, flow),
+            Left(row) => row.guard(task, cx, flow),
+            Right(row) => row.guard(task, cx, flow),
         }
     }
 
     #[inline]
     fn leave(self, task: &mut T, cx: &mut RunContext, result: Flow<Status>) -> Flow<Status> {
         match self {
-            Self::This { it } => it.leave(task, cx, result),
-            Self::Later { it } => it.leave(task, cx, result),
-        }
-    }
-}
-
-impl<A: Future, B: Future> Future for Either<A, B> {
-    type Output = Either<A::Output, B::Output>;
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
-        match self.project() {
-            EitherPinned::This { it } => it.poll(waker).map(|it| Either::This { it }),
-            EitherPinned::Later { it } => it.poll(waker).map(|it| Either::Later { it }),
+            Left(row) => row.leave(task, cx, result),
+            Right(row) => row.leave(task, cx, result),
         }
     }
 }
@@ -85,8 +58,8 @@ impl<A: Ended, B: Ended> Ended for Either<A, B> {
     #[inline]
     fn flow(self, cx: &mut RunContext) -> Flow {
         match self {
-            Self::This { it } => it.flow(cx),
-            Self::Later { it } => it.flow(cx),
+            Left(ended) => ended.flow(cx),
+            Right(ended) => ended.flow(cx),
         }
     }
 }

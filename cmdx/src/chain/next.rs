@@ -7,8 +7,8 @@ use crate::context::attempt::AttemptGuard;
 use crate::context::deadline::Limited;
 use crate::context::phases::WORK;
 use crate::ending::cause::Cause;
-use crate::support::executor::poll_once;
 use crate::{Flow, RunContext, Status};
+use futures_util::FutureExt;
 
 pub trait Sealed {
     /// Whether this is the `next` of an around callback, which may continue only once.
@@ -85,7 +85,7 @@ fn attempt<T, N: Next<T>>(task: &mut T, cx: &mut RunContext, once: bool) -> Flow
         }
     }
     cx.restart(once)?;
-    let begun = poll_once(AttemptGuard::begin(cx, true, false));
+    let begun = AttemptGuard::begin(cx, true, false).now_or_never();
     let (attempt, opened) = begun.expect("a sync run opens only savepoints that need no wait");
     match opened {
         Ok(()) => N::__enter(task, attempt.cx),

@@ -5,8 +5,8 @@ use std::panic::Location;
 use super::nested::{run_nested, run_nested_async};
 use crate::actions;
 use crate::context::actions::{Body, BoxedAction, Name, Perform};
-use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Error, Flow, Halt, Outcome, RunContext, SyncTask};
+use futures_util::future::BoxFuture;
 
 /// What [`on_undo`](RunContext::on_undo) and [`on_commit`](RunContext::on_commit) take: a sync or
 /// async task, a closure, an async closure or a future, all `Send + 'static`. All but a task give

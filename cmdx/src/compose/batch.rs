@@ -2,8 +2,8 @@
 
 use super::concurrent::{Branch, Branches, Prepared, call_all, poll_all};
 use crate::run::task::drive_lent;
-use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
+use futures_util::future::BoxFuture;
 
 type Ended<T> = Result<Outcome<T>, Error>;
 

@@ -9,8 +9,8 @@ use crate::chain::traits::Awaiting;
 use crate::ending::report::history::KEPT;
 use crate::ending::value::Returned;
 use crate::run::task::drive_lent;
-use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Halt, Report, RunContext, Step};
+use futures_util::future::BoxFuture;
 
 /// One join. It must outlive its steps, because its drop gives their reports to the parent.
 pub(super) struct Join<'a, V> {

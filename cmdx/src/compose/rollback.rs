@@ -8,8 +8,8 @@ use crate::context::actions::{Body, Perform};
 use crate::context::attempt::AttemptId;
 use crate::ending::flow::IntoFlow;
 use crate::run::at_work::{NoRollback, WithRollback};
-use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Halt, RunContext, SyncTask, Task};
+use futures_util::future::BoxFuture;
 
 /// What a `rollback` keeps of its step's run.
 pub struct PastRun {

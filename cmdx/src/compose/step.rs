@@ -12,8 +12,8 @@ use crate::context::child_run::ChildRun;
 use crate::context::rollback::Rollback;
 use crate::ending::value::Returned;
 use crate::run::task::drive_lent;
-use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Error, Flow, Outcome, Report, Returns, RunContext, Status, SyncTask, Task};
+use futures_util::future::BoxFuture;
 
 /// A task that can be a [step](RunContext::step) with the value `V`: any, as long as one that has a
 /// `rollback` is `Send + 'static`.

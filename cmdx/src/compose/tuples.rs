@@ -6,8 +6,8 @@ use super::step::StepEnd;
 use super::threads::start_sync;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::ending::value::Returned;
-use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, Step, SyncTask};
+use futures_util::future::BoxFuture;
 
 /// What a sync or an async step becomes once it has its context.
 pub trait Starts<'a> {

@@ -9,7 +9,8 @@ use super::RunContext;
 use crate::Flow;
 use crate::actions::ActionId;
 use crate::db::SavepointDepths;
-use crate::support::executor::{BoxFuture, poll_once};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
 /// What it takes to discard one attempt.
 pub(crate) struct Attempt {
@@ -200,6 +201,6 @@ impl RunContext {
 
     /// [`undo_before_attempt`](Self::undo_before_attempt), for a sync run.
     pub(crate) fn undo_before_attempt_blocking(&mut self) -> bool {
-        poll_once(self.undo_before_attempt(false)) == Some(true)
+        self.undo_before_attempt(false).now_or_never() == Some(true)
     }
 }

@@ -12,8 +12,8 @@ use uuid::Uuid;
 use super::RunContext;
 use crate::actions::Until;
 use crate::support::clock;
-use crate::support::executor::BoxFuture;
 use crate::support::waiting::{lock, wait_for, wait_for_async};
+use futures_util::future::BoxFuture;
 
 /// The keys that are held now. A key that is released leaves nothing behind.
 static HELD: Mutex<BTreeMap<Key, (Operation, Weak<HeldKey>)>> = Mutex::new(BTreeMap::new());

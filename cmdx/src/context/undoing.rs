@@ -31,7 +31,7 @@ impl RunContext {
     }
 
     /// Whether this run is part of an undo that has not been tried before.
-    #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+    #[cfg(feature = "__db")]
     pub(crate) fn is_first_undo_try(&self) -> bool {
         self.position.undoing == Undoing::FirstTry
     }
@@ -45,7 +45,7 @@ impl RunContext {
     }
 
     /// Has the runs in this context count as an undo that may have been tried before.
-    #[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+    #[cfg(feature = "__queue")]
     pub(crate) fn begin_recovery(&mut self) {
         self.position.undoing = Undoing::LaterTry;
     }

@@ -10,9 +10,9 @@ use super::{
 };
 use crate::context::actions::{CommitOutcome, commit_in_background};
 use crate::context::deadline::Limited;
-use crate::support::executor::BoxFuture;
 use crate::support::waiting::lock;
 use crate::{Flow, RunContext, TimedOut};
+use futures_util::future::BoxFuture;
 
 const NOT_OPEN: &str = "no transaction is open on this database: add `register!(middleware, \
                         Transaction);` to the task or its stack";

@@ -1,9 +1,6 @@
 //! What a transaction needs to know of undo actions that are also on disk, as jobs.
 
-#![cfg_attr(
-    not(any(feature = "apalis-sqlite", feature = "apalis-postgres")),
-    allow(dead_code)
-)]
+#![cfg_attr(not(feature = "__queue"), allow(dead_code))]
 
 use std::any::Any;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -11,8 +8,8 @@ use std::sync::{Arc, OnceLock};
 
 use uuid::Uuid;
 
-use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext};
+use futures_util::future::BoxFuture;
 
 /// Tells whether a context holds `Jobs`, a type that the core cannot name. `Jobs::open` sets it.
 pub(crate) static HAS_JOBS: OnceLock<fn(&RunContext) -> bool> = OnceLock::new();

@@ -1,12 +1,12 @@
 //! Open transactions, as the core sees them: things that give each attempt a savepoint.
 
-#![cfg_attr(not(any(feature = "sqlite", feature = "postgres")), allow(dead_code))]
+#![cfg_attr(not(feature = "__sqlx"), allow(dead_code))]
 
 pub(crate) mod drivers;
 mod guard;
 pub(crate) mod journal;
 mod loan;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
+#[cfg(feature = "__sqlx")]
 pub(crate) mod pooled;
 mod rerun;
 mod state;
@@ -19,8 +19,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::Flow;
 use crate::RunContext;
 use crate::ending::cause::Cause;
-use crate::support::executor::BoxFuture;
 use crate::support::waiting::lock;
+use futures_util::future::BoxFuture;
 pub(crate) use guard::TransactionGuard;
 pub(crate) use loan::Loans;
 pub(crate) use rerun::{AwaitedKey, Reruns};

@@ -8,9 +8,10 @@ use crate::context::attempt::Attempt;
 use crate::context::keys::Key;
 use crate::ending::cause::Cause;
 use crate::support::clock;
-use crate::support::executor::{BoxFuture, poll_once};
 use crate::support::waiting::lock;
 use crate::{Flow, RunContext};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
 /// A key that a transaction was rolled back to wait for.
 pub(crate) struct AwaitedKey(Key, Duration);
@@ -120,7 +121,9 @@ impl RunContext {
     /// and begin again.
     pub(crate) fn take_key_or_rerun(&mut self, key: Key, patience: Duration) -> bool {
         let now = clock::now();
-        if poll_once(self.take_key(&key, Until::Commit, now, false))
+        if self
+            .take_key(&key, Until::Commit, now, false)
+            .now_or_never()
             .flatten()
             .is_some()
         {

@@ -2,9 +2,9 @@
 
 pub(crate) mod end;
 pub(crate) mod pace;
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+#[cfg(feature = "__queue")]
 mod queue;
 pub(crate) mod storable;
 
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+#[cfg(feature = "__queue")]
 pub use queue::{Jobs, Schedule, Stuck};

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::Error;
+use crate::support::backoff::{doubled, spread};
 
 /// The longest that a job waits inside a worker.
 pub(crate) const LONGEST_PAUSE: Duration = Duration::from_secs(60);
@@ -10,13 +11,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(200);
 
 /// The pause after a fault, which doubles with each earlier one.
 pub(crate) fn backoff(earlier: u32, longest: Duration) -> Duration {
-    let doubled = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(earlier));
-    spread(doubled.min(longest)).min(longest)
-}
-
-/// Up to a quarter longer, so that jobs which failed together do not come back together.
-fn spread(pause: Duration) -> Duration {
-    pause.mul_f64(1.0 + fastrand::f64() / 4.0)
+    spread(doubled(FIRST_PAUSE, earlier)).min(longest)
 }
 
 /// The failure's `retry_after`, which may be any number of seconds. One in the past counts as zero.
@@ -26,7 +21,7 @@ pub(crate) fn retry_after(error: &Error) -> Option<Duration> {
 }
 
 /// How long a job is postponed in its queue, where nothing counts its refusals.
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+#[cfg(feature = "__queue")]
 pub(crate) fn after_throttle(error: &Error) -> Duration {
     match retry_after(error) {
         Some(named) if named > LONGEST_PAUSE => named,

@@ -31,7 +31,7 @@ mod correlate;
 #[cfg(feature = "sentry")]
 mod error_tracking;
 mod feature_flag;
-#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+#[cfg(feature = "__db")]
 mod idempotent;
 pub(crate) mod internals;
 mod lock;
@@ -44,24 +44,19 @@ mod outcome_labels;
 mod rate_limit;
 #[cfg(feature = "redis")]
 mod redis_store;
-#[cfg(any(
-    feature = "cache",
-    feature = "sqlite",
-    feature = "postgres",
-    feature = "rusqlite"
-))]
+#[cfg(feature = "__saved")]
 mod saved;
 mod setting;
 mod timeout;
 mod timing;
 #[cfg(feature = "tracing")]
 mod trace;
-#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+#[cfg(feature = "__db")]
 pub(crate) mod transaction;
 
 #[cfg(feature = "rusqlite")]
 pub use crate::db::drivers::rusqlite::SharedConnection;
-#[cfg(any(feature = "apalis-sqlite", feature = "apalis-postgres"))]
+#[cfg(feature = "__queue")]
 pub(crate) use crate::db::pooled::SqlxTransaction;
 pub use crate::support::ambient::{Correlated, Correlator};
 #[cfg(feature = "cache")]
@@ -72,7 +67,7 @@ pub use correlate::Correlate;
 #[cfg(feature = "sentry")]
 pub use error_tracking::ErrorTracking;
 pub use feature_flag::{FeatureFlag, FlagProvider, Flags, MemoryFlags};
-#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+#[cfg(feature = "__db")]
 pub use idempotent::Idempotent;
 pub use lock::Lock;
 #[cfg(feature = "metrics")]
@@ -86,7 +81,7 @@ pub use timeout::Timeout;
 pub use timing::Timing;
 #[cfg(feature = "tracing")]
 pub use trace::Trace;
-#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+#[cfg(feature = "__db")]
 pub use transaction::{Isolation, Transaction};
 #[cfg(feature = "apalis-sqlite")]
 pub(crate) use {crate::db::pooled::writer_queue, transaction::source_of};

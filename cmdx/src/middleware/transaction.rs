@@ -6,20 +6,20 @@ use std::sync::Arc;
 use super::internals::{TransactionGuard, TransactionState};
 use super::setting::require;
 use crate::prelude::*;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
+#[cfg(feature = "__sqlx")]
 use crate::support::executor::boxed;
 
 #[cfg(any(feature = "sqlite", feature = "rusqlite"))]
 pub(crate) const SERIALIZABLE: u8 = Isolation::Serializable as u8;
 #[cfg(any(feature = "sqlite", feature = "rusqlite"))]
 pub(crate) const ENDED: &str = "the database has rolled it back";
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
+#[cfg(feature = "__sqlx")]
 pub(crate) const ENDED_ELSEWHERE: &str = "something else has ended it or one of its savepoints, such as a `COMMIT` in a script or a cancelled `begin()`";
 pub(crate) const IN_DOUBT: &str =
     "a savepoint could not be opened or closed, so it is unknown which writes remain";
 
 /// An address that identifies a pool: all its clones have the same options, and no other pool has.
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
+#[cfg(feature = "__sqlx")]
 pub(crate) fn source_of<DB: sqlx::Database>(pool: &sqlx::Pool<DB>) -> usize {
     std::ptr::from_ref(pool.options()).addr()
 }
@@ -184,7 +184,7 @@ impl Transaction {
         crate::db::drivers::rusqlite::run(self, cx, &mut |cx| N::__enter(task, cx))
     }
 
-    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    #[cfg(feature = "__sqlx")]
     async fn call_async<T: Task + Send, N: AsyncNext<T>>(
         &self,
         task: &mut T,

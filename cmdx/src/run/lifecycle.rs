@@ -18,8 +18,8 @@ use crate::ending::work_result::WorkResult;
 use crate::run::task::Fields;
 use crate::stack::list::{Cons, List, Nil};
 use crate::support::clock;
-use crate::support::executor::poll_once;
 use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask, Task};
+use futures_util::FutureExt;
 
 /// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
 pub(crate) type Inside<A, H, P> =
@@ -226,7 +226,7 @@ impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for W
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: false,
-            open: |attempt| poll_once(attempt.open_savepoints(cx)).unwrap_or(Ok(())),
+            open: |attempt| attempt.open_savepoints(cx).now_or_never().unwrap_or(Ok(())),
             work: |_| task.__work(cx),
             undo: cx.undo_before_attempt_blocking(),
             sleep: |delay| std::thread::sleep(delay),

@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use crate::support::backoff::doubled;
+
 /// How the delay grows, for `register!(retry, backoff: …)`. With `delay: d`, retry `n` (from 1)
 /// waits as below, and never longer than `max_delay`.
 ///
@@ -117,7 +119,7 @@ impl Retry {
             return Some(delay.min(self.max_delay));
         }
         let (base, cap) = (self.delay.as_nanos(), self.max_delay.as_nanos());
-        let exponential = base.saturating_mul(2_u128.saturating_pow(attempt - 1));
+        let exponential = doubled(self.delay, attempt - 1).as_nanos();
         let nanos = match self.series {
             Series::Custom(delay) => delay(attempt).as_nanos(),
             Series::Named(Backoff::Constant) => base,

@@ -8,8 +8,8 @@ use crate::context::deadline::Limits;
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
-use crate::support::executor::BoxFuture;
 use crate::{Event, Flow, Halt, RunContext, Status, TimedOut};
+use futures_util::future::BoxFuture;
 
 /// One attempt at `work`, in a task with a retry policy.
 pub(super) struct WorkAttempt {

@@ -85,12 +85,7 @@ pub struct Outputs {
     texts: Option<BTreeMap<String, String>>,
 }
 
-#[cfg(any(
-    feature = "cache",
-    feature = "sqlite",
-    feature = "postgres",
-    feature = "rusqlite"
-))]
+#[cfg(feature = "__saved")]
 impl Outputs {
     /// The task's outputs as JSON text.
     pub(crate) fn save_texts(task: &impl Stored) -> serde_json::Result<BTreeMap<String, String>> {

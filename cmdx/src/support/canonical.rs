@@ -25,18 +25,17 @@ pub(crate) fn bytes(value: &impl Serialize) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// The bytes of a map, without those of its `None` values that `keeps` turns down. It is asked about
-/// each by its place among them.
-#[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
-pub(crate) fn retain_nones(map: &[u8], mut keeps: impl FnMut(usize) -> bool) -> Vec<u8> {
+/// The bytes of a map, without the pairs whose value is `None`.
+#[cfg(feature = "__db")]
+pub(crate) fn without_nones(map: &[u8]) -> Vec<u8> {
     const HEAD: usize = 9;
     let size =
         |value: &[u8]| HEAD + u64::from_le_bytes(std::array::from_fn(|at| value[at + 1])) as usize;
-    let (mut rest, mut body, mut nones) = (&map[HEAD..], Vec::new(), 0..);
+    let (mut rest, mut body) = (&map[HEAD..], Vec::new());
     while !rest.is_empty() {
         let value = &rest[size(rest)..];
         let (pair, is_none) = (size(rest) + size(value), value[0] == b'n');
-        if !is_none || nones.next().is_some_and(&mut keeps) {
+        if !is_none {
             body.extend(&rest[..pair]);
         }
         rest = &rest[pair..];

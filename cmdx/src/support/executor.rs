@@ -1,23 +1,13 @@
 //! Running a future where no caller awaits it.
 
-use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
 use std::thread;
 
-pub(crate) type BoxFuture<'a, V> = Pin<Box<dyn Future<Output = V> + Send + 'a>>;
+use futures_util::future::BoxFuture;
 
 /// Hides a future's depth from the compiler, which has a limit on that.
 #[inline]
 pub fn boxed<'a, F: Future + Send + 'a>(future: F) -> BoxFuture<'a, F::Output> {
     Box::pin(future)
-}
-
-/// The output, if the future has it on its first poll.
-pub(crate) fn poll_once<F: Future>(future: F) -> Option<F::Output> {
-    match std::pin::pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(output) => Some(output),
-        Poll::Pending => None,
-    }
 }
 
 /// The tokio runtime that code was running on, if any.
@@ -60,7 +50,7 @@ impl Runtime {
         handle.spawn(std::future::poll_fn(move |waker| {
             // It is taken out for the poll, so that a future which has panicked is not rescued.
             let Some((mut future, on_shutdown)) = rescued.0.take() else {
-                return Poll::Ready(());
+                return std::task::Poll::Ready(());
             };
             let poll = future.as_mut().poll(waker);
             rescued.0 = poll.is_pending().then_some((future, on_shutdown));

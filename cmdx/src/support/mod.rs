@@ -1,6 +1,7 @@
 //! Small parts that know nothing of tasks.
 
 pub(crate) mod ambient;
+pub(crate) mod backoff;
 pub(crate) mod canonical;
 pub(crate) mod clock;
 pub(crate) mod cold_option;

@@ -11,8 +11,8 @@ use crate::context::keys::HeldKey;
 use crate::context::values::Values;
 use crate::db::journal::UndoJob;
 use crate::ending::cause::Cause;
-use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext};
+use futures_util::future::BoxFuture;
 
 /// An action of any kind.
 pub struct BoxedAction {

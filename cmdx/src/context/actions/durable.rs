@@ -1,9 +1,6 @@
 //! Keeping the jobs of durable undo actions in step with the ledger.
 
-#![cfg_attr(
-    not(any(feature = "apalis-sqlite", feature = "apalis-postgres")),
-    allow(dead_code)
-)]
+#![cfg_attr(not(feature = "__queue"), allow(dead_code))]
 
 use std::sync::Arc;
 

@@ -27,7 +27,7 @@ impl RunContext {
     /// Has `body` run as an undo action of this name once all the run's own undo actions have run and
     /// succeeded: those from this id on and a step's `rollback`, or the earlier ones if there are none
     /// of those. With no undo action at all it never runs.
-    #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+    #[cfg(feature = "__db")]
     pub(crate) fn after_undo(
         &mut self,
         from: crate::actions::ActionId,

@@ -8,11 +8,11 @@ use super::{Body, BoxedAction, Name};
 use crate::actions::{ActionId, Kind, Until};
 use crate::context::keys::HeldKey;
 use crate::ending::cause::Cause;
-use crate::support::executor::BoxFuture;
 use crate::{Halt, RunContext};
+use futures_util::future::BoxFuture;
 
 /// How a `COMMIT` ended.
-#[cfg_attr(not(any(feature = "sqlite", feature = "postgres")), expect(dead_code))]
+#[cfg_attr(not(feature = "__sqlx"), expect(dead_code))]
 pub(crate) enum CommitOutcome {
     Committed,
     Refused(Halt),

@@ -17,8 +17,8 @@ use crate::context::cleanup::CleanupTimeout;
 use crate::context::values::Reserve;
 use crate::db::{Loans, Transactions};
 use crate::ending::cause::Cause;
-use crate::support::executor::BoxFuture;
 use crate::{Flow, TimedOut};
+use futures_util::future::BoxFuture;
 
 /// An action that has run, with the context that it was lent.
 pub(super) struct Finished {

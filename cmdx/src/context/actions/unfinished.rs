@@ -46,7 +46,7 @@ impl RunContext {
     }
 
     /// Lists this run, which is part of an undo, although it is about to succeed.
-    #[cfg(any(feature = "sqlite", feature = "postgres", feature = "rusqlite"))]
+    #[cfg(feature = "__db")]
     pub(crate) fn leave_undo_unfinished(&mut self, error: Cause) {
         self.leave_unfinished(self.task_name(), error, Kind::Undo);
     }

@@ -12,7 +12,7 @@ use sqlx_core::transaction::TransactionManager;
 use crate::db::pooled::database::Dialect;
 use crate::middleware::internals::Cause;
 use crate::middleware::transaction::{Isolation, Source, Transaction};
-use crate::support::executor::poll_once;
+use futures_util::FutureExt;
 
 /// Has the server end a statement whose client has gone. It would otherwise run it to its end.
 const WATCH_CLIENT: &str = "; SET LOCAL client_connection_check_interval = 250";
@@ -76,7 +76,7 @@ impl Dialect for Postgres {
     fn mark(connection: &mut Self::Connection) -> Option<i64> {
         let mark = (uuid::Uuid::now_v7().as_u64_pair().1 as i64) & i64::MAX;
         let sql = format!("SELECT pg_catalog.pg_advisory_xact_lock_shared({mark})");
-        poll_once(connection.execute(AssertSqlSafe(sql)));
+        connection.execute(AssertSqlSafe(sql)).now_or_never();
         Some(mark)
     }
 

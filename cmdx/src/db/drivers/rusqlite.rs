@@ -12,8 +12,9 @@ use crate::middleware::internals::{
 };
 use crate::middleware::transaction::{ENDED, IN_DOUBT, SERIALIZABLE, ends_well};
 use crate::middleware::transaction::{Source, Transaction};
-use crate::support::executor::{BoxFuture, poll_once};
 use crate::{Flow, RunContext, Status};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
 /// A rusqlite connection that runs take turns with, in order, for [`Transaction`].
 ///
@@ -247,7 +248,9 @@ impl Drop for RusqliteGuard<'_> {
 
 /// The output of a future of a sync run, which is always ready at once.
 pub(crate) fn now<V>(future: impl Future<Output = Flow<V>>) -> Flow<V> {
-    poll_once(future).unwrap_or_else(|| Err("a sync run cannot wait for this transaction".into()))
+    future
+        .now_or_never()
+        .unwrap_or_else(|| Err("a sync run cannot wait for this transaction".into()))
 }
 
 /// Runs the layers `inside` in a transaction, and again if they had to wait for a key.
@@ -311,7 +314,7 @@ fn run_once(
         }
         (false, false) => {
             let _ = turn.end(|_| Ok(()));
-            poll_once(turn.guard.after_rollback(false));
+            turn.guard.after_rollback(false).now_or_never();
         }
     }
     result.map(drop)

@@ -19,8 +19,8 @@ use crate::middleware::internals::{
 };
 use crate::middleware::transaction::Transaction;
 use crate::middleware::transaction::ends_well;
-use crate::support::executor::BoxFuture;
 use crate::{Flow, RunContext, Status};
+use futures_util::future::BoxFuture;
 pub(crate) use transaction::SqlxTransaction;
 
 type EndFn = for<'l, 'a> fn(&'l mut SqlxGuard<'a>, bool) -> BoxFuture<'l, Flow>;

@@ -21,7 +21,8 @@ use crate::middleware::internals::{
     CommitOutcome, Connection, Operation, TransactionState, UndoJob,
 };
 use crate::middleware::transaction::{ENDED_ELSEWHERE, IN_DOUBT, Transaction};
-use crate::support::executor::{BoxFuture, poll_once};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
 /// How many errors of abandoned statements to read past before the connection is given up.
 const MOST_ERRORS: usize = 16;
@@ -180,7 +181,7 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         if self.read_only_at.take_if(|at| *at > level).is_some()
             && let Some(sql) = DB::READ_WRITE.filter(|_| self.was_read_only)
         {
-            poll_once(DB::execute(self.connection(), sql.into_sql_str()));
+            DB::execute(self.connection(), sql.into_sql_str()).now_or_never();
         }
     }
 

@@ -12,8 +12,8 @@ use super::table::{self, NewJob, UNDO_QUEUE};
 use super::{Jobs, operation, payload};
 use crate::compose::action::OfAsyncTask;
 use crate::db::journal::{Journal, UndoJob};
-use crate::support::executor::BoxFuture;
 use crate::{Action, AsyncTask, Flow, Halt, RunContext};
+use futures_util::future::BoxFuture;
 
 impl RunContext {
     /// [`on_undo`](Self::on_undo) for a task that must run even if the process dies. It returns once the

@@ -9,7 +9,7 @@ use sqlx::PgPool;
 use super::database::{Database, twin};
 use super::store::{Backend, Source, Store};
 use super::table::Table;
-use crate::support::executor::BoxFuture;
+use futures_util::future::BoxFuture;
 
 /// The size of the pool that writes undos, and of the worker's.
 const CONNECTIONS: u32 = 4;

@@ -13,7 +13,7 @@ use super::store::{Backend, Source, Store};
 use super::table::Table;
 use crate::middleware::source_of;
 use crate::middleware::writer_queue::take_turn;
-use crate::support::executor::BoxFuture;
+use futures_util::future::BoxFuture;
 
 const CREATE: &str = "
     CREATE TABLE IF NOT EXISTS main.cmdx_undo_markers (id TEXT PRIMARY KEY) WITHOUT ROWID;

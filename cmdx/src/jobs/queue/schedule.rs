@@ -12,8 +12,8 @@ use super::payload;
 use super::settings::ATTEMPTS;
 use super::table::{NewJob, UNDO_QUEUE, UNIQUE};
 use crate::middleware::SqlxTransaction;
-use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, Flow, RunContext};
+use futures_util::future::BoxFuture;
 
 impl RunContext {
     /// Writes a job for this queue in the open transaction, so that the job exists exactly if the commit

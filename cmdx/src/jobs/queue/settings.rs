@@ -9,8 +9,8 @@ use serde::de::DeserializeOwned;
 use crate::adapters::apalis::payload;
 use crate::jobs::end::{End, run_once};
 use crate::middleware::Correlator;
-use crate::support::executor::BoxFuture;
 use crate::{AsyncTask, RunContext};
+use futures_util::future::BoxFuture;
 
 /// How many attempts a job has unless it says otherwise. It is apalis's number too.
 pub(super) const ATTEMPTS: u32 = 25;

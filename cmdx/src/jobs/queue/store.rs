@@ -4,7 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use super::table::{BATCH, Table};
-use crate::support::executor::BoxFuture;
+use futures_util::future::BoxFuture;
 
 /// A pool that can hold jobs.
 #[diagnostic::on_unimplemented(

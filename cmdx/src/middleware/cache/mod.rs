@@ -16,7 +16,7 @@ use crate::TaskData;
 use crate::middleware::internals::StoredValue;
 use crate::prelude::*;
 use crate::support::executor::boxed;
-use crate::support::executor::poll_once;
+use futures_util::FutureExt;
 use lookup::{CacheLookup, ERROR_KEY};
 use store::Store;
 
@@ -122,7 +122,10 @@ impl Cache {
     /// # Errors
     /// If the inputs cannot be serialized, or the store is missing or down.
     pub fn forget(&self, task: &impl TaskData, cx: &RunContext) -> Flow {
-        poll_once(Store::of(self, cx)?.remove(&self.key(task)?, false)).unwrap_or(Ok(()))
+        Store::of(self, cx)?
+            .remove(&self.key(task)?, false)
+            .now_or_never()
+            .unwrap_or(Ok(()))
     }
 
     /// [`forget`](Self::forget), without blocking on Redis.
@@ -176,13 +179,13 @@ impl Cache {
             return next.run(task, cx).map(drop);
         }
         let mut lookup = self.lookup(task, cx, false)?;
-        let stored = poll_once(lookup.get(cx)).flatten();
+        let stored = lookup.get(cx).now_or_never().flatten();
         halt_on_hit(task, cx, stored)?;
-        let stored = poll_once(lookup.wait_or_lead(cx)).flatten();
+        let stored = lookup.wait_or_lead(cx).now_or_never().flatten();
         halt_on_hit(task, cx, stored)?;
         let result = next.run(task, cx);
         match entry(&result, task, cx) {
-            Some(entry) => _ = poll_once(lookup.keep(cx, entry)),
+            Some(entry) => _ = lookup.keep(cx, entry).now_or_never(),
             None => lookup.give_up(),
         }
         result.map(drop)

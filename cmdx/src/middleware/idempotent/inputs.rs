@@ -5,9 +5,6 @@ use sha2::{Digest, Sha256};
 use crate::TaskData;
 use crate::support::canonical::{self, Writer};
 
-/// With more unset inputs than this, trying each choice of them would take too long.
-const MOST_CHOICES: usize = 6;
-
 /// A task's inputs, as the canonical bytes of a map.
 pub(super) struct Inputs(Vec<u8>);
 
@@ -20,29 +17,16 @@ impl Inputs {
 
     /// The digest to store, which leaves out each input that is `None`.
     pub(super) fn digest(&self) -> String {
-        self.digest_keeping(|_| false)
+        hex_digest(&canonical::without_nones(&self.0))
     }
 
-    /// Whether a stored digest is that of these inputs. An earlier release's holds the unset inputs
-    /// that the task had then.
+    /// Whether a stored digest is that of these inputs. The first version of the table has digests
+    /// that hold the unset inputs too.
     pub(super) fn matches(&self, stored: &str) -> bool {
-        let mut unset = 0;
-        let with_all = self.digest_keeping(|index| {
-            unset = index + 1;
-            true
-        });
-        let choices = if unset <= MOST_CHOICES { 1 << unset } else { 1 };
-        let with = |choice: u32| {
-            self.digest_keeping(|index| index < MOST_CHOICES && choice >> index & 1 == 1)
-        };
-        with_all == stored || (0..choices).any(|choice| with(choice) == stored)
+        stored == self.digest() || stored == hex_digest(&self.0)
     }
+}
 
-    /// `keeps` is asked about each unset input, by its place among those.
-    fn digest_keeping(&self, keeps: impl FnMut(usize) -> bool) -> String {
-        format!(
-            "{:x}",
-            Sha256::digest(canonical::retain_nones(&self.0, keeps))
-        )
-    }
+fn hex_digest(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))
 }

@@ -13,9 +13,9 @@ use super::setting::require_period;
 use crate::TaskData;
 use crate::middleware::internals::StoredValue;
 use crate::prelude::*;
-use crate::support::executor::BoxFuture;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
+#[cfg(feature = "__sqlx")]
 use crate::support::executor::boxed;
+use futures_util::future::BoxFuture;
 use inputs::Inputs;
 use row::Row;
 use setup::Database;
@@ -219,7 +219,7 @@ impl Idempotent {
         now(settle(claim, &*task, cx, result))
     }
 
-    #[cfg(any(feature = "sqlite", feature = "postgres"))]
+    #[cfg(feature = "__sqlx")]
     async fn call_async<T: TaskData + StoredValue + Send>(
         &self,
         task: &mut T,

@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use crate::middleware::internals::Body;
 
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
+#[cfg(feature = "__sqlx")]
 use crate::db::pooled::SqlxTransaction;
 use crate::{Flow, RunContext};
 
@@ -171,7 +171,7 @@ impl Row {
         numbers: &[i64],
     ) -> Flow<Option<String>> {
         let sql = sql.into();
-        #[cfg(any(feature = "sqlite", feature = "postgres"))]
+        #[cfg(feature = "__sqlx")]
         macro_rules! through_sqlx {
             ($connection:expr) => {{
                 let query = texts.iter().fold(
@@ -213,7 +213,7 @@ impl Row {
         exists: impl FnOnce() -> bool + Send + 'static,
     ) -> Flow<Body> {
         let (sql, Self { scope, key, .. }) = (statements::free(self.table()), self);
-        #[cfg(any(feature = "sqlite", feature = "postgres"))]
+        #[cfg(feature = "__sqlx")]
         macro_rules! through_sqlx {
             ($pool:ty) => {
                 if let Some(pool) = pool.downcast_ref::<$pool>().cloned() {

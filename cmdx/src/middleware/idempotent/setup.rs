@@ -1,7 +1,7 @@
 //! Making the table of idempotency keys, and deleting its expired rows.
 
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-use crate::support::executor::BoxFuture;
+#[cfg(feature = "__sqlx")]
+use futures_util::future::BoxFuture;
 
 pub(super) const CREATE: &str = "CREATE TABLE IF NOT EXISTS cmdx_idempotency (
             scope TEXT NOT NULL,
@@ -37,7 +37,7 @@ pub trait Database {
     fn delete_expired(&self, now: i64) -> Self::Done<'_, u64>;
 }
 
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
+#[cfg(feature = "__sqlx")]
 macro_rules! pool {
     ($pool:ty, $lock:literal $(, $exists:expr)?) => {
         impl Database for $pool {

@@ -9,7 +9,11 @@ use super::Lock;
 use crate::db::pooled::close_on_drop::CloseOnDrop;
 use crate::middleware::internals::{HeldKey, Key};
 use crate::middleware::transaction::source_of;
+use crate::support::backoff::{doubled, spread};
 use crate::support::clock;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 impl Lock {
     /// Holds the key across all processes that use this database, for async tasks. Needs the
@@ -38,18 +42,14 @@ pub(super) async fn take(
     pool: &PgPool,
     give_up: Instant,
 ) -> sqlx::Result<bool> {
-    let (mut release, mut pause) = (held.remote.lock().await, Duration::from_millis(5));
+    let (mut release, mut tries) = (held.remote.lock().await, 0);
     while release.is_none() {
         if let Some(connection) = try_lock(number(key), pool).await? {
             *release = Some(Box::pin(unlock(connection)));
         } else if clock::now() < give_up {
-            clock::sleep(
-                pause
-                    .mul_f64(0.5 + fastrand::f64())
-                    .min(clock::until(give_up)),
-            )
-            .await;
-            pause = (pause * 2).min(Duration::from_millis(100));
+            let pause = spread(doubled(FIRST_PAUSE, tries).min(LONGEST_PAUSE));
+            clock::sleep(pause.min(clock::until(give_up))).await;
+            tries += 1;
         } else {
             return Ok(false);
         }

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use super::internals::{Key, Until};
 use crate::prelude::*;
-use crate::support::executor::{BoxFuture, poll_once};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
 /// Lets one run at a time hold a key, until that run's undo and commit actions have ended. A run that
 /// cannot have the key fails with `code: "locked"`, which is a 409 over HTTP and a throttle for a job.
@@ -105,7 +106,9 @@ impl Lock {
     }
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        poll_once(self.take(cx, false)).expect("a sync run blocks, and never awaits")?;
+        self.take(cx, false)
+            .now_or_never()
+            .expect("a sync run blocks, and never awaits")?;
         next.run(task, cx).map(drop)
     }
 

@@ -13,9 +13,9 @@ use redis::{
     AsyncConnectionConfig, Client, Cmd, Connection, FromRedisValue, RedisError, RedisResult,
 };
 
-use crate::support::executor::BoxFuture;
 use crate::support::waiting::lock;
 use crate::{MissingValue, RunContext};
+use futures_util::future::BoxFuture;
 use hang::Hang;
 
 const MAX_IDLE: usize = 16;
