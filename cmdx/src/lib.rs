@@ -1,5 +1,16 @@
 #![doc = include_str!("reference/crate.md")]
 #![cfg_attr(docsrs, feature(doc_cfg))]
+// The core knows no feature, so parts of it are unused unless these are all on.
+#![cfg_attr(
+    not(all(
+        feature = "apalis-postgres",
+        feature = "apalis-sqlite",
+        feature = "cache",
+        feature = "rusqlite",
+        feature = "sentry"
+    )),
+    allow(dead_code)
+)]
 
 // Lets the built-in middleware use the same macros as everyone else.
 extern crate self as cmdx;
@@ -9,6 +20,7 @@ mod adapters;
 mod chain;
 mod compose;
 mod context;
+#[cfg(feature = "__db")]
 mod db;
 mod ending;
 mod exports;
@@ -54,9 +66,9 @@ pub use chain::next::{AsyncNext, Next};
 pub use compose::action::Action;
 pub use compose::step::Step;
 pub use context::RunContext;
-pub use context::actions::drain;
+pub use context::actions::registry::drain;
 pub use context::child_run::MAX_DEPTH;
-pub use context::deadline::TimedOut;
+pub use context::times::TimedOut;
 pub use context::values::MissingValue;
 pub use ending::error::{Error, ErrorKind};
 pub use ending::flow::{Flow, Halt};

@@ -80,20 +80,8 @@ impl VisitMut for Fuse<'_> {
                 call.method = Ident::new("attempt", call.method.span());
                 return;
             }
-            let (krate, next, keyword) = (&self.site.krate, &call.receiver, awaited.await_token);
-            *expr = parse_quote_spanned! {at(call.method.span())=>
-                ('__rest: {
-                    let (__row, __ended) = {
-                        let __row = match #next.__open(#task, #cx) {
-                            #krate::__private::Ok(__row) => __row,
-                            #krate::__private::Err(__result) => break '__rest __result,
-                        };
-                        let __ended = #krate::__private::Row::start(&__row, #task, #cx).#keyword;
-                        (__row, __ended)
-                    };
-                    #krate::__private::Row::close(__row, #task, #cx, __ended)
-                })
-            };
+            let (krate, next) = (&self.site.krate, &call.receiver);
+            *expr = parse_quote_spanned!(at(call.method.span())=> (#krate::__private::run_rest!(#next, #task, #cx)));
         } else if let (Asyncness::Sync, Expr::MethodCall(call)) = (self.asyncness, &mut *expr)
             && call.method == "run"
             && variable(&call.receiver) == Some(self.next)

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use super::row::{Opened, Row};
+use super::row::{Opened, Row, run_rest};
 use super::traits::{AsyncMiddleware, Middleware};
 use crate::{AsyncNext, Flow, Next, RunContext, Status};
 
@@ -72,8 +72,7 @@ impl<S: Send> Kept for Keep<S> {
     }
 }
 
-/// A layer between its halves, around the open row of the layers inside it. This is the one place
-/// that orders "before, the rest, after", for sync and async tasks alike.
+/// A layer between its halves, around the open row of the layers inside it.
 pub(super) struct Between<R, A> {
     /// This field is first, so that a drop ends the inner layers before this one's state.
     pub(super) rest: R,
@@ -142,17 +141,7 @@ pub async fn call_halves_async<T: Send>(
     cx: &mut RunContext,
     next: impl AsyncNext<T>,
 ) -> Flow {
-    let before = |task: &mut T, cx: &mut RunContext| {
-        let after = layer.before(task, cx).map_err(Err)?;
-        Ok(move |task: &mut T, cx: &mut RunContext, result| after.run(layer, task, cx, result))
-    };
-    let rest = |task: &mut T, cx: &mut RunContext| next.__open(task, cx);
-    match Between::open(task, cx, before, rest) {
-        Ok(between) => {
-            let ended = between.rest.start(task, cx).await;
-            let result = between.rest.guard(task, cx, ended);
-            between.finish(task, cx, result)
-        }
-        Err(flow) => flow,
-    }
+    let after = layer.before(task, cx)?;
+    let result = run_rest!(next, task, cx);
+    after.run(layer, task, cx, result)
 }

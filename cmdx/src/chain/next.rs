@@ -7,8 +7,8 @@ use crate::context::attempt::AttemptGuard;
 use crate::context::deadline::Limited;
 use crate::context::phases::WORK;
 use crate::ending::cause::Cause;
+use crate::support::executor::at_once;
 use crate::{Flow, RunContext, Status};
-use futures_util::FutureExt;
 
 pub trait Sealed {
     /// Whether this is the `next` of an around callback, which may continue only once.
@@ -77,16 +77,10 @@ pub trait Next<T>: Sealed + Sized {
 
 /// Runs the rest of a sync chain as an attempt, in place of any earlier one.
 fn attempt<T, N: Next<T>>(task: &mut T, cx: &mut RunContext, once: bool) -> Flow<Status> {
-    if cx.has_attempt() {
-        cx.count_undo_try();
-        cx.discard_last_attempt(false);
-        if !cx.undo_before_attempt_blocking() {
-            return cx.refuse_attempt();
-        }
+    if let Err(result) = at_once(prepare(cx, once, true, false)) {
+        return result;
     }
-    cx.restart(once)?;
-    let begun = AttemptGuard::begin(cx, true, false).now_or_never();
-    let (attempt, opened) = begun.expect("a sync run opens only savepoints that need no wait");
+    let (attempt, opened) = at_once(AttemptGuard::begin(cx, true, false));
     match opened {
         Ok(()) => N::__enter(task, attempt.cx),
         error => attempt
@@ -142,10 +136,9 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
         limit: Duration,
     ) -> impl Future<Output = Flow<Status>> + Send {
         async move {
-            if cx.has_attempt() && !undo_last_attempt(cx).await {
-                return cx.refuse_attempt();
+            if let Err(result) = prepare(cx, Self::ONCE, false, true).await {
+                return result;
             }
-            cx.proceed(Self::ONCE)?;
             let limited = Limited::new(cx, limit, None);
             run_within!(self, task, limited, false)
         }
@@ -174,21 +167,33 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
 macro_rules! run_within {
     ($next:expr, $task:expr, $limited:ident, $has_grace:expr) => {{
         let alarm = std::pin::pin!($limited.alarm());
-        $crate::chain::row::run_rest!($next, $task, $limited.cx, future: |row| {
-            let timeout = $limited.cx.cleanup_timeout_if($has_grace);
-            let cancel = $limited.cx.cancel_limited(alarm);
-            timeout.on($crate::chain::row::Row::start_cancellable(&row, cancel, $task, $limited.cx))
+        let timeout = $limited.cleanup_timeout($has_grace);
+        $crate::chain::row::run_rest!($next, parts: (&mut *$task, &mut *$limited.cx), future: |row, task, cx| {
+            let cancel = $crate::context::cancel::CancelAtDeadline::of_limit(cx, alarm);
+            timeout.on($crate::chain::row::Row::start_cancellable(&row, cancel, task, cx))
         })
     }};
 }
 
 pub(crate) use run_within;
 
-/// Discards and undoes the last attempt, and says whether another may follow.
-async fn undo_last_attempt(cx: &mut RunContext) -> bool {
-    cx.count_undo_try();
-    cx.discard_last_attempt(false);
-    cx.undo_before_attempt(true).await
+/// Discards and undoes any earlier attempt, and makes the context as new for the next. `Err` has what
+/// the layer gets in place of that attempt. Unless it `may_await`, it is ready at once.
+async fn prepare(
+    cx: &mut RunContext,
+    once: bool,
+    is_repeatable: bool,
+    may_await: bool,
+) -> Result<(), Flow<Status>> {
+    let is_repeated = cx.has_attempt();
+    if is_repeated && !cx.undo_last_attempt(cx.next_action(), may_await).await {
+        return Err(cx.refuse_attempt());
+    }
+    match is_repeatable || is_repeated {
+        true => cx.restart(once),
+        false => cx.proceed(once),
+    }
+    .map_err(Err)
 }
 
 /// Runs the rest of an async chain as an attempt, in place of any earlier one.
@@ -198,14 +203,8 @@ async fn enter<T: Send, N: AsyncNext<T>>(
     cx: &mut RunContext,
     is_repeatable: bool,
 ) -> Flow<Status> {
-    let is_repeated = cx.has_attempt();
-    if is_repeated && !undo_last_attempt(cx).await {
-        return cx.refuse_attempt();
-    }
-    if is_repeatable || is_repeated {
-        cx.restart(N::ONCE)?;
-    } else {
-        cx.proceed(N::ONCE)?;
+    if let Err(result) = prepare(cx, N::ONCE, is_repeatable, true).await {
+        return result;
     }
     let (attempt, opened) = AttemptGuard::begin(cx, is_repeatable, true).await;
     if opened.is_err() {

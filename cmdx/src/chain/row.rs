@@ -5,7 +5,7 @@
 //! the row adds no future of its own.
 
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
-use crate::context::deadline::TimedOut;
+use crate::context::times::TimedOut;
 use crate::{Flow, RunContext, Status};
 
 /// An open row, or the result of the run if one of the row's first halves ended it.
@@ -38,13 +38,6 @@ pub trait Row<T>: Send + Sized {
     #[inline]
     fn leave(self, _: &mut T, _: &mut RunContext, result: Flow<Status>) -> Flow<Status> {
         result
-    }
-
-    /// [`leave`](Self::leave) for a success, which then passes through a whole row with no test.
-    /// As a function of its own, it tells the optimizer that only the halves can reach the task.
-    #[inline]
-    fn leave_with_success(self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        self.leave(task, cx, Ok(Status::Success))
     }
 
     /// Calls [`guard`](Self::guard), and then [`leave`](Self::leave).
@@ -94,31 +87,41 @@ impl<E: Ended> Ended for Result<E, TimedOut> {
     }
 }
 
-/// Does what `next.run(task, cx).await` does for a first attempt, with no future of its own.
-/// `#[middleware]` writes the same code in a user's layer.
+/// Opens a row, awaits its future and closes it. That is what `next.run(task, cx).await` does for a
+/// first attempt, but with no future of its own. `#[middleware]` writes a call of this in a user's layer.
 ///
-/// `future:` gives the future to await in place of [`Row::start`]. `halves:` names a method whose
-/// guard, such as an entered span, is held while the first and second halves run.
-macro_rules! run_rest {
+/// `parts:` gives the task and the context, and is evaluated anew after the wait. `future:` gives the
+/// future to await in place of [`Row::start`]. `halves:` names a method whose guard, such as an entered
+/// span, is held while the first and second halves run.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __run_rest {
     (@in ; $code:expr) => { $code };
     (@in $scope:ident $(.$method:ident)+; $code:expr) => {{ let _guard = $scope$(.$method)+(); $code }};
-    ($next:expr, $task:expr, $cx:expr) => {
-        $crate::chain::row::run_rest!($next, $task, $cx, future: |row| $crate::chain::row::Row::start(&row, $task, $cx))
-    };
-    ($next:expr, $task:expr, $cx:expr, future: |$row:ident| $future:expr $(, halves: $($scope:tt)+)?) => {
+    (
+        $next:expr, parts: $parts:expr, future: |$row:ident, $task:ident, $cx:ident| $future:expr
+        $(, halves: $($scope:tt)+)?
+    ) => {
         'rest: {
             // The row leaves this block before it is closed, or the future would keep a drop flag.
             let ($row, ended) = {
-                let $row = match $crate::chain::row::run_rest!(@in $($($scope)+)?; $next.__open($task, $cx)) {
-                    Ok(row) => row,
-                    Err(result) => break 'rest result,
+                let ($task, $cx) = $parts;
+                let $row = match $crate::__run_rest!(@in $($($scope)+)?; $next.__open($task, $cx)) {
+                    $crate::__private::Ok(row) => row,
+                    $crate::__private::Err(result) => break 'rest result,
                 };
                 let ended = $future.await;
                 ($row, ended)
             };
-            $crate::chain::row::run_rest!(@in $($($scope)+)?; $crate::chain::row::Row::close($row, $task, $cx, ended))
+            let ($task, $cx) = $parts;
+            $crate::__run_rest!(@in $($($scope)+)?; $crate::__private::Row::close($row, $task, $cx, ended))
         }
+    };
+    ($next:expr, $task:expr, $cx:expr) => {
+        $crate::__run_rest!($next, parts: (&mut *$task, &mut *$cx), future: |row, task, cx| {
+            $crate::__private::Row::start(&row, task, cx)
+        })
     };
 }
 
-pub(crate) use run_rest;
+pub use __run_rest as run_rest;

@@ -4,7 +4,7 @@ use std::panic::Location;
 
 use super::nested::{run_nested, run_nested_async};
 use crate::actions;
-use crate::context::actions::{Body, BoxedAction, Name, Perform};
+use crate::context::actions::action::{Body, BoxedAction, Name, Perform};
 use crate::{AsyncTask, Error, Flow, Halt, Outcome, RunContext, SyncTask};
 use futures_util::future::BoxFuture;
 
@@ -129,7 +129,9 @@ fn end_of_task<T>(result: Result<Outcome<T>, Error>, cx: &mut RunContext) -> Flo
     let report = result
         .as_ref()
         .map_or_else(Error::report, |outcome| Some(outcome.report()));
-    cx.add_unfinished(report.map_or(&[], |report| report.unfinished()));
+    if let Some(unfinished @ [_, ..]) = report.map(|report| report.unfinished()) {
+        cx.actions_mut().add_unfinished(unfinished);
+    }
     crate::throw!(result?);
     Ok(())
 }

@@ -9,13 +9,13 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
 use crate::RunContext;
-use crate::context::actions::ChildActions;
+use crate::context::actions::state::ActionsCell;
 use crate::support::ambient::Correlator;
 use crate::support::executor::Runtime;
 use crate::support::waiting::lock;
 
 /// The actions that the branches have left, each with its branch's index.
-type LeftActions = Arc<Mutex<Vec<(usize, ChildActions)>>>;
+type LeftActions = Arc<Mutex<Vec<(usize, ActionsCell)>>>;
 
 /// The context of one concurrent run. When it is dropped, the run's actions go to its [`Branches`].
 pub struct Branch {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::context::actions::{Body, Perform};
+use crate::context::actions::action::{Body, Perform};
 use crate::context::attempt::AttemptId;
 use crate::ending::flow::IntoFlow;
 use crate::run::at_work::{NoRollback, WithRollback};

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 
 use super::concurrent::Branch;
 use super::rollback::{Outlives, PastRun};
-use crate::context::actions::{BoxedAction, Name};
+use crate::context::actions::action::{BoxedAction, Name};
 use crate::context::child_run::ChildRun;
 use crate::context::rollback::Rollback;
 use crate::ending::value::Returned;
@@ -60,6 +60,14 @@ impl<T: Task<__Rollback: Outlives<T>>, V: Any + Send + Sync> SealedStep<V> for T
 pub struct StepEnd {
     pub(super) value: Flow<Returned>,
     pub(super) report: Report,
+}
+
+impl StepEnd {
+    /// Adds the step's report to its parent's, and gives its value.
+    fn record(self, parent: &mut RunContext) -> Flow<Returned> {
+        parent.add_step(self.report);
+        self.value.inspect_err(|halt| parent.notice_fatal(halt))
+    }
 }
 
 /// Holds a step's context, and passes its actions on when it is dropped.
@@ -132,8 +140,8 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
             })
         });
         match (action, state) {
-            (Some(action), Rollback::Armed(id)) => cx.register_rollback_at(id, action),
-            (Some(action), _) => cx.register_second_try(action),
+            (Some(action), Rollback::Armed(id)) => cx.actions_mut().register_rollback(id, action),
+            (Some(action), _) => cx.actions_mut().register_second_try(action),
             (None, _) => {}
         }
     }
@@ -175,9 +183,12 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
             cx.end_actions(end.report.is_ok());
         }
         let after = format_args!("after the step {}", T::DECLARATION.identity.name);
-        end.value = end
-            .value
-            .and_then(|value| self.context.context().pass_point(after).map(|()| value));
+        end.value = end.value.and_then(|value| {
+            self.context
+                .context()
+                .check_injected_failure(after)
+                .map(|()| value)
+        });
         end
     }
 }
@@ -218,7 +229,7 @@ fn end_of_error(error: Error, cx: &RunContext) -> StepEnd {
 #[inline]
 pub(super) fn before_step<T: Task>(cx: &RunContext, depth: u16) -> Flow {
     cx.check_depth(depth, T::DECLARATION)?;
-    cx.pass_point(format_args!(
+    cx.check_injected_failure(format_args!(
         "before the step {}",
         T::DECLARATION.identity.name
     ))
@@ -268,7 +279,7 @@ impl RunContext {
         before_step::<T>(self, self.depth() + 1)?;
         self.take_turn_blocking();
         let end = StepRun::new(task, ChildRun::new(self)).run();
-        let value = self.record_step(end);
+        let value = end.record(self);
         if value.is_err() && self.has_actions() {
             self.run_actions_blocking();
         }
@@ -293,16 +304,11 @@ impl RunContext {
                 let result = drive_lent(task, cx).await;
                 step.finish(result)
             };
-            let value = self.record_step(end);
+            let value = end.record(self);
             if value.is_err() && self.has_actions() {
                 self.run_actions().await;
             }
             T::__value(value?)
         })
-    }
-
-    pub(super) fn record_step(&mut self, end: StepEnd) -> Flow<Returned> {
-        self.add_step(end.report);
-        end.value.inspect_err(|halt| self.notice_fatal(halt))
     }
 }

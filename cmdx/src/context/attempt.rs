@@ -6,64 +6,64 @@ use std::ops::Range;
 use uuid::Uuid;
 
 use super::RunContext;
+use super::actions::runner::Runner;
+use super::transactional::{Checkpoint, Close};
 use crate::Flow;
 use crate::actions::ActionId;
-use crate::db::SavepointDepths;
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 
 /// What it takes to discard one attempt.
 pub(crate) struct Attempt {
     actions: Range<ActionId>,
-    /// Where its savepoints start. A plain `next.run` has none.
-    savepoints: SavepointDepths,
+    /// Where its writes start. A plain `next.run` has no checkpoint, so its writes cannot be taken
+    /// back by themselves.
+    checkpoint: Checkpoint,
 }
 
 impl Attempt {
-    /// An attempt with no savepoints, whose actions start at this id.
+    /// An attempt with no checkpoint, whose actions start at this id.
     pub(crate) fn since(first_action: ActionId) -> Self {
         Self {
             actions: first_action..ActionId::END,
-            savepoints: SavepointDepths::default(),
+            checkpoint: Checkpoint::default(),
         }
     }
 
-    /// An attempt that starts now, and has a savepoint in each open transaction that it can reach.
-    pub(crate) fn with_savepoints(cx: &mut RunContext, may_await: bool) -> Self {
-        let mut attempt = Self::since(cx.next_action());
-        if cx.has_transactions() {
-            attempt.savepoints = cx.transactions().depths(may_await);
+    /// An attempt that starts now, with a checkpoint in each open transaction that it can reach.
+    pub(crate) fn with_checkpoint(cx: &RunContext, may_await: bool) -> Self {
+        Self {
+            checkpoint: cx
+                .transactions()
+                .map(|open| open.checkpoint(may_await))
+                .unwrap_or_default(),
+            ..Self::since(cx.next_action())
         }
-        attempt
     }
 
-    /// The statements that open its savepoints, if it has any.
-    pub(crate) fn open_savepoints<'a>(
-        &'a self,
-        cx: &'a mut RunContext,
-    ) -> Option<BoxFuture<'a, Flow>> {
-        self.has_savepoints()
-            .then(|| cx.transactions().open_savepoints(&self.savepoints, None))
+    pub(crate) fn has_checkpoint(&self) -> bool {
+        !self.checkpoint.is_empty()
     }
 
-    pub(crate) fn has_savepoints(&self) -> bool {
-        !self.savepoints.is_empty()
+    /// Keeps the writes that follow apart, so that they can be taken back.
+    pub(crate) async fn open(&self, cx: &mut RunContext) -> Flow {
+        match self.has_checkpoint() {
+            true => cx.transactions_mut().open(&self.checkpoint).await,
+            false => Ok(()),
+        }
     }
 
-    /// Closes its savepoints, and either keeps their writes or takes them back.
-    pub(crate) fn close_savepoints(&self, cx: &mut RunContext, keeps_writes: bool) {
-        match keeps_writes {
-            _ if !self.has_savepoints() => {}
-            true => cx.transactions().keep(&self.savepoints),
-            false => cx.transactions().roll_back(&self.savepoints),
+    /// Decides the attempt's writes.
+    pub(crate) fn close(&self, cx: &mut RunContext, how: Close) {
+        if self.has_checkpoint() {
+            cx.transactions_mut().close(&self.checkpoint, how);
         }
     }
 
     /// Takes back its writes, makes its undo actions overdue and drops its commit actions. It says
     /// whether there is anything to undo. Every attempt that is discarded comes through here.
     pub(crate) fn discard(self, cx: &mut RunContext) -> bool {
-        self.close_savepoints(cx, false);
-        cx.discard_actions(self.actions)
+        self.close(cx, Close::Discard);
+        cx.actions()
+            .is_some_and(|actions| actions.ledger.discard(self.actions))
     }
 }
 
@@ -74,7 +74,7 @@ pub(crate) struct AttemptGuard<'a> {
 }
 
 impl<'a> AttemptGuard<'a> {
-    /// Starts an attempt, with savepoints if it `is_repeatable`. The `Flow` says whether they opened.
+    /// Starts an attempt, with a checkpoint if it `is_repeatable`. The `Flow` says whether that opened.
     pub(crate) async fn begin(
         cx: &'a mut RunContext,
         is_repeatable: bool,
@@ -84,14 +84,11 @@ impl<'a> AttemptGuard<'a> {
             cx.undo_discarded(may_await).await;
         }
         let attempt = match is_repeatable {
-            true => Attempt::with_savepoints(cx, may_await),
+            true => Attempt::with_checkpoint(cx, may_await),
             false => Attempt::since(cx.next_action()),
         };
         let guard = Self { cx, attempt };
-        let opened = match guard.attempt.open_savepoints(guard.cx) {
-            Some(statements) => statements.await,
-            None => Ok(()),
-        };
+        let opened = guard.attempt.open(guard.cx).await;
         (guard, opened)
     }
 }
@@ -154,7 +151,7 @@ impl RunContext {
     pub(super) fn record_attempt(&mut self, mut attempt: Attempt) {
         attempt.actions.end = self.next_action();
         if let Some(scope) = &mut *self.scope {
-            let is_empty = !attempt.has_savepoints() && scope.actions.is_none();
+            let is_empty = !attempt.has_checkpoint() && scope.actions.is_none();
             scope.attempt = (!is_empty).then(|| Box::new(attempt));
         }
     }
@@ -168,19 +165,33 @@ impl RunContext {
     }
 
     /// Discards what a layer's last call of `next` left. `goes_on` says that the run may yet commit.
-    pub(crate) fn discard_last_attempt(&mut self, goes_on: bool) {
+    pub(super) fn discard_last_attempt(&mut self, goes_on: bool) {
         let Some(attempt) = self.scope.as_mut().and_then(|scope| scope.attempt.take()) else {
             return;
         };
-        let keeps_its_writes = !attempt.has_savepoints();
-        if attempt.discard(self) && goes_on && keeps_its_writes {
-            let depth = self.depth();
-            self.transactions().doom_entered_at(
-                depth,
-                "a layer inside it answered an error, and what was undone has no savepoint; \
-                 call `next.attempt` there, not `next.run`",
-            );
+        let keeps_its_writes = !attempt.has_checkpoint();
+        if attempt.discard(self)
+            && goes_on
+            && keeps_its_writes
+            && let Some(open) = self.transactions()
+        {
+            let why = "a layer inside it answered an error, and the writes of what was undone cannot be \
+                       taken back alone; call `next.attempt` there, not `next.run`";
+            open.mark_rollback_only(self.depth(), why);
         }
+    }
+
+    /// Discards and undoes a layer's last call of `next`, with all actions from `first_action` on, and
+    /// says whether the layer may run the rest again. Unless it `may_await`, it is ready at once.
+    pub(crate) async fn undo_last_attempt(
+        &mut self,
+        first_action: ActionId,
+        may_await: bool,
+    ) -> bool {
+        self.undoing().count_try();
+        self.discard_last_attempt(false);
+        Attempt::since(first_action).discard(self);
+        self.undo_before_attempt(may_await).await
     }
 
     /// Runs the undo actions of all that has failed or been discarded, and says whether nothing is
@@ -191,16 +202,22 @@ impl RunContext {
             true => self.run_actions().await,
             false => self.run_actions_blocking(),
         }
-        !self.is_undo_outstanding()
+        !self
+            .actions()
+            .is_some_and(|actions| actions.is_undo_outstanding())
     }
 
-    /// [`undo_discarded`](Self::undo_discarded), unless it is already certain that no attempt follows.
+    /// [`undo_discarded`](Self::undo_discarded), unless an earlier undo has failed. No attempt follows
+    /// such a failure, so in an open transaction the overdue undo actions then wait for its end.
     pub(crate) async fn undo_before_attempt(&mut self, may_await: bool) -> bool {
-        !self.defer_after_failed_undo() && self.undo_discarded(may_await).await
-    }
-
-    /// [`undo_before_attempt`](Self::undo_before_attempt), for a sync run.
-    pub(crate) fn undo_before_attempt_blocking(&mut self) -> bool {
-        self.undo_before_attempt(false).now_or_never() == Some(true)
+        Runner(self).decide_provisional();
+        if self.has_transactions()
+            && let Some(actions) = self.actions()
+            && actions.ledger.has_failed_undo()
+        {
+            actions.ledger.defer_overdue();
+            return false;
+        }
+        self.undo_discarded(may_await).await
     }
 }

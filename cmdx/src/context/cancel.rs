@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
 use super::RunContext;
-use super::inbox::Inbox;
+
 use super::progress::{Progress, Stage};
 use crate::Flow;
 use crate::ending::value::Returned;
@@ -60,46 +60,52 @@ impl AlarmSource for AttemptAlarm {
 
 /// Cancels a future at the run's deadline.
 pub struct CancelAtDeadline<A> {
-    /// This is `None` while the run has had no deadline.
-    progress: ColdOption<Arc<Progress>>,
+    progress: Arc<Progress>,
     source: A,
 }
 
-impl RunContext {
+impl CancelAtDeadline<RunAlarm> {
     /// For the future of a whole run.
     #[inline]
-    pub(crate) fn cancel_run(&mut self) -> CancelAtDeadline<RunAlarm> {
-        self.position.is_cancellable = true;
-        CancelAtDeadline {
-            progress: ColdOption::new(self.has_deadline().then(|| self.show_first_deadline())),
-            source: RunAlarm(ColdOption::new(None)),
+    pub(crate) fn of_run(cx: &mut RunContext) -> Self {
+        let cancel = Self::new(cx, RunAlarm(ColdOption::new(None)));
+        if cx.deadline().is_some() {
+            cx.publish_deadline();
         }
+        cancel
     }
+}
 
+impl<'a> CancelAtDeadline<Pin<&'a mut Alarm>> {
     /// For the future inside a time limit, whose alarm this is.
     #[inline]
-    pub(crate) fn cancel_limited<'a>(
-        &mut self,
-        alarm: Pin<&'a mut Alarm>,
-    ) -> CancelAtDeadline<Pin<&'a mut Alarm>> {
-        CancelAtDeadline {
-            progress: ColdOption::new(Some(self.share_progress())),
-            source: alarm,
-        }
+    pub(crate) fn of_limit(cx: &mut RunContext, alarm: Pin<&'a mut Alarm>) -> Self {
+        let cancel = Self::new(cx, alarm);
+        cancel.progress.start_timing(cx.stage());
+        cancel
     }
+}
 
+impl CancelAtDeadline<AttemptAlarm> {
     /// For the future of `work`. Unless it `has_own_limit`, it relies on an alarm further out.
     #[inline]
-    pub(crate) fn cancel_work(&mut self, has_own_limit: bool) -> CancelAtDeadline<AttemptAlarm> {
-        let alarm = self.deadline().filter(|_| has_own_limit).map(Alarm::boxed);
-        CancelAtDeadline {
-            progress: ColdOption::new(self.has_deadline().then(|| self.share_progress())),
-            source: AttemptAlarm(ColdOption::new(alarm)),
+    pub(crate) fn of_work(cx: &mut RunContext, has_own_limit: bool) -> Self {
+        let alarm = cx.deadline().filter(|_| has_own_limit).map(Alarm::boxed);
+        let cancel = Self::new(cx, AttemptAlarm(ColdOption::new(alarm)));
+        if has_own_limit {
+            cancel.progress.start_timing(cx.stage());
         }
+        cancel
     }
 }
 
 impl<A: AlarmSource> CancelAtDeadline<A> {
+    #[inline]
+    fn new(cx: &mut RunContext, source: A) -> Self {
+        let progress = Arc::clone(cx.plain_scope().progress.get_or_insert_default());
+        Self { progress, source }
+    }
+
     /// Wraps layers, which are cancelled only until they reach `work`.
     #[inline]
     pub(crate) fn on_layers<F>(self, future: F) -> Cancellable<F, A, Layers> {
@@ -123,9 +129,7 @@ impl<A: AlarmSource> CancelAtDeadline<A> {
     /// Whether a pending future at this stage is to be cancelled now.
     #[inline(never)]
     fn is_due(&mut self, stage: Stage, waker: &mut Context<'_>) -> bool {
-        let Some(progress) = self.progress.as_deref() else {
-            return false;
-        };
+        let progress = &*self.progress;
         let alarm = self.source.alarm(progress);
         // No alarm further out rings before this one, unless a deadline has been set since.
         let rings_first =
@@ -182,17 +186,12 @@ impl<F: Future<Output: WorkResult>, A: AlarmSource, P: Part> Future for Cancella
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll(self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let inbox = Inbox::open(A::FOLLOWS_THE_RUN);
-        let polled = this.future.poll(waker);
-        if let Some(progress) = inbox.close() {
-            this.cancel.progress.get_or_insert(progress);
-        }
-        if let Poll::Ready(output) = polled {
+        if let Poll::Ready(output) = this.future.poll(waker) {
             let (flow, value) = output.erase();
             let flow = Some(flow);
             return Poll::Ready(Completion { flow, value });
         }
-        if this.cancel.progress.is_some() && this.cancel.is_due(P::STAGE, waker) {
+        if this.cancel.progress.is_timed() && this.cancel.is_due(P::STAGE, waker) {
             let (flow, value) = (None, Returned::NONE);
             return Poll::Ready(Completion { flow, value });
         }

@@ -4,11 +4,12 @@ use std::mem;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use super::actions::ChildActions;
+use super::actions::background;
+use super::actions::state::ActionsCell;
 use super::progress::CancelGuard;
+use super::transactional::{Checkpoint, Close};
 use super::values::Values;
 use super::{Position, RunContext, keys};
-use crate::db::SavepointDepths;
 use crate::stack::declaration::Declaration;
 use crate::{Error, Outcome};
 
@@ -16,7 +17,7 @@ use crate::{Error, Outcome};
 /// that runs itself without end would otherwise overflow the stack, and lose every undo action.
 ///
 /// In a debug build, this many async runs with a timeout and a retry each just fit a thread's default
-/// stack of 2 MiB. Use a loop, a batch or a job for work that is deeper.
+/// stack of 2 MiB. Use a loop, a batch or a queue for work that is deeper.
 ///
 /// [`ErrorKind::TooDeep`]: crate::ErrorKind::TooDeep
 pub const MAX_DEPTH: usize = 128;
@@ -44,12 +45,12 @@ impl RunContext {
         child.position = Position {
             is_nested,
             is_awaited: is_nested & self.position.is_awaited,
-            is_cancellable: false,
+
             undoing: self.position.undoing,
             depth: self.depth().saturating_add(1),
         };
         self.report.adopt(&mut child.report);
-        if !self.is_plain() {
+        if !self.has_only_values() {
             self.bind_child(&mut child);
         }
         if !is_nested && !self.position.is_nested {
@@ -65,9 +66,10 @@ impl RunContext {
         };
         let scope = child.scope_mut();
         scope.operation = own.operation;
-        scope.times = self.times_of_child();
+        let is_live = self.deadline().is_some() && self.status().is_none();
+        scope.times = own.times.of_child(is_live, is_nested);
         scope.injector.clone_from(&own.injector);
-        if is_nested && self.has_live_deadline() {
+        if is_nested && is_live {
             scope.observers.clone_from(&own.observers);
         }
     }
@@ -76,16 +78,16 @@ impl RunContext {
     pub(crate) fn branch(&mut self) -> Self {
         let mut branch = self.child();
         if let Some(own) = self.scope.as_deref() {
-            branch.scope_for_values().values = own.values.clone();
-            if self.has_transactions() {
-                *branch.transactions() = own.transactions.stand_ins();
+            branch.plain_scope().values = own.values.clone();
+            if let Some(open) = self.transactions() {
+                branch.transactions_mut().0 = Some(open.for_branch());
             }
         }
         branch
     }
 
     /// Takes what a concurrent step leaves to its parent.
-    pub(crate) fn leave_branch(&mut self) -> Option<ChildActions> {
+    pub(crate) fn leave_branch(&mut self) -> Option<ActionsCell> {
         let inserted = self.take_inserted_values();
         self.leave(inserted)
     }
@@ -99,13 +101,13 @@ impl RunContext {
 
     /// Gives up this child's actions. A child that is an outermost run has no parent to take them,
     /// so it sees them through itself.
-    fn leave(&mut self, inserted: Values) -> Option<ChildActions> {
+    fn leave(&mut self, inserted: Values) -> Option<ActionsCell> {
         if self.position.is_nested || !self.has_actions() {
             return self.take_actions(inserted);
         }
         let depth = self.depth();
         self.scope_mut().values.extend(&inserted, depth);
-        mem::take(self).abandon();
+        background::abandon(mem::take(self));
         None
     }
 
@@ -142,7 +144,7 @@ pub(crate) struct Turn<'a> {
 
 impl Turn<'_> {
     fn wait(&mut self, waker: &mut Context<'_>) -> Poll<CancelGuard> {
-        if !mem::replace(&mut self.has_begun, true) && self.cx.show_lateness() {
+        if !mem::replace(&mut self.has_begun, true) && self.cx.publish_lateness() {
             waker.waker().wake_by_ref();
             return Poll::Pending;
         }
@@ -150,7 +152,7 @@ impl Turn<'_> {
         let held = self
             .cancel_guard
             .take()
-            .unwrap_or_else(|| self.cx.cancel_guard());
+            .unwrap_or_else(|| CancelGuard::new(self.cx));
         if self.cx.poll_actions(waker).is_ready() {
             return Poll::Ready(held);
         }
@@ -164,7 +166,7 @@ impl Future for Turn<'_> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<CancelGuard> {
-        match self.cx.is_plain() {
+        match self.cx.has_only_values() {
             true => Poll::Ready(CancelGuard::default()),
             false => self.wait(waker),
         }
@@ -176,26 +178,26 @@ impl Future for Turn<'_> {
 pub(crate) struct ChildRun<'a> {
     pub(crate) parent: &'a mut RunContext,
     pub(crate) child: RunContext,
-    /// The savepoints that were open when the child started.
-    savepoints: SavepointDepths,
+    /// Where the transactions stood when the child started.
+    checkpoint: Checkpoint,
     has_ended: bool,
 }
 
 impl<'a> ChildRun<'a> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn new(parent: &'a mut RunContext) -> Self {
-        let (mut child, mut savepoints) = (parent.child(), SavepointDepths::default());
-        if parent.has_transactions() {
-            savepoints = parent.transactions().depths(true);
-            mem::swap(child.transactions(), parent.transactions());
+        let (mut child, mut checkpoint) = (parent.child(), Checkpoint::default());
+        if let Some(open) = parent.transactions() {
+            checkpoint = open.checkpoint(true);
+            mem::swap(child.transactions_mut(), parent.transactions_mut());
         }
         if let Some(scope) = &mut *parent.scope {
-            mem::swap(&mut child.scope_for_values().values, &mut scope.values);
+            mem::swap(&mut child.plain_scope().values, &mut scope.values);
         }
         Self {
             parent,
             child,
-            savepoints,
+            checkpoint,
             has_ended: false,
         }
     }
@@ -223,21 +225,27 @@ impl<'a> ChildRun<'a> {
         let inserted = child.take_inserted_values();
         let keeps_values = child.has_actions() && !child.position.is_nested;
         if let Some(scope) = &mut *parent.scope {
-            let lent = &mut child.scope_for_values().values;
+            let lent = &mut child.plain_scope().values;
             match keeps_values {
                 true => scope.values = lent.clone(),
                 false => mem::swap(&mut scope.values, lent),
             }
         }
-        if child.has_transactions() {
-            let transactions = parent.transactions();
-            mem::swap(transactions, child.transactions());
-            if self.has_ended {
-                transactions.keep(&self.savepoints);
-            } else {
-                transactions.note_busy();
-                transactions.roll_back(&self.savepoints);
+        if child.has_transactions()
+            && let Some(mut open) = child.transactions_mut().0.take()
+        {
+            if !self.has_ended {
+                open.note_abandoned_statement();
             }
+            open.close(
+                &self.checkpoint,
+                if self.has_ended {
+                    Close::Keep
+                } else {
+                    Close::Discard
+                },
+            );
+            parent.transactions_mut().0 = Some(open);
         }
         if let Some(actions) = child.leave(inserted) {
             parent.adopt_actions(actions);

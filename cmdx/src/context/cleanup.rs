@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use super::deadline::{Deadline, TimedOut};
+use super::times::{Deadline, TimedOut};
 use crate::support::clock::Alarm;
 use crate::support::cold_option::ColdBox;
 

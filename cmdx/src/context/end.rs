@@ -14,16 +14,16 @@ impl RunContext {
     pub(crate) fn end_blocking(&mut self, result: Flow<Status>) -> Result<(), Error> {
         match result.map(drop) {
             Ok(()) if self.has_nothing_left() => Ok(()),
-            flow => self.cold_path(false, |cx| Ending::new(cx, flow).wait()),
+            flow => self.cold_path(false, |cx| RunEnd::new(cx, flow).wait()),
         }
     }
 
     /// Ends an async run, with the result of its outermost layer. It gives what is left to await.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn end(&mut self, result: Flow<Status>) -> Option<Ending<'_>> {
+    pub(crate) fn end(&mut self, result: Flow<Status>) -> Option<RunEnd<'_>> {
         match result.map(drop) {
             Ok(()) if self.has_nothing_left() => None,
-            flow => Some(Ending::new(self, flow)),
+            flow => Some(RunEnd::new(self, flow)),
         }
     }
 
@@ -60,9 +60,9 @@ impl RunContext {
 /// A run that has left its outermost layer. It gives the run's result once the last actions have
 /// run. Until then the context keeps the error, so that dropping this loses nothing.
 #[must_use]
-pub(crate) struct Ending<'a>(&'a mut RunContext);
+pub(crate) struct RunEnd<'a>(&'a mut RunContext);
 
-impl<'a> Ending<'a> {
+impl<'a> RunEnd<'a> {
     #[inline(never)]
     fn new(cx: &'a mut RunContext, flow: Flow) -> Self {
         cx.end_actions(flow.is_ok() && cx.report.is_ok());
@@ -105,7 +105,7 @@ impl<'a> Ending<'a> {
     }
 }
 
-impl Future for Ending<'_> {
+impl Future for RunEnd<'_> {
     type Output = Result<(), Error>;
 
     fn poll(mut self: Pin<&mut Self>, waker: &mut Context<'_>) -> Poll<Self::Output> {

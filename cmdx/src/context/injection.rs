@@ -38,56 +38,47 @@ impl Countdown {
     }
 }
 
+impl Injector {
+    /// Passes a point at which a test may fail the run.
+    fn check(&self, place: &dyn fmt::Display) -> Flow {
+        self.points
+            .picks(place)
+            .map_or(Ok(()), |place| Err(failure(place)))
+    }
+
+    /// Passes the end of an attempt at a `work` that has a retry policy, which a test may discard.
+    pub(crate) fn check_attempt(&self, number: u32, task: &str) -> Flow {
+        if !self.fails_attempts {
+            return Ok(());
+        }
+        self.check(&format_args!("in attempt {number} of {task}"))
+            .inspect_err(|_| _ = self.was_attempt.set(()))
+    }
+
+    /// Passes the start of an undo action, which a test may fail in place of running it.
+    pub(super) fn check_undo(&self, name: &dyn fmt::Display) -> Result<(), Cause> {
+        let failed = self.undos.picks(name);
+        failed.map_or(Ok(()), |name| {
+            Err(Cause::new(format!("a failure was injected in {name}")))
+        })
+    }
+}
+
 impl RunContext {
     pub(crate) fn set_injector(&mut self, injector: Arc<Injector>) {
         self.scope_mut().injector = Some(injector);
     }
 
     #[inline]
-    fn injector(&self) -> Option<&Injector> {
+    pub(crate) fn injector(&self) -> Option<&Injector> {
         self.scope.as_ref()?.injector.as_deref()
     }
 
     /// Passes a point at which a test may fail the run.
     #[inline]
-    pub(crate) fn pass_point(&self, place: impl fmt::Display) -> Flow {
-        match self
-            .injector()
-            .and_then(|injector| injector.points.picks(&place))
-        {
-            Some(place) => Err(failure(place)),
-            None => Ok(()),
-        }
-    }
-
-    /// Passes the point after this run's `work`.
-    #[inline]
-    pub(super) fn pass_work_point(&self) -> Flow {
-        self.pass_point(fmt::from_fn(|f| {
-            write!(f, "after the work of {}", self.task_name())
-        }))
-    }
-
-    /// Passes the end of an attempt at a `work` that has a retry policy, which a test may discard.
-    #[inline]
-    pub(crate) fn pass_attempt_point(&self) -> Flow {
-        let Some(injector) = self.injector().filter(|injector| injector.fails_attempts) else {
-            return Ok(());
-        };
-        let place = format_args!("in attempt {} of {}", self.retries() + 1, self.task_name());
-        self.pass_point(place)
-            .inspect_err(|_| _ = injector.was_attempt.set(()))
-    }
-
-    /// Passes the start of an undo action, which a test may fail in place of running it.
-    pub(super) fn pass_undo_point(&self, name: &dyn fmt::Display) -> Result<(), Cause> {
-        match self
-            .injector()
-            .and_then(|injector| injector.undos.picks(name))
-        {
-            Some(name) => Err(Cause::new(format!("a failure was injected in {name}"))),
-            None => Ok(()),
-        }
+    pub(crate) fn check_injected_failure(&self, place: impl fmt::Display) -> Flow {
+        self.injector()
+            .map_or(Ok(()), |injector| injector.check(&place))
     }
 }
 

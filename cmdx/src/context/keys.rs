@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use event_listener::Event;
 use uuid::Uuid;
@@ -26,7 +26,7 @@ static RELEASED: [Event; 64] = [const { Event::new() }; 64];
 pub(crate) struct Key {
     /// The layer's name.
     pub(crate) layer: &'static str,
-    /// An address that identifies the database, or zero for none.
+    /// An address that identifies where the key is stored, or zero for none.
     pub(crate) source: usize,
     pub(crate) scope: String,
     pub(crate) name: String,
@@ -56,7 +56,7 @@ pub(super) fn next_operation() -> u64 {
 /// A key that an operation holds until the last handle on this is dropped.
 pub struct HeldKey {
     key: Key,
-    /// If the key is also held in a database, this future releases it there. So does its drop,
+    /// If the key is also held on a server, this future releases it there. So does its drop,
     /// but with no way to wait for that.
     pub(crate) remote: futures_util::lock::Mutex<Option<BoxFuture<'static, ()>>>,
 }
@@ -75,7 +75,7 @@ impl HeldKey {
         Some(held)
     }
 
-    /// Lets go of this handle. If it was the last, and a database holds the key too, it gives the
+    /// Lets go of this handle. If it was the last, and a server holds the key too, it gives the
     /// future that releases both.
     pub(super) fn release(self: Arc<Self>) -> Option<impl Future<Output = ()> + Send> {
         let mut held = Arc::into_inner(self)?;
@@ -95,35 +95,29 @@ impl Drop for HeldKey {
     }
 }
 
-impl RunContext {
-    /// Takes the key for this operation, which may have it already, and gives `None` if another
+impl Key {
+    /// Takes the key for the operation of `cx`, which may have it already, and gives `None` if another
     /// still has it at `give_up`. Unless it `may_await`, it blocks and is then ready at once.
-    pub(crate) async fn take_key(
-        &mut self,
-        key: &Key,
+    pub(crate) async fn take(
+        &self,
+        cx: &mut RunContext,
         until: Until,
         give_up: Instant,
         may_await: bool,
     ) -> Option<Arc<HeldKey>> {
         let operation = Operation {
-            chain: self.chain_id(),
-            number: self.scope.as_ref().map_or(0, |scope| scope.operation),
+            chain: cx.chain_id(),
+            number: cx.scope.as_ref().map_or(0, |scope| scope.operation),
         };
-        let take = || HeldKey::take(key, operation);
+        let take = || HeldKey::take(self, operation);
         let held = match take() {
             Some(held) => held,
             None if give_up <= clock::now() => return None,
-            None if may_await => wait_for_async(key.released(), give_up, take).await?,
-            None => wait_for(key.released(), give_up, take)?,
+            None if may_await => wait_for_async(self.released(), give_up, take).await?,
+            None => wait_for(self.released(), give_up, take)?,
         };
-        self.hold(Arc::clone(&held), until);
+        cx.hold(Arc::clone(&held), until);
         Some(held)
-    }
-
-    /// The end of a wait of this length that starts now, or the deadline if that comes first.
-    pub(crate) fn end_of_wait(&self, wait: Duration) -> Instant {
-        let end = clock::later(clock::now(), wait);
-        self.deadline().map_or(end, |deadline| deadline.min(end))
     }
 }
 

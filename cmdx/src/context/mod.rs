@@ -7,17 +7,18 @@ pub(crate) mod child_run;
 pub(crate) mod cleanup;
 pub(crate) mod deadline;
 pub(crate) mod end;
-mod inbox;
 pub(crate) mod injection;
 pub(crate) mod keys;
 pub(crate) mod observers;
 pub(crate) mod owned;
 pub(crate) mod phases;
-mod progress;
+pub(crate) mod progress;
 pub(crate) mod rollback;
-pub(crate) mod scope;
+mod scope;
+pub(crate) mod times;
+pub(crate) mod transactional;
 
-mod undoing;
+pub(crate) mod undoing;
 pub(crate) mod values;
 
 use std::any::Any;
@@ -59,25 +60,23 @@ use undoing::Undoing;
 /// # Ok::<(), cmdx::Error>(())
 /// ```
 pub struct RunContext {
-    pub(crate) report: Report,
+    report: Report,
     state: RunState,
-    pub(crate) position: Position,
+    position: Position,
     next_action: ActionId,
     /// How many times the run has started again.
     restarts: u32,
     value: Returned,
-    pub(crate) scope: ColdOption<Box<scope::Scope>, scope::Pooled>,
+    scope: ColdOption<Box<scope::Scope>, scope::Pooled>,
 }
 
 /// A run's place among other runs.
 #[derive(Clone, Copy)]
-pub(crate) struct Position {
+struct Position {
     /// Whether the run has a parent to pass its actions to.
-    pub(crate) is_nested: bool,
+    is_nested: bool,
     /// Whether the run is async, or is nested in an async run.
-    pub(crate) is_awaited: bool,
-    /// Whether the run is async, and has begun to be polled by the future that cancels it.
-    is_cancellable: bool,
+    is_awaited: bool,
     undoing: Undoing,
     /// How many contexts stand between this one and the caller's.
     depth: u16,
@@ -93,7 +92,7 @@ impl RunContext {
             position: Position {
                 is_nested: false,
                 is_awaited: false,
-                is_cancellable: false,
+
                 undoing: Undoing::No,
                 depth: 0,
             },
@@ -246,9 +245,14 @@ impl RunContext {
         }
     }
 
-    #[cfg(feature = "cache")]
+    /// Whether the run has a parent to pass its actions to.
     pub(crate) fn is_nested(&self) -> bool {
         self.position.is_nested
+    }
+
+    /// Whether the run is async, or is nested in an async run.
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.position.is_awaited
     }
 
     pub(crate) fn add_step(&mut self, step: Report) {

@@ -18,31 +18,34 @@ pub(crate) enum Observer {
 }
 
 /// A run's observers, each with the depth of the run that added it.
-pub(super) type Observers = Vec<(u16, Observer)>;
+#[derive(Clone, Default)]
+pub(super) struct Observers(Vec<(u16, Observer)>);
+
+impl Observers {
+    /// Tells of the fault of the run at this depth. A parent's observers hear only of a deadline that
+    /// the parent shares, since it may recover from any other fault of a child.
+    pub(super) fn emit(&self, error: &Cause, depth: u16, is_parent_late: bool) {
+        for (_, observer) in self
+            .0
+            .iter()
+            .filter(|(own, _)| is_parent_late || *own == depth)
+        {
+            match observer {
+                Observer::Lasting(observer) => observer.fault(error),
+                Observer::Shared(observer) => observer.fault(error),
+            }
+        }
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.0.clear();
+    }
+}
 
 impl RunContext {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn observe(&mut self, observer: Observer) {
         let depth = self.depth();
-        self.scope_mut().observers.push((depth, observer));
-    }
-
-    /// Tells this run's observers of its fault. A parent's observers hear only of a deadline that
-    /// the parent shares, since it may recover from any other fault of a child.
-    pub(super) fn tell_observers(&self) {
-        if let (Some(scope), Some(error)) = (&*self.scope, self.report.shared_cause()) {
-            let was_late = scope
-                .times
-                .inherited_deadline
-                .is_some_and(|at| crate::now() >= at);
-            let concerned = scope
-                .observers
-                .iter()
-                .filter(|(depth, _)| was_late || *depth == self.depth());
-            concerned.for_each(|(_, observer)| match observer {
-                Observer::Lasting(observer) => observer.fault(error),
-                Observer::Shared(observer) => observer.fault(error),
-            });
-        }
+        self.scope_mut().observers.0.push((depth, observer));
     }
 }

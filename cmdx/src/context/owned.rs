@@ -7,6 +7,7 @@
 use std::mem::{self, ManuallyDrop};
 
 use super::RunContext;
+use super::actions::background;
 use crate::{Error, Outcome};
 
 /// A context that its run owns. If it is dropped, the actions that are then due still run.
@@ -62,7 +63,7 @@ impl<const IS_ASYNC: bool> Drop for OwnedContext<IS_ASYNC> {
 fn release(cx: &mut RunContext) {
     let cx = mem::take(cx);
     if cx.has_actions() {
-        cx.abandon();
+        background::abandon(cx);
     }
 }
 

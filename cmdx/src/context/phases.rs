@@ -3,10 +3,10 @@
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
 
 use super::RunContext;
-use super::actions::Name;
+use super::actions::action::Name;
 use super::attempt::Attempt;
-use super::deadline::TimedOut;
 use super::progress::Stage;
+use super::times::TimedOut;
 use crate::actions::{self, ActionId};
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::{Answer, Signal};
@@ -18,7 +18,7 @@ use crate::{Error, ErrorKind, Flow, Halt, Report, Status};
 #[derive(Clone, Copy)]
 pub(super) struct RunState {
     phase: Phase,
-    /// Every around callback continued, so the callbacks after them are due.
+    /// This says whether `work` has begun, in this attempt or in an earlier one.
     work: Work,
 }
 
@@ -146,7 +146,7 @@ impl RunContext {
     ) -> Flow {
         let flow = match flow {
             Ok(()) => Err(self.returned_unsettled(change)),
-            Err(halt) => self.absorb(halt, change).map(drop),
+            Err(halt) => self.handle_halt(halt, change).map(drop),
         };
         if flow.is_err() {
             self.record_attempt(Attempt::since(first_action));
@@ -163,7 +163,7 @@ impl RunContext {
             _ => {
                 let error =
                     "an attempt was discarded and could not be undone, so there is no other";
-                self.absorb(error.into(), WORK)
+                self.handle_halt(error.into(), WORK)
             }
         }
     }
@@ -194,7 +194,6 @@ impl RunContext {
     }
 
     /// Whether `work` has begun in any attempt of this run.
-    #[cfg(feature = "apalis")]
     pub(crate) fn has_ever_reached_work(&self) -> bool {
         self.state.work != Work::Never
     }
@@ -203,7 +202,7 @@ impl RunContext {
     #[inline]
     pub(crate) fn count_retry(&mut self) {
         self.report.set_retries(self.retries() + 1);
-        self.count_undo_try();
+        self.undoing().count_try();
         self.restarts += 1;
     }
 
@@ -231,12 +230,19 @@ impl RunContext {
         if self.has_reached_work() {
             self.state.work = Work::InAnEarlierAttempt;
         }
-        self.show_stage();
-        self.show_new_limits();
-        self.post_deadline();
+        self.publish_stage();
+        self.publish_new_limits();
+
         if let Some(scope) = &mut *self.scope {
             *scope.unwinding = None;
         }
+        Ok(())
+    }
+
+    /// [`restart`](Self::restart), for a transaction that runs again after this many retries.
+    pub(crate) fn restart_keeping(&mut self, retries: u32) -> Flow {
+        self.restart(false)?;
+        self.report.set_retries(retries);
         Ok(())
     }
 
@@ -245,7 +251,7 @@ impl RunContext {
     pub(crate) fn after_callback(&mut self, flow: Flow, change: &'static Change) -> Flow {
         match flow {
             Ok(()) => self.check_fatal(),
-            Err(halt) => self.absorb(halt, change).map(drop),
+            Err(halt) => self.handle_halt(halt, change).map(drop),
         }
     }
 
@@ -253,12 +259,12 @@ impl RunContext {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
         self.state.work = Work::InThisAttempt;
-        if self.is_plain() {
+        if self.has_only_values() {
             return Ok(());
         }
         self.cold_path(is_async, |cx| {
             cx.check_fatal()?;
-            cx.show_stage();
+            cx.publish_stage();
             cx.check_deadline()
         })
     }
@@ -267,13 +273,13 @@ impl RunContext {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn settle_work(&mut self, flow: Flow, is_async: bool) -> Flow {
         match flow {
-            Ok(()) if self.is_plain() => self.settle(Report::record_success),
+            Ok(()) if self.has_only_values() => self.settle(Report::record_success),
             Err(Halt(Repr::Literal(literal)))
-                if self.is_plain() && self.report.can_hold(literal) =>
+                if self.has_only_values() && self.report.can_hold(literal) =>
             {
                 self.settle(|report| report.record_literal(literal));
             }
-            flow => return self.cold_path(is_async, |cx| cx.judge_work(flow)),
+            flow => return self.cold_path(is_async, |cx| cx.settle_work_slow(flow)),
         }
         Ok(())
     }
@@ -281,8 +287,10 @@ impl RunContext {
     /// Settles the run after `work` gave an error, or while a test, a deadline or an observer may
     /// have a say.
     #[inline(never)]
-    fn judge_work(&mut self, flow: Flow) -> Flow {
-        let flow = flow.and_then(|()| self.pass_work_point());
+    fn settle_work_slow(&mut self, flow: Flow) -> Flow {
+        let flow = flow.and_then(|()| {
+            self.check_injected_failure(format_args!("after the work of {}", self.task_name()))
+        });
         if let Err(halt) = &flow {
             self.notice_fatal(halt);
         }
@@ -292,8 +300,12 @@ impl RunContext {
             Err(Ok(answer)) => answer,
             Err(Err(raise)) => failure(raise.cause).into(),
         });
-        if self.report.is_failed() {
-            self.tell_observers();
+        if let (Some(scope), Some(error)) = (&*self.scope, self.report.shared_cause())
+            && self.report.is_failed()
+        {
+            scope
+                .observers
+                .emit(error, self.depth(), scope.times.is_parent_late());
         }
         Ok(())
     }
@@ -331,7 +343,7 @@ impl RunContext {
 
     /// Takes in a halt or an error from a middleware, a callback or `rollback`.
     #[cold]
-    fn absorb(&mut self, halt: Halt, change: &'static Change) -> Flow<Status> {
+    fn handle_halt(&mut self, halt: Halt, change: &'static Change) -> Flow<Status> {
         self.notice_fatal(&halt);
         self.check_fatal()?;
         match (halt.into_answer(), self.state.phase) {
@@ -434,7 +446,7 @@ impl RunContext {
         self.state.phase = phase;
         self.report.erase();
         self.clear_value();
-        self.show_stage();
+        self.publish_stage();
     }
 
     /// Gives the run its status. No other function does.
@@ -449,7 +461,7 @@ impl RunContext {
     fn review_and_settle(&mut self, answer: Answer) {
         let answer = self.review(answer);
         self.settle(|report| report.record_answer(answer));
-        self.show_stage();
+        self.publish_stage();
     }
 
     /// Fails a run that is late, and discards the attempt whose error a layer has answered.

@@ -1,7 +1,7 @@
 //! What an async run shares with the futures that cancel it at its deadline.
 //!
 //! Those futures cannot see the context, because the code that they wrap has it borrowed. So the
-//! context owns a [`Progress`] from its first deadline on, and each of them has a handle to that.
+//! scope of every async run owns a [`Progress`], and each of them has a handle to that.
 
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use futures_util::task::AtomicWaker;
 
-use super::{RunContext, inbox};
+use super::RunContext;
 use crate::support::cold_option::ColdOption;
 use crate::support::waiting::lock;
 
@@ -24,6 +24,8 @@ pub enum Stage {
 /// The state of one async run, as far as its cancellation depends on it.
 #[derive(Default)]
 pub struct Progress {
+    /// Whether the run has had a deadline of any kind. Until then nothing else here is read.
+    is_timed: AtomicBool,
     pub(super) is_late: AtomicBool,
     stage: AtomicU8,
     /// How many [`CancelGuard`]s there are.
@@ -37,14 +39,22 @@ pub struct Progress {
 }
 
 impl Progress {
-    /// Makes a scope's progress as new, or lets go of it if anything still has a handle.
+    /// Whether the run has had a deadline.
     #[inline]
-    pub(super) fn reset(progress: &mut Option<Arc<Self>>) {
-        match progress.as_mut().map(Arc::get_mut) {
-            Some(Some(unshared)) => *unshared = Self::default(),
-            Some(None) => *progress = None,
-            None => {}
-        }
+    pub(super) fn is_timed(&self) -> bool {
+        self.is_timed.load(Relaxed)
+    }
+
+    /// Notes that the run has a deadline, so that its stage matters from now on.
+    #[inline]
+    pub(super) fn start_timing(&self, stage: Stage) {
+        self.is_timed.store(true, Relaxed);
+        self.set_stage(stage);
+    }
+
+    #[inline]
+    pub(super) fn set_stage(&self, stage: Stage) {
+        self.stage.store(stage as u8, Relaxed);
     }
 
     /// Whether code at this stage is to be cancelled now.
@@ -80,82 +90,55 @@ impl Drop for CancelGuard {
     }
 }
 
-impl RunContext {
-    /// A handle to this run's progress. A scope keeps its progress for the next run that uses it.
+impl CancelGuard {
     #[inline]
-    pub(super) fn share_progress(&mut self) -> Arc<Progress> {
-        let progress = Arc::clone(self.scope_mut().progress.get_or_insert_default());
-        progress.stage.store(self.stage() as u8, Relaxed);
-        progress
+    pub(crate) fn new(cx: &RunContext) -> Self {
+        let progress = cx.progress().filter(|progress| progress.is_timed());
+        Self(ColdOption::new(progress.cloned().inspect(|progress| {
+            progress.cancel_guards.fetch_add(1, Relaxed);
+        })))
     }
+}
 
-    /// The progress, which an async run has at least from its first deadline on.
+impl RunContext {
+    /// The progress, which every async run has.
     #[inline]
     pub(super) fn progress(&self) -> Option<&Arc<Progress>> {
         self.scope.as_ref()?.progress.as_ref()
     }
 
-    /// Gives the deadline that an async run starts with to the alarm around the whole run.
-    #[inline(never)]
-    pub(super) fn show_first_deadline(&mut self) -> Arc<Progress> {
-        let progress = self.share_progress();
-        progress.set_deadline(self.deadline());
-        progress
-    }
-
     /// Publishes the run's stage. Every change of phase calls this.
     #[inline]
-    pub(super) fn show_stage(&self) {
+    pub(super) fn publish_stage(&self) {
         if let Some(progress) = self.progress() {
-            progress.stage.store(self.stage() as u8, Relaxed);
+            progress.set_stage(self.stage());
         }
     }
 
     /// Publishes a deadline that, unlike that of a `Timeout`, has no alarm of its own.
     #[inline(never)]
-    pub(super) fn show_deadline(&mut self) {
-        if !self.position.is_cancellable {
-            return;
-        }
-        self.share_progress().set_deadline(self.deadline());
-    }
-
-    /// Hands a published deadline to the futures that are polling this run. A guard must never call
-    /// this as it is dropped, because the open inbox may then be that of another run.
-    pub(super) fn post_deadline(&self) {
-        // A run that has a result may have left its inbox. If it starts again, it comes back here.
-        if self.position.is_cancellable
-            && let Some(progress) = self.progress()
-            && progress.has_deadline.load(Relaxed)
-            && self.stage() != Stage::CleaningUp
-        {
-            inbox::post(Arc::clone(progress));
+    pub(super) fn publish_deadline(&self) {
+        if let Some(progress) = self.progress() {
+            progress.start_timing(self.stage());
+            progress.set_deadline(self.deadline());
         }
     }
 
     /// Publishes that a limit has ended or an attempt has begun, so the run may be in time again.
     #[inline]
-    pub(super) fn show_new_limits(&mut self) {
+    pub(super) fn publish_new_limits(&self) {
         if let Some(progress) = self.progress() {
             progress.is_late.store(false, Relaxed);
             if progress.has_deadline.load(Relaxed) {
-                self.show_deadline();
+                self.publish_deadline();
             }
         }
     }
 
     /// If the deadline has passed, has the run's next wait cancelled, and says so.
-    pub(super) fn show_lateness(&self) -> bool {
+    pub(super) fn publish_lateness(&self) -> bool {
         let late = self.progress().filter(|_| self.is_late());
         late.map(|progress| progress.is_late.store(true, Relaxed))
             .is_some()
-    }
-
-    #[inline]
-    pub(crate) fn cancel_guard(&self) -> CancelGuard {
-        let progress = self.progress().cloned();
-        CancelGuard(ColdOption::new(progress.inspect(|progress| {
-            progress.cancel_guards.fetch_add(1, Relaxed);
-        })))
     }
 }

@@ -3,24 +3,24 @@
 use std::sync::Arc;
 
 use super::RunContext;
-use super::actions::ActionsCell;
+use super::actions::state::ActionsCell;
 use super::attempt::Attempt;
-use super::deadline::Times;
 use super::injection::Injector;
 use super::observers::Observers;
 use super::phases::Unwinding;
 use super::progress::Progress;
 use super::rollback::Rollback;
+use super::times::Times;
+use super::transactional::{TransactionSlot, Transactional};
 use super::values::Values;
-use crate::db::Transactions;
 use crate::support::cold_option::{ColdBox, Dispose};
 use crate::support::pool::Pool;
 
 /// The parts of a run that end with it. Each has one job, and a file of its own.
 #[derive(Default)]
-pub(crate) struct Scope {
+pub(super) struct Scope {
     pub(super) values: Values,
-    /// Unless this is set, no part but the values has been touched.
+    /// Unless this is set, no part but the values has been changed.
     has_more_than_values: bool,
     pub(super) times: Times,
     pub(super) progress: Option<Arc<Progress>>,
@@ -31,7 +31,7 @@ pub(crate) struct Scope {
     pub(super) is_step_in_transaction: bool,
     /// See [`keys::next_operation`](super::keys::next_operation).
     pub(super) operation: u64,
-    pub(crate) transactions: Transactions,
+    pub(super) transactions: TransactionSlot,
     pub(super) observers: Observers,
     pub(super) injector: Option<Arc<Injector>>,
     pub(super) unwinding: ColdBox<Unwinding>,
@@ -47,7 +47,7 @@ fn unused_scope() -> Box<Scope> {
 }
 
 /// Empties a scope, and puts it back in the thread's pool.
-pub(crate) struct Pooled;
+pub(super) struct Pooled;
 
 impl Dispose<Box<Scope>> for Pooled {
     #[inline(never)]
@@ -56,6 +56,10 @@ impl Dispose<Box<Scope>> for Pooled {
         if !scope.values.is_empty() {
             scope.values.empty();
         }
+        // A future that has outlived its context must not be cancelled by the scope's next run.
+        scope
+            .progress
+            .take_if(|progress| Arc::strong_count(progress) > 1);
         if scope.has_more_than_values {
             scope.empty_the_rest();
         }
@@ -88,9 +92,10 @@ impl Scope {
             *is_step_in_transaction,
         ) = Default::default();
         (*actions, *attempt, *injector, *unwinding) = Default::default();
-        Progress::reset(progress);
-        *operation = 0;
-        transactions.clear();
+        if let Some(progress) = progress.as_mut().and_then(Arc::get_mut) {
+            *progress = Progress::default();
+        }
+        (*operation, *transactions) = Default::default();
         observers.clear();
     }
 }
@@ -98,21 +103,37 @@ impl Scope {
 impl RunContext {
     /// The scope, which is taken from the pool on first use.
     #[inline]
-    pub(crate) fn scope_mut(&mut self) -> &mut Scope {
-        let scope = self.scope_for_values();
+    pub(super) fn scope_mut(&mut self) -> &mut Scope {
+        let scope = self.plain_scope();
         scope.has_more_than_values = true;
         scope
     }
 
-    /// [`scope_mut`](Self::scope_mut) for a caller that touches only the typed values.
+    /// [`scope_mut`](Self::scope_mut) for a caller that changes only the typed values, or only
+    /// takes a handle on the progress.
     #[inline]
-    pub(super) fn scope_for_values(&mut self) -> &mut Scope {
+    pub(super) fn plain_scope(&mut self) -> &mut Scope {
         self.scope.get_or_insert_with(unused_scope)
+    }
+
+    /// The open transactions, if there are any.
+    #[inline]
+    pub(crate) fn transactions(&self) -> Option<&dyn Transactional> {
+        self.scope.as_ref()?.transactions.0.as_deref()
+    }
+
+    #[inline]
+    pub(crate) fn has_transactions(&self) -> bool {
+        self.transactions().is_some()
+    }
+
+    pub(crate) fn transactions_mut(&mut self) -> &mut TransactionSlot {
+        &mut self.scope_mut().transactions
     }
 
     /// Whether the run has had no deadline, action, transaction or raised error.
     #[inline]
-    pub(super) fn is_plain(&self) -> bool {
+    pub(super) fn has_only_values(&self) -> bool {
         self.scope
             .as_ref()
             .is_none_or(|scope| !scope.has_more_than_values)

@@ -275,7 +275,7 @@ impl RunContext {
     #[inline]
     pub fn insert<V: Any + Send + Sync>(&mut self, value: V) -> Option<V> {
         let depth = self.depth();
-        self.scope_for_values().values.insert(depth, value)
+        self.plain_scope().values.insert(depth, value)
     }
 
     /// The value of this type.

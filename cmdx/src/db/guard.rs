@@ -1,311 +1,299 @@
-//! One layer's part in the open transactions, for any driver.
+//! One `Transaction` layer's part in the open transactions, from its begin to its commit or rollback.
 
-use std::any::{Any, TypeId};
+use std::any::Any;
 use std::mem;
 use std::sync::Arc;
 
-use super::journal::UndoJob;
-use super::{
-    Connection, EnteredBy, OpenTransaction, SavepointDepths, TrackedWrite, TransactionState,
-};
-use crate::context::actions::{CommitOutcome, commit_in_background};
-use crate::context::deadline::Limited;
-use crate::support::waiting::lock;
-use crate::{Flow, RunContext, TimedOut};
 use futures_util::future::BoxFuture;
 
-const NOT_OPEN: &str = "no transaction is open on this database: add `register!(middleware, \
-                        Transaction);` to the task or its stack";
-const ENDED_FIRST: &str = "the transaction in which this action started has been rolled back";
-const NOT_SHARED: &str = "an open transaction cannot be shared with concurrent steps: run this step \
-                          on its own, or before the transaction begins";
+use super::driver::{Connection, Driver, Settings};
+use super::open::{EnteredBy, NOT_SHARED, OpenTransaction, Transactions, find};
+use super::operation::{CancelUndos, Operation};
+use super::rerun::{Rerun, Reruns};
+use super::savepoints;
+use super::state::TransactionState;
+use crate::context::actions::background::see_commit_through;
+use crate::context::deadline::Limited;
+use crate::context::transactional::{Checkpoint, Close, CommitOutcome};
+use crate::support::waiting::lock;
+use crate::{Flow, RunContext, Status, TimedOut};
+
+/// What a layer needs to begin or join a transaction.
+pub(crate) struct Request {
+    pub(crate) driver: Arc<dyn Driver>,
+    pub(crate) settings: Settings,
+    pub(crate) cancel_undos: Option<CancelUndos>,
+}
+
+impl Request {
+    /// The state of the transaction on this database, if one is open.
+    pub(crate) fn open_in<'a>(&self, cx: &'a mut RunContext) -> Option<&'a mut OpenTransaction> {
+        let mut all = Transactions::of(cx).iter_mut();
+        all.find(|open| {
+            open.state.driver.address() == self.driver.address() && !open.state.has_ended()
+        })
+    }
+}
 
 /// What one `Transaction` layer holds: a savepoint in each transaction that was open, and perhaps a
 /// transaction of its own. When it is dropped, it rolls back whatever has not been finished.
+///
+/// Its futures are boxed, so that a driver's deep ones do not count against the chain's depth limit.
+/// For a driver that blocks, they are ready at once.
 pub(crate) struct TransactionGuard<'a> {
     pub(crate) cx: &'a mut RunContext,
-    savepoints: SavepointDepths,
+    checkpoint: Checkpoint,
     /// The transaction that this layer entered or began.
-    own: Option<Arc<TransactionState>>,
+    state: Arc<TransactionState>,
     /// If the transaction was already open, this is the layer that had entered it last.
     outer_entry: Option<EnteredBy>,
+    /// A commit that is under way.
+    commit: Option<BoxFuture<'static, CommitOutcome>>,
 }
 
 impl<'a> TransactionGuard<'a> {
-    /// Opens a savepoint in each open transaction. If one of those is on this `source`, and `admit`
-    /// accepts it, the layer is nested in it. Otherwise the layer may [begin](Self::begun) its own.
-    pub(crate) async fn enter(
+    /// Opens a savepoint in each open transaction, and begins one unless this database has one open.
+    pub(crate) fn begin(
         cx: &'a mut RunContext,
-        source: usize,
-        is_read_only: bool,
-        may_await: bool,
-        admit: impl FnOnce(&TransactionState) -> Flow,
-    ) -> Flow<Self> {
-        let (entry, savepoints) = (next_entry(cx), cx.transactions().depths(may_await));
-        let (mut own, mut outer_entry) = (None, None);
-        if let Some(open) = cx
-            .transactions()
-            .0
-            .iter_mut()
-            .find(|open| open.state.source == source && !open.state.has_ended())
-        {
-            open.connection().ok_or(NOT_SHARED)?;
-            admit(&open.state)?;
-            (own, outer_entry) = (
-                Some(Arc::clone(&open.state)),
-                Some(mem::replace(&mut open.entry, entry)),
-            );
-        }
-        let level = Self {
-            cx,
-            savepoints,
-            own,
-            outer_entry,
-        };
-        if !level.savepoints.is_empty() {
-            let read_only = is_read_only.then_some(source);
-            level
-                .cx
-                .transactions()
-                .open_savepoints(&level.savepoints, read_only)
-                .await?;
-        }
-        Ok(level)
+        request: Request,
+        reruns: &Reruns,
+    ) -> BoxFuture<'a, Flow<Box<Self>>> {
+        let reruns = reruns.count;
+        Box::pin(async move {
+            let (settings, may_await) = (request.settings, !request.driver.is_blocking());
+            let checkpoint = cx.transactions().map(|open| open.checkpoint(may_await));
+            let last = Transactions::of(cx)
+                .iter()
+                .map(|open| open.entry.rank)
+                .max();
+            let entry = EnteredBy {
+                rank: last.map_or(0, |rank| rank + 1),
+                depth: cx.depth(),
+            };
+            let (state, outer_entry) = match request.open_in(cx) {
+                Some(open) => {
+                    open.connection().ok_or(NOT_SHARED)?;
+                    (
+                        Arc::clone(&open.state),
+                        Some(mem::replace(&mut open.entry, entry)),
+                    )
+                }
+                None => (
+                    TransactionState::new(
+                        cx,
+                        request.driver,
+                        settings,
+                        request.cancel_undos,
+                        reruns,
+                    ),
+                    None,
+                ),
+            };
+            let read_only = settings.is_read_only.then(|| state.driver.address());
+            let mut guard = Box::new(Self {
+                cx,
+                checkpoint: checkpoint.unwrap_or_default(),
+                state,
+                outer_entry,
+                commit: None,
+            });
+            savepoints::open(Transactions::of(guard.cx), &guard.checkpoint, read_only).await?;
+            if outer_entry.is_none() {
+                guard.begin_own(settings, entry).await?;
+            }
+            Ok(guard)
+        })
     }
 
-    pub(crate) fn is_nested(&self) -> bool {
-        self.outer_entry.is_some()
-    }
-
-    pub(crate) fn begun(&mut self, state: Arc<TransactionState>, connection: impl Connection) {
-        let (entry, connection) = (next_entry(self.cx), Some(Box::new(connection) as _));
-        self.own = Some(Arc::clone(&state));
-        self.cx.transactions().0.push(OpenTransaction {
-            state,
-            connection,
-            loan: None,
-            was_used: false,
-            entry,
-            owner: entry.depth,
+    async fn begin_own(&mut self, settings: Settings, entry: EnteredBy) -> Flow {
+        let state = Arc::clone(&self.state);
+        let lock = state
+            .operation
+            .as_ref()
+            .ok()
+            .map(|operation| Operation::lock(operation.id));
+        let begun = state
+            .driver
+            .begin(settings, lock, Arc::clone(&state.health))
+            .await;
+        let connection = Some(begun.map_err(|error| state.driver.refusal(error))?);
+        self.edit_open(|all| {
+            all.push(OpenTransaction {
+                state,
+                connection,
+                offer: None,
+                was_used: false,
+                entry,
+            })
         });
+        Ok(())
     }
 
-    pub(crate) fn state(&self) -> Option<&Arc<TransactionState>> {
-        self.own.as_ref()
+    /// Changes the context's list of transactions, which it has only while that is not empty.
+    fn edit_open<R>(&mut self, edit: impl FnOnce(&mut Vec<OpenTransaction>) -> R) -> R {
+        let slot = &mut self.cx.transactions_mut().0;
+        let own = slot
+            .take()
+            .and_then(|open| (open as Box<dyn Any>).downcast().ok());
+        let mut own = own.unwrap_or_else(|| Box::new(Transactions(Vec::new())));
+        let output = edit(&mut own.0);
+        *slot = (!own.0.is_empty()).then_some(own as _);
+        output
     }
 
     /// Takes the transaction that this layer began out of the context.
     fn take_own(&mut self) -> Option<Box<dyn Connection>> {
-        let own = self.own.as_ref().filter(|_| self.outer_entry.is_none())?;
-        let opens = &mut self.cx.transactions().0;
-        let index = opens
-            .iter()
-            .position(|open| Arc::ptr_eq(&open.state, own))?;
-        opens.remove(index).connection
+        let state = Arc::clone(&self.state);
+        self.edit_open(|all| {
+            all.extract_if(.., |open| Arc::ptr_eq(&open.state, &state))
+                .next()?
+                .connection
+        })
     }
 
-    /// Keeps the writes of a layer that is nested.
-    pub(crate) async fn release(&mut self) -> Flow {
-        self.cx.transactions().release(&self.savepoints).await?;
-        self.savepoints = SavepointDepths::default();
+    /// Keeps or takes back the layer's writes, as the `result` of the layers inside calls for.
+    pub(crate) fn finish(
+        mut self: Box<Self>,
+        result: Flow<Status>,
+    ) -> BoxFuture<'a, (Flow, Option<Rerun>)> {
+        Box::pin(async move {
+            let commits = matches!(result, Ok(Status::Success | Status::Skipped));
+            let report = self.cx.report().or(self.cx.unsettled_report());
+            if !commits
+                && report.is_some_and(|report| report.downcast_ref::<TimedOut>().is_some())
+                && let Some(open) = self.cx.transactions()
+            {
+                open.note_abandoned_statement();
+            }
+            if self.outer_entry.is_some() {
+                return (result.and(self.end_nested(commits).await), None);
+            }
+            let flow = result.and(self.end_own(commits).await);
+            let awaited = lock(&self.state.awaited_key).take();
+            let rerun = awaited.map(|(key, max_wait)| Rerun::TakenKey(key, max_wait));
+            let rerun = rerun.or_else(|| self.conflict(&flow));
+            (flow, rerun)
+        })
+    }
+
+    fn conflict(&self, flow: &Flow) -> Option<Rerun> {
+        let error = match flow {
+            Err(halt) => halt.cause(),
+            Ok(()) => self
+                .cx
+                .report()
+                .filter(|report| report.is_failed())?
+                .shared_cause(),
+        };
+        let error = error.filter(|error| self.state.driver.is_conflict(error))?;
+        Some(Rerun::Conflict(
+            error.clone(),
+            lock(&self.state.rerun).take(),
+        ))
+    }
+
+    async fn end_nested(&mut self, commits: bool) -> Flow {
+        if commits {
+            savepoints::release(Transactions::of(self.cx), &self.checkpoint).await?;
+            self.checkpoint = Checkpoint::default();
+            return Ok(());
+        }
+        self.close_savepoints(Close::Discard);
+        let open = find(Transactions::of(self.cx), &self.state);
+        if let Some(connection) = open.and_then(|open| open.connection.as_mut()) {
+            connection.end_abandoned_statement().await;
+        }
         Ok(())
     }
 
-    /// Takes back the writes of a layer that is nested, and gives its transaction's connection.
-    pub(crate) fn roll_back<C: Connection>(&mut self) -> Option<&mut C> {
-        let transactions = self.cx.transactions();
-        transactions.roll_back(&mem::take(&mut self.savepoints));
-        let open = transactions.find(self.own.as_ref()?)?;
-        (open.connection.as_deref_mut()? as &mut dyn Any).downcast_mut()
+    async fn end_own(&mut self, commits: bool) -> Flow {
+        let allowed = match commits {
+            true => self.undo_before_commit().await,
+            false => Ok(()),
+        };
+        let connection = self.take_own();
+        if !commits || allowed.is_err() {
+            if let Some(connection) = connection {
+                connection.roll_back().await;
+            }
+            lock(&self.state.writes).end(false);
+            // The undo actions of failed steps have waited for this rollback.
+            if !self.cx.has_transactions() && self.cx.resume_deferred() {
+                self.cx
+                    .undo_discarded(!self.state.driver.is_blocking())
+                    .await;
+            }
+            return allowed;
+        }
+        let mut connection = connection
+            .ok_or("the transaction's connection is with an action that is still running")?;
+        let operation = self.state.operation.as_ref().ok();
+        let last =
+            operation.and_then(|operation| (operation.cancel_undos)(&self.cx.records_to_cancel()));
+        if let Err(error) = connection.prepare_commit(last).await {
+            connection.roll_back().await;
+            return Err(error);
+        }
+        let outcome = self.commit.insert(connection.commit()).await;
+        self.commit = None;
+        self.cx
+            .apply_commit_outcome(&outcome, self.state.is_decisive);
+        match outcome {
+            CommitOutcome::Committed => {
+                lock(&self.state.writes).end(true);
+                self.close_savepoints(Close::Keep);
+                Ok(())
+            }
+            CommitOutcome::Refused(error) | CommitOutcome::Unknown(error) => Err(error),
+        }
     }
 
     /// Runs the undo actions that have waited for this moment, and fails if the layer's own
-    /// transaction may not commit. Unless it `may_await`, it is ready at once.
-    pub(crate) async fn prepare_commit(&mut self, may_await: bool) -> Flow {
+    /// transaction may not commit.
+    async fn undo_before_commit(&mut self) -> Flow {
         let injected = self
             .cx
-            .pass_point(format_args!("at the commit of {}", self.cx.task_name()));
+            .check_injected_failure(format_args!("at the commit of {}", self.cx.task_name()));
         injected.map_err(|failure| failure.to_string())?;
-        self.check()?;
+        self.state.health.check()?;
         if self.cx.resume_deferred() {
             let limited = Limited::as_before(self.cx);
-            if !limited.cx.undo_discarded(may_await).await
-                && let Some(passed) = limited.cx.passed_deadline()
+            if !limited
+                .cx
+                .undo_discarded(!self.state.driver.is_blocking())
+                .await
+                && let Some(passed) = limited.cx.times().passed_deadline()
             {
                 return Err(passed.into());
             }
         }
-        self.check()
+        self.state.health.check()
     }
 
-    /// The jobs of durable undo actions that this layer's commit cancels.
-    pub(crate) fn jobs_to_mark(&mut self) -> Vec<UndoJob> {
-        match self.own.as_ref().and_then(|state| state.operation.get()) {
-            Some(Ok(_)) => self.cx.jobs_to_mark(),
-            _ => Vec::new(),
-        }
-    }
-
-    fn check(&self) -> Flow {
-        self.own.as_ref().map_or(Ok(()), |state| state.check())
-    }
-
-    /// Runs the undo actions that have waited for the rollback, if no transaction is open any more.
-    pub(crate) async fn after_rollback(&mut self, may_await: bool) {
-        self.end_writes(false);
-        if !self.cx.has_transactions() && self.cx.resume_deferred() {
-            self.cx.undo_discarded(may_await).await;
-        }
-    }
-
-    /// Whether this layer's commit decides the whole operation. Its own transaction has by then
-    /// left the context.
-    fn is_decisive(&self) -> bool {
-        !self.cx.position.is_nested && !self.cx.has_transactions()
-    }
-
-    /// Keeps the savepoints' writes after the layer's own transaction has committed.
-    fn committed(&mut self) {
-        self.end_writes(true);
-        let savepoints = mem::take(&mut self.savepoints);
-        self.cx.transactions().keep(&savepoints);
-        if self.is_decisive() {
-            self.cx.note_commit();
-        }
-    }
-
-    /// [`take_own`](Self::take_own), as the driver's type.
-    pub(crate) fn take_connection<C: Connection>(&mut self) -> Flow<Box<C>> {
-        let lost = "the transaction's connection is with an action that is still running";
-        let connection: Box<dyn Any> = self.take_own().ok_or(lost)?;
-        Ok(connection.downcast().or(Err(lost))?)
-    }
-
-    /// Takes in how the `COMMIT` of its own transaction ended.
-    pub(crate) fn obey(&mut self, outcome: CommitOutcome) -> Flow {
-        match outcome {
-            CommitOutcome::Committed => {
-                self.committed();
-                Ok(())
-            }
-            CommitOutcome::Refused(error) => Err(error),
-            CommitOutcome::Unknown(error) => {
-                self.cx.doubt_actions(&error);
-                Err(error)
-            }
-        }
-    }
-
-    /// Sees a `COMMIT` through in the background, after the run that awaited it was dropped.
-    pub(crate) fn abandon_commit(&mut self, commit: BoxFuture<'static, CommitOutcome>) {
-        let state = self.own.take();
-        let commit = async move {
-            let outcome = commit.await;
-            let is_committed = matches!(outcome, CommitOutcome::Committed);
-            state.inspect(|state| lock(&state.writes).end(is_committed));
-            outcome
-        };
-        if !self.is_decisive() {
-            return commit_in_background(self.cx.task_name(), commit);
-        }
-        let bounded = self.cx.cleanup_timeout().on(commit);
-        self.cx.await_commit(Box::pin(async {
-            bounded
-                .await
-                .unwrap_or_else(|late| CommitOutcome::Unknown(late.into()))
-        }));
-    }
-
-    fn end_writes(&self, is_committed: bool) {
-        if let (Some(own), false) = (&self.own, self.is_nested()) {
-            lock(&own.writes).end(is_committed);
-        }
-    }
-
-    /// Notes whether the run may have left a statement running.
-    pub(crate) fn note_failure(&mut self) {
-        let report = self.cx.report().or(self.cx.unsettled_report());
-        if report.is_some_and(|report| report.downcast_ref::<TimedOut>().is_some()) {
-            self.cx.transactions().note_busy();
-        }
+    fn close_savepoints(&mut self, how: Close) {
+        let checkpoint = mem::take(&mut self.checkpoint);
+        self.cx.transactions_mut().close(&checkpoint, how);
     }
 }
 
 impl Drop for TransactionGuard<'_> {
     fn drop(&mut self) {
-        drop(self.take_own());
-        self.end_writes(false);
-        let transactions = self.cx.transactions();
-        transactions.roll_back(&self.savepoints);
-        if let (Some(own), Some(entry)) = (&self.own, self.outer_entry) {
-            let opens = transactions.0.iter_mut();
-            opens
-                .filter(|open| Arc::ptr_eq(&open.state, own))
+        if let Some(commit) = self.commit.take() {
+            let state = Arc::clone(&self.state);
+            let commit = Box::pin(async move {
+                let outcome = commit.await;
+                lock(&state.writes).end(matches!(outcome, CommitOutcome::Committed));
+                outcome
+            });
+            see_commit_through(self.cx, commit, self.state.is_decisive);
+        } else if let Some(entry) = self.outer_entry {
+            find(Transactions::of(self.cx), &self.state)
+                .into_iter()
                 .for_each(|open| open.entry = entry);
-        }
-    }
-}
-
-fn next_entry(cx: &mut RunContext) -> EnteredBy {
-    let last = cx.transactions().0.iter().map(|open| open.entry.rank).max();
-    EnteredBy {
-        rank: last.map_or(0, |rank| rank + 1),
-        depth: cx.depth(),
-    }
-}
-
-/// The transaction that a layer entered last.
-pub(crate) struct Innermost {
-    pub(crate) state: Arc<TransactionState>,
-    /// See [`Connection::is_only_writer`].
-    pub(crate) is_only_writer: bool,
-    /// Whether that layer is this run's own, so that a failure of this run rolls its writes back.
-    pub(crate) is_this_runs: bool,
-}
-
-impl RunContext {
-    /// The connection of the transaction of this driver that a layer entered last.
-    pub(crate) fn connection<C: Connection>(&mut self) -> Flow<&mut C> {
-        let all = self.transactions().0.iter_mut();
-        let of_driver = all.filter(|open| open.state.driver == TypeId::of::<C>());
-        let open = of_driver
-            .max_by_key(|open| open.entry.rank)
-            .ok_or(NOT_OPEN)?;
-        open.state.check()?;
-        let refusal = if open.loan.is_some() {
-            ENDED_FIRST
         } else {
-            NOT_SHARED
-        };
-        open.connection().ok_or(refusal)?;
-        open.was_used = true;
-        let connection: &mut dyn Any = open.connection.as_deref_mut().ok_or(refusal)?;
-        Ok(connection.downcast_mut().ok_or(NOT_OPEN)?)
-    }
-
-    /// Starts to track what has just been written in the innermost transaction, unless that
-    /// transaction's commit is the whole operation's point of no return.
-    pub(crate) fn track_early_write(&mut self) -> Option<TrackedWrite> {
-        let (depth, is_nested) = (self.depth(), self.position.is_nested);
-        let all = &self.transactions().0;
-        let open = all.iter().max_by_key(|open| open.entry.rank)?;
-        let is_decisive = all.len() == 1 && open.owner == depth && !is_nested;
-        let level = open.connection.as_ref().filter(|_| !is_decisive)?.level();
-        Some(open.state.track_write(level))
-    }
-
-    /// The transaction that a layer entered last, of any driver.
-    pub(crate) fn innermost_transaction(&mut self) -> Flow<Innermost> {
-        let depth = self.depth();
-        let all = self.transactions().0.iter();
-        let open = all.max_by_key(|open| open.entry.rank).ok_or(NOT_OPEN)?;
-        Ok(Innermost {
-            state: Arc::clone(&open.state),
-            is_only_writer: open
-                .connection
-                .as_ref()
-                .is_some_and(|own| own.is_only_writer()),
-            is_this_runs: open.entry.depth == depth,
-        })
+            drop(self.take_own());
+            lock(&self.state.writes).end(false);
+        }
+        self.close_savepoints(Close::Discard);
     }
 }

@@ -1,21 +1,6 @@
 //! Finding out later whether something that was written in a transaction stands.
 
-use std::sync::{Arc, OnceLock};
-
-/// A write in a transaction that has yet to end.
-#[derive(Clone, Default)]
-pub(crate) struct TrackedWrite(Arc<OnceLock<bool>>);
-
-impl TrackedWrite {
-    /// Whether the write was committed; `None` until that is decided.
-    pub(crate) fn stands(&self) -> Option<bool> {
-        self.0.get().copied()
-    }
-
-    fn decide(&self, stands: bool) {
-        self.0.get_or_init(|| stands);
-    }
-}
+use crate::context::transactional::TrackedWrite;
 
 /// The tracked writes of one transaction.
 #[derive(Default)]

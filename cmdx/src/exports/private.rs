@@ -16,7 +16,7 @@ pub use crate::chain::async_chain::AsyncLayer;
 pub use crate::chain::gate::{Condition, GateSlot, ask};
 pub use crate::chain::halves::{After, Kept, after, call_halves, call_halves_async, state};
 pub use crate::chain::instance::*;
-pub use crate::chain::row::Row;
+pub use crate::chain::row::{Row, run_rest};
 pub use crate::chain::sync_chain::Layer;
 pub use crate::chain::traits::{
     AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,

@@ -44,7 +44,7 @@ use crate::support::waiting::{wait_for, wait_for_async};
 #[must_use]
 pub struct ConcurrencyLimit {
     limit: usize,
-    patience: Duration,
+    max_wait: Duration,
     name: Option<String>,
     named: OnceLock<&'static Bulkhead>,
 }
@@ -55,7 +55,7 @@ impl ConcurrencyLimit {
     pub fn new(limit: usize) -> Self {
         Self {
             limit,
-            patience: Duration::ZERO,
+            max_wait: Duration::ZERO,
             name: None,
             named: OnceLock::new(),
         }
@@ -71,8 +71,8 @@ impl ConcurrencyLimit {
     }
 
     /// Lets a run wait this long for a place, but not past its deadline. A sync run blocks.
-    pub fn wait(self, patience: Duration) -> Self {
-        Self { patience, ..self }
+    pub fn wait(self, max_wait: Duration) -> Self {
+        Self { max_wait, ..self }
     }
 
     fn bulkhead(&self, task: &str) -> Flow<&'static Bulkhead> {
@@ -93,7 +93,7 @@ impl ConcurrencyLimit {
 
     /// When to stop waiting, if the run is to wait at all.
     fn until(&self, cx: &RunContext) -> Option<Instant> {
-        (!self.patience.is_zero()).then(|| cx.end_of_wait(self.patience))
+        (!self.max_wait.is_zero()).then(|| cx.times().end_of_wait(self.max_wait))
     }
 
     fn admit(&self, place: Option<Permit>, cx: &RunContext) -> Flow<Permit> {

@@ -150,6 +150,6 @@ impl Drop for Tracked<'_> {
                 source: action.error.clone(),
             });
         });
-        self.cx.listen(Listener { key: KEY, hear });
+        self.cx.actions_mut().listen(Listener { key: KEY, hear });
     }
 }

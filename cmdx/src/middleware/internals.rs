@@ -1,4 +1,4 @@
-//! All that the built-ins use beyond the public API, and beyond the small tools in `support`.
+//! All that the built-ins use beyond the public API, and beyond `support` and `db`.
 //!
 //! In every other way they are written as a user's layers are. A test checks that they import
 //! nothing else from the core, and call no other private method of the context.
@@ -9,23 +9,22 @@
 //! | Judging a fault, once | `Cause`, `Observer` | `observe` |
 //! | A correlation id that is made on first use | | `correlate_by_chain` |
 //! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `on_commit_quietly`, `may_be_taken_back`, `is_nested` |
-//! | Hearing of unfinished actions | `Listener` | `listen`, `has_actions` |
-//! | Holding a key until the undo has ended | `Key`, `HeldKey`, `Until` | `take_key`, `take_key_or_rerun`, `end_of_wait` |
-//! | Freeing the key of a step that was undone | | `track_early_write`, `after_undo` |
-//! | An undo whose key was replayed | | `is_first_undo_try`, `leave_undo_unfinished` |
-//! | Keeping a result | `Outputs`, `StoredValue` | `clear_value` |
-//! | Transactions | `TransactionGuard`, `TransactionState`, `Connection`, `CommitOutcome`, `Reruns`, `AwaitedKey`, `Operation`, `UndoJob` | `has_transactions`, `innermost_transaction`, `connection`, `request_rerun` |
+//! | Hearing of unfinished actions | `Listener` | `actions_mut`, `has_actions` |
+//! | Holding a key until the undo has ended | `Key`, `HeldKey`, `Until` | `times` |
+//! | Freeing the key of a step that was undone | | `after_undo`, `depth` |
+//! | An undo whose key was replayed | `Undoing`, `Kind` | `undoing`, `leave_unfinished` |
+//! | Keeping a result | `Outputs`, `StoredValue` | `clear_value`, `has_transactions` |
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
 
-pub(crate) use crate::actions::{ActionId, Until};
-pub(crate) use crate::chain::next::run_within;
-pub(crate) use crate::chain::row::{Row, run_rest};
-pub(crate) use crate::context::actions::{Body, CommitOutcome, Listener};
-pub(crate) use crate::context::deadline::Limited;
-pub(crate) use crate::context::keys::{HeldKey, Key};
-pub(crate) use crate::context::observers::{Observe, Observer};
-pub(crate) use crate::db::journal::{Operation, UndoJob};
-pub(crate) use crate::db::{AwaitedKey, Connection, Reruns, TransactionGuard, TransactionState};
-pub(crate) use crate::ending::cause::{Cause, DynError};
-pub(crate) use crate::run::task_data::{Outputs, StoredValue};
+pub(super) use crate::actions::{ActionId, Kind, Until};
+pub(super) use crate::chain::next::run_within;
+pub(super) use crate::chain::row::{Row, run_rest};
+pub(super) use crate::context::actions::action::Body;
+pub(super) use crate::context::actions::state::Listener;
+pub(super) use crate::context::deadline::Limited;
+pub(super) use crate::context::keys::{HeldKey, Key};
+pub(super) use crate::context::observers::{Observe, Observer};
+pub(super) use crate::context::undoing::Undoing;
+pub(super) use crate::ending::cause::{Cause, DynError};
+pub(super) use crate::run::task_data::{Outputs, StoredValue};

@@ -33,7 +33,7 @@ mod error_tracking;
 mod feature_flag;
 #[cfg(feature = "__db")]
 mod idempotent;
-pub(crate) mod internals;
+mod internals;
 mod lock;
 #[cfg(feature = "metrics")]
 mod metrics;
@@ -52,12 +52,10 @@ mod timing;
 #[cfg(feature = "tracing")]
 mod trace;
 #[cfg(feature = "__db")]
-pub(crate) mod transaction;
+mod transaction;
 
 #[cfg(feature = "rusqlite")]
 pub use crate::db::drivers::rusqlite::SharedConnection;
-#[cfg(feature = "__queue")]
-pub(crate) use crate::db::pooled::SqlxTransaction;
 pub use crate::support::ambient::{Correlated, Correlator};
 #[cfg(feature = "cache")]
 pub use cache::Cache;
@@ -82,6 +80,4 @@ pub use timing::Timing;
 #[cfg(feature = "tracing")]
 pub use trace::Trace;
 #[cfg(feature = "__db")]
-pub use transaction::{Isolation, Transaction};
-#[cfg(feature = "apalis-sqlite")]
-pub(crate) use {crate::db::pooled::writer_queue, transaction::source_of};
+pub use {crate::db::driver::Isolation, transaction::Transaction};

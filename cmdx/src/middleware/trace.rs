@@ -53,7 +53,7 @@ impl Trace {
         next: impl AsyncNext<T>,
     ) -> Flow {
         let mut open = RunSpan::new(cx);
-        let result = run_rest!(next, task, cx, future: |row| InSpan::new(&open.span, row.start(task, cx)), halves: open.span.enter);
+        let result = run_rest!(next, parts: (&mut *task, &mut *cx), future: |row, task, cx|  InSpan::new(&open.span, row.start(task, cx)), halves: open.span.enter);
         open.close(cx, result)
     }
 }

@@ -1,33 +1,14 @@
 //! [`Transaction`].
 
-use std::any::Any;
+use std::fmt;
 use std::sync::Arc;
 
-use super::internals::{TransactionGuard, TransactionState};
 use super::setting::require;
+use crate::db::driver::{Driver, Isolation, Settings, Source};
+use crate::db::drivers;
+use crate::db::guard::{Request, TransactionGuard};
+use crate::db::rerun::{Rerun, Reruns};
 use crate::prelude::*;
-#[cfg(feature = "__sqlx")]
-use crate::support::executor::boxed;
-
-#[cfg(any(feature = "sqlite", feature = "rusqlite"))]
-pub(crate) const SERIALIZABLE: u8 = Isolation::Serializable as u8;
-#[cfg(any(feature = "sqlite", feature = "rusqlite"))]
-pub(crate) const ENDED: &str = "the database has rolled it back";
-#[cfg(feature = "__sqlx")]
-pub(crate) const ENDED_ELSEWHERE: &str = "something else has ended it or one of its savepoints, such as a `COMMIT` in a script or a cancelled `begin()`";
-pub(crate) const IN_DOUBT: &str =
-    "a savepoint could not be opened or closed, so it is unknown which writes remain";
-
-/// An address that identifies a pool: all its clones have the same options, and no other pool has.
-#[cfg(feature = "__sqlx")]
-pub(crate) fn source_of<DB: sqlx::Database>(pool: &sqlx::Pool<DB>) -> usize {
-    std::ptr::from_ref(pool.options()).addr()
-}
-
-/// Whether the run's writes are to stand.
-pub(crate) fn ends_well(flow: &Flow<Status>) -> bool {
-    matches!(flow, Ok(Status::Success | Status::Skipped))
-}
 
 /// Runs what is inside it in a database transaction, and commits unless the run failed or raised.
 /// It works as a middleware and as an `around_execution` callback.
@@ -89,44 +70,26 @@ pub(crate) fn ends_well(flow: &Flow<Status>) -> bool {
 /// # Ok::<(), Box<dyn std::error::Error>>(()) })?;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Transaction {
-    source: Option<Arc<dyn Any + Send + Sync>>,
-    pub(crate) isolation: Option<Isolation>,
-    pub(crate) is_read_only: bool,
+    driver: Option<Arc<dyn Driver>>,
+    settings: Settings,
 }
 
-/// How far a transaction is kept from others. SQLite's are always serializable.
-///
-/// ```
-/// use cmdx::middleware::{Isolation, Transaction};
-///
-/// let snapshot = Transaction::default().isolation(Isolation::RepeatableRead).read_only();
-/// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum Isolation {
-    /// Each statement sees what was committed before it.
-    ReadCommitted = 1,
-    /// All statements see one snapshot.
-    RepeatableRead,
-    /// As if no other ran at the same time.
-    Serializable,
+impl fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction")
+            .field("settings", &self.settings)
+            .finish_non_exhaustive()
+    }
 }
-
-/// A pool or connection that [`Transaction`] can use.
-#[diagnostic::on_unimplemented(
-    message = "`Transaction` cannot use a `{Self}`",
-    note = "it takes a `SqlitePool`, a `PgPool` or a `SharedConnection`, with cmdx's `sqlite`, `postgres` or `rusqlite` feature"
-)]
-pub trait Source: Any + Clone + Send + Sync {}
 
 #[middleware]
 impl Transaction {
     /// Uses this pool or connection rather than the context's.
     pub fn new(source: impl Source) -> Self {
         Self {
-            source: Some(Arc::new(source)),
+            driver: Some(Arc::new(source)),
             ..Self::default()
         }
     }
@@ -134,54 +97,64 @@ impl Transaction {
     /// Begins at this level, and not at the server's default. Nested in a transaction that did not
     /// ask for as much, it raises an error.
     #[must_use]
-    pub fn isolation(self, isolation: Isolation) -> Self {
-        Self {
-            isolation: Some(isolation),
-            ..self
-        }
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.settings.isolation = Some(isolation);
+        self
     }
 
     /// Refuses writes, also when it is nested in a transaction that allows them. On SQLite it takes
     /// no write lock. [`Isolation`] has an example.
     #[must_use]
-    pub fn read_only(self) -> Self {
-        Self {
-            is_read_only: true,
-            ..self
-        }
+    pub fn read_only(mut self) -> Self {
+        self.settings.is_read_only = true;
+        self
     }
 
-    /// Opens this layer's savepoints, in the transaction on `source` too if one is open.
-    pub(crate) async fn enter<'a>(
-        &self,
-        cx: &'a mut RunContext,
-        source: usize,
-        may_await: bool,
-    ) -> Flow<TransactionGuard<'a>> {
-        let admit = |open: &TransactionState| {
-            let is_strict_enough = self
-                .isolation
-                .is_none_or(|level| level as u8 <= open.isolation);
-            Ok(require(
-                is_strict_enough,
+    /// What this layer asks for in a sync task, which `is_blocking`, or in an async one.
+    fn request(&self, cx: &mut RunContext, is_blocking: bool) -> Flow<Request> {
+        let driver = match &self.driver {
+            Some(own) if own.is_blocking() == is_blocking => Arc::clone(own),
+            Some(_) => {
+                Err("sqlx pools serve async tasks, and a `SharedConnection` serves sync ones")?
+            }
+            None => drivers::from_context(cx, is_blocking)?,
+        };
+        #[cfg(feature = "__queue")]
+        let cancel_undos = crate::jobs::cancel_undos(cx);
+        #[cfg(not(feature = "__queue"))]
+        let cancel_undos = None;
+        let request = Request {
+            driver,
+            settings: self.settings,
+            cancel_undos,
+        };
+        if let Some((asked, open)) = self.settings.isolation.zip(request.open_in(cx)) {
+            require(
+                asked <= open.state.isolation,
                 "isolation",
                 "no stricter than the open transaction's",
-            )?)
-        };
-        TransactionGuard::enter(cx, source, self.is_read_only, may_await, admit).await
-    }
-
-    pub(crate) fn source<S: Source>(&self, cx: &RunContext) -> Flow<S> {
-        let Some(own) = &self.source else {
-            return Ok(cx.require().cloned()?);
-        };
-        let wrong_kind = "sqlx pools serve async tasks, and a `SharedConnection` serves sync ones";
-        Ok(own.downcast_ref().cloned().ok_or(wrong_kind)?)
+            )?;
+        }
+        Ok(request)
     }
 
     #[cfg(feature = "rusqlite")]
     fn call<T: Task, N: Next<T>>(&self, task: &mut T, cx: &mut RunContext, _next: N) -> Flow {
-        crate::db::drivers::rusqlite::run(self, cx, &mut |cx| N::__enter(task, cx))
+        use crate::support::executor::at_once;
+
+        let mut reruns = Reruns::new(cx);
+        loop {
+            let request = self.request(cx, true)?;
+            let guard = at_once(TransactionGuard::begin(cx, request, &reruns))?;
+            let result = N::__enter(task, guard.cx);
+            let (flow, rerun) = at_once(guard.finish(result));
+            let Some(Rerun::TakenKey(key, max_wait)) = rerun else {
+                return flow;
+            };
+            if !at_once(reruns.after_taken_key(cx, key, max_wait, false))? {
+                return flow;
+            }
+        }
     }
 
     #[cfg(feature = "__sqlx")]
@@ -191,17 +164,19 @@ impl Transaction {
         cx: &mut RunContext,
         next: N,
     ) -> Flow {
-        boxed(async move {
-            use super::internals::{Reruns, run_rest};
-            use crate::db::pooled::Rerun;
+        use super::internals::run_rest;
 
+        crate::support::executor::boxed(async move {
             let mut reruns = Reruns::new(cx);
             loop {
-                let mut guard = crate::db::pooled::begin(self, cx, reruns.count)?.await?;
-                let result = run_rest!(next, task, guard.context());
+                let request = self.request(cx, false)?;
+                let guard = TransactionGuard::begin(cx, request, &reruns).await?;
+                let result = run_rest!(next, task, guard.cx);
                 let (flow, rerun) = guard.finish(result).await;
                 let runs_again = match rerun {
-                    Some(Rerun::TakenKey(key)) => reruns.after_taken_key(cx, key, true).await?,
+                    Some(Rerun::TakenKey(key, max_wait)) => {
+                        reruns.after_taken_key(cx, key, max_wait, true).await?
+                    }
                     Some(Rerun::Conflict(error, delay)) => {
                         match N::__rerun(task, cx, &error, delay) {
                             Some(delay) => reruns.after_conflict(cx, delay).await,

@@ -62,11 +62,8 @@ struct AtWork {
 impl AtWork {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn settle<T: Fields>(&self, cx: &mut RunContext, flow: Flow) -> Flow<Status> {
-        match settle::<T>(cx, flow, true) {
-            // The run has just been settled, so the guard would have nothing to check.
-            Ok(()) => Ok(cx.current_report().status()),
-            raised => cx.guard(raised, WORK, self.first_action, true),
-        }
+        let flow = settle::<T>(cx, flow, true);
+        cx.guard(flow, WORK, self.first_action, true)
     }
 }
 
@@ -79,7 +76,7 @@ impl<T: AsyncTask + Fields> Row<T> for AtWork {
         task: &'a mut T,
         cx: &'a mut RunContext,
     ) -> impl Future<Output = Self::Ended> + Send + use<'a, T> {
-        cx.cancel_work(false).on_work(task.__work(cx))
+        CancelAtDeadline::of_work(cx, false).on_work(task.__work(cx))
     }
 
     #[inline]

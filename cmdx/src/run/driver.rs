@@ -7,15 +7,16 @@ use super::lifecycle::Inside;
 use super::observation::{InChain, Observation};
 use super::policies::Policies;
 use crate::chain::async_chain::Full;
-use crate::chain::row::Row;
+use crate::chain::row::{Row, run_rest};
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
-use crate::run::owner::RunOwner;
+use crate::context::cancel::CancelAtDeadline;
+use crate::run::owner::{Lent, RunOwner};
 use crate::run::task::Fields;
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
-use crate::{AsyncNext, Error, Next, RunContext, Status, Task};
+use crate::{AsyncNext, Error, Next, RunContext, Task};
 
 /// A task's parent, with the task's own edits. The task's code names only those two, and never an
 /// inherited entry, which may be private to another crate.
@@ -70,8 +71,10 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     cx.begin(T::DECLARATION, false);
     let observation = Observation::<T, <Parent::Tables as Tables>::Policies>::begin(task, cx);
     let flow = {
-        let run = InChain::<T, <Parent::Tables as Tables>::Policies>::new(task, cx);
-        <Parent::Tables as Runs<T>>::Chain::__enter(run.task, run.cx)
+        let mut lent = Lent(&mut *task, &mut *cx);
+        let mut run = InChain::<T, <Parent::Tables as Tables>::Policies, _>::new(&mut lent);
+        let (task, cx) = run.parts();
+        <Parent::Tables as Runs<T>>::Chain::__enter(task, cx)
     };
     let result = cx.end_blocking(flow);
     observation.end(task, cx, result.as_ref().err());
@@ -106,27 +109,12 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
             let (task, cx) = owner.parts();
             cx.begin(T::DECLARATION, true);
             let observation = Observation::<T, Tables::Policies>::begin(task, cx);
-            // This is `run_rest!`, except that it borrows the owner anew after the wait, which lets the
-            // optimizer see that the context is the one in this future.
             let ending = {
-                let result = 'chain: {
-                    let run = InChain::<T, Tables::Policies>::new(task, cx);
-                    let row = match Tables::Chain::__HANDLE.__open(run.task, run.cx) {
-                        Ok(row) => row,
-                        Err(result) => break 'chain result,
-                    };
-                    let ended = row
-                        .start_cancellable(run.cx.cancel_run(), run.task, run.cx)
-                        .await;
-                    std::mem::forget(run);
-                    let (task, cx) = owner.parts();
-                    let run = InChain::<T, Tables::Policies>::new(task, cx);
-                    // The row is moved only after this test, so that a success reads none of it in vain.
-                    match row.guard(run.task, run.cx, ended) {
-                        Ok(Status::Success) => row.leave_with_success(run.task, run.cx),
-                        other => row.leave(run.task, run.cx, other),
-                    }
-                };
+                let mut run = InChain::<T, Tables::Policies, O>::new(&mut owner);
+                let result = run_rest!(Tables::Chain::__HANDLE, parts: run.parts(), future: |row, task, cx| {
+                    row.start_cancellable(CancelAtDeadline::of_run(cx), task, cx)
+                });
+                drop(run);
                 owner.parts().1.end(result)
             };
             if let Some(ending) = ending

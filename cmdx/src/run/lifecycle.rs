@@ -11,6 +11,7 @@ use crate::chain::async_chain::{AsyncCore, LayerFuture, S, SingleRow};
 use crate::chain::row::{Ended, Opened, Row, run_rest};
 use crate::chain::sync_chain::{Core, Rest, SyncCore};
 use crate::chain::traits::{Awaiting, Blocking};
+use crate::context::cancel::CancelAtDeadline;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
 use crate::ending::flow::signal::Signal;
@@ -18,8 +19,8 @@ use crate::ending::work_result::WorkResult;
 use crate::run::task::Fields;
 use crate::stack::list::{Cons, List, Nil};
 use crate::support::clock;
+use crate::support::executor::at_once;
 use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask, Task};
-use futures_util::FutureExt;
 
 /// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
 pub(crate) type Inside<A, H, P> =
@@ -77,7 +78,7 @@ macro_rules! work {
                     let $has_own_limit =
                         P::RETRIES && attempt.as_ref().is_some_and(WorkAttempt::has_own_limit);
                     if P::RETRIES
-                        && let Some($try) = attempt.as_ref().filter(|own| own.has_savepoints())
+                        && let Some($try) = attempt.as_ref().filter(|own| own.has_checkpoint())
                         && let Err(halt) = $open
                     {
                         break 'attempt Err(halt);
@@ -109,9 +110,9 @@ macro_rules! work {
         };
         settle::<T>($cx, flow, $may_await)?;
         if T::__ROLLS_BACK && $cx.status() == Some(Status::Failed) {
-            let undoing = $cx.begin_rollback();
+            let undoing = $cx.undoing().begin_rollback();
             let ended = $rollback;
-            $cx.end_rollback(undoing);
+            *$cx.undoing() = undoing;
             match ended {
                 Ok(flow) => {
                     $cx.after_rollback(flow)?;
@@ -226,9 +227,9 @@ impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for W
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: false,
-            open: |attempt| attempt.open_savepoints(cx).now_or_never().unwrap_or(Ok(())),
+            open: |attempt| at_once(attempt.open(cx)),
             work: |_| task.__work(cx),
-            undo: cx.undo_before_attempt_blocking(),
+            undo: at_once(cx.undo_before_attempt(false)),
             sleep: |delay| std::thread::sleep(delay),
             rollback: Ok(task.__rollback(cx))
         )
@@ -279,12 +280,12 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
     async fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         work!(task, cx, may_await: true,
             open: |attempt| {
-                let cancel = cx.cancel_work(attempt.has_own_limit());
-                let ended = cancel.on_work(attempt.open_savepoints(cx)).await;
+                let cancel = CancelAtDeadline::of_work(cx, attempt.has_own_limit());
+                let ended = cancel.on_work(attempt.open(cx)).await;
                 ended.flow(cx)
             },
             work: |has_own_limit| {
-                let ended = cx.cancel_work(has_own_limit).on_work(task.__work(cx)).await;
+                let ended = CancelAtDeadline::of_work(cx, has_own_limit).on_work(task.__work(cx)).await;
                 ended.flow(cx)
             },
             undo: cx.undo_before_attempt(true).await,

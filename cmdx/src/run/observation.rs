@@ -3,6 +3,7 @@
 use std::marker::PhantomData;
 use std::time::Instant;
 
+use super::owner::RunOwner;
 use super::policies::Policies;
 use crate::support::clock;
 use crate::{Error, Event, RunContext};
@@ -48,28 +49,26 @@ impl<T, P: Policies<T>> Observation<T, P> {
 
 /// A run that is inside its chain. However it leaves the chain, its subscribers are then set to hear
 /// of unfinished actions, which may come after the task is gone.
-pub(super) struct InChain<'a, T, P: Policies<T>> {
-    pub(super) task: &'a mut T,
-    pub(super) cx: &'a mut RunContext,
-    policies: PhantomData<fn(P)>,
-}
+pub(super) struct InChain<'a, T, P: Policies<T>, O: RunOwner<T>>(&'a mut O, PhantomData<fn(T, P)>);
 
-impl<'a, T, P: Policies<T>> InChain<'a, T, P> {
+impl<'a, T, P: Policies<T>, O: RunOwner<T>> InChain<'a, T, P, O> {
     #[inline]
-    pub(super) fn new(task: &'a mut T, cx: &'a mut RunContext) -> Self {
-        Self {
-            task,
-            cx,
-            policies: PhantomData,
-        }
+    pub(super) fn new(owner: &'a mut O) -> Self {
+        Self(owner, PhantomData)
+    }
+
+    #[inline]
+    pub(super) fn parts(&mut self) -> (&mut T, &mut RunContext) {
+        self.0.parts()
     }
 }
 
-impl<T, P: Policies<T>> Drop for InChain<'_, T, P> {
+impl<T, P: Policies<T>, O: RunOwner<T>> Drop for InChain<'_, T, P, O> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
-        if P::OBSERVED && self.cx.has_actions() {
-            P::enlist(self.task, self.cx);
+        let (task, cx) = self.0.parts();
+        if P::OBSERVED && cx.has_actions() {
+            P::enlist(task, cx);
         }
     }
 }

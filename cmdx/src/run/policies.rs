@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::retry::Retry;
 use crate::chain::gate::Gating;
-use crate::context::actions::Listener;
+use crate::context::actions::state::Listener;
 use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
@@ -89,7 +89,7 @@ where
         let change = Entry::<Owner, N>::CHANGE;
         if change.kind == Kind::Telemetry && G::allows(task, cx) {
             let notify: fn(&Event<'_>) = Owner::notify;
-            cx.listen(Listener {
+            cx.actions_mut().listen(Listener {
                 key: std::ptr::from_ref(change).addr(),
                 hear: Arc::new(move |cx, action| notify(&Event::Unfinished { cx, action })),
             });

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::policies::Policies;
 use crate::context::attempt::Attempt;
-use crate::context::deadline::Limits;
+use crate::context::deadline::AttemptLimit;
+use crate::context::transactional::Close;
 use crate::ending::cause::Cause;
 use crate::ending::flow::signal::Signal;
 use crate::support::clock;
@@ -14,8 +15,7 @@ use futures_util::future::BoxFuture;
 /// One attempt at `work`, in a task with a retry policy.
 pub(super) struct WorkAttempt {
     attempt: Attempt,
-    /// The limits to put back, if the attempt has a time limit of its own.
-    outer_limits: Option<Limits>,
+    limit: Option<AttemptLimit>,
 }
 
 /// What follows an attempt.
@@ -30,22 +30,21 @@ pub(super) enum Decision {
 impl WorkAttempt {
     pub(super) fn begin<T, P: Policies<T>>(task: &T, cx: &mut RunContext, may_await: bool) -> Self {
         Self {
-            outer_limits: P::attempt_limit(task, cx).map(|limit| cx.limit_attempt(limit)),
-            attempt: Attempt::with_savepoints(cx, may_await),
+            limit: P::attempt_limit(task, cx).map(|limit| AttemptLimit::new(cx, limit)),
+            attempt: Attempt::with_checkpoint(cx, may_await),
         }
     }
 
     pub(super) fn has_own_limit(&self) -> bool {
-        self.outer_limits.is_some()
+        self.limit.is_some()
     }
 
-    pub(super) fn has_savepoints(&self) -> bool {
-        self.attempt.has_savepoints()
+    pub(super) fn has_checkpoint(&self) -> bool {
+        self.attempt.has_checkpoint()
     }
 
-    pub(super) fn open_savepoints<'a>(&'a self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
-        let statements = self.attempt.open_savepoints(cx);
-        statements.unwrap_or_else(|| Box::pin(std::future::ready(Ok(()))))
+    pub(super) fn open<'a>(&'a self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
+        Box::pin(self.attempt.open(cx))
     }
 
     /// Ends the attempt. A task that `rolls_back` keeps its last attempt's writes, so that its
@@ -59,25 +58,33 @@ impl WorkAttempt {
         rolls_back: bool,
     ) -> Decision {
         let mut timed_out = false;
-        if let Some(outer) = self.outer_limits {
-            let late = cx.check_deadline().err().filter(|_| is_down_to_time(&flow));
-            cx.end_attempt_limit(outer);
+        if let Some(limit) = self.limit {
+            let late = cx
+                .check_deadline()
+                .err()
+                .filter(|_| failed_only_by_timeout(&flow));
+            limit.end(cx);
             timed_out = late.is_some() && !cx.is_late();
             flow = late.map_or(flow, Err);
         }
         let fault = flow.as_ref().err().and_then(Halt::fault);
-        if cx.has_transactions() && fault.is_some_and(is_timeout) {
-            cx.transactions().note_busy();
+        if let Some(open) = cx.transactions()
+            && fault.is_some_and(is_timeout)
+        {
+            open.note_abandoned_statement();
         }
-        let decision = match cx.pass_attempt_point() {
+        let injected = cx
+            .injector()
+            .map(|injector| injector.check_attempt(cx.retries() + 1, cx.task_name()));
+        let decision = match injected.unwrap_or(Ok(())) {
             Ok(()) => Self::judge::<T, P>(task, cx, flow, timed_out, last_delay),
             Err(injected) => Decision::Again(Duration::ZERO, injected),
         };
         match &decision {
-            Decision::Stop(flow) => self
-                .attempt
-                .close_savepoints(cx, rolls_back || !has_failed(flow)),
-            Decision::Rerun(_) => self.attempt.close_savepoints(cx, false),
+            Decision::Stop(flow) if rolls_back || !has_failed(flow) => {
+                self.attempt.close(cx, Close::Keep)
+            }
+            Decision::Stop(_) | Decision::Rerun(_) => self.attempt.close(cx, Close::Discard),
             Decision::Again(..) => _ = self.attempt.discard(cx),
         }
         decision
@@ -102,14 +109,10 @@ impl WorkAttempt {
         let Some(error) = error.filter(|_| cx.check_fatal().is_ok()) else {
             return Decision::Stop(flow);
         };
-        let conflict = cx
-            .has_transactions()
-            .then(|| cx.transactions().in_conflict(error))
-            .flatten();
-        let conflict = conflict.map(|slot| (slot.state.clone(), slot.owner));
+        let conflict = cx.transactions().and_then(|open| open.conflict(error));
         let earlier = cx
             .retries()
-            .max(conflict.as_ref().map_or(0, |(state, _)| state.reruns));
+            .max(conflict.map_or(0, |conflict| conflict.reruns));
         let policy = P::retry(task, cx, error, timed_out);
         let Some(delay) =
             policy.and_then(|policy| policy.delay_before(earlier.checked_add(1)?, last_delay))
@@ -120,10 +123,10 @@ impl WorkAttempt {
             let failure = Signal::new(Status::Failed).with("code", "timeout");
             return Decision::Stop(Err(failure.caused_by(error.clone()).halt()));
         }
-        // No savepoint cures a conflict, so the whole transaction has to run again.
-        if let Some((state, owner)) = conflict {
-            state.set_rerun(Some(delay));
-            return match owner == cx.depth() {
+        // Taking back one attempt cures no conflict, so the whole transaction has to run again.
+        if let Some((conflict, open)) = conflict.zip(cx.transactions()) {
+            open.request_rerun(error, delay);
+            return match conflict.owner == cx.depth() {
                 true => Decision::Rerun(cx.unwind_for_rerun(error.clone())),
                 false => Decision::Stop(flow),
             };
@@ -143,7 +146,7 @@ fn is_timeout(error: &Cause) -> bool {
 }
 
 /// Whether a late attempt has no failure of its own, so that the timeout is what to report.
-fn is_down_to_time(flow: &Flow) -> bool {
+fn failed_only_by_timeout(flow: &Flow) -> bool {
     let is_cut_short =
         |halt: &Halt| halt.fault().is_some_and(is_timeout) || halt.code_is("timeout");
     !has_failed(flow) || flow.as_ref().is_err_and(is_cut_short)

@@ -2,12 +2,20 @@
 
 use std::thread;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 /// Hides a future's depth from the compiler, which has a limit on that.
 #[inline]
 pub fn boxed<'a, F: Future + Send + 'a>(future: F) -> BoxFuture<'a, F::Output> {
     Box::pin(future)
+}
+
+/// The output of a future that a sync run shares with async ones, and has told to block and not await.
+pub(crate) fn at_once<F: Future>(future: F) -> F::Output {
+    future
+        .now_or_never()
+        .expect("a sync run blocks, and never awaits")
 }
 
 /// The tokio runtime that code was running on, if any.

@@ -40,7 +40,7 @@
 
 mod faults;
 
-pub(crate) mod payload;
+mod payload;
 
 use std::sync::{Arc, OnceLock};
 
@@ -48,11 +48,12 @@ use apalis_core::error::{AbortError, BoxDynError};
 use serde_json::value::RawValue;
 
 use crate::jobs::end::{End, run_once};
+use crate::jobs::envelope::Envelope;
 use crate::jobs::{pace, storable};
 use crate::middleware::Correlator;
 use crate::support::clock;
 use crate::{AsyncTask, Error, Report, RunContext};
-use payload::{Envelope, Unreadable};
+use payload::Unreadable;
 
 /// A task on a queue, with its correlation id. The context's typed values never travel: the worker
 /// supplies its own. The [module](self) has an example.

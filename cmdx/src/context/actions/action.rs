@@ -2,15 +2,16 @@
 
 use std::fmt;
 use std::panic::Location;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::follow_up::FollowUp;
 use super::registry::Ticket;
 use crate::context::keys::HeldKey;
+use crate::context::transactional::UndoRecord;
 use crate::context::values::Values;
-use crate::db::journal::UndoJob;
 use crate::ending::cause::Cause;
+use crate::support::waiting::lock;
 use crate::{Flow, RunContext};
 use futures_util::future::BoxFuture;
 
@@ -22,10 +23,10 @@ pub struct BoxedAction {
     pub(super) values: Vec<Arc<Values>>,
     /// What waits for this undo action to succeed.
     pub(super) follow_ups: Vec<Arc<FollowUp>>,
-    /// Its job, if it is a durable undo.
-    pub(super) job: Option<UndoJob>,
+    /// Its copy outside the process, if it is a durable undo.
+    pub(super) record: Option<Arc<dyn UndoRecord>>,
     /// How long it is waited for, if a nested run that passed it up was under a `Timeout`.
-    pub(super) patience: Option<Duration>,
+    pub(super) max_wait: Option<Duration>,
     /// Its entry for [`drain`](crate::drain), once it is in the background.
     pub(super) ticket: Option<Ticket>,
 }
@@ -56,6 +57,37 @@ pub trait Perform: Send {
     fn perform<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow>;
 }
 
+/// An action that waits for some undo actions to succeed, each of which has a handle on this.
+pub(super) struct FollowUp {
+    awaited: AtomicUsize,
+    action: Mutex<Option<BoxedAction>>,
+}
+
+impl FollowUp {
+    pub(super) fn new(action: BoxedAction) -> Arc<Self> {
+        Arc::new(Self {
+            awaited: AtomicUsize::new(0),
+            action: Mutex::new(Some(action)),
+        })
+    }
+
+    /// A handle for one more undo action to wait for.
+    pub(super) fn handle(self: &Arc<Self>) -> Arc<Self> {
+        self.awaited.fetch_add(1, Relaxed);
+        Arc::clone(self)
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        self.awaited.load(Relaxed) > 0
+    }
+
+    /// Notes that one of the undo actions has succeeded, and gives the action after the last.
+    pub(super) fn count_success(&self) -> Option<BoxedAction> {
+        let was_last = self.awaited.fetch_sub(1, Relaxed) == 1;
+        was_last.then(|| lock(&self.action).take())?
+    }
+}
+
 impl BoxedAction {
     pub(crate) fn new(name: Name, body: Body) -> Self {
         Self {
@@ -63,8 +95,8 @@ impl BoxedAction {
             body,
             values: Vec::new(),
             follow_ups: Vec::new(),
-            job: None,
-            patience: None,
+            record: None,
+            max_wait: None,
             ticket: None,
         }
     }

@@ -1,28 +1,23 @@
 //! Telling the ledger what happens in a run: new actions, discarded attempts, commits and the end.
 
 use std::fmt::Display;
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Body, BoxedAction, Name};
+use super::action::{Body, BoxedAction, FollowUp, Name};
+use super::runner::Runner;
+use super::state::{Actions, ActionsCell};
+use crate::RunContext;
 use crate::actions::{ActionId, Kind, Until};
 use crate::context::keys::HeldKey;
+use crate::context::transactional::{CommitOutcome, UndoRecord};
+use crate::context::values::Values;
 use crate::ending::cause::Cause;
-use crate::{Halt, RunContext};
-use futures_util::future::BoxFuture;
-
-/// How a `COMMIT` ended.
-#[cfg_attr(not(feature = "__sqlx"), expect(dead_code))]
-pub(crate) enum CommitOutcome {
-    Committed,
-    Refused(Halt),
-    Unknown(Halt),
-}
+use crate::support::log::log;
 
 impl RunContext {
     /// Marks the point of no return: the undo actions so far are dropped, and the commit actions
-    /// so far will run however the run ends. In a nested run it does nothing. The jobs of durable
-    /// undo actions are deleted at once, in the background, and the run waits for that at its end.
+    /// so far will run however the run ends. In a nested run it does nothing. The stored copies of
+    /// durable undos are deleted at once, in the background, and the run waits for that at its end.
     ///
     /// `Transaction` calls it once its commit has gone through, and so should a layer of your own.
     ///
@@ -45,15 +40,64 @@ impl RunContext {
     /// # Ok::<(), cmdx::Error>(())
     /// ```
     pub fn commit(&mut self) {
-        self.cancel_open_jobs();
-        self.note_commit();
+        let is_outermost = !self.position.is_nested;
+        let actions = self.actions().filter(|_| is_outermost);
+        for record in actions.map(Actions::open_records).unwrap_or_default() {
+            let deleted = Body::of_future(Arc::clone(&record).delete());
+            let name = Name::BuiltIn("cancelling a durable undo");
+            self.register(Kind::Commit, BoxedAction::new(name, deleted));
+            self.actions_mut().cancelled_records.push(record);
+        }
+        self.pass_point_of_no_return();
     }
 
-    /// [`commit`](Self::commit), after a transaction whose markers have cancelled the durable undos.
-    pub(crate) fn note_commit(&mut self) {
+    fn pass_point_of_no_return(&mut self) {
         if let Some(actions) = self.actions() {
             actions.ledger.commit();
         }
+    }
+
+    /// Takes in how a transaction's commit ended. One that `is_decisive` decides the whole operation,
+    /// and has cancelled the durable undos by itself.
+    pub(crate) fn apply_commit_outcome(&mut self, outcome: &CommitOutcome, is_decisive: bool) {
+        match outcome {
+            CommitOutcome::Committed if is_decisive => self.pass_point_of_no_return(),
+            CommitOutcome::Committed | CommitOutcome::Refused(_) => {}
+            CommitOutcome::Unknown(why) => self.mark_actions_unknown(why),
+        }
+    }
+
+    /// Lists every open action as unfinished. Nobody can know whether a commit went through, so
+    /// neither kind is safe to run.
+    fn mark_actions_unknown(&mut self, why: &dyn Display) {
+        let open = self.actions().map(|actions| actions.ledger.take_open());
+        let error = Cause::new(format!(
+            "it is unknown whether the commit went through: {why}"
+        ));
+        for (kind, action) in open.into_iter().flatten() {
+            if action.name.is_listed() {
+                self.leave_unfinished(action.name, error.clone(), kind);
+            }
+        }
+    }
+
+    /// Whether the run has, or has had, anything to do with actions.
+    #[inline]
+    pub(crate) fn has_actions(&self) -> bool {
+        self.scope
+            .as_ref()
+            .is_some_and(|scope| scope.actions.is_some())
+    }
+
+    pub(crate) fn actions(&mut self) -> Option<&mut Actions> {
+        self.scope.as_mut()?.actions.as_mut().map(ActionsCell::get)
+    }
+
+    pub(crate) fn actions_mut(&mut self) -> &mut Actions {
+        let is_outermost = !self.position.is_nested;
+        let cell = &mut self.scope_mut().actions;
+        cell.get_or_insert_with(|| ActionsCell::new(is_outermost))
+            .get()
     }
 
     /// The id that the next action will get.
@@ -67,17 +111,32 @@ impl RunContext {
         self.actions_mut().ledger.register(id, kind, action);
     }
 
-    /// Registers a built-in's commit action, which no report lists. `hear` is told of its error.
-    #[cfg(feature = "cache")]
-    pub(crate) fn on_commit_quietly(&mut self, body: Body, hear: fn(&mut Self, &Cause)) {
-        self.register(Kind::Commit, BoxedAction::new(Name::Quiet(hear), body));
+    /// Registers an undo action whose success deletes its record.
+    pub(crate) fn register_durable(
+        &mut self,
+        mut action: BoxedAction,
+        record: Arc<dyn UndoRecord>,
+    ) {
+        action.record = Some(Arc::clone(&record));
+        let delete = Body::of_future(async move { record.delete().await });
+        let delete = BoxedAction::new(Name::Quiet(log_kept_record), delete);
+        action.follow_ups.push(FollowUp::new(delete).handle());
+        self.register(Kind::Undo, action);
     }
 
-    /// Whether a transaction, a `rollback` or an action from this id on could yet take back what
-    /// the run has done.
-    #[cfg(feature = "cache")]
-    pub(crate) fn may_be_taken_back(&self, first_action: ActionId) -> bool {
-        self.has_transactions() || self.is_rollback_armed() || self.next_action != first_action
+    /// Registers a built-in's commit action, which no report lists. `on_error` is told of its error.
+    pub(crate) fn on_commit_quietly(&mut self, body: Body, on_error: fn(&mut Self, &Cause)) {
+        self.register(Kind::Commit, BoxedAction::new(Name::Quiet(on_error), body));
+    }
+
+    /// Has `body` run as an undo action of this name once the run's own undo actions, which start at
+    /// this id, have all succeeded. See [`Actions::add_follow_up`].
+    pub(crate) fn after_undo(&mut self, from: ActionId, name: &'static str, body: Body) {
+        let (action, has_rollback) = (
+            BoxedAction::new(Name::BuiltIn(name), body),
+            self.is_rollback_armed(),
+        );
+        self.actions_mut().add_follow_up(from, has_rollback, action);
     }
 
     /// Keeps a key taken until this point of a success, or until a failure has been undone.
@@ -89,21 +148,28 @@ impl RunContext {
             .register_release(id, until, action);
     }
 
-    /// Registers a step's `rollback` in the place that was next when its `work` started.
-    pub(crate) fn register_rollback_at(&mut self, id: ActionId, mut action: BoxedAction) {
-        action.follow_ups = std::mem::take(&mut self.actions_mut().after_rollback);
-        self.actions_mut().ledger.register(id, Kind::Undo, action);
+    /// Whether a transaction, a `rollback` or an action from this id on could yet take back what
+    /// the run has done.
+    pub(crate) fn may_be_taken_back(&self, first_action: ActionId) -> bool {
+        self.has_transactions() || self.is_rollback_armed() || self.next_action != first_action
     }
 
-    /// Keeps an undo action that has failed, for one more try at the end of the outermost run.
-    pub(crate) fn register_second_try(&mut self, action: BoxedAction) {
-        self.actions_mut().ledger.try_again_last(action);
-    }
-
-    /// Makes the undo actions with these ids overdue, and says whether there are any.
-    pub(in crate::context) fn discard_actions(&mut self, ids: Range<ActionId>) -> bool {
-        self.actions()
-            .is_some_and(|actions| actions.ledger.discard(ids))
+    /// The records that the deciding commit cancels: those of the undo actions that it drops, and of
+    /// those that have run and whose writes it saves.
+    pub(crate) fn records_to_cancel(&mut self) -> Vec<Arc<dyn UndoRecord>> {
+        Runner(self).decide_provisional();
+        let Some(actions) = self.actions() else {
+            return Vec::new();
+        };
+        let mut records = actions.open_records();
+        records.extend(
+            actions
+                .provisional
+                .iter()
+                .filter_map(|(action, _)| action.record.clone()),
+        );
+        records.extend(actions.cancelled_records.iter().cloned());
+        records
     }
 
     /// Makes due what the end of the run calls for.
@@ -135,36 +201,32 @@ impl RunContext {
             .is_some_and(|actions| actions.ledger.resume_deferred())
     }
 
-    /// Lets a `COMMIT` that nobody awaits any more decide which actions are due.
-    pub(crate) fn await_commit(&mut self, commit: BoxFuture<'static, CommitOutcome>) {
-        let actions = self.actions_mut();
-        actions.commit = Some(commit);
-        actions.ledger.set_awaits_commit(true);
+    /// Takes this nested run's actions, with the typed values that it `inserted`. A run that has not
+    /// ended counts as failed.
+    pub(in crate::context) fn take_actions(&mut self, inserted: Values) -> Option<ActionsCell> {
+        self.end_actions(false);
+        let mut cell = self.scope.as_mut()?.actions.take()?;
+        cell.get().bind(self.times().max_wait(), inserted);
+        Some(cell)
     }
 
-    /// Takes in the result of the `COMMIT` that [`await_commit`](Self::await_commit) was given.
-    pub(super) fn obey_commit(&mut self, outcome: CommitOutcome) {
-        match outcome {
-            CommitOutcome::Committed => self.note_commit(),
-            CommitOutcome::Refused(_) => {}
-            CommitOutcome::Unknown(why) => self.doubt_actions(&why),
+    /// Makes a nested run's actions this run's.
+    pub(crate) fn adopt_actions(&mut self, mut child: ActionsCell) {
+        let id = self.next_action.advance();
+        child.get().after_rollback.clear();
+        child.get().ledger.pass_up(id, !self.position.is_nested);
+        match self.actions() {
+            Some(own) => own.adopt(child.into_inner()),
+            None => self.scope_mut().actions = Some(child),
         }
-        let actions = self.actions_mut();
-        actions.commit = None;
-        actions.ledger.set_awaits_commit(false);
     }
+}
 
-    /// Lists every open action as unfinished. Nobody can know whether a commit went through, so
-    /// neither kind is safe to run.
-    pub(crate) fn doubt_actions(&mut self, why: &dyn Display) {
-        let doubted = self.actions().map(|actions| actions.ledger.take_open());
-        let error = Cause::new(format!(
-            "it is unknown whether the commit went through: {why}"
-        ));
-        for (kind, action) in doubted.into_iter().flatten() {
-            if action.name.is_listed() {
-                self.leave_unfinished(action.name, error.clone(), kind);
-            }
-        }
-    }
+fn log_kept_record(cx: &mut RunContext, error: &Cause) {
+    log!(
+        WARN,
+        "an undo of {} has run, but its stored copy could not be deleted, so it will run again: {:?}",
+        cx.task_name(),
+        error.messages().join(": ")
+    );
 }

@@ -15,8 +15,8 @@ use crate::support::executor::Runtime;
 use crate::support::log::log;
 use crate::support::waiting::{lock, wait_for_async};
 
-static JOBS: Mutex<BTreeMap<u64, Job>> = Mutex::new(BTreeMap::new());
-static JOB_ENDED: Event = Event::new();
+static RUNNING: Mutex<BTreeMap<u64, BackgroundWork>> = Mutex::new(BTreeMap::new());
+static WORK_ENDED: Event = Event::new();
 static NEXT_NUMBER: AtomicU64 = AtomicU64::new(0);
 static LIVE: AtomicUsize = AtomicUsize::new(0);
 
@@ -40,18 +40,25 @@ const DROP_DELAY: Duration = Duration::from_millis(50);
 /// ```
 pub async fn drain(limit: Duration) -> Vec<Unfinished> {
     let until = clock::later(clock::now(), limit);
-    if LIVE.load(Relaxed) > lock(&JOBS).len() {
+    if LIVE.load(Relaxed) > lock(&RUNNING).len() {
         clock::sleep(limit.min(DROP_DELAY)).await;
     }
-    wait_for_async(&JOB_ENDED, until, || lock(&JOBS).is_empty().then_some(())).await;
+    wait_for_async(&WORK_ENDED, until, || {
+        lock(&RUNNING).is_empty().then_some(())
+    })
+    .await;
     let error = Cause::new("it was still running in the background at the limit of `drain`");
-    let jobs = Vec::from_iter(lock(&JOBS).values().cloned());
+    let running = Vec::from_iter(lock(&RUNNING).values().cloned());
     let unfinished = |(name, kind)| Unfinished {
         name,
         error: error.clone(),
         is_undo: kind == Kind::Undo,
     };
-    jobs.iter().flat_map(Job::left).map(unfinished).collect()
+    running
+        .iter()
+        .flat_map(BackgroundWork::left)
+        .map(unfinished)
+        .collect()
 }
 
 /// Counts a run that has actions, for as long as it lives.
@@ -72,16 +79,16 @@ impl Drop for Live {
 
 /// One future in the background, with the names of the actions that it has yet to finish.
 #[derive(Clone, Default)]
-pub(super) struct Job(Arc<JobState>);
+pub(super) struct BackgroundWork(Arc<WorkState>);
 
 #[derive(Default)]
-struct JobState {
+struct WorkState {
     left: Mutex<BTreeMap<u64, (String, Kind)>>,
     has_lost_runtime: AtomicBool,
 }
 
-/// Keeps an action on its job's list until this is dropped.
-pub(super) struct Ticket(Job, u64);
+/// Keeps an action on its work's list until this is dropped.
+pub(super) struct Ticket(BackgroundWork, u64);
 
 impl Drop for Ticket {
     fn drop(&mut self) {
@@ -89,17 +96,17 @@ impl Drop for Ticket {
     }
 }
 
-/// Keeps a job on the process's list until this is dropped.
+/// Keeps some work on the process's list until this is dropped.
 struct Listed(u64);
 
 impl Drop for Listed {
     fn drop(&mut self) {
-        lock(&JOBS).remove(&self.0);
-        JOB_ENDED.notify(usize::MAX);
+        lock(&RUNNING).remove(&self.0);
+        WORK_ENDED.notify(usize::MAX);
     }
 }
 
-impl Job {
+impl BackgroundWork {
     pub(super) fn new() -> Self {
         Self::default()
     }
@@ -119,14 +126,14 @@ impl Job {
         self.0.has_lost_runtime.swap(false, Relaxed)
     }
 
-    /// Runs the job's future to its end in the background.
+    /// Runs the work's future to its end in the background.
     pub(super) fn spawn(
         self,
         runtime: &Runtime,
         future: impl Future<Output = ()> + Send + 'static,
     ) {
         let listed = Listed(NEXT_NUMBER.fetch_add(1, Relaxed));
-        lock(&JOBS).insert(listed.0, self.clone());
+        lock(&RUNNING).insert(listed.0, self.clone());
         let future = async move {
             let _listed = listed;
             future.await;

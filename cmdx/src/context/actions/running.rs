@@ -1,40 +1,42 @@
 //! One action, from its start to its end.
 
 use std::any::Any;
-use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::pin;
-use std::sync::{Arc, OnceLock};
+
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
+use futures_util::future::{AbortHandle, AbortRegistration, Abortable, BoxFuture};
 
-use super::lending::Lent;
+use super::action::{Body, BoxedAction, Name};
+use super::action_context::ActionContext;
 use super::registry::Ticket;
-use super::{Body, BoxedAction, Name};
 use crate::actions::{Due, Kind};
 use crate::context::cleanup::CleanupTimeout;
+use crate::context::transactional::{Handover, TransactionSlot};
 use crate::context::values::Reserve;
-use crate::db::{Loans, Transactions};
 use crate::ending::cause::Cause;
 use crate::{Flow, TimedOut};
-use futures_util::future::BoxFuture;
 
-/// An action that has run, with the context that it was lent.
+/// An action that has run, with the context that it was context.
 pub(super) struct Finished {
     pub(super) due: Due<BoxedAction>,
-    pub(super) lent: Lent,
+    pub(super) context: ActionContext,
     pub(super) result: Result<(), Cause>,
 }
 
 impl Finished {
     /// Runs a sync action.
-    pub(super) fn run(mut due: Due<BoxedAction>, mut lent: Lent) -> Self {
+    pub(super) fn run(mut due: Due<BoxedAction>, mut context: ActionContext) -> Self {
         let result = match &mut due.action.body {
-            Body::Sync(body) => judge(catch_unwind(AssertUnwindSafe(|| body(&mut lent.context)))),
+            Body::Sync(body) => judge(catch_unwind(AssertUnwindSafe(|| body(&mut context.cx)))),
             _ => Ok(()),
         };
-        Self { due, lent, result }
+        Self {
+            due,
+            context,
+            result,
+        }
     }
 }
 
@@ -43,12 +45,12 @@ pub(super) struct Running {
     future: BoxFuture<'static, Finished>,
     pub(super) name: Name,
     pub(super) kind: Kind,
-    loans: Loans,
-    /// Set to make the future drop the action and give back its context. Only an action that could
-    /// hold a connection is ever cancelled.
-    cancellation: Option<Arc<OnceLock<TimedOut>>>,
+    handover: Option<Box<dyn Handover>>,
+    /// Makes the future drop the action and give back its context. Only an action that holds a
+    /// connection is ever cancelled.
+    abort: AbortHandle,
     /// When the run stops waiting for the action.
-    pub(super) patience: CleanupTimeout,
+    pub(super) max_wait: CleanupTimeout,
     /// When the action may keep a transaction open no longer.
     pub(super) deadline: CleanupTimeout,
     pub(super) reserve: Option<Reserve>,
@@ -69,16 +71,20 @@ pub(super) enum Waited {
 }
 
 impl Running {
-    pub(super) fn new(mut due: Due<BoxedAction>, lent: Lent, loans: Loans) -> Self {
-        let cancellation = (!loans.is_empty()).then(Arc::default);
+    pub(super) fn new(
+        mut due: Due<BoxedAction>,
+        context: ActionContext,
+        handover: Option<Box<dyn Handover>>,
+    ) -> Self {
+        let (abort, registration) = AbortHandle::new_pair();
         Self {
             name: due.action.name,
             kind: due.kind,
             ticket: due.action.ticket.take(),
-            future: Box::pin(perform(due, lent, cancellation.clone())),
-            loans,
-            cancellation,
-            patience: CleanupTimeout::new(None),
+            future: Box::pin(perform(due, context, registration)),
+            handover,
+            abort,
+            max_wait: CleanupTimeout::new(None),
             deadline: CleanupTimeout::new(None),
             reserve: None,
         }
@@ -87,27 +93,30 @@ impl Running {
     /// Polls the action. `is_in_transaction` says that its run has a transaction to end.
     pub(super) fn poll(
         &mut self,
-        transactions: &mut Transactions,
+        transactions: &mut TransactionSlot,
         is_in_transaction: bool,
         waker: &mut Context<'_>,
     ) -> Poll<Waited> {
         if let Poll::Ready(finished) =
-            transactions.offer(&self.loans, || self.future.poll_unpin(waker))
+            transactions.offer(self.handover.as_deref(), || self.future.poll_unpin(waker))
         {
             return Poll::Ready(Waited::Finished(finished));
         }
-        let holds_connection = self.loans.is_any_taken();
+        let holds_connection = self.handover.as_ref().is_some_and(|offer| offer.is_taken());
         let late = match is_in_transaction || holds_connection {
             true => self.deadline.poll(waker),
             false => Poll::Pending,
         };
-        match (self.patience.poll(waker), late) {
+        match (self.max_wait.poll(waker), late) {
             (Poll::Ready(error), _) | (_, Poll::Ready(error)) if holds_connection => {
-                self.loans.doom_taken();
-                self.cancellation
-                    .iter()
-                    .for_each(|cell| _ = cell.set(error));
-                self.future.poll_unpin(waker).map(Waited::Finished)
+                self.handover.iter().for_each(|offer| offer.cancel());
+                self.abort.abort();
+                self.future.poll_unpin(waker).map(|finished| {
+                    Waited::Finished(Finished {
+                        result: Err(Cause::new(error)),
+                        ..finished
+                    })
+                })
             }
             (Poll::Ready(error), _) => Poll::Ready(Waited::Hung(error)),
             (_, late) => late.map(|_| Waited::Late),
@@ -117,29 +126,24 @@ impl Running {
 
 async fn perform(
     mut due: Due<BoxedAction>,
-    mut lent: Lent,
-    cancellation: Option<Arc<OnceLock<TimedOut>>>,
+    mut context: ActionContext,
+    registration: AbortRegistration,
 ) -> Finished {
     let ended = match &mut due.action.body {
         Body::Async(body) => {
-            let mut action = pin!(
-                AssertUnwindSafe(async { body.perform(&mut lent.context).await }).catch_unwind()
-            );
-            let cancellable =
-                poll_fn(
-                    |waker| match cancellation.as_ref().and_then(|cell| cell.get()) {
-                        Some(&error) => Poll::Ready(Err(error)),
-                        None => action.as_mut().poll(waker).map(Ok),
-                    },
-                );
-            cancellable.await
+            let action = AssertUnwindSafe(async { body.perform(&mut context.cx).await });
+            Abortable::new(action.catch_unwind(), registration).await
         }
         _ => Ok(Ok(Ok(()))),
     };
     // A task that was cancelled may have had any part of its effects, so it is not run again.
     due.may_try_again &= ended.is_ok();
     let result = ended.map_err(Cause::new).and_then(judge);
-    Finished { due, lent, result }
+    Finished {
+        due,
+        context,
+        result,
+    }
 }
 
 /// The error of an action that failed or panicked.

@@ -9,9 +9,14 @@ use sqlx::{
 };
 use sqlx_core::transaction::TransactionManager;
 
-use crate::db::pooled::database::Dialect;
-use crate::middleware::internals::Cause;
-use crate::middleware::transaction::{Isolation, Source, Transaction};
+use crate::db::driver::{Isolation, Settings};
+use crate::db::open::OpenTransaction;
+use crate::db::pooled::database::{SqlxDatabase, fetch};
+use crate::db::pooled::transaction::SqlxTransaction;
+use crate::db::sql::{Columns, Dialect, Statement};
+use crate::ending::cause::Cause;
+use crate::{Flow, RunContext};
+
 use futures_util::FutureExt;
 
 /// Has the server end a statement whose client has gone. It would otherwise run it to its end.
@@ -29,9 +34,18 @@ fn has_code(error: &sqlx::Error, codes: &[&str]) -> bool {
     code.is_some_and(|code| codes.contains(&&*code))
 }
 
-impl Source for PgPool {}
+impl RunContext {
+    /// The connection of the open Postgres transaction. See [`Transaction`](crate::middleware::Transaction).
+    ///
+    /// # Errors
+    /// If none is open, if it has been rolled back, or in a concurrent step.
+    pub fn postgres(&mut self) -> Flow<&mut PgConnection> {
+        OpenTransaction::connection_of::<PgPool, SqlxTransaction<Postgres>>(self)?.lend()
+    }
+}
 
-impl Dialect for Postgres {
+impl SqlxDatabase for Postgres {
+    const DIALECT: Dialect = Dialect::Postgres;
     const READ_ONLY: &'static str = "SET TRANSACTION READ ONLY";
     const READ_WRITE: Option<&'static str> = None;
     const ABORTS: bool = true;
@@ -42,17 +56,20 @@ impl Dialect for Postgres {
         connection.execute(sql).await.map(drop)
     }
 
-    fn isolation(layer: &Transaction) -> u8 {
-        layer.isolation.unwrap_or(Isolation::ReadCommitted) as u8
+    async fn fetch(
+        connection: &mut Self::Connection,
+        statement: Statement,
+    ) -> sqlx::Result<Vec<Columns>> {
+        fetch!(connection, statement)
     }
 
     /// It sends no query but the `lock`, since that would keep `work` from using `SET TRANSACTION`.
     async fn begin(
         connection: &mut Self::Connection,
-        layer: &Transaction,
+        settings: Settings,
         lock: Option<i64>,
     ) -> sqlx::Result<()> {
-        let level = match layer.isolation {
+        let level = match settings.isolation {
             None => "",
             Some(Isolation::ReadCommitted) => " ISOLATION LEVEL READ COMMITTED",
             Some(Isolation::RepeatableRead) => " ISOLATION LEVEL REPEATABLE READ",

@@ -2,21 +2,24 @@
 
 use std::future::ready;
 use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use parking_lot::{FairMutex, FairMutexGuard};
-use rusqlite::Connection;
-
-use crate::middleware::internals::{
-    self, AwaitedKey, CommitOutcome, Reruns, TransactionGuard, TransactionState,
-};
-use crate::middleware::transaction::{ENDED, IN_DOUBT, SERIALIZABLE, ends_well};
-use crate::middleware::transaction::{Source, Transaction};
-use crate::{Flow, RunContext, Status};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use parking_lot::FairMutex;
+use rusqlite::Connection;
+use rusqlite::types::Value;
 
-/// A rusqlite connection that runs take turns with, in order, for [`Transaction`].
+use crate::context::transactional::CommitOutcome;
+use crate::db::driver::{self, Driver, Settings, Source};
+use crate::db::health::{ENDED, Health, IN_DOUBT};
+use crate::db::open::OpenTransaction;
+use crate::db::sql::{Argument, Columns, Dialect, SqlError, Statement};
+use crate::{Flow, RunContext};
+
+/// A rusqlite connection that runs take turns with, in order, for
+/// [`Transaction`](crate::middleware::Transaction).
 ///
 /// A run holds it from begin to commit. So inside `work`, use `cx.rusqlite()` and `cx.run(child)`:
 /// [`with`](Self::with), or a plain `execute` on the same connection, would wait for ever.
@@ -45,7 +48,11 @@ use futures_util::future::BoxFuture;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct SharedConnection(Arc<FairMutex<Option<Connection>>>);
+pub struct SharedConnection(Arc<Home>);
+
+/// A channel that holds the connection while nobody has it. Its receiver's lock keeps the order.
+#[derive(Debug)]
+struct Home(Sender<Connection>, FairMutex<Receiver<Connection>>);
 
 // A run that panics rolls back, and puts the connection back.
 impl UnwindSafe for SharedConnection {}
@@ -54,40 +61,145 @@ impl RefUnwindSafe for SharedConnection {}
 impl SharedConnection {
     /// Shares this connection.
     pub fn new(connection: Connection) -> Self {
-        Self(Arc::new(FairMutex::new(Some(connection))))
+        let (sender, receiver) = channel();
+        let _ = sender.send(connection);
+        Self(Arc::new(Home(sender, FairMutex::new(receiver))))
     }
 
     /// Uses the connection outside any run.
-    ///
-    /// # Panics
-    /// If a layer threw away the context that held the connection.
     pub fn with<R>(&self, action: impl FnOnce(&mut Connection) -> R) -> R {
-        action(self.0.lock().as_mut().expect(LOST))
+        action(self.take_turn().connection())
+    }
+
+    fn take_turn(&self) -> Turn {
+        Turn(Mutex::new(self.0.1.lock().recv().ok()), self.clone())
     }
 }
 
-const LOST: &str = "the connection was lost with a run's context";
+/// The connection, until this is dropped. The mutex is never locked: it only makes this value `Sync`.
+struct Turn(Mutex<Option<Connection>>, SharedConnection);
 
-impl Source for SharedConnection {}
+impl Turn {
+    fn slot(&mut self) -> &mut Option<Connection> {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn connection(&mut self) -> &mut Connection {
+        self.slot()
+            .as_mut()
+            .expect("it goes home only as its turn ends")
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if let Some(connection) = self.slot().take() {
+            let _ = self.1.0.0.send(connection);
+        }
+    }
+}
+
+fn fetch(
+    connection: &Connection,
+    Statement(sql, arguments): Statement,
+) -> Result<Vec<Columns>, SqlError> {
+    let mut statement = connection.prepare(&sql)?;
+    // SQLite numbers `$n` by its first use, so each is bound by its name.
+    for (number, argument) in (1..).zip(arguments) {
+        let value = match argument {
+            Argument::Text(text) => Value::from(text),
+            Argument::Number(number) => number.into(),
+            Argument::Bytes(bytes) => bytes.into(),
+        };
+        if let Some(index) = statement.parameter_index(&format!("${number}"))? {
+            statement.raw_bind_parameter(index, value)?;
+        }
+    }
+    let count = statement.column_count();
+    let rows = statement.raw_query().mapped(|row| {
+        let column = |index| Ok(row.get_ref(index)?.as_bytes().unwrap_or_default().to_vec());
+        (0..count)
+            .map(column)
+            .collect::<Result<_, _>>()
+            .map(Columns)
+    });
+    Ok(rows.collect::<Result<_, _>>()?)
+}
+
+#[diagnostic::do_not_recommend]
+impl Source for SharedConnection {
+    type Done<'a, V: 'a> = rusqlite::Result<V>;
+
+    fn __finish<'a, V: 'a>(statements: BoxFuture<'a, Result<V, SqlError>>) -> rusqlite::Result<V> {
+        let result = statements
+            .now_or_never()
+            .expect("this driver blocks, and never awaits");
+        result.map_err(|error| {
+            error
+                .downcast()
+                .map_or_else(rusqlite::Error::ToSqlConversionFailure, |own| *own)
+        })
+    }
+}
+
+impl Driver for SharedConnection {
+    fn address(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Sqlite
+    }
+
+    fn is_blocking(&self) -> bool {
+        true
+    }
+
+    fn begin(
+        &self,
+        settings: Settings,
+        _: Option<i64>,
+        health: Arc<Health>,
+    ) -> BoxFuture<'_, Result<Box<dyn driver::Connection>, SqlError>> {
+        Box::pin(async move {
+            let mut open = RusqliteTransaction {
+                turn: self.take_turn(),
+                health,
+                level: 0,
+                read_only_at: None,
+                is_always_read_only: false,
+            };
+            open.begin(settings.is_read_only)?;
+            Ok(Box::new(open) as _)
+        })
+    }
+
+    fn query(&self, statement: Statement) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>> {
+        Box::pin(async move { self.with(|connection| fetch(connection, statement)) })
+    }
+
+    fn run_script(&self, sql: String) -> BoxFuture<'_, Result<(), SqlError>> {
+        Box::pin(async move { Ok(self.with(|connection| connection.execute_batch(&sql))?) })
+    }
+}
 
 impl RunContext {
     /// The connection of the open rusqlite transaction. See [`SharedConnection`].
     ///
     /// # Errors
     /// If none is open, if it has been rolled back, or in a concurrent step.
-    #[cfg(feature = "rusqlite")]
+
     pub fn rusqlite(&mut self) -> Flow<&Connection> {
-        let open = self.connection::<RusqliteTransaction>()?;
+        let open = OpenTransaction::connection_of::<SharedConnection, RusqliteTransaction>(self)?;
         open.check()?;
         Ok(open.connection())
     }
 }
 
 /// The connection, during a transaction.
-pub(crate) struct RusqliteTransaction {
-    /// The mutex is never locked: it only makes this value `Sync`.
-    connection: Mutex<Connection>,
-    state: Arc<TransactionState>,
+struct RusqliteTransaction {
+    turn: Turn,
+    health: Arc<Health>,
     level: usize,
     /// The level of the savepoint that refuses writes, or zero for the transaction.
     read_only_at: Option<usize>,
@@ -97,16 +209,14 @@ pub(crate) struct RusqliteTransaction {
 
 impl RusqliteTransaction {
     fn connection(&mut self) -> &mut Connection {
-        self.connection
-            .get_mut()
-            .unwrap_or_else(PoisonError::into_inner)
+        self.turn.connection()
     }
 
     fn check(&mut self) -> Flow {
         if self.connection().is_autocommit() {
-            self.state.doom(ENDED);
+            self.health.mark_rollback_only(ENDED);
         }
-        self.state.check()
+        self.health.check()
     }
 
     fn execute(&mut self, sql: &str) -> Flow {
@@ -114,7 +224,7 @@ impl RusqliteTransaction {
         Ok(self.connection().execute_batch(sql)?)
     }
 
-    fn begin(&mut self, is_read_only: bool) -> Flow {
+    fn begin(&mut self, is_read_only: bool) -> rusqlite::Result<()> {
         self.connection().execute_batch(if is_read_only {
             "BEGIN"
         } else {
@@ -134,14 +244,14 @@ impl RusqliteTransaction {
         let _ = self.connection().commit_hook(hook);
     }
 
-    fn refuse_writes(&mut self) -> Flow {
+    fn refuse_writes(&mut self) -> rusqlite::Result<()> {
         if self.read_only_at.is_none() {
             self.is_always_read_only =
                 self.connection()
                     .pragma_query_value(None, "query_only", |row| row.get(0))?;
             self.read_only_at = Some(self.level);
         }
-        self.execute("PRAGMA query_only = ON")
+        self.connection().execute_batch("PRAGMA query_only = ON")
     }
 
     fn close_to(&mut self, level: usize, sql: &str) -> Flow {
@@ -155,37 +265,54 @@ impl RusqliteTransaction {
         }
     }
 
-    fn close_or_doom(&mut self, level: usize, sql: &str) {
+    fn close_or_give_up(&mut self, level: usize, sql: &str) {
         if self.close_to(level, sql).is_err() {
-            self.state.doom(IN_DOUBT);
+            self.health.mark_rollback_only(IN_DOUBT);
         }
     }
+}
 
-    fn commit(&mut self) -> Flow {
+/// Leaves the connection outside any transaction, and as its owner had set it.
+impl Drop for RusqliteTransaction {
+    fn drop(&mut self) {
         self.set_commit_hook(None);
-        self.execute("COMMIT")
-    }
-
-    /// The connection, outside any transaction.
-    fn into_clean(mut self) -> Connection {
-        self.set_commit_hook(None);
-        let connection = self
-            .connection
-            .into_inner()
-            .unwrap_or_else(PoisonError::into_inner);
+        let connection = self.turn.connection();
         if !connection.is_autocommit() {
             let _ = connection.execute_batch("ROLLBACK");
         }
         if self.read_only_at.is_some() && !self.is_always_read_only {
             let _ = connection.execute_batch("PRAGMA query_only = OFF");
         }
-        connection
     }
 }
 
-impl internals::Connection for RusqliteTransaction {
-    fn is_blocking(&self) -> bool {
-        true
+impl driver::Connection for RusqliteTransaction {
+    fn query(&mut self, statement: Statement) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>> {
+        let checked = self.check().map_err(|refusal| refusal.to_string().into());
+        Box::pin(ready(
+            checked.and_then(|()| fetch(self.connection(), statement)),
+        ))
+    }
+
+    fn prepare_commit(&mut self, last: Option<Statement>) -> BoxFuture<'_, Flow> {
+        Box::pin(async move {
+            if let Some(statement) = last {
+                self.query(statement).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn commit(mut self: Box<Self>) -> BoxFuture<'static, CommitOutcome> {
+        self.set_commit_hook(None);
+        let committed = self.execute("COMMIT");
+        Box::pin(ready(committed.map_or_else(CommitOutcome::Refused, |()| {
+            CommitOutcome::Committed
+        })))
+    }
+
+    fn roll_back(self: Box<Self>) -> BoxFuture<'static, ()> {
+        Box::pin(ready(()))
     }
 
     fn level(&self) -> usize {
@@ -202,7 +329,7 @@ impl internals::Connection for RusqliteTransaction {
             if is_writable {
                 Ok(())
             } else {
-                self.refuse_writes()
+                Ok(self.refuse_writes()?)
             }
         })))
     }
@@ -212,110 +339,10 @@ impl internals::Connection for RusqliteTransaction {
     }
 
     fn keep_to(&mut self, level: usize) {
-        self.close_or_doom(level, "RELEASE cmdx");
+        self.close_or_give_up(level, "RELEASE cmdx");
     }
 
     fn roll_back_to(&mut self, level: usize) {
-        self.close_or_doom(level, "ROLLBACK TO cmdx; RELEASE cmdx");
+        self.close_or_give_up(level, "ROLLBACK TO cmdx; RELEASE cmdx");
     }
-}
-
-/// A layer's guard, with the lock on the shared connection if the layer began the transaction.
-struct RusqliteGuard<'a> {
-    guard: TransactionGuard<'a>,
-    home: Option<FairMutexGuard<'a, Option<Connection>>>,
-}
-
-impl RusqliteGuard<'_> {
-    /// Takes the transaction out of the context, and puts the connection back.
-    fn end(&mut self, finish: impl FnOnce(&mut RusqliteTransaction) -> Flow) -> Flow {
-        let mut open = self.guard.take_connection::<RusqliteTransaction>()?;
-        let flow = finish(&mut open);
-        if let Some(mut home) = self.home.take() {
-            *home = Some(open.into_clean());
-        }
-        flow
-    }
-}
-
-impl Drop for RusqliteGuard<'_> {
-    fn drop(&mut self) {
-        if self.home.is_some() {
-            let _ = self.end(|_| Ok(()));
-        }
-    }
-}
-
-/// The output of a future of a sync run, which is always ready at once.
-pub(crate) fn now<V>(future: impl Future<Output = Flow<V>>) -> Flow<V> {
-    future
-        .now_or_never()
-        .unwrap_or_else(|| Err("a sync run cannot wait for this transaction".into()))
-}
-
-/// Runs the layers `inside` in a transaction, and again if they had to wait for a key.
-pub(crate) fn run(layer: &Transaction, cx: &mut RunContext, inside: &mut Inside<'_>) -> Flow {
-    let mut reruns = Reruns::new(cx);
-    loop {
-        let mut awaited = None;
-        let flow = run_once(layer, cx, inside, &mut awaited);
-        let Some(key) = awaited else { return flow };
-        if !now(reruns.after_taken_key(cx, key, false))? {
-            return flow;
-        }
-    }
-}
-
-type Inside<'a> = dyn FnMut(&mut RunContext) -> Flow<Status> + 'a;
-
-fn run_once(
-    layer: &Transaction,
-    cx: &mut RunContext,
-    inside: &mut Inside<'_>,
-    awaited: &mut Option<AwaitedKey>,
-) -> Flow {
-    let shared: SharedConnection = layer.source(cx)?;
-    let source = Arc::as_ptr(&shared.0).addr();
-    let mut turn = RusqliteGuard {
-        guard: now(layer.enter(cx, source, false))?,
-        home: None,
-    };
-    if !turn.guard.is_nested() {
-        let connection = Mutex::new(turn.home.insert(shared.0.lock()).take().ok_or(LOST)?);
-        let state = TransactionState::new::<RusqliteTransaction>(
-            source,
-            shared.clone(),
-            SERIALIZABLE,
-            |_| false,
-            0,
-        );
-        let open = RusqliteTransaction {
-            connection,
-            state: Arc::clone(&state),
-            level: 0,
-            read_only_at: None,
-            is_always_read_only: false,
-        };
-        turn.guard.begun(state, open);
-        turn.guard
-            .cx
-            .connection::<RusqliteTransaction>()?
-            .begin(layer.is_read_only)?;
-    }
-    let result = inside(turn.guard.cx);
-    *awaited = turn.guard.awaited_key();
-    match (ends_well(&result), turn.guard.is_nested()) {
-        (true, true) => now(turn.guard.release())?,
-        (false, true) => {}
-        (true, false) => {
-            now(turn.guard.prepare_commit(false))?;
-            turn.end(RusqliteTransaction::commit)?;
-            turn.guard.obey(CommitOutcome::Committed)?;
-        }
-        (false, false) => {
-            let _ = turn.end(|_| Ok(()));
-            turn.guard.after_rollback(false).now_or_never();
-        }
-    }
-    result.map(drop)
 }

@@ -6,13 +6,26 @@ use sqlx::sqlite::SqliteTransactionManager;
 use sqlx::{Executor, SqlSafeStr, SqlStr, Sqlite, SqlitePool};
 use sqlx_core::transaction::TransactionManager;
 
-use crate::db::pooled::database::Dialect;
-use crate::middleware::internals::TransactionState;
-use crate::middleware::transaction::{Source, Transaction};
+use crate::db::driver::Settings;
+use crate::db::health::{ENDED, Health};
+use crate::db::open::OpenTransaction;
+use crate::db::pooled::database::{SqlxDatabase, fetch};
+use crate::db::pooled::transaction::SqlxTransaction;
+use crate::db::sql::{Columns, Dialect, Statement};
+use crate::{Flow, RunContext};
 
-impl Source for SqlitePool {}
+impl RunContext {
+    /// The connection of the open SQLite transaction. See [`Transaction`](crate::middleware::Transaction).
+    ///
+    /// # Errors
+    /// If none is open, if it has been rolled back, or in a concurrent step.
+    pub fn sqlite(&mut self) -> Flow<&mut sqlx::SqliteConnection> {
+        OpenTransaction::connection_of::<SqlitePool, SqlxTransaction<Sqlite>>(self)?.lend()
+    }
+}
 
-impl Dialect for Sqlite {
+impl SqlxDatabase for Sqlite {
+    const DIALECT: Dialect = Dialect::Sqlite;
     const READ_ONLY: &'static str = "PRAGMA query_only = ON";
     const READ_WRITE: Option<&'static str> = Some("PRAGMA query_only = OFF");
     const ABORTS: bool = false;
@@ -23,17 +36,20 @@ impl Dialect for Sqlite {
         connection.execute(sql).await.map(drop)
     }
 
-    fn isolation(_: &Transaction) -> u8 {
-        crate::middleware::transaction::SERIALIZABLE
+    async fn fetch(
+        connection: &mut Self::Connection,
+        statement: Statement,
+    ) -> sqlx::Result<Vec<Columns>> {
+        fetch!(connection, statement)
     }
 
     /// The write lock serves as the lock of every operation.
     async fn begin(
         connection: &mut Self::Connection,
-        layer: &Transaction,
+        settings: Settings,
         _: Option<i64>,
     ) -> sqlx::Result<()> {
-        let sql = if layer.is_read_only {
+        let sql = if settings.is_read_only {
             "BEGIN"
         } else {
             "BEGIN IMMEDIATE"
@@ -55,12 +71,12 @@ impl Dialect for Sqlite {
 
     async fn watch(
         connection: &mut Self::Connection,
-        state: Option<Arc<TransactionState>>,
+        health: Option<Arc<Health>>,
     ) -> sqlx::Result<()> {
         let mut handle = connection.lock_handle().await?;
-        match state {
-            Some(state) => {
-                handle.set_rollback_hook(move || state.doom(crate::middleware::transaction::ENDED));
+        match health {
+            Some(health) => {
+                handle.set_rollback_hook(move || health.mark_rollback_only(ENDED));
                 // Once the transaction is gone, each write would commit by itself.
                 handle.set_commit_hook(|| false);
             }

@@ -4,10 +4,40 @@ use std::sync::Arc;
 
 use sqlx::{Database, Pool, SqlStr};
 
-use crate::middleware::internals::{Cause, TransactionState};
-use crate::middleware::transaction::Transaction;
+use crate::db::driver::Settings;
+use crate::db::health::Health;
+use crate::db::sql::{Columns, Dialect, Statement};
+use crate::ending::cause::Cause;
 
-pub(crate) trait Dialect: Database<Connection: Sync> {
+/// Runs a [`Statement`]. It is a macro, since the bounds of a generic function would be longer than it.
+macro_rules! fetch {
+    ($connection:expr, $statement:expr) => {{
+        use sqlx::Row;
+        use $crate::db::sql::Argument;
+
+        let mut query = sqlx::query(sqlx::AssertSqlSafe($statement.0));
+        for argument in $statement.1 {
+            query = match argument {
+                Argument::Text(text) => query.bind(text),
+                Argument::Number(number) => query.bind(number),
+                Argument::Bytes(bytes) => query.bind(bytes),
+            };
+        }
+        let mut rows = Vec::new();
+        for row in query.fetch_all($connection).await? {
+            let columns = (0..row.len()).map(|index| row.try_get_unchecked(index));
+            let columns = columns.map(|column| column.map(Option::unwrap_or_default));
+            rows.push(Columns(columns.collect::<sqlx::Result<_>>()?));
+        }
+        Ok(rows)
+    }};
+}
+
+pub(in crate::db) use fetch;
+
+/// One of sqlx's databases.
+pub(crate) trait SqlxDatabase: Database<Connection: Sync> {
+    const DIALECT: Dialect;
     /// Makes the open savepoint refuse writes.
     const READ_ONLY: &'static str;
     /// Allows writes again, if the end of the savepoint does not.
@@ -25,13 +55,15 @@ pub(crate) trait Dialect: Database<Connection: Sync> {
         sql: SqlStr,
     ) -> impl Future<Output = sqlx::Result<()>> + Send;
 
-    /// The isolation that the layer's transaction is known to have.
-    fn isolation(layer: &Transaction) -> u8;
+    fn fetch(
+        connection: &mut Self::Connection,
+        statement: Statement,
+    ) -> impl Future<Output = sqlx::Result<Vec<Columns>>> + Send;
 
     /// With a `lock`, others can tell from that number whether the transaction is still open.
     fn begin(
         connection: &mut Self::Connection,
-        layer: &Transaction,
+        settings: Settings,
         lock: Option<i64>,
     ) -> impl Future<Output = sqlx::Result<()>> + Send;
 
@@ -50,10 +82,10 @@ pub(crate) trait Dialect: Database<Connection: Sync> {
     /// Whether a `COMMIT` that gave this error is known not to have gone through.
     fn is_refusal(error: &sqlx::Error) -> bool;
 
-    /// Dooms the transaction if the database ends it. `None` stops watching.
+    /// Marks the transaction as rollback-only if the database ends it. `None` stops watching.
     fn watch(
         _connection: &mut Self::Connection,
-        _state: Option<Arc<TransactionState>>,
+        _state: Option<Arc<Health>>,
     ) -> impl Future<Output = sqlx::Result<()>> + Send {
         async { Ok(()) }
     }

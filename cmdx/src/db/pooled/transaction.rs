@@ -2,8 +2,8 @@
 //!
 //! `cx.postgres()` cannot wait, so the savepoint of an abandoned run must be rolled back with no
 //! wait either, and only sqlx's own depth counter can queue that. The counter goes wrong when a
-//! statement fails or is cancelled. So it is checked before each use, anything doubtful dooms the
-//! transaction, and a connection goes back to the pool only once it is seen to be clean.
+//! statement fails or is cancelled. So it is checked before each use, after anything doubtful the
+//! transaction can only roll back, and a connection goes back to the pool only once it is seen to be clean.
 
 use std::mem;
 use std::sync::Arc;
@@ -13,16 +13,20 @@ use sqlx::{Connection as _, Pool, SqlSafeStr};
 use sqlx_core::transaction::{TransactionManager, commit_ansi_transaction_sql};
 use tokio::time::timeout;
 
-use super::close_on_drop::CloseOnDrop;
-use super::writer_queue::{Turn, take_turn};
-use crate::Flow;
-use crate::db::pooled::database::Dialect;
-use crate::middleware::internals::{
-    CommitOutcome, Connection, Operation, TransactionState, UndoJob,
-};
-use crate::middleware::transaction::{ENDED_ELSEWHERE, IN_DOUBT, Transaction};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+
+use super::close_on_drop::CloseOnDrop;
+use super::database::SqlxDatabase;
+use super::writer_queue::{Turn, take_turn};
+use crate::Flow;
+use crate::context::transactional::CommitOutcome;
+use crate::db::driver::{Connection, Settings};
+use crate::db::health::{Health, IN_DOUBT};
+use crate::db::sql::{Columns, SqlError, Statement};
+
+const ENDED_ELSEWHERE: &str = "something else has ended it or one of its savepoints, such as a `COMMIT` \
+                               in a script or a cancelled `begin()`";
 
 /// How many errors of abandoned statements to read past before the connection is given up.
 const MOST_ERRORS: usize = 16;
@@ -30,7 +34,7 @@ const MOST_ERRORS: usize = 16;
 /// How long an abandoned statement may go on before it is ended on the server.
 const PATIENCE: Duration = Duration::from_millis(250);
 
-impl<DB: Dialect> CloseOnDrop<DB> {
+impl<DB: SqlxDatabase> CloseOnDrop<DB> {
     fn depth(&mut self) -> usize {
         DB::TransactionManager::get_transaction_depth(self.connection())
     }
@@ -45,8 +49,8 @@ impl<DB: Dialect> CloseOnDrop<DB> {
         self.connection().ping().await
     }
 
-    async fn clean(&mut self, is_tangled: bool, was_read_only: bool) -> sqlx::Result<()> {
-        if is_tangled {
+    async fn clean(&mut self, needs_full_rollback: bool, was_read_only: bool) -> sqlx::Result<()> {
+        if needs_full_rollback {
             self.drain().await?;
             // On SQLite, the first is ignored if a commit or a rollback was cancelled.
             for _ in 0..=self.depth() {
@@ -70,12 +74,13 @@ impl<DB: Dialect> CloseOnDrop<DB> {
     }
 }
 
-pub(crate) struct SqlxTransaction<DB: Dialect> {
+pub(crate) struct SqlxTransaction<DB: SqlxDatabase> {
     connection: CloseOnDrop<DB>,
+    pool: Pool<DB>,
     turn: Option<Turn>,
-    /// The [`Dialect::mark`], which is set with the first savepoint.
+    /// The [`SqlxDatabase::mark`], which is set with the first savepoint.
     mark: Option<i64>,
-    state: Arc<TransactionState>,
+    health: Arc<Health>,
     level: usize,
     /// Savepoints above `level` whose writes stand, and which have yet to be released.
     kept: usize,
@@ -87,7 +92,7 @@ pub(crate) struct SqlxTransaction<DB: Dialect> {
     is_dirty: bool,
     /// The level of the savepoint that refuses writes, or zero for the transaction.
     read_only_at: Option<usize>,
-    /// Whether [`Dialect::READ_WRITE`] is needed to leave the connection as it was.
+    /// Whether [`SqlxDatabase::READ_WRITE`] is needed to leave the connection as it was.
     was_read_only: bool,
     /// Whether the transaction is known to be open and sound, as nobody has had it since it was.
     is_verified: bool,
@@ -95,30 +100,32 @@ pub(crate) struct SqlxTransaction<DB: Dialect> {
     is_savepoint_unused: bool,
 }
 
-/// Dooms the transaction if a future that holds this is dropped. On success it is forgotten.
-struct DoomOnDrop<'a>(&'a TransactionState);
+/// Marks the transaction as rollback-only if a future that holds this is dropped. On success it is forgotten.
+struct DoubtOnDrop<'a>(&'a Health);
 
-impl Drop for DoomOnDrop<'_> {
+impl Drop for DoubtOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.doom(IN_DOUBT);
+        self.0.mark_rollback_only(IN_DOUBT);
     }
 }
 
-impl<DB: Dialect> SqlxTransaction<DB> {
-    pub(crate) async fn begin(
+impl<DB: SqlxDatabase> SqlxTransaction<DB> {
+    pub(super) async fn begin(
         pool: &Pool<DB>,
-        layer: &Transaction,
-        state: Arc<TransactionState>,
+        settings: Settings,
+        lock: Option<i64>,
+        health: Arc<Health>,
     ) -> sqlx::Result<Self> {
-        let turn = match DB::HAS_ONE_WRITER && !layer.is_read_only {
+        let turn = match DB::HAS_ONE_WRITER && !settings.is_read_only {
             true => Some(take_turn(pool).await?),
             false => None,
         };
         let mut transaction = Self {
             connection: CloseOnDrop::new(pool.acquire().await?),
+            pool: pool.clone(),
             turn,
             mark: None,
-            state: Arc::clone(&state),
+            health: Arc::clone(&health),
             level: 0,
             kept: 0,
             has_stale: false,
@@ -129,11 +136,9 @@ impl<DB: Dialect> SqlxTransaction<DB> {
             is_verified: true,
             is_savepoint_unused: false,
         };
-        let operation = state.operation.get().and_then(|own| own.as_ref().ok());
-        let lock = operation.map(|operation| Operation::lock(operation.id));
-        DB::begin(transaction.connection(), layer, lock).await?;
-        DB::watch(transaction.connection(), Some(state)).await?;
-        if layer.is_read_only {
+        DB::begin(transaction.connection(), settings, lock).await?;
+        DB::watch(transaction.connection(), Some(health)).await?;
+        if settings.is_read_only {
             transaction.refuse_writes().await?;
         }
         transaction.is_dirty = false;
@@ -147,25 +152,15 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     /// The connection, for statements that are not this type's own.
     pub(crate) fn lend(&mut self) -> Flow<&mut DB::Connection> {
         if DB::IS_REMOTE && self.connection.depth() < 1 + self.level + self.kept {
-            self.state.doom(ENDED_ELSEWHERE);
+            self.health.mark_rollback_only(ENDED_ELSEWHERE);
         }
-        self.state.check()?;
+        self.health.check()?;
         (
             self.is_verified,
             self.is_savepoint_unused,
             self.has_queued_rollback,
         ) = (false, false, false);
         Ok(self.connection())
-    }
-
-    /// Takes in what a statement has just shown, which was run to its end and checked what
-    /// [`Dialect::is_open`] checks.
-    pub(crate) fn verify(&mut self, is_open: bool) -> Flow {
-        if !is_open {
-            self.state.doom(ENDED_ELSEWHERE);
-        }
-        self.is_verified = is_open;
-        self.state.check()
     }
 
     async fn refuse_writes(&mut self) -> sqlx::Result<()> {
@@ -188,33 +183,31 @@ impl<DB: Dialect> SqlxTransaction<DB> {
     /// Waits for abandoned and queued statements, and checks that the transaction is still as cmdx
     /// left it.
     async fn catch_up(&mut self) -> Flow {
-        self.end_abandoned_statement().await;
+        self.cancel_abandoned().await;
         // SQLite's thread may not yet have got to a rollback that `work` itself queued.
         let depth = 1 + self.level + self.kept;
         if self.is_dirty || self.connection.depth() != depth {
             self.connection.drain().await?;
             self.is_dirty = false;
         }
-        self.state.check()?;
+        self.health.check()?;
         if self.connection.depth() != depth {
-            self.state.doom(IN_DOUBT);
+            self.health.mark_rollback_only(IN_DOUBT);
         }
-        self.state.check()
+        self.health.check()
     }
 
-    /// Ends a statement that was abandoned in a savepoint which has been rolled back since.
-    pub(crate) async fn end_abandoned_statement(&mut self) {
+    /// See [`Connection::end_abandoned_statement`].
+    async fn cancel_abandoned(&mut self) {
         let Some(mark) = self
             .mark
-            .filter(|_| self.has_queued_rollback && self.state.may_be_busy())
+            .filter(|_| self.has_queued_rollback && self.health.may_be_busy())
         else {
             return;
         };
-        if timeout(PATIENCE, self.connection.drain()).await.is_err()
-            && let Some(pool) = self.state.pool.downcast_ref()
-        {
+        if timeout(PATIENCE, self.connection.drain()).await.is_err() {
             // If the server cannot be reached, the statement is waited for.
-            let _ = timeout(8 * PATIENCE, DB::cancel(pool, mark)).await;
+            let _ = timeout(8 * PATIENCE, DB::cancel(&self.pool, mark)).await;
             let _ = self.connection.drain().await;
         }
         self.has_queued_rollback = false;
@@ -222,9 +215,9 @@ impl<DB: Dialect> SqlxTransaction<DB> {
 
     async fn release(&mut self, level: usize) -> Flow {
         self.catch_up().await?;
-        let state = Arc::clone(&self.state);
+        let health = Arc::clone(&self.health);
         while self.level + self.kept > level {
-            let doubt = DoomOnDrop(&state);
+            let doubt = DoubtOnDrop(&health);
             let released = DB::TransactionManager::commit(self.connection()).await;
             mem::forget(doubt);
             released?;
@@ -266,51 +259,73 @@ impl<DB: Dialect> SqlxTransaction<DB> {
         (self.is_dirty, self.is_savepoint_unused) = (false, is_writable);
         Ok(())
     }
-
-    /// Writes the markers of these jobs, and fails if a `COMMIT` would not save all that was written.
-    pub(crate) async fn prepare_commit(&mut self, jobs: &[UndoJob]) -> Flow {
-        self.is_dirty |= self.state.may_be_busy();
-        self.release(0).await?;
-        self.is_dirty = true;
-        if !self.is_verified {
-            // After a failed statement, even one that was ignored, `COMMIT` succeeds and saves nothing.
-            let is_open = DB::is_open(self.connection()).await?;
-            self.verify(is_open)?;
-        }
-        if let Some(first) = jobs.first() {
-            let ids = jobs.iter().map(|job| &*job.id).collect();
-            first.journal.mark(self.connection(), ids).await?;
-        }
-        DB::watch(self.connection(), None).await?;
-        self.state.check()
-    }
-
-    pub(crate) async fn commit(mut self: Box<Self>) -> CommitOutcome {
-        match DB::TransactionManager::commit(self.connection()).await {
-            Ok(()) => {
-                let _ = self.connection.restore(self.was_read_only).await;
-                CommitOutcome::Committed
-            }
-            Err(error) if DB::is_refusal(&error) => {
-                self.roll_back().await;
-                CommitOutcome::Refused(error.into())
-            }
-            Err(error) => CommitOutcome::Unknown(error.into()),
-        }
-    }
-
-    /// If a statement may still be running, that is dealt with in the background.
-    pub(crate) async fn roll_back(mut self: Box<Self>) {
-        if !self.state.may_be_busy() {
-            let is_tangled = self.is_dirty || self.level + self.kept > 0;
-            let _ = self.connection.clean(is_tangled, self.was_read_only).await;
-        }
-    }
 }
 
-impl<DB: Dialect> Connection for SqlxTransaction<DB> {
-    fn is_blocking(&self) -> bool {
-        false
+impl<DB: SqlxDatabase> Connection for SqlxTransaction<DB> {
+    fn query(&mut self, statement: Statement) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>> {
+        Box::pin(async move {
+            let connection = self.lend().map_err(|refusal| refusal.to_string())?;
+            Ok(DB::fetch(connection, statement).await?)
+        })
+    }
+
+    fn note_open(&mut self, is_open: bool) {
+        if !is_open {
+            self.health.mark_rollback_only(ENDED_ELSEWHERE);
+        }
+        self.is_verified = is_open;
+    }
+
+    fn end_abandoned_statement(&mut self) -> BoxFuture<'_, ()> {
+        Box::pin(self.cancel_abandoned())
+    }
+
+    fn prepare_commit(&mut self, last: Option<Statement>) -> BoxFuture<'_, Flow> {
+        Box::pin(async move {
+            self.is_dirty |= self.health.may_be_busy();
+            self.release(0).await?;
+            self.is_dirty = true;
+            if !self.is_verified {
+                // After a failed statement, even one that was ignored, `COMMIT` succeeds and saves nothing.
+                let is_open = DB::is_open(self.connection()).await?;
+                self.note_open(is_open);
+                self.health.check()?;
+            }
+            if let Some(statement) = last {
+                DB::fetch(self.connection(), statement).await?;
+            }
+            DB::watch(self.connection(), None).await?;
+            self.health.check()
+        })
+    }
+
+    fn commit(mut self: Box<Self>) -> BoxFuture<'static, CommitOutcome> {
+        Box::pin(async move {
+            match DB::TransactionManager::commit(self.connection()).await {
+                Ok(()) => {
+                    let _ = self.connection.restore(self.was_read_only).await;
+                    CommitOutcome::Committed
+                }
+                Err(error) if DB::is_refusal(&error) => {
+                    self.roll_back().await;
+                    CommitOutcome::Refused(error.into())
+                }
+                Err(error) => CommitOutcome::Unknown(error.into()),
+            }
+        })
+    }
+
+    fn roll_back(mut self: Box<Self>) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            // If a statement may still be running, the drop deals with that in the background.
+            if !self.health.may_be_busy() {
+                let needs_full_rollback = self.is_dirty || self.level + self.kept > 0;
+                let _ = self
+                    .connection
+                    .clean(needs_full_rollback, self.was_read_only)
+                    .await;
+            }
+        })
     }
 
     fn level(&self) -> usize {
@@ -325,7 +340,7 @@ impl<DB: Dialect> Connection for SqlxTransaction<DB> {
         Box::pin(async move {
             self.open(is_writable)
                 .await
-                .inspect_err(|_| self.state.doom(IN_DOUBT))
+                .inspect_err(|_| self.health.mark_rollback_only(IN_DOUBT))
         })
     }
 
@@ -354,7 +369,7 @@ impl<DB: Dialect> Connection for SqlxTransaction<DB> {
     }
 }
 
-impl<DB: Dialect> Drop for SqlxTransaction<DB> {
+impl<DB: SqlxDatabase> Drop for SqlxTransaction<DB> {
     fn drop(&mut self) {
         let (was_read_only, turn) = (self.was_read_only, self.turn.take());
         if let Some(mut connection) = self.connection.take()

@@ -10,15 +10,20 @@ use tokio::sync::{Mutex as Queue, OwnedMutexGuard};
 
 use crate::support::waiting::lock;
 
-/// The queue of each pool that has a writer, by [`source_of`](crate::middleware::transaction::source_of).
+/// The queue of each pool that has a writer, by [`address_of`].
 static QUEUES: Mutex<BTreeMap<usize, Weak<Queue<()>>>> = Mutex::new(BTreeMap::new());
 
 /// The next writer begins once this is dropped.
 pub(crate) type Turn = OwnedMutexGuard<()>;
 
+/// An address that identifies a pool: all its clones have the same options, and no other pool has.
+pub(super) fn address_of<DB: Database>(pool: &Pool<DB>) -> usize {
+    std::ptr::from_ref(pool.options()).addr()
+}
+
 /// Waits, with no connection, for as long as the pool lets anyone wait for one.
 pub(crate) async fn take_turn<DB: Database>(pool: &Pool<DB>) -> sqlx::Result<Turn> {
-    let turn = queue_of(crate::middleware::transaction::source_of(pool)).lock_owned();
+    let turn = queue_of(address_of(pool)).lock_owned();
     let turn = tokio::time::timeout(pool.options().get_acquire_timeout(), turn);
     turn.await.or(Err(sqlx::Error::PoolTimedOut))
 }

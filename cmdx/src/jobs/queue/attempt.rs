@@ -7,8 +7,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use serde_json::Value;
 
-use super::dialect::milliseconds;
-use super::events::{Event, name_of, tell};
+use super::events::{Event, emit, name_of};
+use super::phrases::milliseconds;
 use super::table::{Ending, Job, Status};
 use super::{Jobs, operation};
 use crate::ending::cause::{Cause, chain};
@@ -54,7 +54,7 @@ impl Attempt {
         }
         Some(match self.run_task().await {
             Ok(report) => {
-                tell(&self.job, Event::Done);
+                emit(&self.job, Event::Done);
                 self.end(Status::Done, Duration::ZERO, Ok(report))
             }
             Err(failure) => self.fail(failure),
@@ -84,7 +84,7 @@ impl Attempt {
             return Ok(Some(self.postpone(NEXT_LOOK)));
         }
         match self.run_task().await {
-            Ok(_) => tell(job, Event::Recovered),
+            Ok(_) => emit(job, Event::Recovered),
             // Something is still not taken back, so even a refusal is tried again.
             Err(Failure::Final(error)) => return Ok(Some(self.fail(Failure::Fault(error, None)))),
             Err(failure) => return Ok(Some(self.fail(failure))),
@@ -110,7 +110,8 @@ impl Attempt {
                 str::from_utf8(&job.payload).map_err(|error| unreadable(error.to_string()))?;
             let mut cx = (self.context)();
             if job.is_undo() {
-                cx.begin_recovery();
+                // The process that registered the undo may have tried it before it died.
+                *cx.undoing() = crate::context::undoing::Undoing::LaterTry;
             }
             Ok(handler(text, cx).map_err(unreadable)?.await)
         };
@@ -131,16 +132,16 @@ impl Attempt {
         let job = &self.job;
         match failure {
             Failure::Throttled(delay) => {
-                tell(job, Event::Throttled);
+                emit(job, Event::Throttled);
                 self.postpone(delay)
             }
             Failure::Fault(error, delay) if job.failures + 1 < job.attempts => {
-                tell(job, Event::Retried(&error));
+                emit(job, Event::Retried(&error));
                 let delay = delay.unwrap_or_else(|| pace::backoff(job.failures, LONGEST_BACKOFF));
                 self.end(Status::Failed, delay, Err(error))
             }
             Failure::Fault(error, _) | Failure::Final(error) => {
-                tell(job, Event::Stuck(&error));
+                emit(job, Event::Stuck(&error));
                 self.end(Status::Killed, Duration::ZERO, Err(error))
             }
         }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::database::{Connection, Database};
 use super::store::Store;
-use super::table::{self, NewJob, UNDO_QUEUE};
+use super::table::{NewJob, UNDO_QUEUE};
 use super::{Jobs, operation, payload};
 use crate::compose::action::OfAsyncTask;
-use crate::db::journal::{Journal, UndoJob};
+use crate::context::transactional::UndoRecord;
+use crate::db::open::OpenTransaction;
+use crate::db::operation::CancelUndos;
 use crate::{Action, AsyncTask, Flow, Halt, RunContext};
 use futures_util::future::BoxFuture;
 
@@ -32,9 +33,12 @@ impl RunContext {
             let (store, job) = undo_job(self, &task)?;
             // The action comes first, so that a commit cancels even a job whose write seemed to fail.
             let action = Action::<OfAsyncTask>::__box(task, Location::caller());
-            let (id, journal) = (job.id.clone(), Arc::clone(&store));
-            self.register_durable(action, UndoJob { id, journal });
-            Ok(store.ahead.add(&job).await?)
+            let record = UndoJob {
+                id: job.id.clone(),
+                store: Arc::clone(&store),
+            };
+            self.register_durable(action, Arc::new(record));
+            Ok(store.undo_writer.add(&job).await?)
         })
     }
 }
@@ -49,23 +53,17 @@ fn undo_job<T: Serialize + 'static>(cx: &mut RunContext, task: &T) -> Flow<(Arc<
             std::any::type_name::<T>()
         ))
     })?;
-    let open = cx
-        .transactions()
-        .0
-        .first()
-        .map(|open| Arc::clone(&open.state));
+    let open = OpenTransaction::outermost(cx).map(|open| Arc::clone(&open.state));
     let state = open
         .filter(|state| !state.has_ended())
         .ok_or_else(|| refuse("the outermost run has no open `Transaction`"))?;
-    state.check()?;
-    let operation = state
-        .operation
-        .get()
-        .filter(|_| store.backend.covers(&*state.pool));
-    let operation = operation
-        .ok_or_else(|| refuse("the outermost `Transaction` is not on the database of `Jobs`"))?
-        .as_ref()
-        .map_err(|why| refuse(why))?;
+    state.health.check()?;
+    if !store.backend.covers(&*state.driver) {
+        return Err(refuse(
+            "the outermost `Transaction` is not on the database of `Jobs`",
+        ));
+    }
+    let operation = state.operation.as_ref().map_err(|why| refuse(why))?;
     let id = payload::correlation_id(cx).unwrap_or_else(|| cx.chain_id().to_string());
     let job = NewJob {
         id: payload::new_id(),
@@ -78,28 +76,32 @@ fn undo_job<T: Serialize + 'static>(cx: &mut RunContext, task: &T) -> Flow<(Arc<
     Ok((store, job))
 }
 
-impl Journal for Store {
-    fn mark<'a>(
-        &'a self,
-        connection: &'a mut (dyn Any + Send),
-        jobs: Vec<&'a str>,
-    ) -> BoxFuture<'a, Flow> {
-        let connection = match self.main.0 {
-            #[cfg(feature = "apalis-sqlite")]
-            Database::Sqlite { .. } => connection.downcast_mut().map(Connection::Sqlite),
-            #[cfg(feature = "apalis-postgres")]
-            Database::Postgres(_) => connection.downcast_mut().map(Connection::Postgres),
-        };
-        Box::pin(async move {
-            let connection =
-                connection.ok_or("the transaction is not on the database of `Jobs`")?;
-            Ok(table::mark(connection, jobs).await?)
-        })
-    }
+/// How a transaction that `cx` begins cancels durable undos, if the context has [`Jobs`].
+pub(crate) fn cancel_undos(cx: &RunContext) -> Option<CancelUndos> {
+    cx.get::<Jobs>()?;
+    Some(|records| {
+        let jobs = records
+            .iter()
+            .filter_map(|record| (&**record as &dyn Any).downcast_ref::<UndoJob>());
+        let table = &jobs.clone().next()?.store.main;
+        Some(table.mark(jobs.map(|job| &*job.id)))
+    })
+}
 
-    fn delete(self: Arc<Self>, job: &str) -> BoxFuture<'static, Flow> {
-        let ids = [job.to_owned()];
-        let delete = async move { self.ahead.delete(&ids).await };
+/// The job that stands for a durable undo action.
+struct UndoJob {
+    id: String,
+    store: Arc<Store>,
+}
+
+impl UndoRecord for UndoJob {
+    fn delete(self: Arc<Self>) -> BoxFuture<'static, Flow> {
+        let delete = async move {
+            self.store
+                .undo_writer
+                .delete(std::slice::from_ref(&self.id))
+                .await
+        };
         // After its runtime has shut down, an action goes on in a thread where sqlx would panic.
         let running = tokio::runtime::Handle::try_current().map(|runtime| runtime.spawn(delete));
         Box::pin(async move { Ok(running?.await??) })

@@ -27,7 +27,7 @@ pub(super) fn name_of(job: &Job) -> String {
     undo.unwrap_or_else(|| job.queue.clone())
 }
 
-pub(super) fn tell(job: &Job, event: Event<'_>) {
+pub(super) fn emit(job: &Job, event: Event<'_>) {
     let (kind, name) = (if job.is_undo() { "undo" } else { "job" }, name_of(job));
     #[cfg(feature = "metrics")]
     {

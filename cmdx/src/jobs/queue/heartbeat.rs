@@ -53,7 +53,8 @@ impl Heartbeat {
                 {
                     Ok(runtime) => runtime.block_on(async {
                         let _ = started.send(Ok(()));
-                        beat_until(Table(table.0.apart()), worker, shared, stopped).await;
+                        beat_until(Table(table.0.on_own_connection()), worker, shared, stopped)
+                            .await;
                     }),
                     Err(error) => _ = started.send(Err(error)),
                 }

@@ -1,4 +1,4 @@
-//! Finding the values that JSON turns into others: it writes `null` for all that it cannot tell apart.
+//! Finding the values that JSON turns into others: it writes `null` for all that it cannot emit apart.
 
 use serde::ser::{self, Error as _, Serialize};
 use serde_json::{Error, Result};

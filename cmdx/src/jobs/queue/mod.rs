@@ -2,8 +2,7 @@
 
 mod attempt;
 mod database;
-mod dialect;
-mod durable;
+pub(super) mod durable;
 mod events;
 mod heartbeat;
 mod lossless;
@@ -13,6 +12,7 @@ mod on_postgres;
 mod on_sqlite;
 mod operation;
 mod payload;
+mod phrases;
 mod schedule;
 mod settings;
 mod store;
@@ -29,7 +29,6 @@ use futures_util::FutureExt;
 use futures_util::future::{join, pending};
 use serde::de::DeserializeOwned;
 
-use crate::db::journal::HAS_JOBS;
 use crate::{AsyncTask, RunContext};
 pub use schedule::Schedule;
 use settings::{Settings, handler};
@@ -54,7 +53,6 @@ impl Jobs {
     /// # Errors
     /// If the database refuses, or if it is SQLite and has a table of its own named `jobs` or `workers`.
     pub async fn open(pool: &impl Source) -> sqlx::Result<Self> {
-        HAS_JOBS.get_or_init(|| |cx| cx.get::<Self>().is_some());
         Ok(Self {
             store: pool.open().await?,
             settings: Arc::default(),

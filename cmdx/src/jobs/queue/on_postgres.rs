@@ -6,9 +6,10 @@ use std::sync::Arc;
 use apalis_postgres::PostgresStorage;
 use sqlx::PgPool;
 
-use super::database::{Database, twin};
+use super::database::{Database, QueuePool, pool_like};
 use super::store::{Backend, Source, Store};
 use super::table::Table;
+use crate::db::driver::Driver;
 use futures_util::future::BoxFuture;
 
 /// The size of the pool that writes undos, and of the worker's.
@@ -24,18 +25,28 @@ impl Source for PgPool {
     fn open(&self) -> BoxFuture<'_, sqlx::Result<Arc<Store>>> {
         Box::pin(async move {
             // sqlx keeps its session's lock after a migration fails, so that connection is closed.
-            let own = twin(self, 1);
+            let own = pool_like(self, 1);
             let made = make_tables(&own).await;
             own.close().await;
             made?;
-            let pool = twin(self, CONNECTIONS);
+            let pool = pool_like(self, CONNECTIONS);
             Ok(Arc::new(Store {
-                main: Table(Database::Postgres(pool.clone())),
-                second: None,
-                ahead: Table(Database::Postgres(twin(self, CONNECTIONS))),
+                main: Table(Arc::new(pool.clone())),
+                undo_file: None,
+                undo_writer: Table(Arc::new(pool_like(self, CONNECTIONS))),
                 backend: Box::new(Postgres(pool)),
             }))
         })
+    }
+}
+
+impl QueuePool for PgPool {
+    fn driver(&self) -> &dyn Driver {
+        self
+    }
+
+    fn on_own_connection(&self) -> Database {
+        Arc::new(pool_like(self, 1))
     }
 }
 

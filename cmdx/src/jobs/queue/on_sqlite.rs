@@ -8,11 +8,12 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, S
 use sqlx::{Connection, SqliteConnection, SqlitePool};
 use tokio::sync::Mutex;
 
-use super::database::{Database, Statement, twin};
+use super::database::{Database, QueuePool, pool_like};
 use super::store::{Backend, Source, Store};
 use super::table::Table;
-use crate::middleware::source_of;
-use crate::middleware::writer_queue::take_turn;
+use crate::db::driver::Driver;
+use crate::db::pooled::writer_queue::{Turn, take_turn};
+use crate::db::sql::Statement;
 use futures_util::future::BoxFuture;
 
 const CREATE: &str = "
@@ -32,7 +33,7 @@ impl Source for SqlitePool {
             if !path.is_empty() {
                 return open_with(self, Some(path)).await;
             }
-            let (mut stores, source) = (IN_MEMORY.lock().await, source_of(self));
+            let (mut stores, source) = (IN_MEMORY.lock().await, self.address());
             stores.retain(|(_, store)| store.strong_count() > 0);
             let mut known = stores.iter().filter(|(other, _)| *other == source);
             if let Some(store) = known.find_map(|(_, store)| store.upgrade()) {
@@ -42,6 +43,37 @@ impl Source for SqlitePool {
             stores.push((source, Arc::downgrade(&store)));
             Ok(store)
         })
+    }
+}
+
+/// A pool on a database that lets one connection write at a time.
+struct OneWriter {
+    pool: SqlitePool,
+    /// The pool among whose transactions each write takes its turn.
+    writers: SqlitePool,
+    is_in_memory: bool,
+}
+
+impl QueuePool for OneWriter {
+    fn driver(&self) -> &dyn Driver {
+        &self.pool
+    }
+
+    fn is_in_memory(&self) -> bool {
+        self.is_in_memory
+    }
+
+    fn on_own_connection(&self) -> Database {
+        let pool = pool_like(&self.pool, 1);
+        Arc::new(Self {
+            writers: pool.clone(),
+            pool,
+            is_in_memory: false,
+        })
+    }
+
+    fn take_turn(&self) -> BoxFuture<'_, sqlx::Result<Option<Turn>>> {
+        Box::pin(async { take_turn(&self.writers).await.map(Some) })
     }
 }
 
@@ -56,30 +88,32 @@ async fn open_with(own: &SqlitePool, path: Option<String>) -> sqlx::Result<Arc<S
             .synchronous(SqliteSynchronous::Full),
         None => "sqlite::memory:".parse()?,
     };
-    let database = |pool: SqlitePool, writers: &SqlitePool| Database::Sqlite {
-        pool,
-        writers: writers.clone(),
-        is_in_memory,
+    let database = |pool: SqlitePool, writers: &SqlitePool| -> Database {
+        Arc::new(OneWriter {
+            pool,
+            writers: writers.clone(),
+            is_in_memory,
+        })
     };
     make_tables(own).await?;
     let keeper = SqliteConnection::connect_with(&options).await?;
-    let second = SqlitePoolOptions::new()
+    let undo_file = SqlitePoolOptions::new()
         .max_connections(2)
         .connect_lazy_with(options);
-    make_tables(&second).await?;
+    make_tables(&undo_file).await?;
     let (main, barrier) = match is_in_memory {
         true => (own.clone(), own.clone()),
-        false => (twin(own, 2), twin(own, 1)),
+        false => (pool_like(own, 2), pool_like(own, 1)),
     };
     if !is_in_memory {
         let options = (*own.connect_options()).clone();
         barrier.set_connect_options(options.synchronous(SqliteSynchronous::Full));
     }
-    let second = Table(database(second.clone(), &second));
+    let undo_file = Table(database(undo_file.clone(), &undo_file));
     Ok(Arc::new(Store {
         main: Table(database(main, own)),
-        second: Some(second.clone()),
-        ahead: second,
+        undo_file: Some(undo_file.clone()),
+        undo_writer: undo_file,
         backend: Box::new(Sqlite {
             own: own.clone(),
             barrier: database(barrier, own),
@@ -154,8 +188,8 @@ impl Sqlite {
 impl Backend for Sqlite {
     fn covers(&self, pool: &dyn Any) -> bool {
         let file = |pool: &SqlitePool| pool.connect_options().get_filename().to_owned();
-        pool.downcast_ref().is_some_and(|pool| {
-            source_of(pool) == source_of(&self.own)
+        pool.downcast_ref().is_some_and(|pool: &SqlitePool| {
+            pool.address() == self.own.address()
                 || (!self.barrier.is_in_memory() && file(pool) == file(&self.own))
         })
     }

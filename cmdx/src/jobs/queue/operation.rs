@@ -2,7 +2,7 @@
 
 use ulid::{ULID_LEN, Ulid};
 
-use crate::db::journal::Operation;
+use crate::db::operation::Operation;
 
 /// A key that sorts after those of the operation's earlier undos.
 pub(super) fn next_key(operation: &Operation) -> String {

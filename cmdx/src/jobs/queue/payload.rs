@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use ulid::Generator;
 
 use super::lossless;
-use crate::adapters::apalis::payload::{Envelope, MOST_LEVELS, levels};
-use crate::middleware::Correlator;
+use crate::jobs::envelope::{Envelope, MAX_JSON_DEPTH, levels};
+use crate::support::ambient::Correlator;
 use crate::support::waiting::lock;
 use crate::{Flow, RunContext};
 
@@ -47,8 +47,8 @@ pub(super) fn write<T: Serialize>(
     let envelope = Envelope::new(task, correlation_id);
     let text = serde_json::to_string(&Payload { envelope, undo })?;
     lossless::check(task).map_err(|error| refuse(error.to_string()))?;
-    if levels(&text) > MOST_LEVELS {
-        return Err(refuse(format!("it is nested over {MOST_LEVELS} levels deep")).into());
+    if levels(&text) > MAX_JSON_DEPTH {
+        return Err(refuse(format!("it is nested over {MAX_JSON_DEPTH} levels deep")).into());
     }
     Ok(text.into_bytes())
 }

@@ -1,17 +1,15 @@
 //! Writing a job in the open transaction.
 
-use std::any::TypeId;
 use std::fmt;
 use std::time::Duration;
 
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use super::database::Connection;
 use super::payload;
 use super::settings::ATTEMPTS;
 use super::table::{NewJob, UNDO_QUEUE, UNIQUE};
-use crate::middleware::SqlxTransaction;
+use crate::db::open::OpenTransaction;
 use crate::{AsyncTask, Flow, RunContext};
 use futures_util::future::BoxFuture;
 
@@ -98,7 +96,7 @@ impl<'a> IntoFuture for Schedule<'a> {
                 delay: self.delay,
                 attempts: self.attempts,
             };
-            Ok(job.add(connection(self.cx)?).await?)
+            job.add(OpenTransaction::innermost(self.cx)?).await
         })
     }
 }
@@ -109,18 +107,4 @@ impl fmt::Debug for Schedule<'_> {
             .field("queue", &self.queue)
             .finish_non_exhaustive()
     }
-}
-
-/// The connection of the transaction that a layer entered last.
-fn connection(cx: &mut RunContext) -> Flow<Connection<'_>> {
-    let driver = cx.innermost_transaction()?.state.driver;
-    #[cfg(feature = "apalis-sqlite")]
-    if driver == TypeId::of::<SqlxTransaction<sqlx::Sqlite>>() {
-        return cx.sqlite().map(Connection::Sqlite);
-    }
-    #[cfg(feature = "apalis-postgres")]
-    if driver == TypeId::of::<SqlxTransaction<sqlx::Postgres>>() {
-        return cx.postgres().map(Connection::Postgres);
-    }
-    Err("`enqueue` needs a transaction on the database of cmdx's `apalis-sqlite` or `apalis-postgres` feature".into())
 }

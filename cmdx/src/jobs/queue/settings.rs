@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use crate::adapters::apalis::payload;
 use crate::jobs::end::{End, run_once};
-use crate::middleware::Correlator;
+use crate::jobs::envelope;
+use crate::support::ambient::Correlator;
 use crate::{AsyncTask, RunContext};
 use futures_util::future::BoxFuture;
 
@@ -22,7 +22,7 @@ pub(super) fn handler<T: AsyncTask + DeserializeOwned + 'static>(
     text: &str,
     mut cx: RunContext,
 ) -> Result<BoxFuture<'static, End>, String> {
-    let mut envelope = payload::read::<T>(text)?;
+    let mut envelope = envelope::read::<T>(text)?;
     let id = envelope.correlate(&mut cx);
     let run = async move { run_once(&mut envelope.task, &mut cx).await };
     Ok(Box::pin(Correlator::scope_async(id, run)))

@@ -39,20 +39,20 @@ pub struct Store {
     /// The application's database, with the jobs and the markers.
     pub(super) main: Table,
     /// The undos, if they are in another database.
-    pub(super) second: Option<Table>,
+    pub(super) undo_file: Option<Table>,
     /// The undos, for the operations that write and delete them.
-    pub(super) ahead: Table,
+    pub(super) undo_writer: Table,
     pub(super) backend: Box<dyn Backend>,
 }
 
 impl Store {
     /// The undos, for the worker.
     pub(super) fn undos(&self) -> &Table {
-        self.second.as_ref().unwrap_or(&self.main)
+        self.undo_file.as_ref().unwrap_or(&self.main)
     }
 
     pub(super) fn tables(&self) -> impl Iterator<Item = &Table> {
-        [&self.main].into_iter().chain(&self.second)
+        [&self.main].into_iter().chain(&self.undo_file)
     }
 
     /// Deletes a batch of the undos that commits have cancelled, and says whether there may be more.

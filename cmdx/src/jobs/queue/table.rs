@@ -1,4 +1,4 @@
-//! All the SQL on apalis's tables, apart from the few expressions in [`Dialect`].
+//! All the SQL on apalis's tables, apart from the few expressions in [`Phrases`].
 //!
 //! apalis's own statements cannot postpone or delete a job, and count a worker's death as an attempt.
 //! The rows stay as apalis's workers and tools read them.
@@ -8,8 +8,12 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::database::{Argument, Connection, Database, Row, Statement};
-use super::dialect::{Dialect, milliseconds};
+use super::database::Database;
+use super::phrases::{Phrases, milliseconds};
+
+use crate::Flow;
+use crate::db::open::OpenTransaction;
+use crate::db::sql::{Argument, Columns, Dialect, Statement};
 
 /// The queue of all undos.
 pub(super) const UNDO_QUEUE: &str = "cmdx:undo";
@@ -67,7 +71,7 @@ pub(super) enum Status {
 }
 
 impl Job {
-    fn new(row: &Row) -> Self {
+    fn new(row: &Columns) -> Self {
         Self {
             id: row.text(0),
             queue: row.text(1),
@@ -84,11 +88,11 @@ impl Job {
 }
 
 impl NewJob {
-    fn insert(&self, dialect: &Dialect, end: &str) -> Statement {
-        let Dialect {
+    fn insert(&self, phrases: &Phrases, end: &str) -> Statement {
+        let Phrases {
             jobs, no_metadata, ..
-        } = dialect;
-        let run_at = (dialect.after)("$6");
+        } = phrases;
+        let run_at = (phrases.after)("$6");
         Statement(
             format!(
                 "INSERT INTO {jobs} (id, job_type, job, idempotency_key, max_attempts, run_at, metadata)
@@ -106,64 +110,48 @@ impl NewJob {
     }
 
     /// Adds the job in an open transaction, unless its key is taken.
-    pub(super) async fn add(&self, mut connection: Connection<'_>) -> sqlx::Result<()> {
-        let end = match (&connection, &self.key) {
+    pub(super) async fn add(&self, open: &mut OpenTransaction) -> Flow {
+        let dialect = open.state.driver.dialect();
+        let end = match (dialect, &self.key) {
             (_, None) => "",
-            #[cfg(feature = "apalis-sqlite")]
-            (Connection::Sqlite(_), _) => "WHERE true ON CONFLICT DO NOTHING",
-            #[cfg(feature = "apalis-postgres")]
-            (Connection::Postgres(_), _) => return self.add_unique_on_postgres(connection).await,
+            (Dialect::Sqlite, _) => "WHERE true ON CONFLICT DO NOTHING",
+            (Dialect::Postgres, _) => return self.add_unique_on_postgres(open).await,
         };
-        connection
-            .run(self.insert(connection.dialect(), end))
+        open.query(self.insert(Phrases::of(dialect), end))
             .await
             .map(drop)
     }
 
     /// Above `READ COMMITTED`, `ON CONFLICT` fails the transaction if its snapshot does not show the other
     /// row. So there a savepoint takes back a plain insert instead.
-    #[cfg(feature = "apalis-postgres")]
-    async fn add_unique_on_postgres(&self, mut connection: Connection<'_>) -> sqlx::Result<()> {
+    async fn add_unique_on_postgres(&self, open: &mut OpenTransaction) -> Flow {
         const IS_LAX: &str = "current_setting('transaction_isolation') LIKE 'read %'";
-        let (dialect, plain) = (connection.dialect(), |sql: &str| {
-            Statement(sql.into(), Vec::new())
-        });
-        let mut lax = self.insert(dialect, &format!("WHERE {IS_LAX} ON CONFLICT DO NOTHING"));
+        let phrases = Phrases::of(Dialect::Postgres);
+        let plain = |sql: &str| Statement(sql.into(), Vec::new());
+        let mut lax = self.insert(phrases, &format!("WHERE {IS_LAX} ON CONFLICT DO NOTHING"));
         lax.0 = format!("WITH added AS ({}) SELECT '' WHERE {IS_LAX}", lax.0);
-        if !connection.run(lax).await?.is_empty() {
+        if !open.query(lax).await?.is_empty() {
             return Ok(());
         }
-        connection.run(plain("SAVEPOINT cmdx_unique")).await?;
-        match connection.run(self.insert(dialect, "")).await {
-            Err(sqlx::Error::Database(error)) if error.is_unique_violation() => {
-                connection.run(plain("ROLLBACK TO cmdx_unique")).await?
+        open.query(plain("SAVEPOINT cmdx_unique")).await?;
+        match open.query(self.insert(phrases, "")).await {
+            Err(halt)
+                if let Some(sqlx::Error::Database(error)) = halt.downcast_ref()
+                    && error.is_unique_violation() =>
+            {
+                open.query(plain("ROLLBACK TO cmdx_unique")).await?
             }
             result => result?,
         };
-        connection.run(plain("RELEASE cmdx_unique")).await.map(drop)
+        open.query(plain("RELEASE cmdx_unique")).await.map(drop)
     }
-}
-
-/// Writes a marker for each of these undos in an open transaction.
-pub(super) async fn mark(mut connection: Connection<'_>, ids: Vec<&str>) -> sqlx::Result<()> {
-    let Dialect {
-        markers, strings, ..
-    } = connection.dialect();
-    let sql = format!(
-        "INSERT INTO {markers} (id) SELECT item.value FROM {}",
-        strings("$1")
-    );
-    connection
-        .run(Statement(sql, vec![Argument::list(ids)]))
-        .await
-        .map(drop)
 }
 
 fn ago(age: Duration) -> Argument {
     Argument::Number(-milliseconds(age))
 }
 
-fn ids(rows: Vec<Row>) -> Vec<String> {
+fn ids(rows: Vec<Columns>) -> Vec<String> {
     rows.iter().map(|row| row.text(0)).collect()
 }
 
@@ -172,19 +160,19 @@ fn ids(rows: Vec<Row>) -> Vec<String> {
 pub(super) struct Table(pub(super) Database);
 
 impl Table {
-    fn dialect(&self) -> &'static Dialect {
-        self.0.dialect()
+    fn phrases(&self) -> &'static Phrases {
+        Phrases::of(self.0.driver().dialect())
     }
 
     fn is_in(&self, column: &str, array: &str) -> String {
-        (self.dialect().is_in)(column, array)
+        (self.phrases().is_in)(column, array)
     }
 
     async fn read(
         &self,
         sql: String,
         arguments: impl Into<Vec<Argument>>,
-    ) -> sqlx::Result<Vec<Row>> {
+    ) -> sqlx::Result<Vec<Columns>> {
         self.0.read(Statement(sql, arguments.into())).await
     }
 
@@ -192,7 +180,7 @@ impl Table {
         &self,
         sql: String,
         arguments: impl Into<Vec<Argument>>,
-    ) -> sqlx::Result<Vec<Row>> {
+    ) -> sqlx::Result<Vec<Columns>> {
         self.0.write(Statement(sql, arguments.into())).await
     }
 
@@ -207,7 +195,7 @@ impl Table {
         if ids.is_empty() {
             return Ok(Vec::new());
         }
-        let (jobs, is_listed) = (self.dialect().jobs, self.is_in("id", "$1"));
+        let (jobs, is_listed) = (self.phrases().jobs, self.is_in("id", "$1"));
         let sql = format!(
             "UPDATE {jobs} SET {change} WHERE {is_listed} AND {condition} RETURNING {COLUMNS}"
         );
@@ -217,7 +205,7 @@ impl Table {
 
     /// Adds a job, and returns once it is on disk.
     pub(super) async fn add(&self, job: &NewJob) -> sqlx::Result<()> {
-        let statement = job.insert(self.dialect(), self.dialect().durably);
+        let statement = job.insert(self.phrases(), self.phrases().durably);
         self.0.write(statement).await.map(drop)
     }
 
@@ -228,15 +216,14 @@ impl Table {
         queues: &[String],
         most: usize,
     ) -> sqlx::Result<Vec<Job>> {
-        let Dialect { jobs, now, due, .. } = self.dialect();
+        let Phrases { jobs, now, due, .. } = self.phrases();
         let arguments = [
             worker.into(),
             Argument::list(queues),
             Argument::Number(most.min(BATCH) as i64),
         ];
-        let is_due = match self.0 {
-            #[cfg(feature = "apalis-sqlite")]
-            Database::Sqlite { .. } => {
+        let is_due = match self.0.driver().dialect() {
+            Dialect::Sqlite => {
                 // An update would wait for the write lock even if nothing is due.
                 if self
                     .read(due.to_string(), arguments.clone())
@@ -247,8 +234,7 @@ impl Table {
                 }
                 format!("id IN ({due})")
             }
-            #[cfg(feature = "apalis-postgres")]
-            Database::Postgres(_) => format!("id = ANY (ARRAY({due}))"),
+            Dialect::Postgres => format!("id = ANY (ARRAY({due}))"),
         };
         let sql = format!(
             "UPDATE {jobs} SET status = 'Running', lock_by = $1, lock_at = {now},
@@ -262,13 +248,13 @@ impl Table {
 
     /// Unlocks those of these jobs that the worker still has, as their endings say.
     pub(super) async fn end(&self, worker: &str, endings: &[Ending]) -> sqlx::Result<()> {
-        let Dialect {
+        let Phrases {
             jobs,
             now,
             after,
             objects,
             ..
-        } = self.dialect();
+        } = self.phrases();
         let (run_at, items) = (
             after("CAST(item.value ->> 'delay' AS BIGINT)"),
             objects("$2"),
@@ -294,7 +280,7 @@ impl Table {
 
     /// The ids of the jobs that a worker has locked.
     pub(super) async fn locked_by(&self, worker: &str) -> sqlx::Result<Vec<String>> {
-        let sql = format!("SELECT id FROM {} WHERE lock_by = $1", self.dialect().jobs);
+        let sql = format!("SELECT id FROM {} WHERE lock_by = $1", self.phrases().jobs);
         self.read(sql, [worker.into()]).await.map(ids)
     }
 
@@ -304,12 +290,12 @@ impl Table {
         queues: &[String],
         silence: Duration,
     ) -> sqlx::Result<Vec<(String, String)>> {
-        let Dialect {
+        let Phrases {
             jobs,
             workers,
             after,
             ..
-        } = self.dialect();
+        } = self.phrases();
         let (is_served, limit) = (self.is_in("job_type", "$1"), after("$2"));
         let sql = format!(
             "SELECT lock_by, id FROM {jobs} WHERE {is_served} AND status IN ('Queued', 'Running')
@@ -326,7 +312,7 @@ impl Table {
         let sql = format!(
             "UPDATE {} SET status = 'Pending', lock_by = NULL
             WHERE id = $1 AND lock_by = $2 AND status IN ('Queued', 'Running') RETURNING {COLUMNS}",
-            self.dialect().jobs
+            self.phrases().jobs
         );
         Ok(self
             .write(sql, [id.into(), worker.into()])
@@ -337,7 +323,7 @@ impl Table {
 
     /// Gives up the jobs that apalis's own workers left with no attempts, so that no claim reads them again.
     pub(super) async fn give_up_exhausted(&self, queues: &[String]) -> sqlx::Result<Vec<Job>> {
-        let (jobs, is_served) = (self.dialect().jobs, self.is_in("job_type", "$1"));
+        let (jobs, is_served) = (self.phrases().jobs, self.is_in("job_type", "$1"));
         let is_exhausted = "status = 'Failed' AND attempts >= max_attempts";
         let sql =
             format!("SELECT id FROM {jobs} WHERE {is_served} AND {is_exhausted} LIMIT {BATCH}");
@@ -351,7 +337,7 @@ impl Table {
         queues: &[String],
         age: Duration,
     ) -> sqlx::Result<Vec<String>> {
-        let Dialect { jobs, after, .. } = self.dialect();
+        let Phrases { jobs, after, .. } = self.phrases();
         let (is_served, limit) = (self.is_in("job_type", "$1"), after("$2"));
         // The order is an index's. Without it, Postgres reads the whole table in the hope of an early end.
         let sql = format!(
@@ -364,7 +350,7 @@ impl Table {
     }
 
     pub(super) async fn delete(&self, ids: &[String]) -> sqlx::Result<()> {
-        self.delete_from(self.dialect().jobs, ids).await
+        self.delete_from(self.phrases().jobs, ids).await
     }
 
     async fn delete_from(&self, table: &str, ids: &[String]) -> sqlx::Result<()> {
@@ -379,7 +365,7 @@ impl Table {
     pub(super) async fn is_locked_by(&self, worker: &str, id: &str) -> sqlx::Result<bool> {
         let sql = format!(
             "SELECT id FROM {} WHERE id = $1 AND lock_by = $2",
-            self.dialect().jobs
+            self.phrases().jobs
         );
         Ok(!self.read(sql, [id.into(), worker.into()]).await?.is_empty())
     }
@@ -389,7 +375,7 @@ impl Table {
         let sql = format!(
             "SELECT id FROM {} WHERE job_type = '{UNDO_QUEUE}' AND idempotency_key > $1
             AND idempotency_key <= $2 AND attempts = 0 LIMIT 1",
-            self.dialect().jobs
+            self.phrases().jobs
         );
         Ok(!self
             .read(sql, [above.into(), up_to.into()])
@@ -399,7 +385,7 @@ impl Table {
 
     /// Each stuck job, with its last result.
     pub(super) async fn stuck(&self) -> sqlx::Result<Vec<(Job, String)>> {
-        let jobs = self.dialect().jobs;
+        let jobs = self.phrases().jobs;
         let sql =
             format!("SELECT {COLUMNS}, CAST(last_result AS TEXT) FROM {jobs} WHERE {IS_STUCK}");
         let rows = self.read(sql, []).await?;
@@ -410,7 +396,7 @@ impl Table {
     }
 
     pub(super) async fn retry(&self, id: &str) -> sqlx::Result<bool> {
-        let now = self.dialect().now;
+        let now = self.phrases().now;
         let change = format!(
             "status = 'Pending', attempts = 0, run_at = {now}, lock_by = NULL, done_at = NULL"
         );
@@ -423,14 +409,14 @@ impl Table {
     pub(super) async fn dismiss(&self, id: &str) -> sqlx::Result<bool> {
         let sql = format!(
             "DELETE FROM {} WHERE id = $1 AND {IS_STUCK} RETURNING id",
-            self.dialect().jobs
+            self.phrases().jobs
         );
         Ok(!self.write(sql, [id.into()]).await?.is_empty())
     }
 
     /// Notes that a worker is alive.
     pub(super) async fn beat(&self, worker: &str) -> sqlx::Result<()> {
-        let Dialect { workers, now, .. } = self.dialect();
+        let Phrases { workers, now, .. } = self.phrases();
         let sql = format!(
             "INSERT INTO {workers} (id, worker_type, storage_name, layers, last_seen, started_at)
             VALUES ($1, 'cmdx', 'cmdx', '', {now}, {now}) ON CONFLICT (id) DO UPDATE SET last_seen = {now}"
@@ -440,12 +426,12 @@ impl Table {
 
     /// Deletes cmdx's workers that have no job, and have been silent for this long.
     pub(super) async fn forget_workers(&self, silence: Duration) -> sqlx::Result<()> {
-        let Dialect {
+        let Phrases {
             jobs,
             workers,
             after,
             ..
-        } = self.dialect();
+        } = self.phrases();
         let sql = format!(
             "SELECT id FROM {workers} AS worker WHERE storage_name = 'cmdx' AND last_seen < {}
             AND NOT EXISTS (SELECT 1 FROM {jobs} WHERE lock_by = worker.id) LIMIT {BATCH}",
@@ -455,26 +441,38 @@ impl Table {
             .await
     }
 
+    /// The statement that writes a marker for each of these undos, in their operation's transaction.
+    pub(super) fn mark<'a>(&self, ids: impl Iterator<Item = &'a str>) -> Statement {
+        let Phrases {
+            markers, strings, ..
+        } = self.phrases();
+        let sql = format!(
+            "INSERT INTO {markers} (id) SELECT item.value FROM {}",
+            strings("$1")
+        );
+        Statement(sql, vec![Argument::list(ids)])
+    }
+
     pub(super) async fn has_marker(&self, id: &str) -> sqlx::Result<bool> {
-        let sql = format!("SELECT id FROM {} WHERE id = $1", self.dialect().markers);
+        let sql = format!("SELECT id FROM {} WHERE id = $1", self.phrases().markers);
         Ok(!self.read(sql, [id.into()]).await?.is_empty())
     }
 
     /// The ids of some undos that commits have cancelled.
     pub(super) async fn markers(&self) -> sqlx::Result<Vec<String>> {
-        let sql = format!("SELECT id FROM {} LIMIT {BATCH}", self.dialect().markers);
+        let sql = format!("SELECT id FROM {} LIMIT {BATCH}", self.phrases().markers);
         self.read(sql, []).await.map(ids)
     }
 
     #[cfg(feature = "apalis-sqlite")]
     pub(super) async fn delete_markers(&self, ids: &[String]) -> sqlx::Result<()> {
-        self.delete_from(self.dialect().markers, ids).await
+        self.delete_from(self.phrases().markers, ids).await
     }
 
     /// Deletes these markers and their jobs together.
     #[cfg(feature = "apalis-postgres")]
     pub(super) async fn delete_marked(&self, ids: &[String]) -> sqlx::Result<()> {
-        let (Dialect { jobs, markers, .. }, is_listed) = (self.dialect(), self.is_in("id", "$1"));
+        let (Phrases { jobs, markers, .. }, is_listed) = (self.phrases(), self.is_in("id", "$1"));
         let sql = format!(
             "WITH marked AS (DELETE FROM {markers} WHERE {is_listed}) DELETE FROM {jobs} WHERE {is_listed}"
         );

@@ -15,7 +15,7 @@ use tokio::task::{Id, JoinError, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::attempt::{Attempt, NewContext};
-use super::events::{Event, tell};
+use super::events::{Event, emit};
 use super::heartbeat::{Heartbeat, SILENCE};
 use super::table::{BATCH, Ending, Table, UNDO_QUEUE};
 use super::{Jobs, payload};
@@ -192,12 +192,12 @@ impl Worker {
         if self.heartbeat.as_ref().is_some_and(Heartbeat::is_steady) {
             for (worker, id) in orphans.iter().filter(|(worker, _)| **worker != *self.id) {
                 if let Some(job) = table.release(worker, id).await? {
-                    tell(&job, Event::TakenOver);
+                    emit(&job, Event::TakenOver);
                 }
             }
         }
         for job in table.give_up_exhausted(queues).await? {
-            tell(&job, Event::Stuck("it has no attempts left"));
+            emit(&job, Event::Stuck("it has no attempts left"));
         }
         let finished = table.finished(queues, KEEP_FINISHED).await?;
         table.delete(&finished).await?;

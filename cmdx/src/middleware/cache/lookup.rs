@@ -7,9 +7,9 @@ use super::store::{Lease, Store};
 use crate::middleware::internals::ActionId;
 use crate::middleware::internals::Body;
 use crate::middleware::setting::note_swallowed;
+use crate::support::executor::at_once;
 use crate::support::waiting::{wait_for, wait_for_async};
 use crate::{Flow, RunContext};
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 pub(super) const ERROR_KEY: &str = "cache_error";
@@ -68,7 +68,7 @@ impl CacheLookup {
                 .map_or_else(|| self.store.id(), Lease::id);
             let (name, until) = (
                 format!("{holder} {}", self.key),
-                cx.end_of_wait(LONGEST_WAIT),
+                cx.times().end_of_wait(LONGEST_WAIT),
             );
             let leader = loop {
                 let flight = match Leader::take(&name) {
@@ -110,9 +110,7 @@ impl CacheLookup {
             self.leader.take_if(|_| cx.is_nested());
             let body = match self.may_await {
                 true => Body::of_future(self.store_now(entry)),
-                false => {
-                    Body::of_closure(|| self.store_now(entry).now_or_never().unwrap_or(Ok(())))
-                }
+                false => Body::of_closure(|| at_once(self.store_now(entry))),
             };
             cx.on_commit_quietly(body, |cx, error| note_swallowed(cx, ERROR_KEY, &**error));
         })

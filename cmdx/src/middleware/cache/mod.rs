@@ -15,8 +15,8 @@ use super::setting::{note_swallowed, require_period};
 use crate::TaskData;
 use crate::middleware::internals::StoredValue;
 use crate::prelude::*;
+use crate::support::executor::at_once;
 use crate::support::executor::boxed;
-use futures_util::FutureExt;
 use lookup::{CacheLookup, ERROR_KEY};
 use store::Store;
 
@@ -122,10 +122,7 @@ impl Cache {
     /// # Errors
     /// If the inputs cannot be serialized, or the store is missing or down.
     pub fn forget(&self, task: &impl TaskData, cx: &RunContext) -> Flow {
-        Store::of(self, cx)?
-            .remove(&self.key(task)?, false)
-            .now_or_never()
-            .unwrap_or(Ok(()))
+        at_once(Store::of(self, cx)?.remove(&self.key(task)?, false))
     }
 
     /// [`forget`](Self::forget), without blocking on Redis.
@@ -179,13 +176,13 @@ impl Cache {
             return next.run(task, cx).map(drop);
         }
         let mut lookup = self.lookup(task, cx, false)?;
-        let stored = lookup.get(cx).now_or_never().flatten();
+        let stored = at_once(lookup.get(cx));
         halt_on_hit(task, cx, stored)?;
-        let stored = lookup.wait_or_lead(cx).now_or_never().flatten();
+        let stored = at_once(lookup.wait_or_lead(cx));
         halt_on_hit(task, cx, stored)?;
         let result = next.run(task, cx);
         match entry(&result, task, cx) {
-            Some(entry) => _ = lookup.keep(cx, entry).now_or_never(),
+            Some(entry) => at_once(lookup.keep(cx, entry)),
             None => lookup.give_up(),
         }
         result.map(drop)

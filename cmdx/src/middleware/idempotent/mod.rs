@@ -2,23 +2,25 @@
 
 mod default_scope;
 mod inputs;
-mod row;
-mod setup;
+mod record;
+mod table;
 
 use std::time::{Duration, SystemTime};
 
-use super::internals::{ActionId, Cause, Key};
+use super::internals::{ActionId, Cause, Key, Kind, Undoing};
 use super::saved;
 use super::setting::require_period;
 use crate::TaskData;
+use crate::db::driver::Source;
+use crate::db::open::OpenTransaction;
+use crate::db::rerun;
 use crate::middleware::internals::StoredValue;
 use crate::prelude::*;
 #[cfg(feature = "__sqlx")]
 use crate::support::executor::boxed;
 use futures_util::future::BoxFuture;
 use inputs::Inputs;
-use row::Row;
-use setup::Database;
+use record::KeyRecord;
 
 /// Gives a repeated request the answer of its first success, and does not run it again.
 ///
@@ -80,7 +82,7 @@ pub struct Idempotent {
     key: Option<String>,
     scope: Option<String>,
     ttl: Duration,
-    patience: Duration,
+    max_wait: Duration,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -93,7 +95,7 @@ struct KeyOfAnotherUndo;
 
 /// A key that this run is the first to use.
 struct Claim {
-    row: Row,
+    record: KeyRecord,
     digest: String,
     expires_at: i64,
     first_action: ActionId,
@@ -119,7 +121,7 @@ impl Idempotent {
             key: key.map(|key| key.to_string()),
             scope: None,
             ttl: Duration::from_secs(24 * 60 * 60),
-            patience: Duration::from_secs(5 * 60),
+            max_wait: Duration::from_secs(5 * 60),
         }
     }
 
@@ -142,20 +144,20 @@ impl Idempotent {
     /// minutes. It then fails with `code: "idempotency_in_progress"`, which is a 409 over HTTP.
     ///
     /// It does not bound a wait in the database: for another process, or for SQLite's one writer.
-    pub fn wait(self, patience: Duration) -> Self {
-        Self { patience, ..self }
+    pub fn wait(self, max_wait: Duration) -> Self {
+        Self { max_wait, ..self }
     }
 
     /// Makes the table. If it is there, this takes no lock and needs no right to create. Await the
     /// result for a pool, but not for a `SharedConnection`.
-    pub fn setup<D: Database>(database: &D) -> D::Done<'_, ()> {
-        database.create_table()
+    pub fn setup<D: Source>(database: &D) -> D::Done<'_, ()> {
+        D::__finish(Box::pin(table::create(database)))
     }
 
     /// Deletes the keys that have expired, and gives their number. It is called as
     /// [`setup`](Self::setup) is.
-    pub fn prune<D: Database>(database: &D) -> D::Done<'_, u64> {
-        database.delete_expired(now())
+    pub fn prune<D: Source>(database: &D) -> D::Done<'_, u64> {
+        D::__finish(Box::pin(table::delete_expired(database, now())))
     }
 
     /// Halts if the key has been used. The future is boxed, as `Transaction`'s are.
@@ -173,19 +175,19 @@ impl Idempotent {
             let (now, digest) = (now(), inputs.digest());
             let held = Key {
                 layer: "Idempotent",
-                source: cx.innermost_transaction()?.state.source,
+                source: OpenTransaction::innermost(cx)?.state.driver.address(),
                 scope: scope.to_owned(),
                 name: key.clone(),
             };
-            if !cx.take_key_or_rerun(held, self.patience) {
+            if !rerun::take_key_or_rerun(cx, held, self.max_wait) {
                 fail!("A request with this idempotency key is in progress", code: "idempotency_in_progress");
             }
-            let (mut row, first_action) = (Row::new(cx, scope, key)?, cx.next_action());
+            let (mut record, first_action) = (KeyRecord::new(cx, scope, key)?, cx.next_action());
             let expires_at = now + self.ttl.as_millis() as i64;
-            let earlier = row.claim(cx, &digest, [now, expires_at]).await;
+            let earlier = record.claim(cx, &digest, [now, expires_at]).await;
             match earlier.inspect_err(|error| rerun_after_race(cx, error))? {
                 None => Ok(Claimed::New(Claim {
-                    row,
+                    record,
                     digest,
                     expires_at,
                     first_action,
@@ -212,11 +214,11 @@ impl Idempotent {
         cx: &mut RunContext,
         next: impl Next<T>,
     ) -> Flow {
-        use crate::db::drivers::rusqlite::now;
+        use crate::support::executor::at_once;
 
-        let claim = now(self.claim(cx, self.inputs(task, cx)))?.replay(task, cx)?;
+        let claim = at_once(self.claim(cx, self.inputs(task, cx)))?.replay(task, cx)?;
         let result = next.run(task, cx);
-        now(settle(claim, &*task, cx, result))
+        at_once(settle(claim, &*task, cx, result))
     }
 
     #[cfg(feature = "__sqlx")]
@@ -254,8 +256,8 @@ impl Claimed {
             Self::New(claim) => Ok(Some(claim)),
             Self::Earlier(result) => {
                 saved::restore(task, cx, result.as_bytes(), false)?;
-                if cx.is_first_undo_try() {
-                    cx.leave_undo_unfinished(Cause::new(KeyOfAnotherUndo));
+                if *cx.undoing() == Undoing::FirstTry {
+                    cx.leave_unfinished(cx.task_name(), Cause::new(KeyOfAnotherUndo), Kind::Undo);
                 }
                 success!(replayed: true)
             }
@@ -267,7 +269,7 @@ impl Claimed {
 /// task has run yet, so its transaction can safely start again with no retry policy.
 fn rerun_after_race(cx: &mut RunContext, error: &Halt) {
     if let Some(error) = error.cause() {
-        cx.request_rerun(error, 3);
+        rerun::request_rerun(cx, error, 3);
     }
 }
 
@@ -286,18 +288,20 @@ fn settle<'a, T: TaskData + StoredValue>(
         };
         if let Some(text) = text {
             claim
-                .row
+                .record
                 .store(cx, &claim.digest, &text?, claim.expires_at)
                 .await?;
             return free_after_undo(claim, cx);
         }
-        let open = cx.innermost_transaction()?;
-        let is_rolled_back = !matches!(result, Ok(Status::Skipped)) && open.is_this_runs;
-        if claim.row.is_claimed() && !is_rolled_back {
+        let (depth, open) = (cx.depth(), OpenTransaction::innermost(cx)?);
+        let driver = std::sync::Arc::clone(&open.state.driver);
+        let is_rolled_back = !matches!(result, Ok(Status::Skipped)) && open.is_entered_at(depth);
+        if claim.record.is_claimed() && !is_rolled_back {
             // A row with no result counts as free anyway, but a conflict must run the transaction again.
-            let is_conflict = |error: &Halt| error.cause().is_some_and(open.state.is_conflict);
+            let is_conflict =
+                |error: &Halt| error.cause().is_some_and(|error| driver.is_conflict(error));
             claim
-                .row
+                .record
                 .free(cx)
                 .await
                 .err()
@@ -311,11 +315,11 @@ fn settle<'a, T: TaskData + StoredValue>(
 /// If the row may be committed before the whole operation is, has it deleted once the run is undone.
 /// Otherwise a repeated run would be replayed as a success although its effects were taken back.
 fn free_after_undo(claim: Claim, cx: &mut RunContext) -> Flow {
-    if let Some(write) = cx.track_early_write() {
-        let state = cx.innermost_transaction()?.state;
+    let depth = cx.depth();
+    if let Some(write) = OpenTransaction::innermost(cx)?.track_early_write(depth) {
         let body = claim
-            .row
-            .free_later(&*state.pool, move || write.stands() == Some(true))?;
+            .record
+            .free_later(move || write.stands() == Some(true));
         cx.after_undo(claim.first_action, "freeing an idempotency key", body);
     }
     Ok(())

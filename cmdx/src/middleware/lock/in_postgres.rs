@@ -6,9 +6,9 @@ use sha2::{Digest, Sha256};
 use sqlx::{AssertSqlSafe, Executor, PgPool, Postgres, Row};
 
 use super::Lock;
+use crate::db::driver::Driver;
 use crate::db::pooled::close_on_drop::CloseOnDrop;
 use crate::middleware::internals::{HeldKey, Key};
-use crate::middleware::transaction::source_of;
 use crate::support::backoff::{doubled, spread};
 use crate::support::clock;
 
@@ -25,7 +25,7 @@ impl Lock {
     /// connection of a shared one could not begin their transactions.
     pub fn postgres(mut self, pool: impl std::borrow::Borrow<PgPool>) -> Self {
         let pool = pool.borrow().clone();
-        self.key.source = source_of(&pool);
+        self.key.source = pool.address();
         self.pool = Some(pool);
         self
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::internals::{Key, Until};
 use crate::prelude::*;
-use futures_util::FutureExt;
+use crate::support::executor::at_once;
 use futures_util::future::BoxFuture;
 
 /// Lets one run at a time hold a key, until that run's undo and commit actions have ended. A run that
@@ -45,7 +45,7 @@ use futures_util::future::BoxFuture;
 #[must_use]
 pub struct Lock {
     key: Key,
-    patience: Duration,
+    max_wait: Duration,
     #[cfg(feature = "postgres")]
     pool: Option<sqlx::PgPool>,
 }
@@ -61,7 +61,7 @@ impl Lock {
                 scope: String::new(),
                 name: key.to_string(),
             },
-            patience: Duration::ZERO,
+            max_wait: Duration::ZERO,
             #[cfg(feature = "postgres")]
             pool: None,
         }
@@ -74,19 +74,19 @@ impl Lock {
     }
 
     /// Lets a run wait this long for the key, but not past its deadline. A sync run blocks.
-    pub fn wait(self, patience: Duration) -> Self {
-        Self { patience, ..self }
+    pub fn wait(self, max_wait: Duration) -> Self {
+        Self { max_wait, ..self }
     }
 
     /// The future is boxed, so that it does not count against the chain's depth limit.
     fn take<'a>(&'a self, cx: &'a mut RunContext, may_await: bool) -> BoxFuture<'a, Flow> {
         Box::pin(async move {
-            let give_up = cx.end_of_wait(if cx.is_undoing() {
+            let give_up = cx.times().end_of_wait(if cx.is_undoing() {
                 Duration::MAX
             } else {
-                self.patience
+                self.max_wait
             });
-            let held = cx.take_key(&self.key, Until::End, give_up, may_await).await;
+            let held = self.key.take(cx, Until::End, give_up, may_await).await;
             #[cfg(feature = "postgres")]
             let held = match (held, &self.pool) {
                 (Some(_), Some(_)) if !may_await => {
@@ -106,9 +106,7 @@ impl Lock {
     }
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        self.take(cx, false)
-            .now_or_never()
-            .expect("a sync run blocks, and never awaits")?;
+        at_once(self.take(cx, false))?;
         next.run(task, cx).map(drop)
     }
 

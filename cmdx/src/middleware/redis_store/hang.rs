@@ -50,7 +50,7 @@ impl Hang {
     }
 
     pub(super) fn check(&self, timeout: Duration) -> RedisResult<()> {
-        let wait = || wait_for(&self.ended, patience(timeout), || self.answers());
+        let wait = || wait_for(&self.ended, max_wait(timeout), || self.answers());
         self.answers().or_else(wait).ok_or_else(still_hung)
     }
 
@@ -58,13 +58,13 @@ impl Hang {
         if self.answers().is_some() {
             return Ok(());
         }
-        wait_for_async(&self.ended, patience(timeout), || self.answers())
+        wait_for_async(&self.ended, max_wait(timeout), || self.answers())
             .await
             .ok_or_else(still_hung)
     }
 }
 
-fn patience(timeout: Duration) -> Instant {
+fn max_wait(timeout: Duration) -> Instant {
     crate::now() + LONGEST_WAIT.min(timeout / 8)
 }
 

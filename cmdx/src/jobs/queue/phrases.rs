@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use crate::db::sql::Dialect;
+
 /// The names and expressions of one database. Each table's name carries its schema, so that neither a
 /// `search_path` nor a temporary table hides it.
-pub(super) struct Dialect {
+pub(super) struct Phrases {
     pub(super) jobs: &'static str,
     pub(super) workers: &'static str,
     pub(super) markers: &'static str,
@@ -25,15 +27,23 @@ pub(super) struct Dialect {
     pub(super) objects: fn(&str) -> String,
 }
 
-/// A delay for [`Dialect::after`], cut to a thousand years so that every database can add it.
+impl Phrases {
+    pub(super) fn of(dialect: Dialect) -> &'static Self {
+        match dialect {
+            Dialect::Postgres => &POSTGRES,
+            Dialect::Sqlite => &SQLITE,
+        }
+    }
+}
+
+/// A delay for [`Phrases::after`], cut to a thousand years so that every database can add it.
 pub(super) fn milliseconds(delay: Duration) -> i64 {
     const LONGEST: u128 = 1000 * 365 * 24 * 3600 * 1000;
     delay.as_nanos().div_ceil(1_000_000).min(LONGEST) as i64
 }
 
 /// apalis keeps times in whole seconds here.
-#[cfg(feature = "apalis-sqlite")]
-pub(super) static SQLITE: Dialect = Dialect {
+static SQLITE: Phrases = Phrases {
     jobs: "main.Jobs",
     workers: "main.Workers",
     markers: "main.cmdx_undo_markers",
@@ -60,8 +70,7 @@ pub(super) static SQLITE: Dialect = Dialect {
 };
 
 /// A job with no delay is due from the start of its transaction, since only then does apalis notify.
-#[cfg(feature = "apalis-postgres")]
-pub(super) static POSTGRES: Dialect = Dialect {
+static POSTGRES: Phrases = Phrases {
     jobs: "apalis.jobs",
     workers: "apalis.workers",
     markers: "apalis.cmdx_undo_markers",

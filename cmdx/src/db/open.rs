@@ -1,0 +1,148 @@
+//! The transactions that one context has open, and reaching their connections.
+
+use std::any::Any;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use super::driver::{Connection, Driver};
+use super::sql::{Columns, Statement};
+use super::state::TransactionState;
+use crate::context::transactional::TrackedWrite;
+use crate::support::waiting::lock;
+use crate::{Flow, RunContext};
+
+const NOT_OPEN: &str = "no transaction is open on this database: add `register!(middleware, \
+                        Transaction);` to the task or its stack";
+const ENDED_FIRST: &str = "the transaction in which this action started has been rolled back";
+pub(super) const NOT_SHARED: &str = "an open transaction cannot be shared with concurrent steps: run \
+                                     this step on its own, or before the transaction begins";
+
+/// One context's view of an open transaction.
+pub(crate) struct OpenTransaction {
+    pub(crate) state: Arc<TransactionState>,
+    /// This is `None` in a concurrent step, and while an action has the connection.
+    pub(super) connection: Option<Box<dyn Connection>>,
+    /// In an action's context, this is where the connection comes from.
+    pub(super) offer: Option<Arc<Offer>>,
+    /// Whether the connection has been used in this context.
+    pub(super) was_used: bool,
+    pub(super) entry: EnteredBy,
+}
+
+/// The innermost layer that entered a transaction.
+#[derive(Clone, Copy)]
+pub(super) struct EnteredBy {
+    /// A number that is higher for a layer that entered later.
+    pub(super) rank: u32,
+    /// The depth of the layer's run.
+    pub(super) depth: u16,
+}
+
+/// The offer of one transaction's connection to an action.
+pub(super) struct Offer {
+    pub(super) state: Arc<TransactionState>,
+    pub(super) connection: Mutex<Option<Box<dyn Connection>>>,
+    pub(super) is_taken: AtomicBool,
+    /// How many savepoints were open when the action started.
+    pub(super) level: usize,
+}
+
+impl OpenTransaction {
+    /// The transaction that a layer entered last, of any driver.
+    pub(crate) fn innermost(cx: &mut RunContext) -> Flow<&mut Self> {
+        Self::last_entered(cx, |_| true)
+    }
+
+    /// The transaction that was begun first, if any is open.
+    pub(crate) fn outermost(cx: &mut RunContext) -> Option<&mut Self> {
+        Transactions::of(cx).first_mut()
+    }
+
+    /// The connection of the transaction on a `D` that a layer entered last, as the driver's type.
+    pub(super) fn connection_of<D: Driver, C: Connection>(cx: &mut RunContext) -> Flow<&mut C> {
+        let open = Self::last_entered(cx, |driver| (driver as &dyn Any).is::<D>())?;
+        Ok((open.use_connection()? as &mut dyn Any)
+            .downcast_mut()
+            .ok_or(NOT_OPEN)?)
+    }
+
+    fn last_entered(cx: &mut RunContext, fits: fn(&dyn Driver) -> bool) -> Flow<&mut Self> {
+        let all = Transactions::of(cx)
+            .iter_mut()
+            .filter(|open| fits(&*open.state.driver));
+        Ok(all.max_by_key(|open| open.entry.rank).ok_or(NOT_OPEN)?)
+    }
+
+    /// The connection, which is taken now if it is on offer.
+    pub(super) fn connection(&mut self) -> Option<&mut dyn Connection> {
+        if let (None, Some(offer)) = (&self.connection, &self.offer) {
+            self.connection = lock(&offer.connection).take();
+            offer.is_taken.fetch_or(self.connection.is_some(), Relaxed);
+        }
+        self.connection.as_deref_mut()
+    }
+
+    /// The connection, for statements that are part of the run.
+    pub(crate) fn use_connection(&mut self) -> Flow<&mut dyn Connection> {
+        self.state.health.check()?;
+        let refusal = if self.offer.is_some() {
+            ENDED_FIRST
+        } else {
+            NOT_SHARED
+        };
+        self.was_used |= self.connection().is_some();
+        Ok(self.connection().ok_or(refusal)?)
+    }
+
+    /// Runs a statement in the transaction.
+    pub(crate) async fn query(&mut self, statement: Statement) -> Flow<Vec<Columns>> {
+        Ok(self.use_connection()?.query(statement).await?)
+    }
+
+    /// See [`Connection::is_only_writer`].
+    pub(crate) fn is_only_writer(&self) -> bool {
+        self.connection
+            .as_ref()
+            .is_some_and(|own| own.is_only_writer())
+    }
+
+    /// Whether the layer that entered it last belongs to the run at this depth, so that a failure of
+    /// that run rolls its writes back.
+    pub(crate) fn is_entered_at(&self, depth: u16) -> bool {
+        self.entry.depth == depth
+    }
+
+    /// Starts to track what the run at this depth has just written, unless the commit is that run's own
+    /// point of no return.
+    pub(crate) fn track_early_write(&self, depth: u16) -> Option<TrackedWrite> {
+        let is_final = self.state.is_decisive && self.state.owner == depth;
+        let level = self.connection.as_ref().filter(|_| !is_final)?.level();
+        Some(lock(&self.state.writes).track(level))
+    }
+}
+
+/// The open transactions of one context, in the order begun. There is at least one.
+pub(super) struct Transactions(pub(super) Vec<OpenTransaction>);
+
+impl Transactions {
+    pub(super) fn of(cx: &mut RunContext) -> &mut [OpenTransaction] {
+        match cx.has_transactions() {
+            true => Self::behind(cx.transactions_mut().0.as_deref_mut().map(|open| open as _)),
+            false => &mut [],
+        }
+    }
+
+    /// The transactions behind the interface that the core has of them.
+    pub(super) fn behind(erased: Option<&mut dyn Any>) -> &mut [OpenTransaction] {
+        let own = erased.and_then(|erased| erased.downcast_mut::<Self>());
+        own.map_or(&mut [], |own| &mut own.0)
+    }
+}
+
+/// The one among these transactions that has this state.
+pub(super) fn find<'a>(
+    all: &'a mut [OpenTransaction],
+    state: &Arc<TransactionState>,
+) -> Option<&'a mut OpenTransaction> {
+    all.iter_mut().find(|open| Arc::ptr_eq(&open.state, state))
+}

@@ -1,0 +1,74 @@
+//! A pool of sqlx's, as a driver.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
+use sqlx::{AssertSqlSafe, Pool, SqlSafeStr};
+
+use super::database::SqlxDatabase;
+use super::transaction::SqlxTransaction;
+use super::writer_queue::address_of;
+use crate::db::driver::{Connection, Driver, Settings, Source};
+use crate::db::health::Health;
+use crate::db::sql::{Columns, Dialect, SqlError, Statement};
+use crate::ending::cause::Cause;
+
+/// The error of a statement that ran on a pool, as sqlx gave it.
+pub(crate) fn sqlx_error(error: SqlError) -> sqlx::Error {
+    error
+        .downcast()
+        .map_or_else(sqlx::Error::Configuration, |own| *own)
+}
+
+#[diagnostic::do_not_recommend]
+impl<DB: SqlxDatabase> Source for Pool<DB> {
+    type Done<'a, V: 'a> = BoxFuture<'a, sqlx::Result<V>>;
+
+    fn __finish<'a, V: 'a>(statements: BoxFuture<'a, Result<V, SqlError>>) -> Self::Done<'a, V> {
+        statements.map_err(sqlx_error).boxed()
+    }
+}
+
+impl<DB: SqlxDatabase> Driver for Pool<DB> {
+    fn address(&self) -> usize {
+        address_of(self)
+    }
+
+    fn dialect(&self) -> Dialect {
+        DB::DIALECT
+    }
+
+    fn is_blocking(&self) -> bool {
+        false
+    }
+
+    fn is_conflict(&self, error: &Cause) -> bool {
+        DB::is_conflict(error)
+    }
+
+    fn begin(
+        &self,
+        settings: Settings,
+        lock: Option<i64>,
+        health: Arc<Health>,
+    ) -> BoxFuture<'_, Result<Box<dyn Connection>, SqlError>> {
+        Box::pin(async move {
+            Ok(Box::new(SqlxTransaction::begin(self, settings, lock, health).await?) as _)
+        })
+    }
+
+    fn query(&self, statement: Statement) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>> {
+        Box::pin(async move { Ok(DB::fetch(&mut *self.acquire().await?, statement).await?) })
+    }
+
+    fn run_script(&self, sql: String) -> BoxFuture<'_, Result<(), SqlError>> {
+        Box::pin(async move {
+            Ok(DB::execute(
+                &mut *self.acquire().await?,
+                AssertSqlSafe(sql).into_sql_str(),
+            )
+            .await?)
+        })
+    }
+}

@@ -1,0 +1,57 @@
+//! Statements and their results, in a form that every driver takes.
+
+use crate::ending::cause::DynError;
+
+/// The driver's own error, which a caller that knows the driver can downcast.
+pub(crate) type SqlError = Box<DynError>;
+
+/// The kind of SQL that a database speaks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    Postgres,
+    Sqlite,
+}
+
+/// A value that is bound to a statement.
+#[derive(Clone)]
+pub(crate) enum Argument {
+    Text(Option<String>),
+    Number(i64),
+    Bytes(Vec<u8>),
+}
+
+impl Argument {
+    /// The strings as a JSON array, which every database can take apart.
+    pub(crate) fn list<S: AsRef<str>>(items: impl IntoIterator<Item = S>) -> Self {
+        let items = items.into_iter().map(|item| item.as_ref().to_owned());
+        Self::Text(Some(serde_json::Value::from_iter(items).to_string()))
+    }
+}
+
+impl From<&str> for Argument {
+    fn from(text: &str) -> Self {
+        Self::Text(Some(text.to_owned()))
+    }
+}
+
+impl From<i64> for Argument {
+    fn from(number: i64) -> Self {
+        Self::Number(number)
+    }
+}
+
+/// SQL that holds no text of a user's, with the values of its `$1`, `$2` and so on.
+pub(crate) struct Statement(pub(crate) String, pub(crate) Vec<Argument>);
+
+/// One row of a result, whose columns are all text or bytes. `NULL` is read as empty.
+pub(crate) struct Columns(pub(super) Vec<Vec<u8>>);
+
+impl Columns {
+    pub(crate) fn bytes(&self, column: usize) -> &[u8] {
+        self.0.get(column).map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn text(&self, column: usize) -> String {
+        String::from_utf8_lossy(self.bytes(column)).into_owned()
+    }
+}
