@@ -115,7 +115,8 @@ fn poll_to_end<F: Future>(future: F) -> F::Output {
     }
 }
 
-fn allocations(run: impl FnOnce()) -> u64 {
+/// The allocations of a thread that has made such a run before.
+fn allocations(run: impl Fn()) -> u64 { run();
     allocation_counter::measure(run).count_total
 }
 

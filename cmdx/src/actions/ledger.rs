@@ -31,7 +31,6 @@ pub(crate) enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Until {
     /// The point of no return.
-    #[cfg_attr(not(feature = "__db"), allow(dead_code))]
     Commit,
     /// The end of the last commit action.
     End,

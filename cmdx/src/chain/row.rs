@@ -4,8 +4,8 @@
 //! `async fn` can arrange. So the calling layer opens the row, awaits its future and closes it, and
 //! the row adds no future of its own.
 
+use crate::TimedOut;
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
-use crate::context::times::TimedOut;
 use crate::{Flow, RunContext, Status};
 
 /// An open row, or the result of the run if one of the row's first halves ended it.

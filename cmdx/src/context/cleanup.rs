@@ -3,7 +3,8 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use super::times::{Deadline, TimedOut};
+use super::times::Deadline;
+use crate::TimedOut;
 use crate::support::clock::Alarm;
 use crate::support::cold_option::ColdBox;
 

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::RunContext;
 use super::cleanup::CleanupTimeout;
-use super::times::{Deadline, Limits, TimedOut, Times};
+use super::times::{Deadline, Limits, Times};
+use crate::TimedOut;
 use crate::ending::flow::signal::Signal;
 use crate::support::clock::{self, Alarm};
 use crate::{Flow, Halt, Status};

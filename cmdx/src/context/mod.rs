@@ -119,7 +119,7 @@ impl RunContext {
         self.report.chain_id()
     }
 
-    /// The id that ties this run to a request or a job.
+    /// The id that ties this run to the request that caused it.
     pub fn correlation_id(&self) -> Option<&str> {
         self.report.correlation_id()
     }

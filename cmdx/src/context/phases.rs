@@ -6,7 +6,7 @@ use super::RunContext;
 use super::actions::action::Name;
 use super::attempt::Attempt;
 use super::progress::Stage;
-use super::times::TimedOut;
+use crate::TimedOut;
 use crate::actions::{self, ActionId};
 use crate::ending::cause::{self, Cause};
 use crate::ending::flow::signal::{Answer, Signal};
@@ -460,7 +460,8 @@ impl RunContext {
     #[inline]
     fn review_and_settle(&mut self, answer: Answer) {
         let answer = self.review(answer);
-        self.settle(|report| report.record_answer(answer));
+        let is_before_work = !self.has_ever_reached_work();
+        self.settle(|report| report.record_answer(answer, is_before_work));
         self.publish_stage();
     }
 

@@ -1,4 +1,4 @@
-//! The parts of a run that most runs never need, and the pool that saves allocating them.
+//! The parts of a run that a sync run often does not need, and the pool that saves allocating them.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use super::values::Values;
 use crate::support::cold_option::{ColdBox, Dispose};
 use crate::support::pool::Pool;
 
-/// The parts of a run that end with it. Each has one job, and a file of its own.
+/// The parts of a run that end with it. Each has a type and a file of its own.
 #[derive(Default)]
 pub(super) struct Scope {
     pub(super) values: Values,

@@ -7,9 +7,9 @@ use futures_util::future::BoxFuture;
 
 use super::health::Health;
 use super::sql::{Columns, Dialect, SqlError, Statement};
+use crate::Flow;
 use crate::context::transactional::CommitOutcome;
 use crate::ending::cause::Cause;
-use crate::{Flow, Halt};
 
 /// How far a transaction is kept from others. SQLite's are always serializable.
 ///
@@ -66,18 +66,13 @@ pub(crate) trait Driver: Any + Send + Sync {
         false
     }
 
-    /// What a run ends with if it gets this error in place of a connection.
-    fn refusal(&self, error: SqlError) -> Halt {
-        error.into()
-    }
-
     /// Begins a transaction. With a `lock`, others can tell from that number whether it is still open.
     fn begin(
         &self,
         settings: Settings,
         lock: Option<i64>,
         health: Arc<Health>,
-    ) -> BoxFuture<'_, Result<Box<dyn Connection>, SqlError>>;
+    ) -> BoxFuture<'_, Flow<Box<dyn Connection>>>;
 
     /// Runs a statement that commits by itself.
     fn query(&self, statement: Statement) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>>;

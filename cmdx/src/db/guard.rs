@@ -116,7 +116,7 @@ impl<'a> TransactionGuard<'a> {
             .driver
             .begin(settings, lock, Arc::clone(&state.health))
             .await;
-        let connection = Some(begun.map_err(|error| state.driver.refusal(error))?);
+        let connection = Some(begun?);
         self.edit_open(|all| {
             all.push(OpenTransaction {
                 state,

@@ -1,10 +1,10 @@
 #![doc = include_str!("../reference/jobs.md")]
 
-pub(crate) mod end;
 pub(crate) mod envelope;
 pub(crate) mod pace;
 #[cfg(feature = "__queue")]
 mod queue;
+pub(crate) mod run;
 pub(crate) mod storable;
 
 #[cfg(feature = "__queue")]

@@ -15,10 +15,12 @@ use crate::prelude::*;
 /// |---|---|---|
 /// | `cmdx_runs_total` | counter | `task`, `status` |
 /// | `cmdx_run_duration_seconds` | histogram | `task`, `status` |
+/// | `cmdx_run_ends_total` | counter | `task`, `status`, `kind` |
 /// | `cmdx_retries_total` | counter | `task` |
 ///
 /// `status` is `success`, `skipped`, `failed`, `raised`, or `abandoned` for a panic or a dropped
-/// future. [`detailed`](Self::detailed) adds one more.
+/// future. `kind` is `ok`, `invalid`, `rejected`, `timeout`, `fault`, `panic`, `dropped`, or the code of
+/// a limit: `rate_limited`, `circuit_open`, `overloaded`, `locked` or `idempotency_in_progress`.
 ///
 /// Needs the `metrics` feature.
 ///
@@ -46,11 +48,8 @@ const ENDS: &str = "cmdx_run_ends_total";
 
 #[middleware]
 impl Metrics {
-    /// Also counts `cmdx_run_ends_total`, by `task`, `path`, `status` and `kind`.
-    ///
-    /// `path` is the task's full type name, which tells two tasks of one name apart. `kind` is
-    /// `ok`, `invalid`, `rejected`, `timeout`, `rate_limited`, `circuit_open`, `overloaded`, `locked`,
-    /// `fault`, `panic` or `dropped`.
+    /// Gives `cmdx_run_ends_total` one more label: `path`, the task's full type name, which tells two
+    /// tasks of one name apart.
     ///
     /// ```
     /// let layer = cmdx::middleware::Metrics::detailed();
@@ -97,10 +96,10 @@ impl Drop for Run {
         let labels = [("task", self.task), ("status", status)];
         counter!(RUNS, &labels).increment(1);
         histogram!(DURATION, &labels).record(crate::now() - self.started);
-        if let Some(path) = self.path {
-            counter!(ENDS, "task" => self.task, "path" => path, "status" => status, "kind" => kind)
-                .increment(1);
-        }
+        let more = [("kind", kind)]
+            .into_iter()
+            .chain(self.path.map(|path| ("path", path)));
+        counter!(ENDS, &Vec::from_iter(labels.into_iter().chain(more))).increment(1);
     }
 }
 
@@ -115,7 +114,7 @@ fn describe() {
         describe_counter!(
             ENDS,
             Unit::Count,
-            "Runs that have ended, by the task's path and the kind of end"
+            "Runs that have ended, by the kind of end"
         );
     }
 }

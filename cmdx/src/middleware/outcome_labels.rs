@@ -1,5 +1,6 @@
 //! Sorts the ways that a run can end, for logs and metrics.
 
+use super::internals::Class;
 use crate::prelude::*;
 
 /// How a run left a layer.
@@ -27,7 +28,7 @@ impl OutcomeLabels {
 
     pub(super) fn of(result: &Flow<Status>, cx: &RunContext) -> Self {
         let (status, kind) = match (result, cx.report()) {
-            (Ok(Status::Failed), Some(report)) => ("failed", kind_of_failure(report)),
+            (Ok(Status::Failed), Some(report)) => ("failed", Class::of_report(report).label()),
             (Ok(status), _) => (status.as_str(), "ok"),
             (Err(_), _) => ("raised", "fault"),
         };
@@ -38,22 +39,5 @@ impl OutcomeLabels {
     #[cfg(feature = "tracing")]
     pub(super) fn is_fault(self) -> bool {
         matches!(self.kind, "fault" | "timeout" | "panic")
-    }
-}
-
-fn kind_of_failure(report: &Report) -> &'static str {
-    let limits = [
-        "timeout",
-        "rate_limited",
-        "circuit_open",
-        "overloaded",
-        "locked",
-    ];
-    match limits.into_iter().find(|&code| report.code() == Some(code)) {
-        _ if report.errors().are_about_input() => "invalid",
-        _ if report.is_rejected() => "rejected",
-        Some(code) => code,
-        None if report.cause().is_some() || !report.errors().is_empty() => "fault",
-        None => "rejected",
     }
 }

@@ -53,11 +53,6 @@ pub(super) fn require_period(
     )
 }
 
-/// Whole seconds, rounded up, as HTTP's `Retry-After` takes them.
-pub(super) fn retry_after(wait: Duration) -> u64 {
-    (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1)
-}
-
 /// Shows an error that a built-in goes on despite, in the run's metadata and in the log.
 pub(super) fn note_swallowed(cx: &mut crate::RunContext, key: &str, error: &dyn std::fmt::Display) {
     let (task, error) = (cx.task_name(), error.to_string());

@@ -19,7 +19,8 @@ use crate::prelude::*;
 /// | `postgres` | async | `sqlx::PgPool` | `cx.postgres()?` |
 /// | `rusqlite` | sync | `SharedConnection` | `cx.rusqlite()?` |
 ///
-/// The pool comes from [`new`](Self::new), or else from the context.
+/// The pool comes from [`new`](Self::new), or else from the context. If it has no connection to give
+/// within its `acquire_timeout`, the run fails with `code: "overloaded"`.
 ///
 /// A run that reports success has all its writes, once, and any other has none. The connection
 /// goes back to the pool outside any transaction, or is closed.

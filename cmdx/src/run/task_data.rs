@@ -85,7 +85,7 @@ pub struct Outputs {
     texts: Option<BTreeMap<String, String>>,
 }
 
-#[cfg(feature = "__saved")]
+
 impl Outputs {
     /// The task's outputs as JSON text.
     pub(crate) fn save_texts(task: &impl Stored) -> serde_json::Result<BTreeMap<String, String>> {

@@ -34,6 +34,13 @@ pub(crate) fn later(instant: Instant, delay: Duration) -> Instant {
     instant + if is_too_long { FOREVER } else { delay }
 }
 
+/// The wait in whole seconds, rounded up, as HTTP's `Retry-After` takes it.
+pub(crate) fn whole_seconds(wait: Duration) -> u64 {
+    wait.as_secs()
+        .saturating_add((wait.subsec_nanos() > 0).into())
+        .max(1)
+}
+
 pub(crate) fn until(instant: Instant) -> Duration {
     instant.saturating_duration_since(now())
 }

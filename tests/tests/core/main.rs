@@ -16,6 +16,7 @@ mod planner;
 mod presence;
 mod reports;
 mod retries;
+mod verdicts;
 
 /// `task!(Name { statements and methods } |cx| work)`, and `run`, for sync or for async tasks.
 macro_rules! task_macros {

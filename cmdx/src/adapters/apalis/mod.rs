@@ -47,12 +47,12 @@ use std::sync::{Arc, OnceLock};
 use apalis_core::error::{AbortError, BoxDynError};
 use serde_json::value::RawValue;
 
-use crate::jobs::end::{End, run_once};
 use crate::jobs::envelope::Envelope;
+use crate::jobs::run::run_once;
 use crate::jobs::{pace, storable};
 use crate::middleware::Correlator;
 use crate::support::clock;
-use crate::{AsyncTask, Error, Report, RunContext};
+use crate::{AsyncTask, Error, Report, RunContext, Verdict};
 use payload::Unreadable;
 
 /// A task on a queue, with its correlation id. The context's typed values never travel: the worker
@@ -61,12 +61,9 @@ use payload::Unreadable;
 /// | The run | The queue |
 /// |---|---|
 /// | succeeds or is skipped | acknowledges it (`Done`), and keeps the [`Report`] |
-/// | is throttled: before its own `work` has begun, it fails with the `code` `rate_limited`, `circuit_open`, `overloaded`, `locked` or `idempotency_in_progress` | spends no attempt: the worker waits and runs it again from its payload, for as long as that lasts |
-/// | fails with such a code after that, or with a cause, such as a timeout, or raises an error | retries it (`Failed`), up to the job's attempts |
-/// | fails with any other `retry_after`, in any number of seconds | retries it, once the worker has waited that long, up to a minute |
-/// | is rejected, or fails otherwise, as on invalid input | keeps it with the reason, and gives up (`Killed`) |
-/// | leaves an undo action [unfinished](Report::unfinished) | keeps it, and gives up |
-/// | breaks a rule, such as a missing yield, or is deprecated | gives up |
+/// | is [throttled](Verdict::Throttled) | spends no attempt: the worker waits and runs it again from its payload, for as long as that lasts |
+/// | has a [fault](Verdict::Fault) | retries it (`Failed`), up to the job's attempts, once the worker has waited for any `retry_after`, up to a minute |
+/// | has a [final](Verdict::Final) error | keeps it with the reason, and gives up (`Killed`) |
 /// | cannot start, since the payload no longer fits the task | keeps the payload with the reason, and gives up |
 ///
 /// apalis retries at once, so the worker itself waits before it gives a fault back: about 0.2 s,
@@ -160,17 +157,17 @@ impl<T: AsyncTask> Job<T> {
         let id = envelope.correlate(&mut cx);
         let run = run_unthrottled(envelope.task, delivery.as_deref(), cx);
         match Correlator::scope_async(id, Box::pin(run)).await {
-            End::Done(report) => Ok(storable::report(report)),
-            End::Fault(error) | End::Throttled(error) => {
+            Ok(report) => Ok(storable::report(report)),
+            Err(error) if error.verdict() != Verdict::Final => {
                 let backoff = earlier.map(|earlier| pace::backoff(earlier, pace::LONGEST_PAUSE));
-                let pause = pace::retry_after(&error).or(backoff).unwrap_or_default();
+                let pause = error.retry_after().or(backoff).unwrap_or_default();
                 clock::sleep(pause.min(pace::LONGEST_PAUSE)).await;
                 if let Some((fingerprint, earlier)) = fingerprint.zip(earlier) {
                     faults::keep(fingerprint, earlier.saturating_add(1));
                 }
                 Err(storable::error(error))
             }
-            End::Final(error) => {
+            Err(error) => {
                 // The error is kept only if a clone could ask for it, since a shared error cannot
                 // be taken out by its type.
                 if let Some(delivery) = delivery.filter(|shared| Arc::strong_count(shared) > 1) {
@@ -187,16 +184,15 @@ async fn run_unthrottled<T: AsyncTask>(
     mut task: T,
     delivery: Option<&Delivery<T>>,
     mut cx: RunContext,
-) -> End {
-    let mut refusals = 0_u32;
+) -> Result<Report, Error> {
     loop {
         match run_once(&mut task, &mut cx).await {
-            End::Throttled(error) if !cx.is_late() => {
-                clock::sleep(pace::while_throttled(&error, refusals)).await
+            Err(error) if error.verdict() == Verdict::Throttled && !cx.is_late() => {
+                clock::sleep(pace::after_throttle(&error).min(pace::LONGEST_PAUSE)).await
             }
             end => return end,
         }
-        refusals = refusals.saturating_add(1);
+
         // A layer may have changed the task before the limit turned it away.
         if let Some(Ok(envelope)) = delivery.map(|delivery| (delivery.read)(delivery.payload.get()))
         {

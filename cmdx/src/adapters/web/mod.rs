@@ -29,7 +29,6 @@
 
 mod json;
 mod problem;
-mod status;
 
 pub use json::Json;
 pub use problem::Problem;

@@ -160,7 +160,7 @@ impl Driver for SharedConnection {
         settings: Settings,
         _: Option<i64>,
         health: Arc<Health>,
-    ) -> BoxFuture<'_, Result<Box<dyn driver::Connection>, SqlError>> {
+    ) -> BoxFuture<'_, Flow<Box<dyn driver::Connection>>> {
         Box::pin(async move {
             let mut open = RusqliteTransaction {
                 turn: self.take_turn(),

@@ -13,12 +13,24 @@ use crate::db::driver::{Connection, Driver, Settings, Source};
 use crate::db::health::Health;
 use crate::db::sql::{Columns, Dialect, SqlError, Statement};
 use crate::ending::cause::Cause;
+use crate::{Flow, Halt};
 
 /// The error of a statement that ran on a pool, as sqlx gave it.
 pub(crate) fn sqlx_error(error: SqlError) -> sqlx::Error {
     error
         .downcast()
         .map_or_else(sqlx::Error::Configuration, |own| *own)
+}
+
+/// What a run ends with if it gets this error in place of a connection. A pool that has none to give
+/// is a limit like any other.
+pub(crate) fn refusal(error: sqlx::Error) -> Halt {
+    match error {
+        sqlx::Error::PoolTimedOut => {
+            crate::__halt!(Failed "The pool has no connection to give", code: "overloaded")
+        }
+        other => other.into(),
+    }
 }
 
 #[diagnostic::do_not_recommend]
@@ -52,9 +64,13 @@ impl<DB: SqlxDatabase> Driver for Pool<DB> {
         settings: Settings,
         lock: Option<i64>,
         health: Arc<Health>,
-    ) -> BoxFuture<'_, Result<Box<dyn Connection>, SqlError>> {
+    ) -> BoxFuture<'_, Flow<Box<dyn Connection>>> {
         Box::pin(async move {
-            Ok(Box::new(SqlxTransaction::begin(self, settings, lock, health).await?) as _)
+            Ok(Box::new(
+                SqlxTransaction::begin(self, settings, lock, health)
+                    .await
+                    .map_err(refusal)?,
+            ) as _)
         })
     }
 

@@ -52,6 +52,8 @@ pub struct Report {
     task: Option<&'static Declaration>,
     status: Status,
     by_chain: ByChain,
+    /// Whether it was settled before its own `work` had ever begun.
+    is_before_work: bool,
 }
 
 impl Drop for Report {
@@ -251,6 +253,11 @@ impl Report {
     pub fn code(&self) -> Option<&str> {
         let code = self.metadata().get("code").and_then(Value::as_str);
         code.or_else(|| self.errors().are_about_input().then_some("invalid"))
+    }
+
+    /// Whether it failed before its own `work` had ever begun.
+    pub(crate) fn failed_before_work(&self) -> bool {
+        self.is_before_work && self.is_failed()
     }
 
     /// Whether it failed by a rejection or by invalid input.

@@ -23,6 +23,7 @@ impl Report {
             ids: ManuallyDrop::new(Ids::new()),
             status: Status::Failed,
             by_chain: ByChain::Nothing,
+            is_before_work: false,
         }
     }
 
@@ -156,7 +157,8 @@ impl Report {
     }
 
     #[inline]
-    pub(crate) fn record_answer(&mut self, answer: Answer) {
+    pub(crate) fn record_answer(&mut self, answer: Answer, is_before_work: bool) {
+        self.is_before_work = is_before_work;
         match answer {
             Answer::Success => self.record_success(),
             Answer::Literal(literal) if self.can_hold(literal) => self.record_literal(literal),
@@ -200,7 +202,7 @@ impl Report {
 
     /// Takes back what a halt recorded.
     pub(crate) fn erase(&mut self) {
-        (self.status, self.literal) = (Status::Failed, None);
+        (self.status, self.literal, self.is_before_work) = (Status::Failed, None, false);
         if let Some(details) = &mut *self.details {
             (details.reason, details.cause, details.origin) = (None, None, None);
             (details.rejection, details.errors) = (None, Errors::new());

@@ -12,10 +12,10 @@ use super::phrases::milliseconds;
 use super::table::{Ending, Job, Status};
 use super::{Jobs, operation};
 use crate::ending::cause::{Cause, chain};
-use crate::jobs::end::End;
+
 use crate::jobs::{pace, storable};
 use crate::support::log::log;
-use crate::{Error, RunContext};
+use crate::{Error, RunContext, Verdict};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(3600);
 /// How soon an undo that has to wait is looked at again.
@@ -118,14 +118,16 @@ impl Attempt {
         let ended = AssertUnwindSafe(run).catch_unwind().await;
         let ended = ended
             .map_err(|panic| Failure::Fault(Cause::of_panic(&*panic).messages().concat(), None))?;
-        match ended.map_err(Failure::Final)? {
-            End::Done(report) => Ok(storable::json(
-                serde_json::to_value(report).unwrap_or_default(),
-            )),
-            End::Throttled(error) => Err(Failure::Throttled(pace::after_throttle(&error))),
-            End::Fault(error) => Err(Failure::Fault(describe(&error), pace::retry_after(&error))),
-            End::Final(error) => Err(Failure::Final(describe(&error))),
-        }
+        let report = ended
+            .map_err(Failure::Final)?
+            .map_err(|error| match error.verdict() {
+                Verdict::Throttled => Failure::Throttled(pace::after_throttle(&error)),
+                Verdict::Fault => Failure::Fault(describe(&error), error.retry_after()),
+                Verdict::Final => Failure::Final(describe(&error)),
+            })?;
+        Ok(storable::json(
+            serde_json::to_value(report).unwrap_or_default(),
+        ))
     }
 
     fn fail(&self, failure: Failure) -> Ending {

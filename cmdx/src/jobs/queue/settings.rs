@@ -6,22 +6,23 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use crate::jobs::end::{End, run_once};
 use crate::jobs::envelope;
+use crate::jobs::run::run_once;
 use crate::support::ambient::Correlator;
-use crate::{AsyncTask, RunContext};
+use crate::{AsyncTask, Error, Report, RunContext};
 use futures_util::future::BoxFuture;
 
 /// How many attempts a job has unless it says otherwise. It is apalis's number too.
 pub(super) const ATTEMPTS: u32 = 25;
 
 /// Makes one run of a task from its payload, or says why the payload does not fit the task.
-pub(super) type Handler = fn(&str, RunContext) -> Result<BoxFuture<'static, End>, String>;
+pub(super) type Handler =
+    fn(&str, RunContext) -> Result<BoxFuture<'static, Result<Report, Error>>, String>;
 
 pub(super) fn handler<T: AsyncTask + DeserializeOwned + 'static>(
     text: &str,
     mut cx: RunContext,
-) -> Result<BoxFuture<'static, End>, String> {
+) -> Result<BoxFuture<'static, Result<Report, Error>>, String> {
     let mut envelope = envelope::read::<T>(text)?;
     let id = envelope.correlate(&mut cx);
     let run = async move { run_once(&mut envelope.task, &mut cx).await };

@@ -9,10 +9,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::InvalidSetting;
-use super::setting::{require, require_period, retry_after};
+use super::setting::{require, require_period};
 use crate::middleware::internals::{Cause, DynError};
 use crate::middleware::internals::{Observe, Observer};
 use crate::prelude::*;
+use crate::support::clock::whole_seconds;
 use crate::{Error, MissingValue};
 pub use circuit::CircuitState;
 use circuit::{Admission, Circuit, Probe, Rate, Rules};
@@ -250,7 +251,7 @@ impl CircuitBreaker {
             }
             Admission::Refused(wait) => {
                 let name = self.name.as_deref().unwrap_or(cx.task_name());
-                fail!("Circuit {name} is open", code: "circuit_open", retry_after: retry_after(wait))
+                fail!("Circuit {name} is open", code: "circuit_open", retry_after: whole_seconds(wait))
             }
         }
     }

@@ -93,7 +93,8 @@ impl Lock {
                     Err("`Lock::postgres` serves only async tasks")?
                 }
                 (Some(held), Some(pool)) => in_postgres::take(&held, &self.key, pool, give_up)
-                    .await?
+                    .await
+                    .map_err(crate::db::pooled::pool::refusal)?
                     .then_some(held),
                 (held, _) => held,
             };

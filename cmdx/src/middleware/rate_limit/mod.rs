@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::setting::{InvalidSetting, require, require_period, retry_after};
+use super::setting::{InvalidSetting, require, require_period};
 use crate::prelude::*;
+use crate::support::clock::whole_seconds;
 
 /// Fails runs over a quota, by default 100 in 60 seconds, with "Rate limit exceeded" and the
 /// metadata `code: "rate_limited"`, `limit`, `window` and `retry_after`, both in seconds.
@@ -163,7 +164,7 @@ impl RateLimit {
             0 => self.window.as_secs().into(),
             _ => self.window.as_secs_f64().into(),
         };
-        fail!("Rate limit exceeded", code: "rate_limited", limit: self.limit, window: window, retry_after: retry_after(wait))
+        fail!("Rate limit exceeded", code: "rate_limited", limit: self.limit, window: window, retry_after: whole_seconds(wait))
     }
 
     #[cfg(not(feature = "redis"))]

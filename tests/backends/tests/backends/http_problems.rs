@@ -161,6 +161,14 @@ async fn each_end_has_its_status_and_no_5xx_tells_why() {
             expected["title"] = response.status().canonical_reason().into();
             expected["status"] = status.into();
         }
-        assert_eq!(response.json::<Value>().await.unwrap(), expected, "{end}");
+        let mut body = response.json::<Value>().await.unwrap();
+        let violations = body
+            .as_object_mut()
+            .and_then(|body| body.remove("violations"));
+        assert_eq!(
+            (violations.is_some(), body),
+            (status == 422, expected),
+            "{end}"
+        );
     }
 }

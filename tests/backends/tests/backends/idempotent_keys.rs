@@ -61,7 +61,11 @@ macro_rules! suite {
                 let outcome = run(Pay { key: key.into(), cents: 500, coupon }, database.context()).await.unwrap();
                 assert_eq!(outcome.metadata().contains_key("replayed"), key != "new", "{key}");
                 let again = |coupon, note| run(NewPay { key: key.into(), cents: 500, coupon, note }, database.context());
-                assert_eq!(again(coupon, None).await.unwrap().value(), Some(&500));
+                // The first table's digest names each input that was unset, and so fits only that task.
+                let names_unset_inputs = key != "new" && coupon.is_none();
+                let repeated = again(coupon, None).await.unwrap();
+                assert_eq!(repeated.value(), (!names_unset_inputs).then_some(&500), "{key}");
+                assert_eq!(repeated.code(), names_unset_inputs.then_some("idempotency_mismatch"));
                 for (coupon, note) in [(coupon, Some("gift")), (coupon.xor(Some("SAVE")), None)] {
                     assert_eq!(again(coupon, note).await.unwrap().code(), Some("idempotency_mismatch"));
                 }

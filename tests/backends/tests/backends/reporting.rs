@@ -109,8 +109,8 @@ fn metrics_have_units_and_can_tell_ends_and_namesakes_apart() {
         );
     }
     for expected in [
-        "Ends backends::reporting::Ends failed invalid",
-        "Ends backends::reporting::Ends failed timeout",
+        "Ends failed invalid backends::reporting::Ends",
+        "Ends failed timeout backends::reporting::Ends",
         "signals open",
     ] {
         assert!(

@@ -78,3 +78,27 @@ macro_rules! suite {
 }
 
 on_each_driver!(suite);
+
+#[tokio::test]
+async fn a_pool_with_no_connection_to_give_is_a_limit() {
+    #[task]
+    struct Order;
+
+    #[task]
+    impl Order {
+        register!(middleware, cmdx::middleware::Transaction);
+        async fn work(&mut self) {}
+    }
+
+    let options = sqlx::sqlite::SqlitePoolOptions::new().max_connections(1);
+    let options = options.acquire_timeout(std::time::Duration::from_millis(500));
+    let pool = options.connect("sqlite::memory:").await.unwrap();
+    let _held = pool.acquire().await.unwrap();
+    let outcome = Order.execute_in(RunContext::new().with(pool.clone())).await;
+    let error = outcome.unwrap().strict().unwrap_err();
+    assert_eq!(
+        (error.code(), error.http_status()),
+        (Some("overloaded"), 503)
+    );
+    assert_eq!(error.verdict(), cmdx::Verdict::Throttled);
+}

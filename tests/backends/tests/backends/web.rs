@@ -164,25 +164,25 @@ async fn a_misfit_is_a_422_with_its_path_and_without_its_value() {
 }
 
 /// What a handler that returns `cmdx::Error` itself answers to a body whose run gives no value.
-async fn released_response(body: Value) -> (u16, Value) {
+async fn response_of_the_error(body: Value) -> (u16, Value) {
     let outcome = Order::deserialize(body).unwrap().execute().await.unwrap();
     read(outcome.into_value().unwrap_err().into_response()).await
 }
 
 #[tokio::test]
-async fn http_status_chooses_a_4xx_for_a_rejection_or_a_skip_in_a_problem_alone() {
-    for (end, status, released, code) in [
-        ("missing", 404, 400, json!("gone")),
-        ("skip", 409, 409, json!("off")),
-        ("nested_skip", 409, 409, json!("off")),
-        ("hidden", 404, 409, json!(null)),
-        ("teapot", 400, 400, json!(null)),
-        ("fault", 500, 500, json!(null)),
+async fn http_status_chooses_a_4xx_for_a_rejection_or_a_skip() {
+    for (end, status, code) in [
+        ("missing", 404, json!("gone")),
+        ("skip", 409, json!("off")),
+        ("nested_skip", 409, json!("off")),
+        ("hidden", 404, json!(null)),
+        ("teapot", 400, json!(null)),
+        ("fault", 500, json!(null)),
     ] {
         let body = json!({"end": end});
         let (own, problem) = send(&body).await;
         assert_eq!((own, &problem["code"]), (status, &code), "{end}");
-        assert_eq!(released_response(body).await.0, released, "{end}");
+        assert_eq!(response_of_the_error(body).await, (own, problem), "{end}");
     }
 }
 
@@ -190,15 +190,9 @@ async fn http_status_chooses_a_4xx_for_a_rejection_or_a_skip_in_a_problem_alone(
 async fn a_422_names_a_hundred_fields_and_counts_the_rest() {
     let body = json!({"lineItems": vec![json!({"unitCount": 0}); 20_000]});
     let (_, problem) = send(&body).await;
-    let (_, released) = released_response(body).await;
-    assert_eq!(
-        (
-            problem["violations"].as_array().unwrap().len(),
-            released.get("violations")
-        ),
-        (100, None)
-    );
-    for body in [problem, released] {
+    let (_, plain) = response_of_the_error(body).await;
+    assert_eq!(problem["violations"].as_array().unwrap().len(), 100);
+    for body in [problem, plain] {
         assert_eq!(
             (body["errors"].as_object().unwrap().len(), &body["omitted"]),
             (100, &json!(19_900))
