@@ -6,12 +6,8 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use futures_util::future::WeakShared;
-use redis::aio::MultiplexedConnection;
-use redis::{
-    AsyncConnectionConfig, Client, Cmd, Connection, FromRedisValue, RedisError, RedisResult,
-};
+use redis::aio::{ConnectionManager, ConnectionManagerConfig};
+use redis::{Client, Cmd, Connection, FromRedisValue, RedisError, RedisResult};
 
 use crate::support::waiting::lock;
 use crate::{MissingValue, RunContext};
@@ -54,17 +50,9 @@ struct Connections {
     idle: Mutex<Vec<Connection>>,
     /// A sync run holds this while it connects.
     connecting: Mutex<()>,
-    multiplexed: Mutex<Multiplexed>,
+    /// The connection that async runs share, which connects again by itself.
+    manager: Mutex<Option<ConnectionManager>>,
     hang: Arc<Hang>,
-}
-
-#[derive(Default)]
-enum Multiplexed {
-    #[default]
-    None,
-    /// An attempt to connect, which is dropped with the last run that waits for it.
-    Connecting(WeakShared<BoxFuture<'static, RedisResult<MultiplexedConnection>>>),
-    Open(MultiplexedConnection),
 }
 
 impl RedisStore {
@@ -74,7 +62,7 @@ impl RedisStore {
             client,
             idle: Mutex::default(),
             connecting: Mutex::default(),
-            multiplexed: Mutex::default(),
+            manager: Mutex::default(),
             hang: Arc::default(),
         };
         Self {
@@ -150,7 +138,7 @@ impl RedisStore {
                 .into());
             }
             self.shared.hang.check_async(self.timeout).await?;
-            let was_kept = matches!(*lock(&self.shared.multiplexed), Multiplexed::Open(_));
+            let was_kept = lock(&self.shared.manager).is_some();
             let result = match self.send_async(command).await {
                 Err(error) if was_kept && is_stale(&error) => self.send_async(command).await,
                 result => result,
@@ -160,45 +148,28 @@ impl RedisStore {
     }
 
     async fn send_async<V: FromRedisValue>(&self, command: &Cmd) -> RedisResult<V> {
-        let mut connection = self.multiplexed().await?;
-        connection.set_response_timeout(self.timeout);
-        let result = command.query_async(&mut connection).await;
+        let mut manager = self.manager()?;
+        let answer = tokio::time::timeout(self.timeout, command.query_async(&mut manager)).await;
+        let result = answer.unwrap_or_else(|late| Err(std::io::Error::from(late).into()));
+        // The manager would keep a connection that has gone silent, or whose server is now a replica.
         if result.as_ref().is_err_and(spoils_connection) {
-            let mut slot = lock(&self.shared.multiplexed);
-            if let Multiplexed::Open(_) = *slot {
-                *slot = Multiplexed::None;
-            }
+            *lock(&self.shared.manager) = None;
         }
         result
     }
 
-    async fn multiplexed(&self) -> RedisResult<MultiplexedConnection> {
-        let attempt = {
-            let mut slot = lock(&self.shared.multiplexed);
-            let under_way = match &*slot {
-                Multiplexed::Open(connection) => return Ok(connection.clone()),
-                Multiplexed::Connecting(attempt) => attempt.upgrade(),
-                Multiplexed::None => None,
-            };
-            let attempt = under_way.unwrap_or_else(|| self.clone().connect().boxed().shared());
-            *slot = attempt
-                .downgrade()
-                .map_or(Multiplexed::None, Multiplexed::Connecting);
-            attempt
-        };
-        attempt.await
-    }
-
-    async fn connect(self) -> RedisResult<MultiplexedConnection> {
-        let config = AsyncConnectionConfig::new().set_connection_timeout(Some(self.timeout));
-        let result = self
-            .shared
-            .client
-            .get_multiplexed_async_connection_with_config(&config)
-            .await;
-        *lock(&self.shared.multiplexed) =
-            result.clone().map_or(Multiplexed::None, Multiplexed::Open);
-        result
+    fn manager(&self) -> RedisResult<ConnectionManager> {
+        let mut slot = lock(&self.shared.manager);
+        if let Some(manager) = &*slot {
+            return Ok(manager.clone());
+        }
+        // Each command has its own store's time limit, which covers connecting too.
+        let config = ConnectionManagerConfig::new()
+            .set_number_of_retries(0)
+            .set_connection_timeout(None)
+            .set_response_timeout(None);
+        let manager = ConnectionManager::new_lazy_with_config(self.shared.client.clone(), config)?;
+        Ok(slot.insert(manager).clone())
     }
 
     fn note(&self, error: &RedisError) {
