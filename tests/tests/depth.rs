@@ -116,7 +116,8 @@ fn poll_to_end<F: Future>(future: F) -> F::Output {
 }
 
 /// The allocations of a thread that has made such a run before.
-fn allocations(run: impl Fn()) -> u64 { run();
+fn allocations(run: impl Fn()) -> u64 {
+    run();
     allocation_counter::measure(run).count_total
 }
 

@@ -120,6 +120,7 @@ fn exported(library: &File) -> BTreeMap<String, String> {
     for name in [
         "__private",
         "__halt",
+        "__run_rest",
         "success",
         "skip",
         "fail",
@@ -161,27 +162,96 @@ fn a_folder_uses_only_those_above_it_in_the_docs() {
     }
 }
 
-#[test]
-fn the_files_of_a_macro_folder_form_no_circle() {
-    let files = read("cmdx-macros");
-    let modules: BTreeSet<_> = files
-        .iter()
-        .filter_map(|file| file.module.get(..2))
-        .collect();
+/// The imports between the files and folders of any one folder that lie on a circle.
+fn circles(files: &[File]) -> BTreeSet<(&[String], &[String])> {
+    let modules: BTreeSet<_> = files.iter().map(|file| &file.module[..]).collect();
     let mut edges = BTreeSet::new();
-    for file in &files {
+    for file in files {
         for path in &file.paths {
-            let edge = file.module.get(..2).zip(path.get(..2));
-            edges.extend(edge.filter(|(from, to)| from != to && modules.contains(to)));
+            let shared = (file.module.iter().zip(path)).take_while(|(own, other)| own == other);
+            let siblings = shared.count() + 1;
+            let edge = file.module.get(..siblings).zip(path.get(..siblings));
+            edges.extend(edge.filter(|(_, to)| siblings > 1 && modules.contains(to)));
         }
     }
     assert!(edges.len() > 20);
-    // An import of a file that imports nothing is on no circle. What is left in the end is.
-    while let Some(&edge) = (edges.iter()).find(|(_, to)| edges.iter().all(|(from, _)| from != to))
-    {
+    // An import of a file that imports nothing, or by one that nothing imports, is on no circle.
+    while let Some(&edge) = edges.iter().find(|(own, other)| {
+        edges.iter().all(|(from, _)| from != other) || edges.iter().all(|(_, to)| to != own)
+    }) {
         edges.remove(&edge);
     }
-    assert!(edges.is_empty(), "{edges:#?}");
+    edges
+}
+
+#[test]
+fn the_files_of_a_folder_form_no_circle() {
+    for krate in ["cmdx", "cmdx-macros"] {
+        let files = read(krate);
+        let circles = circles(&files)
+            .into_iter()
+            .map(|(from, to)| format!("{} uses {}", from.join("/"), to.join("/")));
+        assert_eq!(Vec::from_iter(circles), [""; 0]);
+    }
+}
+
+fn is_in(file: &File, folders: &[&str]) -> bool {
+    (file.module.first()).is_some_and(|first| folders.contains(&&**first))
+}
+
+#[test]
+fn the_core_names_no_database_and_no_job() {
+    let banned = [
+        "apalis",
+        "database",
+        "databases",
+        "db",
+        "job",
+        "jobs",
+        "postgres",
+        "redis",
+        "rusqlite",
+        "savepoint",
+        "savepoints",
+        "sql",
+        "sqlite",
+        "sqlx",
+    ];
+    let (files, mut wrong) = (read("cmdx"), Vec::new());
+    let core = ["actions", "context", "chain", "run", "compose"];
+    for file in files.iter().filter(|file| is_in(file, &core)) {
+        let text = file.text.to_lowercase();
+        let words = text
+            .split(|c: char| !c.is_alphanumeric())
+            .filter(|word| banned.contains(word));
+        let features = text
+            .split("feature = \"")
+            .skip(1)
+            .filter_map(|rest| rest.split('"').next());
+        let found = words.chain(features.filter(|feature| *feature != "tracing"));
+        wrong.extend(found.map(|word| format!("{} names {word}", file.module.join("/"))));
+    }
+    assert!(files.iter().filter(|file| is_in(file, &core)).count() > 50);
+    assert!(wrong.is_empty(), "{wrong:#?}");
+}
+
+#[test]
+fn outside_its_folder_the_context_gains_only_public_methods() {
+    let (mut public, mut wrong) = (0, Vec::new());
+    for file in read("cmdx")
+        .iter()
+        .filter(|file| !is_in(file, &["context"]))
+    {
+        let blocks = file.text.split("\nimpl RunContext {").skip(1);
+        for line in blocks.flat_map(|rest| rest.lines().take_while(|line| *line != "}")) {
+            if line.starts_with("    pub fn ") {
+                public += 1;
+            } else if line.contains("fn ") && !line.trim_start().starts_with("//") {
+                wrong.push(format!("{}: {line}", file.module.join("/")));
+            }
+        }
+    }
+    assert!(public > 10 && wrong.is_empty(), "{public} {wrong:#?}");
 }
 
 #[test]
@@ -215,7 +285,8 @@ fn the_built_ins_reach_the_core_only_through_their_interface() {
     for file in in_folder("middleware").filter(|file| !is_interface(file)) {
         let imports = file.paths.iter().filter_map(|path| path.first());
         let core = imports.filter(|name| {
-            folders.contains_key(*name) && !["support", "middleware"].contains(&&***name)
+            folders.contains_key(*name)
+                && !["support", "db", "jobs", "middleware"].contains(&&***name)
         });
         let code: String = file.text.split_whitespace().collect();
         let calls = code.split("cx.").skip(1).map(word);

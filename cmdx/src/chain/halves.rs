@@ -3,37 +3,13 @@
 use std::convert::Infallible;
 
 use super::row::{Opened, Row, run_rest};
-use super::traits::{AsyncMiddleware, Middleware};
+use super::traits::{After, AsyncMiddleware, Middleware};
 use crate::{AsyncNext, Flow, Next, RunContext, Status};
-
-/// The `after` of the middleware `M`, with the state from its `before`. A closure holds that state,
-/// because an associated type could not name a private one.
-pub trait After<M: ?Sized, T> {
-    /// Runs the code.
-    fn run(self, layer: &M, task: &mut T, cx: &mut RunContext, result: Flow<Status>) -> Flow;
-}
-
-impl<M: ?Sized, T, F: FnOnce(&M, &mut T, &mut RunContext, Flow<Status>) -> Flow> After<M, T> for F {
-    #[inline]
-    fn run(self, layer: &M, task: &mut T, cx: &mut RunContext, result: Flow<Status>) -> Flow {
-        self(layer, task, cx, result)
-    }
-}
 
 /// Returns the closure unchanged, so that the compiler infers the types of its parameters.
 #[inline]
 pub fn after<M, T, F: FnOnce(&M, &mut T, &mut RunContext, Flow<Status>) -> Flow>(closure: F) -> F {
     closure
-}
-
-/// The second half of a middleware that has none. It passes the result on.
-pub struct NoAfter;
-
-impl<M: ?Sized, T> After<M, T> for NoAfter {
-    #[inline]
-    fn run(self, _: &M, _: &mut T, _: &mut RunContext, result: Flow<Status>) -> Flow {
-        result.map(drop)
-    }
 }
 
 /// A state that a run can hold across an `.await`.

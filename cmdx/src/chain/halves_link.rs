@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use super::async_chain::{AsyncLayer, pass_on};
 use super::gate::Gating;
-use super::halves::{After, Between};
+use super::halves::Between;
 use super::next::AsyncNext;
 use super::row::{Ended, Opened, Row};
 use super::sync_chain::{Core, Rest};
-use super::traits::AsyncMiddleware;
+use super::traits::{After, AsyncMiddleware};
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::ending::cause::Cause;
 use crate::stack::declaration::Declared;

@@ -2,11 +2,10 @@
 
 use std::future::ready;
 
-use super::halves::{After, NoAfter};
 use crate::ending::flow::IntoFlow;
 use crate::stack::identity::Identity;
 use crate::stack::list::WHOLE;
-use crate::{AsyncNext, Flow, Next, RunContext};
+use crate::{AsyncNext, Flow, Next, RunContext, Status};
 
 /// A type under `#[middleware]`.
 #[diagnostic::on_unimplemented(
@@ -81,6 +80,30 @@ pub trait AsyncMiddleware<T: Send> {
         _cx: &mut RunContext,
     ) -> Flow<impl After<Self, T> + Send + use<'s, Self, T>> {
         Ok(NoAfter)
+    }
+}
+
+/// The `after` of the middleware `M`, with the state from its `before`. A closure holds that state,
+/// because an associated type could not name a private one.
+pub trait After<M: ?Sized, T> {
+    /// Runs the code.
+    fn run(self, layer: &M, task: &mut T, cx: &mut RunContext, result: Flow<Status>) -> Flow;
+}
+
+impl<M: ?Sized, T, F: FnOnce(&M, &mut T, &mut RunContext, Flow<Status>) -> Flow> After<M, T> for F {
+    #[inline]
+    fn run(self, layer: &M, task: &mut T, cx: &mut RunContext, result: Flow<Status>) -> Flow {
+        self(layer, task, cx, result)
+    }
+}
+
+/// The second half of a middleware that has none. It passes the result on.
+pub struct NoAfter;
+
+impl<M: ?Sized, T> After<M, T> for NoAfter {
+    #[inline]
+    fn run(self, _: &M, _: &mut T, _: &mut RunContext, result: Flow<Status>) -> Flow {
+        result.map(drop)
     }
 }
 

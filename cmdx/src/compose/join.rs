@@ -4,8 +4,7 @@ use std::mem;
 
 use super::concurrent::{Branch, Branches, poll_all};
 use super::step::{StepEnd, StepRun, before_step};
-use super::tuples::Steps;
-use crate::chain::traits::Awaiting;
+
 use crate::ending::report::history::KEPT;
 use crate::ending::value::Returned;
 use crate::run::task::drive_lent;
@@ -106,7 +105,7 @@ pub(super) fn start_async<'a, T: AsyncTask + Step<V> + 'a, V: 'a>(
     }))
 }
 
-async fn join<'a, S, V>(
+pub(super) async fn run<'a, S, V>(
     cx: &mut RunContext,
     steps: impl Iterator<Item = S>,
     limit: usize,
@@ -132,60 +131,6 @@ async fn join<'a, S, V>(
 }
 
 impl RunContext {
-    /// Runs a tuple of up to 12 async [steps](Self::step) concurrently, and gives their values.
-    ///
-    /// It spawns nothing. The steps share the ids, the deadline and the typed values, which they
-    /// can read and hide but not change. They cannot use an open transaction. Their actions and
-    /// reports join the parent's in declared order.
-    ///
-    /// ```
-    /// use cmdx::prelude::*;
-    ///
-    /// #[task]
-    /// struct Length<'a>(&'a str);
-    ///
-    /// #[task]
-    /// impl Length<'_> {
-    ///     async fn work(&mut self) -> Flow<usize> { Ok(self.0.len()) }
-    /// }
-    ///
-    /// #[task]
-    /// struct Total(Vec<String>);
-    ///
-    /// #[task]
-    /// impl Total {
-    ///     async fn work(&mut self, cx: &mut RunContext) -> Flow<usize> {
-    ///         let one = cx.step_async(Length("a")).await?;
-    ///         let (two, three) = cx.join_async((Length("bb"), Length("ccc"))).await?;
-    ///         let rest = cx.join_all_async(self.0.iter().map(|word| Length(word)), 8).await?;
-    ///         Ok(one + two + three + rest.iter().sum::<usize>())
-    ///     }
-    /// }
-    ///
-    /// let outcome = pollster::block_on(Total(vec!["dddd".into()]).execute())?;
-    /// assert_eq!((outcome.value(), outcome.steps().len()), (Some(&10), 4));
-    /// # Ok::<(), cmdx::Error>(())
-    /// ```
-    ///
-    /// # Errors
-    /// The first failure in declared order, once all have ended.
-    pub fn join_async<'a, V: 'a>(
-        &'a mut self,
-        steps: impl Steps<'a, V, Awaiting> + 'a,
-    ) -> BoxFuture<'a, Flow<V>> {
-        let (starts, gather) = steps.__split();
-        Box::pin(async move {
-            let all = join(
-                self,
-                starts.into_iter(),
-                usize::MAX,
-                |start, branch| start(branch),
-                Ok,
-            );
-            gather(all.await?)
-        })
-    }
-
     /// [`join_async`](Self::join_async) for any number of steps of one type, at most `limit` at
     /// once. It takes them from the iterator as there is room, and gives their values in order.
     ///
@@ -197,7 +142,7 @@ impl RunContext {
         tasks: impl IntoIterator<Item = T, IntoIter: Send + 'a>,
         limit: usize,
     ) -> BoxFuture<'a, Flow<Vec<V>>> {
-        Box::pin(join(
+        Box::pin(run(
             self,
             tasks.into_iter(),
             limit,

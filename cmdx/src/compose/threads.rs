@@ -3,8 +3,7 @@
 use super::concurrent::{Branch, Prepared, call_all};
 use super::join::{Join, require_limit};
 use super::step::{StepEnd, StepRun, before_step};
-use super::tuples::Steps;
-use crate::chain::traits::Blocking;
+
 use crate::ending::value::Returned;
 use crate::{Flow, RunContext, Step, SyncTask};
 
@@ -16,7 +15,7 @@ pub(super) fn start_sync<'a, T: SyncTask + Step<V> + Send + 'a, V: 'a>(
     Ok(Box::new(move || StepRun::new(task, branch).run()))
 }
 
-fn join<'a, S, V>(
+pub(super) fn run<'a, S, V>(
     cx: &mut RunContext,
     steps: impl Iterator<Item = S>,
     limit: usize,
@@ -36,37 +35,6 @@ fn join<'a, S, V>(
 }
 
 impl RunContext {
-    /// [`join_async`](Self::join_async) for sync steps, each on a scoped thread.
-    ///
-    /// ```
-    /// use cmdx::prelude::*;
-    ///
-    /// #[task]
-    /// struct Square(u32);
-    ///
-    /// #[task]
-    /// impl Square {
-    ///     fn work(&mut self) -> Flow<u32> { Ok(self.0 * self.0) }
-    /// }
-    ///
-    /// let mut cx = RunContext::new();
-    /// assert_eq!(cx.join((Square(2), Square(3))).unwrap(), (4, 9));
-    /// assert_eq!(cx.join_all((1..4).map(Square), 2).unwrap(), [1, 4, 9]);
-    /// ```
-    ///
-    /// # Errors
-    /// The first failure in declared order, once all have ended.
-    pub fn join<'a, V>(&mut self, steps: impl Steps<'a, V, Blocking>) -> Flow<V> {
-        let (starts, gather) = steps.__split();
-        gather(join(
-            self,
-            starts.into_iter(),
-            usize::MAX,
-            |start, branch| start(branch),
-            Ok,
-        )?)
-    }
-
     /// [`join_all_async`](Self::join_all_async) for sync steps, on at most `limit` scoped threads.
     /// [`join`](Self::join) has an example.
     ///
@@ -77,7 +45,7 @@ impl RunContext {
         tasks: impl IntoIterator<Item = T>,
         limit: usize,
     ) -> Flow<Vec<V>> {
-        join(
+        run(
             self,
             tasks.into_iter(),
             limit,

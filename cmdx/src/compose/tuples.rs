@@ -1,12 +1,12 @@
-//! Tuples of steps.
+//! Joining a tuple of steps.
 
 use super::concurrent::{Branch, Prepared};
-use super::join::start_async;
+use super::join::{self, start_async};
 use super::step::StepEnd;
-use super::threads::start_sync;
+use super::threads::{self, start_sync};
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::ending::value::Returned;
-use crate::{AsyncTask, Flow, Step, SyncTask};
+use crate::{AsyncTask, Flow, RunContext, Step, SyncTask};
 use futures_util::future::BoxFuture;
 
 /// What a sync or an async step becomes once it has its context.
@@ -59,3 +59,90 @@ macro_rules! tuples {
 }
 
 tuples!(A VA a B VB b C VC c D VD d E VE e F VF f G VG g H VH h I VI i J VJ j K VK k L VL l);
+
+impl RunContext {
+    /// Runs a tuple of up to 12 async [steps](Self::step) concurrently, and gives their values.
+    ///
+    /// It spawns nothing. The steps share the ids, the deadline and the typed values, which they
+    /// can read and hide but not change. They cannot use an open transaction. Their actions and
+    /// reports join the parent's in declared order.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Length<'a>(&'a str);
+    ///
+    /// #[task]
+    /// impl Length<'_> {
+    ///     async fn work(&mut self) -> Flow<usize> { Ok(self.0.len()) }
+    /// }
+    ///
+    /// #[task]
+    /// struct Total(Vec<String>);
+    ///
+    /// #[task]
+    /// impl Total {
+    ///     async fn work(&mut self, cx: &mut RunContext) -> Flow<usize> {
+    ///         let one = cx.step_async(Length("a")).await?;
+    ///         let (two, three) = cx.join_async((Length("bb"), Length("ccc"))).await?;
+    ///         let rest = cx.join_all_async(self.0.iter().map(|word| Length(word)), 8).await?;
+    ///         Ok(one + two + three + rest.iter().sum::<usize>())
+    ///     }
+    /// }
+    ///
+    /// let outcome = pollster::block_on(Total(vec!["dddd".into()]).execute())?;
+    /// assert_eq!((outcome.value(), outcome.steps().len()), (Some(&10), 4));
+    /// # Ok::<(), cmdx::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// The first failure in declared order, once all have ended.
+    pub fn join_async<'a, V: 'a>(
+        &'a mut self,
+        steps: impl Steps<'a, V, Awaiting> + 'a,
+    ) -> BoxFuture<'a, Flow<V>> {
+        let (starts, gather) = steps.__split();
+        Box::pin(async move {
+            let all = join::run(
+                self,
+                starts.into_iter(),
+                usize::MAX,
+                |start, branch| start(branch),
+                Ok,
+            );
+            gather(all.await?)
+        })
+    }
+
+    /// [`join_async`](Self::join_async) for sync steps, each on a scoped thread.
+    ///
+    /// ```
+    /// use cmdx::prelude::*;
+    ///
+    /// #[task]
+    /// struct Square(u32);
+    ///
+    /// #[task]
+    /// impl Square {
+    ///     fn work(&mut self) -> Flow<u32> { Ok(self.0 * self.0) }
+    /// }
+    ///
+    /// let mut cx = RunContext::new();
+    /// assert_eq!(cx.join((Square(2), Square(3))).unwrap(), (4, 9));
+    /// assert_eq!(cx.join_all((1..4).map(Square), 2).unwrap(), [1, 4, 9]);
+    /// ```
+    ///
+    /// # Errors
+    /// The first failure in declared order, once all have ended.
+    pub fn join<'a, V>(&mut self, steps: impl Steps<'a, V, Blocking>) -> Flow<V> {
+        let (starts, gather) = steps.__split();
+        gather(threads::run(
+            self,
+            starts.into_iter(),
+            usize::MAX,
+            |start, branch| start(branch),
+            Ok,
+        )?)
+    }
+}

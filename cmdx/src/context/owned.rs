@@ -4,6 +4,7 @@
 //! do that only if no real call is given the context's address. The rare paths and the drop during
 //! a panic are such calls, so they are given a copy.
 
+use std::any::Any;
 use std::mem::{self, ManuallyDrop};
 
 use super::RunContext;
@@ -25,7 +26,7 @@ impl<const IS_ASYNC: bool> OwnedContext<IS_ASYNC> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn into_context(self) -> RunContext {
+    fn into_context(self) -> RunContext {
         mem::take(&mut ManuallyDrop::new(self).0)
     }
 
@@ -81,6 +82,15 @@ impl Drop for MoveBack<'_> {
 }
 
 impl RunContext {
+    /// This context with one more value.
+    #[must_use]
+    #[inline]
+    pub fn with<V: Any + Send + Sync>(self, value: V) -> Self {
+        let mut owned = OwnedContext::<false>::new(self);
+        owned.context().insert(value);
+        owned.into_context()
+    }
+
     /// Calls `path`. In a sync run it gets a copy of the context, whose own address so stays hidden.
     /// An async run's context is in its future, and never in registers.
     #[cfg_attr(not(debug_assertions), inline(always))]

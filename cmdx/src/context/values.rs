@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::{fmt, mem};
 
 use super::RunContext;
-use super::owned::OwnedContext;
+
 use crate::support::waiting::lock;
 
 /// A run's typed values, innermost last, so that a nested run's value hides its parent's. A clone
@@ -261,15 +261,6 @@ impl MissingValue {
 /// # Ok::<(), cmdx::MissingValue>(())
 /// ```
 impl RunContext {
-    /// This context with one more value.
-    #[must_use]
-    #[inline]
-    pub fn with<V: Any + Send + Sync>(self, value: V) -> Self {
-        let mut owned = OwnedContext::<false>::new(self);
-        owned.context().insert(value);
-        owned.into_context()
-    }
-
     /// Stores a value until this run ends, and returns the one that this run stored before. A
     /// parent run's value is hidden, not replaced.
     #[inline]

@@ -14,12 +14,12 @@ pub use serde_json::Error as JsonError;
 
 pub use crate::chain::async_chain::AsyncLayer;
 pub use crate::chain::gate::{Condition, GateSlot, ask};
-pub use crate::chain::halves::{After, Kept, after, call_halves, call_halves_async, state};
+pub use crate::chain::halves::{Kept, after, call_halves, call_halves_async, state};
 pub use crate::chain::instance::*;
 pub use crate::chain::row::{Row, run_rest};
 pub use crate::chain::sync_chain::Layer;
 pub use crate::chain::traits::{
-    AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
+    After, AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
 pub use crate::ending::cause::Cause;
@@ -38,12 +38,13 @@ pub use crate::inputs::spelling::Spelling;
 pub use crate::run::at_work::{NoRollback, WithRollback};
 pub use crate::run::callbacks::CallbackEntry;
 pub use crate::run::dependency::{Dependency, IsContext, Required};
-pub use crate::run::driver::{Driver, drive, drive_async};
+pub use crate::run::driver::{drive, drive_async};
+pub use crate::run::fields::Fields;
 pub use crate::run::lifecycle::deliver;
 pub use crate::run::method_probe::{Found, answer, autoref as method_probe_traits};
+pub use crate::run::owner::Driver;
 pub use crate::run::policies::Policy;
 pub use crate::run::retry::Retry;
-pub use crate::run::task::Fields;
 pub use crate::run::task_data::{
     Codec, Input, OutputField, Outputs, Saved, SavedValue, Stored, StoredValue,
 };

@@ -3,6 +3,8 @@
 //! Several traits here have a method of one name, each for a receiver with another number of `&`s.
 //! Called on `&&&&&FieldProbe`, the first whose bounds hold is chosen.
 
+use super::nested::Nested;
+use super::path::{self, Segment};
 use std::ffi::OsStr;
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -15,7 +17,7 @@ pub mod autoref {
         OfIterable as _, OfNothing as _, OfOptional as _, OfOther as _, OfText as _,
         OpenOption as _, Stay as _,
     };
-    pub use crate::inputs::nested::{RenameNested as _, RenameOther as _};
+    pub use super::{RenameNested as _, RenameOther as _};
     pub use crate::inputs::spelling::{ByDebug as _, ByDeserialize as _, BySerialize as _};
 }
 
@@ -249,3 +251,25 @@ impl<N, Path, V: Deref<Target: Reaches<N, Path> + 'static>> Reaches<N, (Always, 
         (**self).reach()
     }
 }
+
+/// A field whose type knows its own names.
+pub trait RenameNested {
+    /// See [`Nested::rename`].
+    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>);
+}
+
+impl<V: Nested + ?Sized> RenameNested for &FieldProbe<'_, V> {
+    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>) {
+        V::rename(path, renamed);
+    }
+}
+
+/// A field that only garde or validator can look into.
+pub trait RenameOther {
+    /// Leaves the names as they are.
+    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>) {
+        path::keep_names(path, renamed);
+    }
+}
+
+impl<V: ?Sized> RenameOther for FieldProbe<'_, V> {}

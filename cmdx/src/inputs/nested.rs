@@ -9,7 +9,6 @@ use std::sync::Arc;
 use serde_core::Serialize;
 use serde_json::Value;
 
-use super::field_probe::FieldProbe;
 use super::path::{self, Place, Segment, SerdeNames};
 use crate::Errors;
 
@@ -83,25 +82,3 @@ fn spell_key(key: &impl Serialize) -> String {
         other => other.to_string(),
     }
 }
-
-/// A field whose type knows its own names.
-pub trait RenameNested {
-    /// See [`Nested::rename`].
-    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>);
-}
-
-impl<V: Nested + ?Sized> RenameNested for &FieldProbe<'_, V> {
-    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>) {
-        V::rename(path, renamed);
-    }
-}
-
-/// A field that only garde or validator can look into.
-pub trait RenameOther {
-    /// Leaves the names as they are.
-    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>) {
-        path::keep_names(path, renamed);
-    }
-}
-
-impl<V: ?Sized> RenameOther for FieldProbe<'_, V> {}

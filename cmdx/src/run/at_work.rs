@@ -3,14 +3,14 @@
 
 use std::marker::PhantomData;
 
-use super::lifecycle::{Work, inputs, outputs, settle};
+use super::fields::{inputs, outputs, settle};
 use crate::actions::ActionId;
-use crate::chain::async_chain::SingleRow;
+
 use crate::chain::row::{Ended, Opened, Row};
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::context::phases::WORK;
-use crate::run::task::Fields;
-use crate::stack::list::Nil;
+use crate::run::fields::Fields;
+
 use crate::{AsyncTask, Flow, RunContext, Status};
 
 /// Marks a task with no `rollback`.
@@ -41,16 +41,6 @@ impl Rollbacks for NoRollback {
             Ok(()) => Ok(row),
             refused => Err(row.settle::<T>(cx, refused)),
         }
-    }
-}
-
-impl<Asyncness> Rollbacks for WithRollback<Asyncness> {
-    #[inline]
-    fn open<T: AsyncTask + Fields>(
-        _: &mut T,
-        cx: &mut RunContext,
-    ) -> Opened<impl Row<T> + use<T, Asyncness>> {
-        Ok(SingleRow::<Work<Nil, false>>::new(cx))
     }
 }
 

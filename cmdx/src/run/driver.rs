@@ -11,8 +11,8 @@ use crate::chain::row::{Row, run_rest};
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::cancel::CancelAtDeadline;
-use crate::run::owner::{Lent, RunOwner};
-use crate::run::task::Fields;
+use crate::run::fields::Fields;
+use crate::run::owner::{Driver, Lent, RunOwner};
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
@@ -79,13 +79,6 @@ pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     let result = cx.end_blocking(flow);
     observation.end(task, cx, result.as_ref().err());
     result
-}
-
-/// Runs the async task `T` for any owner. A task's generated code only names its driver, in a
-/// function with no type parameter, where the compiler can reuse what it has already proved.
-pub trait Driver<T> {
-    /// Runs the task once.
-    fn run<O: RunOwner<T> + Send>(self, owner: O) -> impl Future<Output = O::Output> + Send;
 }
 
 /// The driver of an async task.

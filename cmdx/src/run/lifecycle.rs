@@ -3,8 +3,9 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use super::at_work::Rollbacks;
+use super::at_work::{Rollbacks, WithRollback};
 use super::callbacks::{self, AsyncCallbacks, Callbacks};
+use super::fields::{inputs, outputs, settle};
 use super::policies::{self, Policies};
 use super::retrying::{self, Decision, WorkAttempt};
 use crate::chain::async_chain::{AsyncCore, LayerFuture, S, SingleRow};
@@ -14,13 +15,13 @@ use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::cancel::CancelAtDeadline;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
-use crate::ending::flow::signal::Signal;
+
 use crate::ending::work_result::WorkResult;
-use crate::run::task::Fields;
+use crate::run::fields::Fields;
 use crate::stack::list::{Cons, List, Nil};
 use crate::support::clock;
 use crate::support::executor::at_once;
-use crate::{AsyncNext, AsyncTask, Errors, Event, Flow, Next, RunContext, Status, SyncTask, Task};
+use crate::{AsyncNext, AsyncTask, Event, Flow, Next, RunContext, Status, SyncTask};
 
 /// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
 pub(crate) type Inside<A, H, P> =
@@ -123,41 +124,6 @@ macro_rules! work {
         }
         Ok(())
     }};
-}
-
-#[cfg_attr(not(debug_assertions), inline(always))]
-pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
-    let mut errors = Errors::new();
-    task.check_inputs(&mut errors);
-    task.__validate(&mut errors);
-    fail_if_invalid(errors)
-}
-
-/// Settles the run with the result of the checks and `work`.
-#[cfg_attr(not(debug_assertions), inline(always))]
-pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow, is_async: bool) -> Flow {
-    let flow = match T::SERDE_NAMES {
-        [] => flow,
-        names => flow.map_err(|halt| halt.with_serde_names(names)),
-    };
-    cx.settle_work(flow, is_async)
-}
-
-#[inline]
-pub(super) fn outputs<T: Fields>(task: &T) -> Flow {
-    let mut errors = Errors::new();
-    task.check_outputs(&mut errors);
-    fail_if_invalid(errors)
-}
-
-#[inline]
-fn fail_if_invalid(errors: Errors) -> Flow {
-    if errors.is_empty() {
-        // An empty `Errors` owns nothing, and its drop is a call that is not always inlined.
-        std::mem::forget(errors);
-        return Ok(());
-    }
-    Err(Signal::invalid(errors))
 }
 
 impl<T, A, H, P> SyncCore<T> for Lifecycle<A, H, P>
@@ -295,6 +261,16 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
                 result.map(IntoFlow::into_flow)
             }
         )
+    }
+}
+
+impl<Asyncness> Rollbacks for WithRollback<Asyncness> {
+    #[inline]
+    fn open<T: AsyncTask + Fields>(
+        _: &mut T,
+        cx: &mut RunContext,
+    ) -> Opened<impl Row<T> + use<T, Asyncness>> {
+        Ok(SingleRow::<Work<Nil, false>>::new(cx))
     }
 }
 

@@ -4,6 +4,7 @@ pub(crate) mod at_work;
 pub(crate) mod callbacks;
 pub(crate) mod dependency;
 pub(crate) mod driver;
+pub(crate) mod fields;
 pub(crate) mod lifecycle;
 pub(crate) mod method_probe;
 mod observation;

@@ -76,3 +76,10 @@ impl<T> RunOwner<T> for Lent<'_, T> {
         result
     }
 }
+
+/// Runs the async task `T` for any owner. A task's generated code only names its driver, in a
+/// function with no type parameter, where the compiler can reuse what it has already proved.
+pub trait Driver<T> {
+    /// Runs the task once.
+    fn run<O: RunOwner<T> + Send>(self, owner: O) -> impl Future<Output = O::Output> + Send;
+}

@@ -2,13 +2,13 @@
 
 use std::future::ready;
 
-use super::owner::{Borrowed, Lent, Owned};
+use super::owner::{Borrowed, Driver, Lent, Owned};
 use crate::context::owned::OwnedContext;
 use crate::ending::flow::IntoFlow;
 use crate::ending::work_result::WorkResult;
-use crate::inputs::path::SerdeNames;
+
 use crate::run::at_work::Rollbacks;
-use crate::run::driver::Driver;
+
 use crate::stack::declaration::{Declared, Table};
 use crate::stack::explain::{self, Explanation, Registration};
 use crate::{Error, Errors, Flow, Outcome, Report, RunContext};
@@ -48,43 +48,6 @@ pub trait Task: Declared + Sized {
     #[inline]
     fn __validate(&self, _errors: &mut Errors) {}
 }
-
-/// Implemented by `#[task]` on the struct.
-#[diagnostic::on_unimplemented(
-    message = "the struct `{Self}` is missing its `#[task]` attribute",
-    label = "this impl has one, and the struct needs one too",
-    note = "write `#[task]` above `struct {Self}`, so that its inputs and outputs are known"
-)]
-pub trait Fields {
-    /// `Self`, to check that the impl has its attribute too.
-    type Impl: HasTaskImpl;
-
-    /// The fields that serde renames.
-    const SERDE_NAMES: SerdeNames = &[];
-
-    /// Runs the `#[input]` checks.
-    #[inline]
-    fn check_inputs(&self, _errors: &mut Errors) {}
-
-    /// Runs the `#[output]` checks.
-    #[inline]
-    fn check_outputs(&self, _errors: &mut Errors) {}
-}
-
-/// [`Task`], with a message for the struct's side.
-#[diagnostic::on_unimplemented(
-    message = "the task `{Self}` has no impl under `#[task]`",
-    label = "the struct has the attribute, and its impl needs one too",
-    note = "write `#[task]` above `impl {Self} {{ fn work(&mut self, cx: &mut RunContext) -> Flow {{ … }} }}`"
-)]
-pub trait HasTaskImpl {}
-
-#[diagnostic::do_not_recommend]
-impl<T: Task> HasTaskImpl for T {}
-
-/// Not checked: a generic struct's impl may have narrower bounds than the struct.
-#[diagnostic::do_not_recommend]
-impl HasTaskImpl for () {}
 
 /// A task whose `work` is a plain `fn`. Only [`#[task]`](macro@crate::task) implements it.
 ///

@@ -8,7 +8,8 @@ use serde_core::ser::SerializeMap;
 use serde_core::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
-use super::task::{Fields, Task};
+use super::fields::Fields;
+use super::task::Task;
 use crate::RunContext;
 use crate::ending::value::is_unit;
 use crate::support::canonical;
@@ -84,7 +85,6 @@ pub struct Outputs {
     /// If this is set, it holds them instead, as JSON text. A `Value` would sort a map's keys.
     texts: Option<BTreeMap<String, String>>,
 }
-
 
 impl Outputs {
     /// The task's outputs as JSON text.

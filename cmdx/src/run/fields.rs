@@ -1,0 +1,77 @@
+//! What `#[task]` knows of a struct's fields, and checking them around `work`.
+
+use crate::ending::flow::signal::Signal;
+use crate::inputs::path::SerdeNames;
+use crate::{Errors, Flow, RunContext, Task};
+
+/// Implemented by `#[task]` on the struct.
+#[diagnostic::on_unimplemented(
+    message = "the struct `{Self}` is missing its `#[task]` attribute",
+    label = "this impl has one, and the struct needs one too",
+    note = "write `#[task]` above `struct {Self}`, so that its inputs and outputs are known"
+)]
+pub trait Fields {
+    /// `Self`, to check that the impl has its attribute too.
+    type Impl: HasTaskImpl;
+
+    /// The fields that serde renames.
+    const SERDE_NAMES: SerdeNames = &[];
+
+    /// Runs the `#[input]` checks.
+    #[inline]
+    fn check_inputs(&self, _errors: &mut Errors) {}
+
+    /// Runs the `#[output]` checks.
+    #[inline]
+    fn check_outputs(&self, _errors: &mut Errors) {}
+}
+
+/// [`Task`], with a message for the struct's side.
+#[diagnostic::on_unimplemented(
+    message = "the task `{Self}` has no impl under `#[task]`",
+    label = "the struct has the attribute, and its impl needs one too",
+    note = "write `#[task]` above `impl {Self} {{ fn work(&mut self, cx: &mut RunContext) -> Flow {{ … }} }}`"
+)]
+pub trait HasTaskImpl {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Task> HasTaskImpl for T {}
+
+/// Not checked: a generic struct's impl may have narrower bounds than the struct.
+#[diagnostic::do_not_recommend]
+impl HasTaskImpl for () {}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
+    let mut errors = Errors::new();
+    task.check_inputs(&mut errors);
+    task.__validate(&mut errors);
+    fail_if_invalid(errors)
+}
+
+/// Settles the run with the result of the checks and `work`.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow, is_async: bool) -> Flow {
+    let flow = match T::SERDE_NAMES {
+        [] => flow,
+        names => flow.map_err(|halt| halt.with_serde_names(names)),
+    };
+    cx.settle_work(flow, is_async)
+}
+
+#[inline]
+pub(super) fn outputs<T: Fields>(task: &T) -> Flow {
+    let mut errors = Errors::new();
+    task.check_outputs(&mut errors);
+    fail_if_invalid(errors)
+}
+
+#[inline]
+fn fail_if_invalid(errors: Errors) -> Flow {
+    if errors.is_empty() {
+        // An empty `Errors` owns nothing, and its drop is a call that is not always inlined.
+        std::mem::forget(errors);
+        return Ok(());
+    }
+    Err(Signal::invalid(errors))
+}
