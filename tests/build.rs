@@ -38,7 +38,7 @@ fn write_case(code: &mut String, case: &Value) -> Result {
         parent = name;
     }
     let (errors, then, own) = (&case["errors"], &case["then"], statements(own)?);
-    let expected = case["expect"].to_string();
+    let (id, expected) = (&case["id"], case["expect"].to_string());
     for (test, name, keyword, run) in [
         ("in_sync", "Blocking", "", "std::convert::identity"),
         ("in_async", "Awaiting", "async", "pollster::block_on"),
@@ -62,7 +62,7 @@ fn write_case(code: &mut String, case: &Value) -> Result {
                  {keyword} fn work(&mut self) -> Flow {{ {pause} work(&mut self.0, {then}) }}
                  {rollback}
              }}
-             #[test] fn {test}() {{ check({run}({name}({errors}).execute()), {expected:?}) }}"
+             #[test] fn {test}() {{ check({run}({name}({errors}).execute()), {id}, {expected:?}) }}"
         )?;
     }
     Ok(writeln!(code, "}}")?)

@@ -87,3 +87,5 @@ pub use run::telemetry::{Event, Subscriber};
 pub use stack::explain::{Explanation, Registration};
 pub use stack::{Bare, MAX_ENTRIES};
 pub use support::clock::now;
+#[cfg(feature = "tokio")]
+pub use support::executor::run_actions_on;

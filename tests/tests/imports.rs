@@ -120,6 +120,7 @@ fn exported(library: &File) -> BTreeMap<String, String> {
     for name in [
         "__private",
         "__halt",
+        "__run_next",
         "__run_rest",
         "success",
         "skip",

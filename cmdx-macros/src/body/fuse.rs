@@ -1,8 +1,7 @@
-//! Makes the usual layer cheaper: one whose only use of `next` is `next.run(task, cx)`.
+//! Makes the usual async layer cheaper: one whose only use of `next` is `next.run(task, cx).await`.
 //!
-//! There is then no earlier attempt to discard. And `AsyncNext::run` is an `async fn` only to get
-//! `cx` back for the guard, so its parts are written in its place, which saves a future. Any
-//! other body is left alone, and behaves the same.
+//! `AsyncNext::run` is an `async fn` only to get `cx` back for the guard, so its parts are written in
+//! its place, which saves a future. Any other body is left alone, and behaves the same.
 
 use proc_macro2::{Ident, TokenStream, TokenTree};
 use quote::ToTokens;
@@ -49,10 +48,9 @@ pub fn function(site: &Site, signature: &Signature, body: &mut Block) {
 
 /// Rewrites the body of a layer whose handle is called `next`.
 pub fn block(site: &Site, asyncness: Asyncness, next: &Ident, body: &mut Block) {
-    if mentions(&*body, &[next.to_string()]).len() == 1 {
+    if asyncness == Asyncness::Async && mentions(&*body, &[next.to_string()]).len() == 1 {
         Fuse {
             site,
-            asyncness,
             next,
             is_in_closure: false,
         }
@@ -62,7 +60,6 @@ pub fn block(site: &Site, asyncness: Asyncness, next: &Ident, body: &mut Block) 
 
 struct Fuse<'a> {
     site: &'a Site,
-    asyncness: Asyncness,
     next: &'a Ident,
     is_in_closure: bool,
 }
@@ -81,13 +78,7 @@ impl VisitMut for Fuse<'_> {
                 return;
             }
             let (krate, next) = (&self.site.krate, &call.receiver);
-            *expr = parse_quote_spanned!(at(call.method.span())=> (#krate::__private::run_rest!(#next, #task, #cx)));
-        } else if let (Asyncness::Sync, Expr::MethodCall(call)) = (self.asyncness, &mut *expr)
-            && call.method == "run"
-            && variable(&call.receiver) == Some(self.next)
-            && call.args.len() == 2
-        {
-            call.method = Ident::new("__run", call.method.span());
+            *expr = parse_quote_spanned!(at(call.method.span())=> (#krate::__private::run_next!(#next, #task, #cx)));
         } else {
             visit_mut::visit_expr_mut(self, expr);
         }

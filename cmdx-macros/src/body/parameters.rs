@@ -108,22 +108,27 @@ fn inject(path: impl ToTokens, signature: &Signature, leading: &[&str]) -> Injec
 }
 
 /// [`inject`], as the body of a function that returns `Flow`, or for an async one a future.
-/// `finish` turns the function's result into a `Flow`.
+/// The statements of `ready` run once its dependencies have been found, and `finish` turns the
+/// function's result into a `Flow`.
 pub fn forward(
     path: impl ToTokens,
     signature: &Signature,
     leading: &[&str],
+    ready: &TokenStream,
     finish: impl Fn(TokenStream) -> TokenStream,
 ) -> TokenStream {
     let Injected { prelude, call } = inject(path, signature, leading);
     if signature.asyncness.is_none() {
         let flow = finish(call);
-        quote!(#prelude #flow)
+        quote!(#prelude #ready #flow)
     } else if prelude.is_empty() {
-        call
+        match ready.is_empty() {
+            true => call,
+            false => quote!({ #ready #call }),
+        }
     } else {
         let flow = finish(quote_spanned!(call.span()=> #call.await));
-        quote!(async move { #prelude #flow })
+        quote!(async move { #prelude #ready #flow })
     }
 }
 
@@ -134,6 +139,7 @@ pub fn forward_flow(path: impl ToTokens, signature: &Signature, leading: &[&str]
         path,
         signature,
         leading,
+        &TokenStream::new(),
         |call| quote_spanned!(span=> __cmdx::into_flow(#call)),
     )
 }

@@ -2,16 +2,15 @@
 
 use ident_case::RenameRule;
 use proc_macro2::TokenStream;
-use quote::{ToTokens, quote, quote_spanned};
+use quote::{ToTokens, quote};
 use syn::punctuated::Punctuated;
-use syn::spanned::Spanned;
+
 use syn::{Attribute, Expr, ExprLit, ItemStruct, Lit, Member, Meta, Token};
 
 use super::checks::Probe;
 use super::fields::Field;
 use crate::body::fuse::has_ident;
-use crate::support::lints::lint_levels;
-use crate::support::site::at;
+
 use crate::support::spelling::ungroup;
 
 /// Whether an attribute of this name, or a `#[cfg_attr]`, has one of the words.
@@ -127,28 +126,4 @@ fn text_at(meta: &Meta, path: &[&str]) -> Option<String> {
         }
         _ => None,
     }
-}
-
-/// Statements that warn of each output that a request could fill.
-pub fn warn_of_exposed_outputs(item: &ItemStruct, fields: &[Field]) -> TokenStream {
-    if says(&item.attrs, "serde", &["from", "try_from"]) {
-        return TokenStream::new();
-    }
-    let derives = says(&item.attrs, "derive", &["Deserialize"]);
-    let outputs = item
-        .fields
-        .iter()
-        .zip(fields)
-        .filter(|(_, field)| field.is_output);
-    let exposed =
-        outputs.filter(|(own, _)| !says(&own.attrs, "serde", &["skip", "skip_deserializing"]));
-    let warnings = exposed.map(|(own, _)| {
-        let span = at(own.ident.as_ref().map_or_else(|| own.ty.span(), Spanned::span));
-        // A generic task's bounds may not show what its derive says.
-        let asked = if derives { quote!(()) } else { quote!(Self) };
-        let warning = quote_spanned!(span=> __cmdx::Exposed::<#asked>(__cmdx::PhantomData).output_is_read_from_the_request());
-        let levels = lint_levels(&own.attrs);
-        quote!(#(#levels)* { use __cmdx::warning_traits::*; #warning; })
-    });
-    warnings.collect()
 }

@@ -150,14 +150,36 @@ fn implement(
         (Some(_), Asyncness::Sync) => quote!(__cmdx::WithRollback<__cmdx::Blocking>),
         (Some(_), Asyncness::Async) => quote!(__cmdx::WithRollback<__cmdx::Awaiting>),
     };
+    let arm = rolls_back
+        .as_ref()
+        .map(|_| quote!(if <Self as #krate::Task>::__ROLLS_BACK { __cmdx::arm_rollback(__cx); }));
+    // Only a task that is known to be `'static` can stay behind when its future is dropped.
+    let keep =
+        (rolls_back.is_some() && asyncness == Asyncness::Async && block.is_concrete()).then(|| {
+            quote!(
+                const __KEEP_ROLLBACK: __cmdx::KeepRollback<Self> =
+                    __cmdx::Some(__cmdx::keep_rollback);
+            )
+        });
     let rolls_back = rolls_back.map(|answer| quote!(const __ROLLS_BACK: __cmdx::bool = #answer;));
-    let work = forward(block, asyncness, "work", methods.work.as_ref());
+    let work = forward(
+        block,
+        asyncness,
+        "work",
+        methods.work.as_ref(),
+        &quote!(#arm),
+    );
     let rollback = match probed_rollback.call {
         Some(call) => Some(hidden_method(block, asyncness, "rollback", span, &call)),
-        None => methods
-            .rollback
-            .as_ref()
-            .map(|signature| forward(block, asyncness, "rollback", Some(signature))),
+        None => methods.rollback.as_ref().map(|signature| {
+            forward(
+                block,
+                asyncness,
+                "rollback",
+                Some(signature),
+                &TokenStream::new(),
+            )
+        }),
     };
     let task = block.head(span, quote!(#krate::Task), &[], &[]);
     // Errors about inherited layers come from these calls, and so point at the task's name.
@@ -189,7 +211,7 @@ fn implement(
         #(#probes)*
         #value
         #task { type __Rollback = #marker; #rolls_back #validate }
-        #run_trait { #[inline] #drive #work #rollback }
+        #run_trait { #[inline] #drive #work #rollback #keep }
     }
 }
 
@@ -233,6 +255,7 @@ fn forward(
     asyncness: Asyncness,
     name: &str,
     signature: Option<&Signature>,
+    ready: &TokenStream,
 ) -> TokenStream {
     let (krate, own) = (&block.site.krate, format_ident!("{name}"));
     let span = signature.map_or_else(Span::call_site, |signature| at(result_span(signature)));
@@ -244,7 +267,7 @@ fn forward(
                 Asyncness::Sync => quote_spanned!(span=> __cmdx::deliver(#call, __cx)),
                 Asyncness::Async => quote_spanned!(span=> __cmdx::WorkResult::widen(#call)),
             };
-            parameters::forward(path, signature, &["__task"], finish)
+            parameters::forward(path, signature, &["__task"], ready, finish)
         }
         (Some(signature), _) => parameters::forward_flow(path, signature, &["__task"]),
     };

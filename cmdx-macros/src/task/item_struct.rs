@@ -24,7 +24,6 @@ pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> Tok
     let fields = fields::read(&mut item, mistakes);
     let described = schema::describe(site, &mut item, &fields);
     let from_serde = FromSerde {
-        warnings: serde::warn_of_exposed_outputs(&item, &fields),
         names: serde::names(&item, &fields),
         described,
     };
@@ -35,7 +34,6 @@ pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> Tok
 /// What the struct's derives and their attributes add to its impls.
 #[derive(Default)]
 pub struct FromSerde {
-    warnings: TokenStream,
     names: Option<TokenStream>,
     described: TokenStream,
 }
@@ -46,11 +44,7 @@ pub fn implement(
     name: &Ident,
     generics: &Generics,
     fields: &[Field],
-    FromSerde {
-        warnings,
-        names,
-        described,
-    }: FromSerde,
+    FromSerde { names, described }: FromSerde,
 ) -> TokenStream {
     let krate = &site.krate;
     let (parameters, arguments, clause) = generics.split_for_impl();
@@ -68,10 +62,13 @@ pub fn implement(
     };
     let inputs = method(quote!(check_inputs), checks::of_fields(fields));
     let outputs = fields.iter().filter(|field| field.is_output);
-    let outputs = method(
-        quote!(check_outputs),
-        outputs.map(output_check).chain([warnings]).collect(),
-    );
+    let clears = outputs
+        .clone()
+        .map(|Field { member, ty, .. }| quote!(<#ty as __cmdx::Output>::clear(&mut self.#member);));
+    let clears = TokenStream::from_iter(clears);
+    let clear =
+        (!clears.is_empty()).then(|| quote!(#[inline] fn clear_outputs(&mut self) { #clears }));
+    let outputs = method(quote!(check_outputs), outputs.map(output_check).collect());
     let checked = if generics.params.is_empty() {
         quote!(#name)
     } else {
@@ -85,6 +82,7 @@ pub fn implement(
             #names
             #inputs
             #outputs
+            #clear
         }
         #stored
         #described

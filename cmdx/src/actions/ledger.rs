@@ -6,7 +6,7 @@ use std::ops::Range;
 
 /// The place of an action in the order in which a run registered its actions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct ActionId(u32);
+pub struct ActionId(u32);
 
 impl ActionId {
     pub(crate) const FIRST: Self = Self(0);
@@ -304,6 +304,14 @@ impl<A> Ledger<A> {
             may_try_again: is_undo && was_nested && !self.is_closing(),
             is_second_try: false,
         })
+    }
+
+    /// Takes out an undo action that has been run by other means.
+    pub(crate) fn remove(&mut self, is_it: impl Fn(&A) -> bool) -> Option<A> {
+        let index = self.entries.iter().position(|entry| is_it(&entry.action))?;
+        let entry = self.entries.remove(index)?;
+        self.overdue -= usize::from(entry.state == State::Overdue);
+        Some(entry.action)
     }
 
     /// The order of all actions: the overdue undo actions, last first; at the end of the outermost

@@ -8,7 +8,7 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use futures_util::future::Either;
+use futures_util::future::{BoxFuture, Either};
 
 use super::gate::Condition;
 use super::instance::Unused;
@@ -20,7 +20,7 @@ use crate::actions::ActionId;
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::context::phases::WORK;
 use crate::ending::cause::Cause;
-use crate::stack::declaration::{Change, Declared};
+use crate::stack::declaration::{Change, Declaration, Declared};
 use crate::stack::list::{CLOSED, Cons, Entry, Gated, Nil, Ungated};
 use crate::support::executor::boxed;
 use crate::{Flow, RunContext, Status};
@@ -54,10 +54,20 @@ pub trait AsyncCore<T, Fuel>: Core {
     /// See [`AsyncNext::__open`]. The run is settled if the row ends in `Ok`.
     fn open(task: &mut T, cx: &mut RunContext) -> Opened<impl Row<T> + use<Self, T, Fuel>>;
 
+    /// The task's declaration.
+    const __TASK: &'static Declaration;
+
+    /// See [`AsyncNext::__undo`].
+    fn __undo<'a>(
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        first_action: ActionId,
+    ) -> BoxFuture<'a, bool>;
+
     /// See [`AsyncNext::__rerun`].
     fn __rerun(
         task: &T,
-        cx: &RunContext,
+        cx: &mut RunContext,
         error: &Cause,
         requested: Option<Duration>,
     ) -> Option<Duration>;
@@ -75,10 +85,19 @@ pub(crate) type Full = FiveMore<FiveMore<()>>;
 macro_rules! pass_on {
     ($next:ty) => {
         const __HANDLE: Self = Rest(PhantomData);
+        const __TASK: &'static $crate::stack::declaration::Declaration = <$next>::__TASK;
+
+        fn __undo<'a>(
+            task: &'a mut T,
+            cx: &'a mut RunContext,
+            first_action: $crate::actions::ActionId,
+        ) -> futures_util::future::BoxFuture<'a, bool> {
+            <$next>::__undo(task, cx, first_action)
+        }
 
         fn __rerun(
             task: &T,
-            cx: &RunContext,
+            cx: &mut RunContext,
             error: &Cause,
             requested: Option<Duration>,
         ) -> Option<Duration> {

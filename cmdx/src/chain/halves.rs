@@ -104,7 +104,7 @@ pub fn call_halves<T>(
         let after = layer.before(task, cx).map_err(Err)?;
         Ok(move |task: &mut T, cx: &mut RunContext, result| after.run(layer, task, cx, result))
     };
-    let rest = |task: &mut T, cx: &mut RunContext| Err::<Infallible, _>(next.__run(task, cx));
+    let rest = |task: &mut T, cx: &mut RunContext| Err::<Infallible, _>(next.run(task, cx));
     let Err(flow) = Between::open(task, cx, before, rest);
     flow
 }

@@ -2,11 +2,15 @@
 
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
+
 use super::row::{Opened, Row, run_rest};
+use crate::actions::ActionId;
 use crate::context::attempt::AttemptGuard;
 use crate::context::deadline::Limited;
 use crate::context::phases::WORK;
 use crate::ending::cause::Cause;
+use crate::stack::declaration::Declaration;
 use crate::support::executor::at_once;
 use crate::{Flow, RunContext, Status};
 
@@ -36,21 +40,31 @@ pub trait Next<T>: Sealed + Sized {
     /// The error that was raised inside. Return it, answer it with a halt, or try again.
     #[inline]
     fn run(self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        if cx.has_attempt() {
-            return attempt::<T, Self>(task, cx, Self::ONCE);
+        if needs_preparing(cx, Self::__TASK)
+            && let Err(result) = cx.cold_path(false, |cx| prepare::<T, Self>(task, cx))
+        {
+            return result;
         }
-        cx.proceed(Self::ONCE)?;
         Self::__enter(task, cx)
     }
 
     /// Like [`run`](Self::run), but it can be repeated: each call discards the earlier result,
-    /// runs its undo actions and, in a transaction, takes back its writes. If an undo fails there is
-    /// no further attempt, and the earlier failure stands.
+    /// runs its undo actions and its `rollback`, clears the outputs and, in a transaction, takes back its
+    /// writes. If an undo fails there is no further attempt, and the earlier failure stands.
     ///
     /// # Errors
     /// As for [`run`](Self::run).
     fn attempt(&self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        attempt::<T, Self>(task, cx, Self::ONCE)
+        if let Err(result) = prepare::<T, Self>(task, cx) {
+            return result;
+        }
+        let (attempt, opened) = at_once(AttemptGuard::begin(cx, true, false));
+        match opened {
+            Ok(()) => Self::__enter(task, attempt.cx),
+            error => attempt
+                .cx
+                .guard(error, WORK, attempt.cx.next_action(), false),
+        }
     }
 
     /// Like [`run`](Self::run), under a deadline `limit` from now. Nothing is interrupted: see
@@ -63,30 +77,60 @@ pub trait Next<T>: Sealed + Sized {
         self.run(task, limited.cx)
     }
 
-    /// What `#[middleware]` writes for [`run`](Self::run) if that is the only use of `next`, so
-    /// that there is no earlier attempt to discard.
     #[doc(hidden)]
-    #[inline]
-    fn __run(self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        Self::__enter(task, cx)
-    }
+    const __TASK: &'static Declaration;
+
+    /// Discards the last attempt, with the actions from `first_action` on. It undoes them, calls the
+    /// task's `rollback`, clears its outputs, and says whether another attempt may follow.
+    #[doc(hidden)]
+    fn __undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool;
 
     #[doc(hidden)]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 }
 
-/// Runs the rest of a sync chain as an attempt, in place of any earlier one.
-fn attempt<T, N: Next<T>>(task: &mut T, cx: &mut RunContext, once: bool) -> Flow<Status> {
-    if let Err(result) = at_once(prepare(cx, once, true, false)) {
-        return result;
-    }
-    let (attempt, opened) = at_once(AttemptGuard::begin(cx, true, false));
-    match opened {
-        Ok(()) => N::__enter(task, attempt.cx),
-        error => attempt
-            .cx
-            .guard(error, WORK, attempt.cx.next_action(), false),
-    }
+/// Whether `next` cannot simply be entered, since `cx` is not its run's or holds an earlier attempt.
+#[inline]
+fn needs_preparing(cx: &RunContext, task: &'static Declaration) -> bool {
+    !cx.belongs_to(task) || cx.is_spent()
+}
+
+/// Makes the context as new for an attempt, in place of any earlier one. `Err` has what the layer gets
+/// instead of that attempt. Sync and async layers differ only in how they call `$undo`.
+macro_rules! prepare {
+    ($cx:ident, $task:expr, $once:expr, undo: $undo:expr) => {{
+        if !$cx.belongs_to($task) {
+            return Err(Err(OTHER_CONTEXT.into()));
+        }
+        if $cx.is_spent() && !$undo {
+            return Err($cx.refuse_attempt());
+        }
+        $cx.restart($once).map_err(Err)
+    }};
+}
+
+const OTHER_CONTEXT: &str = "`next` runs only in its own run's context: pass it the `cx` that this layer was \
+                             given, and hide a value with `cx.insert`";
+
+#[cold]
+fn prepare<T, N: Next<T>>(task: &mut T, cx: &mut RunContext) -> Result<(), Flow<Status>> {
+    prepare!(cx, N::__TASK, N::ONCE, undo: N::__undo(task, cx, cx.next_action()))
+}
+
+/// Prepares an async attempt, in place of any earlier one. `Err` has what the layer gets instead.
+#[cold]
+pub fn prepare_async<'a, T: Send, N: AsyncNext<T>>(
+    _: &N,
+    task: &'a mut T,
+    cx: &'a mut RunContext,
+) -> BoxFuture<'a, Result<(), Flow<Status>>> {
+    // These are copied out so that the future does not hold `N`, which may not outlive it.
+    let undo: for<'b> fn(&'b mut T, &'b mut RunContext, ActionId) -> BoxFuture<'b, bool> =
+        N::__undo;
+    let (declaration, once) = (N::__TASK, N::ONCE);
+    Box::pin(async move {
+        prepare!(cx, declaration, once, undo: undo(task, cx, cx.next_action()).await)
+    })
 }
 
 /// The rest of an async task's chain. It cannot be implemented outside this crate.
@@ -111,8 +155,8 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     }
 
     /// Like [`run`](Self::run), but it can be repeated: each call discards the earlier result,
-    /// runs its undo actions and, in a transaction, takes back its writes. If an undo fails there is
-    /// no further attempt, and the earlier failure stands.
+    /// runs its undo actions and its `rollback`, clears the outputs and, in a transaction, takes back its
+    /// writes. If an undo fails there is no further attempt, and the earlier failure stands.
     ///
     /// # Errors
     /// As for [`run`](Self::run).
@@ -136,7 +180,9 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
         limit: Duration,
     ) -> impl Future<Output = Flow<Status>> + Send {
         async move {
-            if let Err(result) = prepare(cx, Self::ONCE, false, true).await {
+            if self.__needs_preparing(cx)
+                && let Err(result) = prepare_async(&self, task, cx).await
+            {
                 return result;
             }
             let limited = Limited::new(cx, limit, None);
@@ -147,11 +193,28 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     #[doc(hidden)]
     const __HANDLE: Self;
 
+    #[doc(hidden)]
+    const __TASK: &'static Declaration;
+
+    #[doc(hidden)]
+    #[inline]
+    fn __needs_preparing(&self, cx: &RunContext) -> bool {
+        needs_preparing(cx, Self::__TASK)
+    }
+
+    /// See [`Next::__undo`].
+    #[doc(hidden)]
+    fn __undo<'a>(
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        first_action: ActionId,
+    ) -> BoxFuture<'a, bool>;
+
     /// The delay that the task's retry policy allows before its transaction runs again.
     #[doc(hidden)]
     fn __rerun(
         task: &T,
-        cx: &RunContext,
+        cx: &mut RunContext,
         error: &Cause,
         requested: Option<Duration>,
     ) -> Option<Duration>;
@@ -177,25 +240,6 @@ macro_rules! run_within {
 
 pub(crate) use run_within;
 
-/// Discards and undoes any earlier attempt, and makes the context as new for the next. `Err` has what
-/// the layer gets in place of that attempt. Unless it `may_await`, it is ready at once.
-async fn prepare(
-    cx: &mut RunContext,
-    once: bool,
-    is_repeatable: bool,
-    may_await: bool,
-) -> Result<(), Flow<Status>> {
-    let is_repeated = cx.has_attempt();
-    if is_repeated && !cx.undo_last_attempt(cx.next_action(), may_await).await {
-        return Err(cx.refuse_attempt());
-    }
-    match is_repeatable || is_repeated {
-        true => cx.restart(once),
-        false => cx.proceed(once),
-    }
-    .map_err(Err)
-}
-
 /// Runs the rest of an async chain as an attempt, in place of any earlier one.
 async fn enter<T: Send, N: AsyncNext<T>>(
     next: N,
@@ -203,7 +247,9 @@ async fn enter<T: Send, N: AsyncNext<T>>(
     cx: &mut RunContext,
     is_repeatable: bool,
 ) -> Flow<Status> {
-    if let Err(result) = prepare(cx, N::ONCE, is_repeatable, true).await {
+    if (is_repeatable || next.__needs_preparing(cx))
+        && let Err(result) = prepare_async(&next, task, cx).await
+    {
         return result;
     }
     let (attempt, opened) = AttemptGuard::begin(cx, is_repeatable, true).await;

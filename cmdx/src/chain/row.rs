@@ -88,7 +88,7 @@ impl<E: Ended> Ended for Result<E, TimedOut> {
 }
 
 /// Opens a row, awaits its future and closes it. That is what `next.run(task, cx).await` does for a
-/// first attempt, but with no future of its own. `#[middleware]` writes a call of this in a user's layer.
+/// first attempt, but with no future of its own.
 ///
 /// `parts:` gives the task and the context, and is evaluated anew after the wait. `future:` gives the
 /// future to await in place of [`Row::start`]. `halves:` names a method whose guard, such as an entered
@@ -125,3 +125,22 @@ macro_rules! __run_rest {
 }
 
 pub use __run_rest as run_rest;
+
+/// What `#[middleware]` writes in place of a lone `next.run(task, cx).await`.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __run_next {
+    ($next:ident, $task:ident, $cx:ident) => {
+        'next: {
+            if $next.__needs_preparing($cx)
+                && let $crate::__private::Err(result) =
+                    $crate::__private::prepare_async(&$next, $task, $cx).await
+            {
+                break 'next result;
+            }
+            $crate::__run_rest!($next, $task, $cx)
+        }
+    };
+}
+
+pub use __run_next as run_next;

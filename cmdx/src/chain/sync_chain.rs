@@ -6,8 +6,9 @@ use super::gate::{Bypassed, Gating};
 use super::instance::Unused;
 use super::next::{Next, Sealed};
 use super::traits::Middleware;
+use crate::actions::ActionId;
 use crate::context::phases::WORK;
-use crate::stack::declaration::Declared;
+use crate::stack::declaration::{Declaration, Declared};
 use crate::stack::list::{CLOSED, Cons, Entry, Nil};
 use crate::{Flow, RunContext, Status};
 
@@ -39,6 +40,12 @@ pub trait Core {
 
 /// A [`Core`] of a sync task.
 pub trait SyncCore<T>: Core {
+    /// The task's declaration.
+    const TASK: &'static Declaration;
+
+    /// See [`Next::__undo`].
+    fn undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool;
+
     /// Runs the core. The run is settled if this gives `Ok`.
     fn run(task: &mut T, cx: &mut RunContext) -> Flow;
 }
@@ -54,6 +61,12 @@ impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
 
 #[doc(hidden)]
 impl<T, E: SyncCore<T>, Path> Next<T> for Rest<Nil, E, Path> {
+    const __TASK: &'static Declaration = E::TASK;
+
+    fn __undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
+        E::undo(task, cx, first_action)
+    }
+
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         let first_action = cx.next_action();
@@ -72,6 +85,12 @@ where
     Rest<Tail, E, Path>: Next<T>,
     Rest<Tail, E, G::Bypass<Path>>: Next<T>,
 {
+    const __TASK: &'static Declaration = Rest::<Tail, E, Path>::__TASK;
+
+    fn __undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
+        Rest::<Tail, E, Path>::__undo(task, cx, first_action)
+    }
+
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         if const { SHAPE == CLOSED } {

@@ -2,7 +2,7 @@
 
 use std::panic::Location;
 
-use super::nested::{run_nested, run_nested_async};
+use super::nested::{run_borrowed, run_nested};
 use crate::actions;
 use crate::context::actions::action::{Body, BoxedAction, Name, Perform};
 use crate::{AsyncTask, Error, Flow, Halt, Outcome, RunContext, SyncTask};
@@ -119,7 +119,7 @@ struct WholeTask<T>(T);
 impl<T: AsyncTask> Perform for WholeTask<T> {
     fn perform<'a>(&'a mut self, cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
         Box::pin(async move {
-            let result = run_nested_async::<T, _>(cx, &mut self.0).await;
+            let result = run_borrowed(cx, &mut self.0).await;
             end_of_task(result, cx)
         })
     }

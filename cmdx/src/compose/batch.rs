@@ -1,6 +1,7 @@
 //! Batches: concurrent nested runs, of which any may fail.
 
 use super::concurrent::{Branch, Branches, Prepared, call_all, poll_all};
+use crate::run::rollback::Kept;
 use crate::run::task::drive_lent;
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
 use futures_util::future::BoxFuture;
@@ -97,12 +98,14 @@ impl RunContext {
     }
 }
 
-fn start_async<'a, T: AsyncTask + 'a>(mut task: T, mut branch: Branch) -> BoxFuture<'a, Ended<T>> {
+fn start_async<'a, T: AsyncTask + 'a>(task: T, branch: Branch) -> BoxFuture<'a, Ended<T>> {
     Box::pin(async move {
-        let cx = &mut branch.cx;
+        let mut kept = Kept::new(task, branch);
+        let (task, cx) = kept.parts();
         cx.check_depth(cx.depth(), T::DECLARATION)?;
-        drive_lent(&mut task, cx).await?;
-        Ok(cx.take_outcome(task))
+        drive_lent(task, cx).await?;
+        let (task, mut branch) = kept.into_parts();
+        Ok(branch.cx.take_outcome(task))
     })
 }
 

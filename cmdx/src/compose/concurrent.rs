@@ -10,6 +10,7 @@ use futures_util::stream::FuturesUnordered;
 
 use crate::RunContext;
 use crate::context::actions::state::ActionsCell;
+use crate::run::rollback::ContextHolder;
 use crate::support::ambient::Correlator;
 use crate::support::executor::Runtime;
 use crate::support::waiting::lock;
@@ -22,6 +23,12 @@ pub struct Branch {
     pub(super) index: usize,
     pub(super) cx: RunContext,
     left: LeftActions,
+}
+
+impl ContextHolder for Branch {
+    fn context(&mut self) -> &mut RunContext {
+        &mut self.cx
+    }
 }
 
 impl Drop for Branch {

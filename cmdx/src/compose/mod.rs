@@ -5,7 +5,8 @@ mod batch;
 mod concurrent;
 mod join;
 pub(crate) mod nested;
-mod rollback;
+
+mod outlives;
 pub(crate) mod step;
 pub mod testing;
 mod threads;

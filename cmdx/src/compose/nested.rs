@@ -4,12 +4,16 @@ use std::borrow::BorrowMut;
 use std::pin::Pin;
 
 use crate::context::child_run::ChildRun;
+use crate::context::progress::CancelGuard;
+use crate::run::rollback::Kept;
 use crate::run::task::drive_lent;
+use crate::support::executor::{at_once, boxed};
 use crate::{AsyncTask, Error, Outcome, RunContext, SyncTask};
 
 impl RunContext {
     /// Runs a sync task that shares this run's chain id, correlation id, deadline and typed
-    /// values. What it inserts ends with its run. See [`throw!`](crate::throw) for an example.
+    /// values. What it inserts ends with its run. If it fails, its writes in an open transaction are
+    /// taken back, so this run can go on. See [`throw!`](crate::throw) for an example.
     ///
     /// # Errors
     /// As for [`SyncTask::execute`]. A missing yield or continuation also ends this run,
@@ -47,7 +51,7 @@ impl RunContext {
         task: T,
     ) -> Pin<Box<dyn Future<Output = Result<Outcome<T>, Error>> + Send + 'a>> {
         // The box is allocated first, so that the future is built in place.
-        let run = Box::write(Box::new_uninit(), run_nested_async::<T, T>(self, task));
+        let run = Box::write(Box::new_uninit(), run_owned(self, task));
         Box::into_pin(run) as Pin<Box<_>>
     }
 }
@@ -61,18 +65,38 @@ pub(super) fn run_nested<T: SyncTask, Holder: BorrowMut<T>>(
     parent.check_depth(parent.depth() + 1, T::DECLARATION)?;
     parent.take_turn_blocking();
     let mut run = ChildRun::new(parent);
+    if run.may_need_isolating() {
+        at_once(run.isolate(false));
+    }
     let result = task.borrow_mut().__drive(&mut run.child);
     run.finish(task, result)
 }
 
-/// [`run_nested`] for an async task.
-pub(super) async fn run_nested_async<T: AsyncTask, Holder: BorrowMut<T> + Send>(
-    parent: &mut RunContext,
-    mut task: Holder,
-) -> Result<Outcome<Holder>, Error> {
+/// [`run_nested`] for an async task that is owned.
+async fn run_owned<T: AsyncTask>(parent: &mut RunContext, task: T) -> Result<Outcome<T>, Error> {
     parent.check_depth(parent.depth() + 1, T::DECLARATION)?;
-    let _cancel_guard = parent.take_turn().await;
+    let mut _cancel_guard = parent.take_turn().await;
     let mut run = ChildRun::new(parent);
-    let result = drive_lent(task.borrow_mut(), &mut run.child).await;
+    if run.may_need_isolating() {
+        // The child cannot cancel itself yet, so its parent's deadline has to end this wait.
+        _cancel_guard = CancelGuard::default();
+        boxed(run.isolate(true)).await;
+        _cancel_guard = CancelGuard::new(run.parent);
+    }
+    let mut kept = Kept::new(task, run);
+    let (task, cx) = kept.parts();
+    let result = drive_lent(task, cx).await;
+    let (task, mut run) = kept.into_parts();
     run.finish(task, result)
+}
+
+/// [`run_nested`] for an async task that is an action.
+pub(super) async fn run_borrowed<T: AsyncTask>(
+    parent: &mut RunContext,
+    task: &mut T,
+) -> Result<Outcome<()>, Error> {
+    parent.check_depth(parent.depth() + 1, T::DECLARATION)?;
+    let mut run = ChildRun::new(parent);
+    let result = drive_lent(task, &mut run.child).await;
+    run.finish((), result)
 }

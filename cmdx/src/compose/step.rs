@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::concurrent::Branch;
-use super::rollback::{Outlives, PastRun};
-use crate::context::actions::action::{BoxedAction, Name};
-use crate::context::child_run::ChildRun;
+use super::outlives::Outlives;
+use crate::context::actions::action::Body;
+use crate::context::child_run::{ChildEnd, ChildRun};
 use crate::context::rollback::Rollback;
 use crate::ending::value::Returned;
+use crate::run::rollback::{ContextHolder, PastRun};
 use crate::run::task::drive_lent;
 use crate::{AsyncTask, Error, Flow, Outcome, Report, Returns, RunContext, Status, SyncTask, Task};
 use futures_util::future::BoxFuture;
@@ -32,7 +33,7 @@ impl<T: Task + Returns<V> + SealedStep<V>, V> Step<V> for T {}
 /// The hidden methods of a step. As a separate trait they seal [`Step`], and stay off the rustdoc
 /// page of every task.
 pub trait SealedStep<V> {
-    fn __into_rollback(self, run: PastRun) -> Option<BoxedAction>;
+    fn __into_rollback(self, run: PastRun) -> Option<Body>;
 
     fn __has_value(value: &Returned) -> bool;
 
@@ -40,9 +41,8 @@ pub trait SealedStep<V> {
 }
 
 impl<T: Task<__Rollback: Outlives<T>>, V: Any + Send + Sync> SealedStep<V> for T {
-    fn __into_rollback(self, run: PastRun) -> Option<BoxedAction> {
-        let name = Name::Rollback(T::DECLARATION.identity.name);
-        T::__Rollback::body(self, run).map(|body| BoxedAction::new(name, body))
+    fn __into_rollback(self, run: PastRun) -> Option<Body> {
+        T::__Rollback::body(self, run)
     }
 
     #[inline]
@@ -71,29 +71,18 @@ impl StepEnd {
 }
 
 /// Holds a step's context, and passes its actions on when it is dropped.
-pub(super) trait StepContext {
-    fn context(&mut self) -> &mut RunContext;
-
-    fn end(&mut self) {}
+pub(super) trait StepContext: ContextHolder {
+    fn end(&mut self, _: ChildEnd) {}
 }
 
 impl StepContext for ChildRun<'_> {
     #[inline]
-    fn context(&mut self) -> &mut RunContext {
-        &mut self.child
-    }
-
-    #[inline]
-    fn end(&mut self) {
-        ChildRun::end(self);
+    fn end(&mut self, end: ChildEnd) {
+        ChildRun::end(self, end);
     }
 }
 
-impl StepContext for Branch {
-    fn context(&mut self) -> &mut RunContext {
-        &mut self.cx
-    }
-}
+impl StepContext for Branch {}
 
 /// A step under way.
 pub(super) struct StepRun<T: Step<V>, V, S: StepContext> {
@@ -105,10 +94,7 @@ pub(super) struct StepRun<T: Step<V>, V, S: StepContext> {
 impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     #[inline]
     pub(super) fn new(task: T, mut context: S) -> Self {
-        context.context().begin_step();
-        if T::__ROLLS_BACK {
-            context.context().track_rollback();
-        }
+        context.context().begin_step(T::__ROLLS_BACK);
         Self {
             task: Some(task),
             context,
@@ -129,20 +115,11 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     /// Registers the task's `rollback` as an undo action, unless that has run or is not needed.
     fn register_rollback(&mut self, rolled_back: impl FnOnce() -> Arc<AtomicBool>) {
         let cx = self.context.context();
-        let state = cx.rollback_state();
-        let is_skipped = cx.status() == Some(Status::Skipped);
-        let is_due = matches!(state, Rollback::Armed(_) | Rollback::Failed) && !is_skipped;
-        let action = self.task.take().filter(|_| is_due).and_then(|task| {
-            let (attempt, rolled_back) = (cx.attempt_id(), rolled_back());
-            task.__into_rollback(PastRun {
-                attempt,
-                rolled_back,
-            })
-        });
-        match (action, state) {
-            (Some(action), Rollback::Armed(id)) => cx.actions_mut().register_rollback(id, action),
-            (Some(action), _) => cx.actions_mut().register_second_try(action),
-            (None, _) => {}
+        if cx.status() == Some(Status::Skipped) {
+            cx.disarm_rollback();
+        }
+        if let Some(task) = self.task.take() {
+            cx.supply_rollback(|cx| task.__into_rollback(PastRun::new(cx, rolled_back())));
         }
     }
 
@@ -166,7 +143,10 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
     }
 
     pub(super) fn finish(&mut self, result: Result<(), Error>) -> StepEnd {
-        self.context.end();
+        let cx = self.context.context();
+        let (end, has_failed_rollback) =
+            (ChildEnd::of(&result, cx), cx.rollback() == Rollback::Failed);
+        self.context.end(end);
         let mut flag = None;
 
         if T::__ROLLS_BACK {
@@ -175,7 +155,7 @@ impl<T: Step<V>, V, S: StepContext> StepRun<T, V, S> {
         let cx = self.context.context();
         let mut end = match result {
             Ok(()) => Self::end_of(cx.take_outcome(())),
-            Err(error) => end_of_error(error, cx),
+            Err(error) => end_of_error(error, cx, has_failed_rollback),
         };
         if T::__ROLLS_BACK {
             flag.into_iter()
@@ -203,12 +183,9 @@ impl<T: Step<V>, V, S: StepContext> Drop for StepRun<T, V, S> {
 }
 
 #[cold]
-fn end_of_error(error: Error, cx: &RunContext) -> StepEnd {
+fn end_of_error(error: Error, cx: &RunContext, has_failed_rollback: bool) -> StepEnd {
     // A failed `rollback` must not hide the failure that called for it.
-    if let Some(report) = error
-        .report()
-        .filter(|_| cx.rollback_state() == Rollback::Failed)
-    {
+    if let Some(report) = error.report().filter(|_| has_failed_rollback) {
         let value = Err(report.to_signal().halt());
         return StepEnd {
             value,
@@ -220,7 +197,10 @@ fn end_of_error(error: Error, cx: &RunContext) -> StepEnd {
         .unwrap_or(cx.current_report())
         .failed_with(&error);
     StepEnd {
-        value: Err(error.into()),
+        value: Err(error
+            .late_failure()
+            .map(|failure| failure.to_signal().halt())
+            .unwrap_or_else(|| error.into())),
         report,
     }
 }
@@ -241,6 +221,10 @@ impl RunContext {
     /// Its report joins [`Report::steps`]. From the moment that its `work` starts, its `rollback`
     /// is an [undo action](Self::on_undo), unless it has already run or the step is skipped. It
     /// then runs bare, with no layers.
+    ///
+    /// In an open transaction a step writes as part of its parent, since its failure is usually passed on
+    /// with `?`. To go on after a task that has used the connection fails, run it with [`run`](Self::run).
+    /// After such a step, the commit is refused with an error that says so.
     ///
     /// ```
     /// use cmdx::prelude::*;

@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use super::RunContext;
 use super::actions::runner::Runner;
+use super::rollback::Rollback;
 use super::transactional::{Checkpoint, Close};
 use crate::Flow;
 use crate::actions::ActionId;
@@ -97,6 +98,7 @@ impl Drop for AttemptGuard<'_> {
     fn drop(&mut self) {
         let attempt = mem::replace(&mut self.attempt, Attempt::since(ActionId::END));
         self.cx.record_attempt(attempt);
+        self.cx.mark_spent();
     }
 }
 
@@ -151,26 +153,21 @@ impl RunContext {
     pub(super) fn record_attempt(&mut self, mut attempt: Attempt) {
         attempt.actions.end = self.next_action();
         if let Some(scope) = &mut *self.scope {
-            let is_empty = !attempt.has_checkpoint() && scope.actions.is_none();
+            let is_empty = !attempt.has_checkpoint()
+                && scope.actions.is_none()
+                && scope.rollback == Rollback::Idle;
             scope.attempt = (!is_empty).then(|| Box::new(attempt));
         }
     }
 
-    /// Whether a layer's last call of `next` left anything that another call must discard.
-    #[inline]
-    pub(crate) fn has_attempt(&self) -> bool {
-        self.scope
-            .as_ref()
-            .is_some_and(|scope| scope.attempt.is_some())
-    }
-
     /// Discards what a layer's last call of `next` left. `goes_on` says that the run may yet commit.
     pub(super) fn discard_last_attempt(&mut self, goes_on: bool) {
+        let has_rollback = self.queue_rollback(true);
         let Some(attempt) = self.scope.as_mut().and_then(|scope| scope.attempt.take()) else {
             return;
         };
         let keeps_its_writes = !attempt.has_checkpoint();
-        if attempt.discard(self)
+        if (attempt.discard(self) || has_rollback)
             && goes_on
             && keeps_its_writes
             && let Some(open) = self.transactions()
@@ -181,17 +178,12 @@ impl RunContext {
         }
     }
 
-    /// Discards and undoes a layer's last call of `next`, with all actions from `first_action` on, and
-    /// says whether the layer may run the rest again. Unless it `may_await`, it is ready at once.
-    pub(crate) async fn undo_last_attempt(
-        &mut self,
-        first_action: ActionId,
-        may_await: bool,
-    ) -> bool {
+    /// Discards a layer's last call of `next`, with all actions from `first_action` on, so that the layer
+    /// can run the rest again.
+    pub(crate) fn discard_for_repeat(&mut self, first_action: ActionId) {
         self.undoing().count_try();
         self.discard_last_attempt(false);
         Attempt::since(first_action).discard(self);
-        self.undo_before_attempt(may_await).await
     }
 
     /// Runs the undo actions of all that has failed or been discarded, and says whether nothing is

@@ -88,6 +88,7 @@ impl RunContext {
 
     /// Takes what a concurrent step leaves to its parent.
     pub(crate) fn leave_branch(&mut self) -> Option<ActionsCell> {
+        background::let_go(self);
         let inserted = self.take_inserted_values();
         self.leave(inserted)
     }
@@ -173,6 +174,26 @@ impl Future for Turn<'_> {
     }
 }
 
+/// How a nested run ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum ChildEnd {
+    Stood,
+    Failed,
+    Dropped,
+}
+
+impl ChildEnd {
+    /// The end of the run in this context, which has this result.
+    #[inline]
+    pub(crate) fn of(result: &Result<(), Error>, cx: &RunContext) -> Self {
+        if result.is_ok() && cx.report.is_ok() {
+            Self::Stood
+        } else {
+            Self::Failed
+        }
+    }
+}
+
 /// A nested run that has its parent's typed values and transactions to itself. They go back when
 /// this is dropped, after a panic or a dropped future too.
 pub(crate) struct ChildRun<'a> {
@@ -180,7 +201,7 @@ pub(crate) struct ChildRun<'a> {
     pub(crate) child: RunContext,
     /// Where the transactions stood when the child started.
     checkpoint: Checkpoint,
-    has_ended: bool,
+    end: ChildEnd,
 }
 
 impl<'a> ChildRun<'a> {
@@ -198,7 +219,7 @@ impl<'a> ChildRun<'a> {
             parent,
             child,
             checkpoint,
-            has_ended: false,
+            end: ChildEnd::Dropped,
         }
     }
 
@@ -209,19 +230,41 @@ impl<'a> ChildRun<'a> {
         task: T,
         result: Result<(), Error>,
     ) -> Result<Outcome<T>, Error> {
-        self.end();
+        self.end(ChildEnd::of(&result, &self.child));
         result.inspect_err(|error| self.parent.inherit_fatal(error))?;
         Ok(self.child.take_outcome(task))
     }
 
-    /// Notes that the child ran to its end, so that the writes which it left open are kept.
     #[inline]
-    pub(crate) fn end(&mut self) {
-        self.has_ended = true;
+    pub(crate) fn end(&mut self, end: ChildEnd) {
+        self.end = end;
+    }
+
+    /// Whether the child has a transaction, and a run above it that could go on after it has failed. An
+    /// action has none: the writes of one that fails are accounted for with the action.
+    #[inline]
+    pub(crate) fn may_need_isolating(&self) -> bool {
+        self.child.has_transactions() && self.child.position.is_nested
+    }
+
+    /// Keeps the child's writes apart in each transaction that it can use, so that a failure takes them
+    /// back. Unless it `may_await`, it is ready at once.
+    pub(crate) async fn isolate(&mut self, may_await: bool) {
+        let scope = self.child.scope_mut();
+        if let Some(open) = &mut scope.transactions.0 {
+            let checkpoint = scope.checkpoint.insert(open.checkpoint(may_await));
+            // What the child leaves in those after a failure is then only the writes of its `rollback`.
+            for (start, own) in self.checkpoint.0.iter_mut().zip(&checkpoint.0) {
+                start.uses = own.level.map_or(start.uses, |_| u64::MAX);
+            }
+            // After an error the transaction can only roll back, and each use of it says so.
+            let _ = open.open_if_usable(checkpoint).await;
+        }
     }
 
     fn take_back(&mut self) {
         let Self { parent, child, .. } = self;
+        background::let_go(child);
         let inserted = child.take_inserted_values();
         let keeps_values = child.has_actions() && !child.position.is_nested;
         if let Some(scope) = &mut *parent.scope {
@@ -234,17 +277,17 @@ impl<'a> ChildRun<'a> {
         if child.has_transactions()
             && let Some(mut open) = child.transactions_mut().0.take()
         {
-            if !self.has_ended {
+            if self.end == ChildEnd::Dropped {
                 open.note_abandoned_statement();
             }
-            open.close(
-                &self.checkpoint,
-                if self.has_ended {
-                    Close::Keep
-                } else {
-                    Close::Discard
-                },
-            );
+            if self.end == ChildEnd::Stood {
+                open.close(&self.checkpoint, Close::Keep);
+            } else {
+                open.close(&self.checkpoint, Close::Discard);
+                if child.position.is_nested {
+                    open.note_failed_run(&self.checkpoint);
+                }
+            }
             parent.transactions_mut().0 = Some(open);
         }
         if let Some(actions) = child.leave(inserted) {

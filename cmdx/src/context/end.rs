@@ -5,8 +5,11 @@ use std::task::{Context, Poll, ready};
 
 use super::RunContext;
 use super::phases::WORK;
+use super::scope::Scope;
+use super::subscribers::Fate;
+use super::transactional::Close;
 use crate::ending::flow::{Blame, Raise};
-use crate::{Error, ErrorKind, Flow, Halt, Status};
+use crate::{Error, ErrorKind, Flow, Halt, Status, TimedOut};
 
 impl RunContext {
     /// Ends a sync run, with the result of its outermost layer.
@@ -29,7 +32,55 @@ impl RunContext {
 
     #[inline]
     fn has_nothing_left(&self) -> bool {
-        !self.has_actions() && !self.report.has_details()
+        let is_clear = |scope: &Scope| scope.actions.is_none() && scope.checkpoint.is_none();
+        self.scope.as_deref().is_none_or(is_clear) && !self.report.has_details()
+    }
+
+    /// Decides the writes, the actions and the `rollback` of a run that has left its outermost layer with
+    /// this result, or by a panic if there is none. Calling it again changes nothing.
+    pub(crate) fn conclude(&mut self, mut flow: Option<Flow>) -> Option<Flow> {
+        let mut stands = matches!(flow, Some(Ok(()))) && self.report.is_ok();
+        if let Some(checkpoint) = self
+            .scope
+            .as_mut()
+            .and_then(|scope| scope.checkpoint.take())
+        {
+            if stands
+                && let Some(Err(error)) =
+                    self.transactions().map(|open| open.check_keep(&checkpoint))
+            {
+                (flow, stands) = (Some(self.after_callback(Err(error), WORK)), false);
+            }
+            self.note_timeout();
+            self.transactions_mut().close(
+                &checkpoint,
+                if stands { Close::Keep } else { Close::Discard },
+            );
+        }
+        // A step's `rollback` becomes one of its parent's undo actions instead.
+        if !self.is_step() {
+            _ = if stands {
+                self.disarm_rollback()
+            } else {
+                self.queue_rollback(false)
+            };
+        }
+        if stands && !self.position.is_nested {
+            self.note_fate(Fate::Committed);
+        }
+        self.enlist_subscribers();
+        self.end_actions(stands);
+        flow
+    }
+
+    /// Tells the open transactions that a statement may still be running, if the run has timed out.
+    pub(crate) fn note_timeout(&self) {
+        let report = self.report().or(self.unsettled_report());
+        if report.is_some_and(|report| report.downcast_ref::<TimedOut>().is_some())
+            && let Some(open) = self.transactions()
+        {
+            open.note_abandoned_statement();
+        }
     }
 
     #[cold]
@@ -53,6 +104,9 @@ impl RunContext {
                 .get_or_insert_with(|| self.report.failed_with(&error))
                 .take_history(&mut self.report);
         }
+        if let Some(report) = report.as_mut().filter(|_| self.report.rolled_back()) {
+            report.set_rolled_back(true);
+        }
         error.with_report(report)
     }
 }
@@ -65,9 +119,12 @@ pub(crate) struct RunEnd<'a>(&'a mut RunContext);
 impl<'a> RunEnd<'a> {
     #[inline(never)]
     fn new(cx: &'a mut RunContext, flow: Flow) -> Self {
-        cx.end_actions(flow.is_ok() && cx.report.is_ok());
-        match flow.map_err(Halt::into_answer) {
-            Err(Err(raise)) => cx.unwinding().raised = Some(*raise),
+        match cx
+            .conclude(Some(flow))
+            .and_then(Result::err)
+            .map(Halt::into_answer)
+        {
+            Some(Err(raise)) => cx.unwinding().raised = Some(*raise),
             _ => drop(cx.take_raised()),
         }
         Self(cx)

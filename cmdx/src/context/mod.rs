@@ -10,11 +10,14 @@ pub(crate) mod end;
 pub(crate) mod injection;
 pub(crate) mod keys;
 pub(crate) mod observers;
+pub(crate) mod own_rollback;
 pub(crate) mod owned;
 pub(crate) mod phases;
 pub(crate) mod progress;
+pub(crate) mod retry_counts;
 pub(crate) mod rollback;
 mod scope;
+pub(crate) mod subscribers;
 pub(crate) mod times;
 pub(crate) mod transactional;
 

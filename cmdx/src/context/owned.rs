@@ -62,7 +62,8 @@ impl<const IS_ASYNC: bool> Drop for OwnedContext<IS_ASYNC> {
 #[cold]
 #[inline(never)]
 fn release(cx: &mut RunContext) {
-    let cx = mem::take(cx);
+    let mut cx = mem::take(cx);
+    background::let_go(&mut cx);
     if cx.has_actions() {
         background::abandon(cx);
     }
@@ -94,7 +95,7 @@ impl RunContext {
     /// Calls `path`. In a sync run it gets a copy of the context, whose own address so stays hidden.
     /// An async run's context is in its future, and never in registers.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn cold_path<R>(&mut self, is_async: bool, path: impl FnOnce(&mut Self) -> R) -> R {
+    pub(crate) fn cold_path<R>(&mut self, is_async: bool, path: impl FnOnce(&mut Self) -> R) -> R {
         if is_async {
             return path(self);
         }

@@ -3,9 +3,10 @@
 //! Each inlined function tests for the plain case and leaves the rest to one that is not inlined.
 
 use super::RunContext;
-use super::actions::action::Name;
+
 use super::attempt::Attempt;
 use super::progress::Stage;
+use super::rollback::Rollback;
 use crate::TimedOut;
 use crate::actions::{self, ActionId};
 use crate::ending::cause::{self, Cause};
@@ -20,6 +21,8 @@ pub(super) struct RunState {
     phase: Phase,
     /// This says whether `work` has begun, in this attempt or in an earlier one.
     work: Work,
+    /// Whether a layer's call of `next` has ended or been dropped, and is to be discarded before another.
+    is_spent: bool,
 }
 
 /// Whether `work` has begun.
@@ -47,6 +50,7 @@ impl RunState {
     pub(super) const NEW: Self = Self {
         phase: Phase::Pending,
         work: Work::Never,
+        is_spent: false,
     };
 }
 
@@ -206,13 +210,20 @@ impl RunContext {
         self.restarts += 1;
     }
 
-    /// Prepares for a layer to run the rest of the chain. `once` is set for around callbacks.
+    /// Whether this is the context of a run of this task.
     #[inline]
-    pub(crate) fn proceed(&mut self, once: bool) -> Flow {
-        match self.state.phase {
-            Phase::Pending => Ok(()),
-            _ => self.cold_path(false, |cx| cx.restart(once)),
-        }
+    pub(crate) fn belongs_to(&self, task: &'static Declaration) -> bool {
+        self.report.is_of(task)
+    }
+
+    /// Whether a layer's call of `next` has left something that another call must discard.
+    #[inline]
+    pub(crate) fn is_spent(&self) -> bool {
+        self.state.is_spent
+    }
+
+    pub(super) fn mark_spent(&mut self) {
+        self.state.is_spent = true;
     }
 
     /// Discards what an earlier attempt left, even one that was cancelled.
@@ -225,6 +236,7 @@ impl RunContext {
         }
         self.clear_result(Phase::Pending);
         self.restarts += 1;
+        self.state.is_spent = false;
         self.report.set_retries(0);
         self.report.set_rolled_back(false);
         if self.has_reached_work() {
@@ -234,14 +246,16 @@ impl RunContext {
         self.publish_new_limits();
 
         if let Some(scope) = &mut *self.scope {
-            *scope.unwinding = None;
+            (*scope.unwinding, scope.retry_counts) = Default::default();
         }
         Ok(())
     }
 
     /// [`restart`](Self::restart), for a transaction that runs again after this many retries.
     pub(crate) fn restart_keeping(&mut self, retries: u32) -> Flow {
+        let counts = std::mem::take(&mut self.scope_mut().retry_counts);
         self.restart(false)?;
+        self.scope_mut().retry_counts = counts;
         self.report.set_retries(retries);
         Ok(())
     }
@@ -319,26 +333,16 @@ impl RunContext {
             }
             _ => halt,
         });
-        let error = flow.as_ref().err().and_then(Halt::cause).cloned();
-        if !self.disarm_rollback(error.is_some())
-            && let Some(error) = error.filter(|_| self.position.is_nested)
-        {
-            self.leave_unfinished(Name::Rollback(self.task_name()), error, actions::Kind::Undo);
+        self.disarm_rollback();
+        match flow.as_ref().err().and_then(Halt::cause).cloned() {
+            // A step is kept until its parent has ended, and so can try again then.
+            Some(_) if self.is_step() => self.scope_mut().rollback = Rollback::Failed,
+            Some(error) if self.position.is_nested => self.leave_rollback_unfinished(error),
+            _ => {}
         }
         self.after_callback(flow, ROLLBACK)?;
         self.report.set_rolled_back(true);
         Ok(())
-    }
-
-    /// Lists a `rollback` that was cancelled at the end of the grace period.
-    #[cold]
-    pub(crate) fn cut_rollback(&mut self, late: TimedOut) {
-        self.disarm_rollback(false);
-        self.leave_unfinished(
-            Name::Rollback(self.task_name()),
-            Cause::new(late),
-            actions::Kind::Undo,
-        );
     }
 
     /// Takes in a halt or an error from a middleware, a callback or `rollback`.
@@ -349,6 +353,13 @@ impl RunContext {
         match (halt.into_answer(), self.state.phase) {
             (_, Phase::Repeated) => {
                 return Err(self.break_rule(ErrorKind::RepeatedContinuation, change));
+            }
+            // To drop this failure would give the caller an answer that the entry has refused.
+            (Ok(answer), Phase::Settled)
+                if answer.status() == Status::Failed && self.report.is_ok() =>
+            {
+                let error = Error::late(change, self.report.answered_by(answer));
+                return Err(self.raise(Raise::by_rule(error), Phase::Raised));
             }
             (Ok(_), Phase::Settled) => {}
             (Ok(answer), _) => self.review_and_settle(answer),
@@ -473,6 +484,11 @@ impl RunContext {
         }
         match self.take_raised() {
             Some(answered) => self.answer_error(answered, answer.into()),
+            // The layer has dropped an attempt before its end, and answers in its place.
+            None if self.state.is_spent => {
+                self.discard_last_attempt(answer.status() != Status::Failed);
+                answer
+            }
             None => answer,
         }
     }

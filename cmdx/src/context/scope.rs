@@ -9,9 +9,11 @@ use super::injection::Injector;
 use super::observers::Observers;
 use super::phases::Unwinding;
 use super::progress::Progress;
+use super::retry_counts::RetryCounts;
 use super::rollback::Rollback;
+use super::subscribers::{Fate, Subscribers};
 use super::times::Times;
-use super::transactional::{TransactionSlot, Transactional};
+use super::transactional::{Checkpoint, TransactionSlot, Transactional};
 use super::values::Values;
 use crate::support::cold_option::{ColdBox, Dispose};
 use crate::support::pool::Pool;
@@ -28,7 +30,13 @@ pub(super) struct Scope {
     /// What a layer's last call of `next` left.
     pub(super) attempt: Option<Box<Attempt>>,
     pub(super) rollback: Rollback,
+    pub(super) is_step: bool,
     pub(super) is_step_in_transaction: bool,
+    /// Where the writes of a nested run start, if it can take them back by itself.
+    pub(super) checkpoint: Option<Checkpoint>,
+    pub(super) retry_counts: RetryCounts,
+    pub(super) subscribers: Option<Subscribers>,
+    pub(super) fate: Fate,
     /// See [`keys::next_operation`](super::keys::next_operation).
     pub(super) operation: u64,
     pub(super) transactions: TransactionSlot,
@@ -78,7 +86,12 @@ impl Scope {
             actions,
             attempt,
             rollback,
+            is_step,
             is_step_in_transaction,
+            checkpoint,
+            retry_counts,
+            subscribers,
+            fate,
             operation,
             transactions,
             observers,
@@ -95,7 +108,8 @@ impl Scope {
         if let Some(progress) = progress.as_mut().and_then(Arc::get_mut) {
             *progress = Progress::default();
         }
-        (*operation, *transactions) = Default::default();
+        (*operation, *transactions, *is_step, *checkpoint) = Default::default();
+        (*retry_counts, *subscribers, *fate) = Default::default();
         observers.clear();
     }
 }

@@ -18,6 +18,24 @@ pub(crate) trait Transactional: Any + Send + Sync {
     /// Keeps the writes that follow apart from those before the checkpoint, until it is closed.
     fn open<'a>(&'a mut self, at: &'a Checkpoint) -> BoxFuture<'a, Flow>;
 
+    /// [`open`](Self::open), for a run that can do without: it leaves out each transaction that is past
+    /// using, since a statement has spoiled it or it can only roll back.
+    fn open_if_usable<'a>(&'a mut self, at: &'a Checkpoint) -> BoxFuture<'a, Flow>;
+
+    /// Fails if the writes since the checkpoint hold those of a run that has failed.
+    fn check_keep(&self, at: &Checkpoint) -> Flow;
+
+    /// Notes that the run which started at this checkpoint has failed. If anything that it did through a
+    /// connection has not been taken back, what encloses that can only be rolled back.
+    fn note_failed_run(&mut self, since: &Checkpoint);
+
+    /// Whether a connection has been used since the checkpoint, in a way that has not been taken back.
+    fn was_used(&self, since: &Checkpoint) -> bool;
+
+    /// If this value is the very pool of a transaction whose connection the run has, the call that gives
+    /// that connection.
+    fn accessor_for(&self, pool: &dyn Any) -> Option<&'static str>;
+
     /// Decides the writes that have been kept apart since the checkpoint.
     fn close(&mut self, at: &Checkpoint, how: Close);
 
@@ -63,15 +81,22 @@ pub(crate) trait UndoRecord: Any + Send + Sync {
     fn delete(self: Arc<Self>) -> BoxFuture<'static, Flow>;
 }
 
-/// How many checkpoints were open in each transaction at one moment, or `None` for a transaction
-/// that was out of reach.
+/// Where each open transaction stood at one moment.
 #[derive(Default)]
-pub(crate) struct Checkpoint(pub(crate) Vec<Option<usize>>);
+pub(crate) struct Checkpoint(pub(crate) Vec<Mark>);
+
+/// Where one transaction stood.
+pub(crate) struct Mark {
+    /// How many checkpoints it had open, or `None` if it was out of reach.
+    pub(crate) level: Option<usize>,
+    /// How often the run had used its connection.
+    pub(crate) uses: u64,
+}
 
 impl Checkpoint {
     /// Whether it reaches no transaction.
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.iter().all(Option::is_none)
+        self.0.iter().all(|mark| mark.level.is_none())
     }
 }
 
@@ -92,6 +117,7 @@ pub(crate) struct Conflict {
 }
 
 /// How a commit ended.
+#[derive(Clone)]
 pub(crate) enum CommitOutcome {
     Committed,
     Refused(Halt),

@@ -51,10 +51,24 @@ pub trait Source: Driver + Clone {
     fn __finish<'a, V: 'a>(statements: BoxFuture<'a, Result<V, SqlError>>) -> Self::Done<'a, V>;
 }
 
+/// [`Driver::is`], for any source. It sees through an `Arc` too.
+pub(super) fn is_same<S: Source>(source: &S, value: &dyn Any) -> bool {
+    let other = value
+        .downcast_ref::<S>()
+        .or_else(|| value.downcast_ref::<Arc<S>>().map(|shared| &**shared));
+    other.is_some_and(|other| other.address() == source.address())
+}
+
 /// A pool or a shared connection.
 pub(crate) trait Driver: Any + Send + Sync {
     /// An address that all clones of this pool have, and no other pool.
     fn address(&self) -> usize;
+
+    /// Whether the value is this very pool, or a clone of it.
+    fn is(&self, value: &dyn Any) -> bool;
+
+    /// The call that gives a run the connection of its transaction, such as `cx.postgres()`.
+    fn accessor(&self) -> &'static str;
 
     fn dialect(&self) -> Dialect;
 
@@ -94,6 +108,11 @@ pub(crate) trait Connection: Any + Send + Sync {
     /// Records whether the last statement found the transaction still open, which saves asking again
     /// before the commit.
     fn note_open(&mut self, _is_open: bool) {}
+
+    /// Whether a savepoint can be opened with no harm to those that are open.
+    fn is_usable(&mut self) -> BoxFuture<'_, bool> {
+        Box::pin(std::future::ready(true))
+    }
 
     /// Opens a savepoint. One that is not writable refuses writes until it is closed.
     fn open_savepoint(&mut self, is_writable: bool) -> BoxFuture<'_, Flow>;

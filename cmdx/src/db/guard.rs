@@ -16,7 +16,7 @@ use crate::context::actions::background::see_commit_through;
 use crate::context::deadline::Limited;
 use crate::context::transactional::{Checkpoint, Close, CommitOutcome};
 use crate::support::waiting::lock;
-use crate::{Flow, RunContext, Status, TimedOut};
+use crate::{Flow, RunContext, Status};
 
 /// What a layer needs to begin or join a transaction.
 pub(crate) struct Request {
@@ -123,6 +123,7 @@ impl<'a> TransactionGuard<'a> {
                 connection,
                 offer: None,
                 was_used: false,
+                uses: Vec::new(),
                 entry,
             })
         });
@@ -158,12 +159,8 @@ impl<'a> TransactionGuard<'a> {
     ) -> BoxFuture<'a, (Flow, Option<Rerun>)> {
         Box::pin(async move {
             let commits = matches!(result, Ok(Status::Success | Status::Skipped));
-            let report = self.cx.report().or(self.cx.unsettled_report());
-            if !commits
-                && report.is_some_and(|report| report.downcast_ref::<TimedOut>().is_some())
-                && let Some(open) = self.cx.transactions()
-            {
-                open.note_abandoned_statement();
+            if !commits {
+                self.cx.note_timeout();
             }
             if self.outer_entry.is_some() {
                 return (result.and(self.end_nested(commits).await), None);
@@ -255,6 +252,7 @@ impl<'a> TransactionGuard<'a> {
             .cx
             .check_injected_failure(format_args!("at the commit of {}", self.cx.task_name()));
         injected.map_err(|failure| failure.to_string())?;
+        lock(&self.state.writes).check_keep(0)?;
         self.state.health.check()?;
         if self.cx.resume_deferred() {
             let limited = Limited::as_before(self.cx);

@@ -54,6 +54,7 @@ impl Transactions {
             connection: None,
             offer: None,
             was_used: false,
+            uses: Vec::new(),
             ..*open
         };
         Self(self.0.iter().map(bare).collect())

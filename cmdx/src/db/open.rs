@@ -26,6 +26,9 @@ pub(crate) struct OpenTransaction {
     pub(super) offer: Option<Arc<Offer>>,
     /// Whether the connection has been used in this context.
     pub(super) was_used: bool,
+    /// How often the run has used the connection inside each number of savepoints, apart from what has been
+    /// rolled back.
+    pub(super) uses: Vec<u64>,
     pub(super) entry: EnteredBy,
 }
 
@@ -84,6 +87,14 @@ impl OpenTransaction {
 
     /// The connection, for statements that are part of the run.
     pub(crate) fn use_connection(&mut self) -> Flow<&mut dyn Connection> {
+        let level = self.bookkeeping_connection()?.level();
+        self.uses.resize(self.uses.len().max(level + 1), 0);
+        self.uses[level] += 1;
+        self.bookkeeping_connection()
+    }
+
+    /// The connection, for a built-in's own statements that leave nothing behind if the run fails.
+    pub(crate) fn bookkeeping_connection(&mut self) -> Flow<&mut dyn Connection> {
         self.state.health.check()?;
         let refusal = if self.offer.is_some() {
             ENDED_FIRST
@@ -97,6 +108,15 @@ impl OpenTransaction {
     /// Runs a statement in the transaction.
     pub(crate) async fn query(&mut self, statement: Statement) -> Flow<Vec<Columns>> {
         Ok(self.use_connection()?.query(statement).await?)
+    }
+
+    /// Notes that the savepoints above `level` were closed, and whether their writes were kept.
+    pub(super) fn note_closed(&mut self, level: usize, are_kept: bool) {
+        lock(&self.state.writes).close_to(level, are_kept);
+        if self.uses.len() > level {
+            let above: u64 = self.uses.drain(level + 1..).sum();
+            self.uses[level] += if are_kept { above } else { 0 };
+        }
     }
 
     /// See [`Connection::is_only_writer`].

@@ -23,7 +23,8 @@ pub(crate) enum Rerun {
 
 /// What one `Transaction` layer keeps from one run of its transaction to the next.
 pub(crate) struct Reruns {
-    first_action: ActionId,
+    /// Where the actions of the transaction start.
+    pub(crate) first_action: ActionId,
     /// How many times a conflict has made it run again.
     pub(super) count: u32,
     /// The end of the first wait for a key, which bounds all later waits too.
@@ -39,29 +40,23 @@ impl Reruns {
         }
     }
 
-    /// Undoes the last run of the transaction and waits for the delay. It says whether another run
-    /// may follow.
+    /// Waits for the delay, once the last run has been undone, and says whether another may follow.
     pub(crate) fn after_conflict<'a>(
         &'a mut self,
         cx: &'a mut RunContext,
         delay: Duration,
     ) -> BoxFuture<'a, bool> {
         Box::pin(async move {
-            let retries = cx.retries() + 1;
-            if !cx.undo_last_attempt(self.first_action, true).await
-                || cx.restart_keeping(retries).is_err()
-            {
+            if cx.restart_keeping(cx.retries() + 1).is_err() {
                 return false;
             }
             self.count += 1;
-            if !delay.is_zero() {
-                clock::sleep(delay).await;
-            }
+            clock::pause(delay).await;
             true
         })
     }
 
-    /// Undoes the last run of the transaction and takes the key. It says whether another run may
+    /// Takes the key, once the last run has been undone. It says whether another run may
     /// follow. Unless it `may_await`, it blocks and is then ready at once.
     pub(crate) fn after_taken_key<'a>(
         &'a mut self,
@@ -72,9 +67,7 @@ impl Reruns {
     ) -> BoxFuture<'a, Flow<bool>> {
         Box::pin(async move {
             // A sync step would block the thread of its async parent, which the key's holder may need.
-            if !cx.undo_last_attempt(self.first_action, may_await).await
-                || !may_await && cx.is_awaited()
-            {
+            if !may_await && cx.is_awaited() {
                 return Ok(false);
             }
             let give_up = *self
@@ -106,6 +99,8 @@ pub(crate) fn request_rerun(cx: &RunContext, error: &Cause, limit: u32) {
 ///
 /// If another operation has the key, the run must not wait for it here, with a connection and perhaps
 /// locks. So the outermost transaction is set to roll back, wait for up to `max_wait`, and begin again.
+/// That would run `work` again with no retry policy unless the transaction is this run's own, and this
+/// run's `work` has yet to begin, so otherwise the key is simply refused.
 pub(crate) fn take_key_or_rerun(cx: &mut RunContext, key: Key, max_wait: Duration) -> bool {
     if let Some(Some(_)) = key
         .take(cx, Until::Commit, clock::now(), false)
@@ -113,10 +108,13 @@ pub(crate) fn take_key_or_rerun(cx: &mut RunContext, key: Key, max_wait: Duratio
     {
         return true;
     }
+    let (depth, has_worked) = (cx.depth(), cx.has_ever_reached_work());
     // An action cannot run a transaction again that it has only been handed.
     if let Some(outermost) = Transactions::of(cx)
         .iter()
         .find(|open| open.offer.is_none())
+        && outermost.state.owner == depth
+        && !has_worked
     {
         let state = &outermost.state;
         state

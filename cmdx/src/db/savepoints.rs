@@ -1,5 +1,6 @@
 //! The core's view of the open transactions. Each checkpoint that it opens is a savepoint.
 
+use std::any::Any;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use futures_util::future::BoxFuture;
 use super::open::{OpenTransaction, Transactions};
 use crate::Flow;
 use crate::context::transactional::{
-    Checkpoint, Close, Conflict, Handover, TrackedWrite, Transactional,
+    Checkpoint, Close, Conflict, Handover, Mark, TrackedWrite, Transactional,
 };
 use crate::ending::cause::Cause;
 use crate::support::waiting::lock;
@@ -20,7 +21,7 @@ fn each<'a>(
 ) -> impl Iterator<Item = (&'a mut OpenTransaction, usize)> {
     all.iter_mut()
         .zip(&at.0)
-        .filter_map(|(open, level)| Some((open, (*level)?)))
+        .filter_map(|(open, mark)| Some((open, mark.level?)))
 }
 
 /// Opens a savepoint in each transaction that the checkpoint reaches. `read_only` is the address of the
@@ -44,10 +45,11 @@ pub(super) async fn open(
 pub(super) async fn release(all: &mut [OpenTransaction], at: &Checkpoint) -> Flow {
     for (open, level) in each(all, at) {
         open.state.health.check()?;
+        lock(&open.state.writes).check_keep(level + 1)?;
         if let Some(connection) = &mut open.connection {
             connection.release_to(level).await?;
         }
-        lock(&open.state.writes).close_to(level, true);
+        open.note_closed(level, true);
     }
     Ok(())
 }
@@ -60,6 +62,14 @@ fn in_conflict<'a>(all: &'a [OpenTransaction], error: &Cause) -> Option<&'a Open
     conflicts.max_by_key(|open| open.entry.rank)
 }
 
+impl Transactions {
+    fn used_since(&self, at: &Checkpoint) -> impl Iterator<Item = &OpenTransaction> {
+        let marked = self.0.iter().zip(&at.0);
+        marked
+            .filter_map(|(open, mark)| (open.uses.iter().sum::<u64>() > mark.uses).then_some(open))
+    }
+}
+
 impl Transactional for Transactions {
     fn checkpoint(&self, may_await: bool) -> Checkpoint {
         let level = |open: &OpenTransaction| {
@@ -70,7 +80,57 @@ impl Transactional for Transactions {
             };
             (may_await || open.state.driver.is_blocking()).then_some(level)
         };
-        Checkpoint(self.0.iter().map(level).collect())
+        let mark = |open| Mark {
+            level: level(open),
+            uses: open.uses.iter().sum(),
+        };
+        Checkpoint(self.0.iter().map(mark).collect())
+    }
+
+    fn open_if_usable<'a>(&'a mut self, at: &'a Checkpoint) -> BoxFuture<'a, Flow> {
+        Box::pin(async move {
+            for (open, _) in
+                each(&mut self.0, at).filter(|(open, _)| open.state.health.check().is_ok())
+            {
+                if let Some(connection) = open.connection()
+                    && connection.is_usable().await
+                {
+                    connection.open_savepoint(true).await?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn check_keep(&self, at: &Checkpoint) -> Flow {
+        let mut marked = self.0.iter().zip(&at.0);
+        marked.try_for_each(|(open, mark)| {
+            mark.level.map_or(Ok(()), |level| {
+                lock(&open.state.writes).check_keep(level + 1)
+            })
+        })
+    }
+
+    fn note_failed_run(&mut self, since: &Checkpoint) {
+        for open in self.used_since(since) {
+            let level = open.connection.as_ref().map_or(0, |own| own.level());
+            lock(&open.state.writes).note_failed_run(level);
+        }
+    }
+
+    fn was_used(&self, since: &Checkpoint) -> bool {
+        self.used_since(since).next().is_some()
+    }
+
+    fn accessor_for(&self, pool: &dyn Any) -> Option<&'static str> {
+        // An action may run in a transaction or after it, and has to work in both cases.
+        let own = self
+            .0
+            .iter()
+            .filter(|open| open.connection.is_some() && open.offer.is_none());
+        own.map(|open| &open.state.driver)
+            .find(|driver| driver.is(pool))
+            .map(|driver| driver.accessor())
     }
 
     fn open<'a>(&'a mut self, at: &'a Checkpoint) -> BoxFuture<'a, Flow> {
@@ -79,7 +139,7 @@ impl Transactional for Transactions {
 
     fn close(&mut self, at: &Checkpoint, how: Close) {
         for (open, level) in each(&mut self.0, at) {
-            lock(&open.state.writes).close_to(level, how == Close::Keep);
+            open.note_closed(level, how == Close::Keep);
             match (&mut open.connection, how) {
                 (Some(connection), Close::Keep) => connection.keep_to(level),
                 (Some(connection), Close::Discard) => connection.roll_back_to(level),

@@ -1,6 +1,13 @@
 //! Finding out later whether something that was written in a transaction stands.
 
+use std::collections::BTreeSet;
+
+use crate::Flow;
 use crate::context::transactional::TrackedWrite;
+
+const FAILED_STEP: &str = "a step used the transaction's connection and then failed, and its parent went on, \
+                           so its writes cannot be told from the rest; to go on after a task that fails, \
+                           run it with `cx.run` or `cx.run_async`, which takes its writes back";
 
 /// The tracked writes of one transaction.
 #[derive(Default)]
@@ -9,6 +16,8 @@ pub(crate) struct Writes {
     open: Vec<(usize, TrackedWrite)>,
     /// Whether the transaction was committed, once it has ended.
     end: Option<bool>,
+    /// The numbers of savepoints around what failed runs have left.
+    failed_at: BTreeSet<usize>,
 }
 
 impl Writes {
@@ -23,11 +32,27 @@ impl Writes {
 
     /// Notes that the savepoints above `level` were closed, and whether their writes were kept.
     pub(crate) fn close_to(&mut self, level: usize, are_kept: bool) {
+        if !self.failed_at.split_off(&(level + 1)).is_empty() && are_kept {
+            self.failed_at.insert(level);
+        }
         for (own, write) in self.open.iter_mut().filter(|(own, _)| *own > level) {
             *own = level;
             if !are_kept {
                 write.decide(false);
             }
+        }
+    }
+
+    /// Notes that a run which has failed has left writes inside this many savepoints.
+    pub(super) fn note_failed_run(&mut self, level: usize) {
+        self.failed_at.insert(level);
+    }
+
+    /// Fails if a failed run has left writes inside this many savepoints, or more.
+    pub(super) fn check_keep(&self, level: usize) -> Flow {
+        match self.failed_at.last() {
+            Some(&at) if at >= level => Err(FAILED_STEP.into()),
+            _ => Ok(()),
         }
     }
 

@@ -101,6 +101,14 @@ impl Cause {
             .or_else(|| chain(&**self).find_map(look_inside))
     }
 
+    /// Whether any `E` that [`find`](Self::find) could come to passes the test.
+    pub fn any<E: Error + Send + Sync + 'static>(&self, test: impl FnMut(&E) -> bool) -> bool {
+        self.outermost()
+            .into_iter()
+            .chain(chain(&**self).filter_map(look_inside))
+            .any(test)
+    }
+
     /// The error itself, or one of `anyhow`'s contexts, if that is an `E`.
     fn outermost<E: Error + Send + Sync + 'static>(&self) -> Option<&E> {
         match &self.0.error {

@@ -32,7 +32,9 @@ pub enum ErrorKind {
     MissingContinuation,
     /// An `around_execution` callback ran `next` twice.
     RepeatedContinuation,
-    /// A middleware, a callback or `rollback` returned an error, which is the source.
+    /// A middleware, a callback or `rollback` returned an error, which is the source. Or a middleware or
+    /// a callback failed a run that had already succeeded or been skipped, and the error has that
+    /// failure's reason, code, cause and HTTP status.
     Raised,
     /// A layer returned `Ok(())` after an error was raised inside it.
     Swallowed,
@@ -98,6 +100,8 @@ struct Inner {
     is_from_callback: bool,
     source: Option<Cause>,
     report: Option<Report>,
+    /// The failure that came once the run had succeeded or been skipped, if that is what was raised.
+    late_failure: Option<Report>,
 }
 
 impl Error {
@@ -136,15 +140,18 @@ impl Error {
         let Some(holder) = self.holder_of::<E>().cloned() else {
             return Err(self);
         };
-        let is_reported = self.failure().is_some();
         let inner = &mut *self.0;
         inner.source = None;
-        if let Some(report) = &mut inner.report {
+        for report in inner.report.iter_mut().chain(&mut inner.late_failure) {
             report.for_each_error(&mut Cause::keep_only_text);
         }
         holder.take().map_err(|holder| {
             let inner = &mut *self.0;
-            if let Some(report) = inner.report.as_mut().filter(|_| is_reported) {
+            let failed = inner
+                .report
+                .as_mut()
+                .filter(|_| inner.kind == ErrorKind::Failed);
+            if let Some(report) = inner.late_failure.as_mut().or(failed) {
                 report.restore_error(holder.clone());
             }
             inner.source = Some(holder);
@@ -186,7 +193,26 @@ impl Error {
 
     /// The report, if this error stands for a failed run.
     pub(crate) fn failure(&self) -> Option<&Report> {
-        self.report().filter(|_| self.kind() == ErrorKind::Failed)
+        let failed = self.report().filter(|_| self.kind() == ErrorKind::Failed);
+        self.late_failure().or(failed)
+    }
+
+    pub(crate) fn late_failure(&self) -> Option<&Report> {
+        self.0.late_failure.as_ref()
+    }
+
+    /// The error for an entry that has failed a run which had already succeeded or been skipped.
+    pub(crate) fn late(change: &Change, failure: Report) -> Self {
+        let (task, source) = (failure.task_name(), failure.shared_error().cloned());
+        let mut error = Self::at(ErrorKind::Raised, task, change, source);
+        let reason = failure.reason().unwrap_or("it gave no reason");
+        error.0.message = format!(
+            "{task}: {} failed the run after its work: {reason}",
+            describe(change, task)
+        )
+        .into();
+        error.0.late_failure = Some(failure);
+        error
     }
 
     /// An error that names the entry at fault or, for `Deprecated`, the task.
@@ -230,6 +256,7 @@ impl Error {
             is_from_callback: false,
             source,
             report: None,
+            late_failure: None,
         }))
     }
 

@@ -16,12 +16,14 @@ pub use crate::chain::async_chain::AsyncLayer;
 pub use crate::chain::gate::{Condition, GateSlot, ask};
 pub use crate::chain::halves::{Kept, after, call_halves, call_halves_async, state};
 pub use crate::chain::instance::*;
-pub use crate::chain::row::{Row, run_rest};
+pub use crate::chain::next::prepare_async;
+pub use crate::chain::row::{Row, run_next};
 pub use crate::chain::sync_chain::Layer;
 pub use crate::chain::traits::{
     After, AsyncMiddleware, Awaiting, Blocking, Callback, CallbackFn, IsCallback, IsMiddleware,
     Middleware, Reads,
 };
+pub use crate::context::rollback::arm_rollback;
 pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Keys, Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
@@ -45,6 +47,7 @@ pub use crate::run::method_probe::{Found, answer, autoref as method_probe_traits
 pub use crate::run::owner::Driver;
 pub use crate::run::policies::Policy;
 pub use crate::run::retry::Retry;
+pub use crate::run::rollback::{KeepRollback, keep_rollback};
 pub use crate::run::task_data::{
     Codec, Input, OutputField, Outputs, Saved, SavedValue, Stored, StoredValue,
 };
@@ -61,7 +64,7 @@ pub use crate::stack::planner::Planner;
 pub use crate::stack::{Stack, parent};
 pub use crate::support::executor::boxed;
 // Traits that warn go by no name, which keeps this module's name out of the warnings.
-pub use crate::run::warnings::{Exposed, autoref as warning_traits};
+pub use crate::run::warnings::autoref as warning_traits;
 
 /// An error, as a retry's gate sees it.
 pub type DynError = dyn std::error::Error + Send + Sync + 'static;

@@ -44,12 +44,20 @@ impl<E: Display> CheckResult for Result<(), E> {
 pub trait Output {
     /// Whether `work` filled it.
     fn is_set(&self) -> bool;
+
+    /// Empties it.
+    fn clear(&mut self);
 }
 
 #[diagnostic::do_not_recommend]
 impl<V> Output for Option<V> {
     fn is_set(&self) -> bool {
         self.is_some()
+    }
+
+    #[inline]
+    fn clear(&mut self) {
+        *self = None;
     }
 }
 

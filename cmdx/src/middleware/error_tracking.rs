@@ -117,7 +117,10 @@ impl Tracked<'_> {
         let failure = settled
             .filter(|report| report.is_failed())
             .and_then(Report::shared_cause);
-        let raised = result.as_ref().err().and_then(Halt::cause);
+        let raised = result.as_ref().err().and_then(|halt| {
+            halt.late_failure()
+                .map_or(halt.cause(), Report::shared_cause)
+        });
         for error in failure
             .into_iter()
             .chain(raised)

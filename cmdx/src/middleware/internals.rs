@@ -6,7 +6,7 @@
 //! | Job | Types | Methods of the context |
 //! |---|---|---|
 //! | Running `next` with no future of its own | `run_rest`, `run_within`, `Row`, `Limited` | `is_late` |
-//! | Judging a fault, once | `Cause`, `Class`, `Observer` | `observe` |
+//! | Judging a fault, once | `Cause`, `Class`, `Observer`, `BypassedTransaction` | `observe` |
 //! | A correlation id that is made on first use | | `correlate_by_chain` |
 //! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `on_commit_quietly`, `may_be_taken_back`, `is_nested` |
 //! | Hearing of unfinished actions | `Listener` | `actions_mut`, `has_actions` |
@@ -28,4 +28,5 @@ pub(super) use crate::context::observers::{Observe, Observer};
 pub(super) use crate::context::undoing::Undoing;
 pub(super) use crate::ending::cause::{Cause, DynError};
 pub(super) use crate::ending::verdict::Class;
+pub(super) use crate::run::dependency::BypassedTransaction;
 pub(super) use crate::run::task_data::{Outputs, StoredValue};

@@ -30,7 +30,12 @@ impl OutcomeLabels {
         let (status, kind) = match (result, cx.report()) {
             (Ok(Status::Failed), Some(report)) => ("failed", Class::of_report(report).label()),
             (Ok(status), _) => (status.as_str(), "ok"),
-            (Err(_), _) => ("raised", "fault"),
+            (Err(halt), _) => (
+                "raised",
+                halt.late_failure()
+                    .map_or(Class::Fault, Class::of_report)
+                    .label(),
+            ),
         };
         Self { status, kind }
     }

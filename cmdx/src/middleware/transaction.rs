@@ -25,8 +25,12 @@ use crate::prelude::*;
 /// A run that reports success has all its writes, once, and any other has none. The connection
 /// goes back to the pool outside any transaction, or is closed.
 ///
-/// - A nested task with this layer gets a savepoint in each open transaction, so its failure leaves
-///   its parent's writes intact. One without the layer writes as part of its parent.
+/// - A nested task gets a savepoint in each open transaction if it has this layer, or if `cx.run` or
+///   `cx.run_async` runs it. Its failure then leaves its parent's writes intact. Any other step writes as
+///   part of its parent, so if that goes on after the step has used the connection and failed, the
+///   enclosing savepoint or transaction can only roll back.
+/// - A parameter of `work`, `rollback` or a callback that would receive the transaction's own pool is
+///   refused. Concurrent steps and actions may take the pool, and so may any code that calls `cx.require()`.
 /// - Each attempt of a `retry` or of `next.attempt` gets a savepoint. After a serialization failure
 ///   or a deadlock, a retry policy that matches runs the whole transaction again, from this layer
 ///   inwards, even if the policy is a nested task's.
@@ -152,7 +156,9 @@ impl Transaction {
             let Some(Rerun::TakenKey(key, max_wait)) = rerun else {
                 return flow;
             };
-            if !at_once(reruns.after_taken_key(cx, key, max_wait, false))? {
+            if !N::__undo(task, cx, reruns.first_action)
+                || !at_once(reruns.after_taken_key(cx, key, max_wait, false))?
+            {
                 return flow;
             }
         }
@@ -176,11 +182,15 @@ impl Transaction {
                 let (flow, rerun) = guard.finish(result).await;
                 let runs_again = match rerun {
                     Some(Rerun::TakenKey(key, max_wait)) => {
-                        reruns.after_taken_key(cx, key, max_wait, true).await?
+                        N::__undo(task, cx, reruns.first_action).await
+                            && reruns.after_taken_key(cx, key, max_wait, true).await?
                     }
                     Some(Rerun::Conflict(error, delay)) => {
                         match N::__rerun(task, cx, &error, delay) {
-                            Some(delay) => reruns.after_conflict(cx, delay).await,
+                            Some(delay) => {
+                                N::__undo(task, cx, reruns.first_action).await
+                                    && reruns.after_conflict(cx, delay).await
+                            }
                             None => false,
                         }
                     }

@@ -11,7 +11,9 @@ use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::context::phases::WORK;
 use crate::run::fields::Fields;
 
-use crate::{AsyncTask, Flow, RunContext, Status};
+use super::owner::{Owned, RunOwner};
+use crate::context::owned::OwnedContext;
+use crate::{AsyncTask, Error, Flow, Outcome, RunContext, Status};
 
 /// Marks a task with no `rollback`.
 pub struct NoRollback;
@@ -21,6 +23,12 @@ pub struct WithRollback<Asyncness>(PhantomData<Asyncness>);
 
 /// The marker that says whether a task has a `rollback`.
 pub trait Rollbacks {
+    /// The owner of such a task and its context. With `STRICT`, a failure becomes an error.
+    fn own<T: AsyncTask, const STRICT: bool>(
+        task: T,
+        cx: RunContext,
+    ) -> impl RunOwner<T, Output = Result<Outcome<T>, Error>> + Send;
+
     /// Opens the innermost row of such a task, if it has no policy.
     fn open<T: AsyncTask + Fields>(
         task: &mut T,
@@ -29,6 +37,14 @@ pub trait Rollbacks {
 }
 
 impl Rollbacks for NoRollback {
+    #[inline]
+    fn own<T: AsyncTask, const STRICT: bool>(
+        task: T,
+        cx: RunContext,
+    ) -> impl RunOwner<T, Output = Result<Outcome<T>, Error>> + Send {
+        Owned::<T, STRICT>(task, OwnedContext::new(cx))
+    }
+
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn open<T: AsyncTask + Fields>(
         task: &mut T,

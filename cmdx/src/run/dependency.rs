@@ -1,6 +1,6 @@
 //! The parameters of `work`, `rollback` and callbacks.
 
-use std::any::Any;
+use std::any::{Any, type_name};
 use std::marker::PhantomData;
 
 use crate::{Flow, RunContext};
@@ -16,7 +16,7 @@ impl<D> Dependency<Option<D>> {
     where
         D: Injectable,
     {
-        Ok(cx.get().cloned())
+        cx.get().map(|value| admit(value, cx)).transpose()
     }
 }
 
@@ -28,11 +28,37 @@ pub trait Required<D>: Sized {
     where
         D: Injectable,
     {
-        Ok(cx.require().cloned()?)
+        admit(cx.require()?, cx)
     }
 }
 
 impl<D> Required<D> for Dependency<D> {}
+
+/// A clone of the value, unless it is the pool of a transaction that the run could use. What was written
+/// through that would stay after a failure.
+#[inline]
+fn admit<D: Injectable>(value: &D, cx: &RunContext) -> Flow<D> {
+    match cx.transactions().and_then(|open| open.accessor_for(value)) {
+        Some(accessor) => Err(BypassedTransaction {
+            pool: type_name::<D>(),
+            accessor,
+        }
+        .into()),
+        None => Ok(value.clone()),
+    }
+}
+
+/// A parameter that would let its function write outside the open transaction.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the parameter of type `{pool}` is the pool of the open transaction, and what is written through it \
+     would not be rolled back: use `{accessor}?`, or take the pool with `cx.require()?` to write outside \
+     the transaction on purpose"
+)]
+pub(crate) struct BypassedTransaction {
+    pool: &'static str,
+    accessor: &'static str,
+}
 
 /// A type that can be a dependency.
 #[diagnostic::on_unimplemented(

@@ -4,19 +4,20 @@ use std::marker::PhantomData;
 
 use super::callbacks::{AsyncCallbacks, Callbacks};
 use super::lifecycle::Inside;
-use super::observation::{InChain, Observation};
 use super::policies::Policies;
+use super::{observation, rollback};
 use crate::chain::async_chain::Full;
 use crate::chain::row::{Row, run_rest};
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::cancel::CancelAtDeadline;
 use crate::run::fields::Fields;
-use crate::run::owner::{Driver, Lent, RunOwner};
+use crate::run::owner::{Driver, RunOwner};
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
-use crate::{AsyncNext, Error, Next, RunContext, Task};
+use crate::{AsyncNext, AsyncTask, Error, Flow, Next, RunContext, Status, SyncTask};
+use futures_util::future::BoxFuture;
 
 /// A task's parent, with the task's own edits. The task's code names only those two, and never an
 /// inherited entry, which may be private to another crate.
@@ -63,35 +64,67 @@ where
 
 /// Runs a sync task.
 #[inline]
-pub fn drive<E, T: Task + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
+pub fn drive<E, T: SyncTask + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
     _: PhantomData<Parent>,
     task: &mut T,
     cx: &mut RunContext,
 ) -> Result<(), Error> {
-    cx.begin(T::DECLARATION, false);
-    let observation = Observation::<T, <Parent::Tables as Tables>::Policies>::begin(task, cx);
-    let flow = {
-        let mut lent = Lent(&mut *task, &mut *cx);
-        let mut run = InChain::<T, <Parent::Tables as Tables>::Policies, _>::new(&mut lent);
-        let (task, cx) = run.parts();
-        <Parent::Tables as Runs<T>>::Chain::__enter(task, cx)
+    type Chain<Parent, E, T> = <<Parent as Recipe<E>>::Tables as Runs<T>>::Chain;
+    type Own<Parent, E> = <<Parent as Recipe<E>>::Tables as Tables>::Policies;
+
+    begin::<T, Own<Parent, E>>(task, cx, false);
+    let flow = match T::__ROLLS_BACK {
+        true => rollback::after_chain(
+            task,
+            cx,
+            Chain::<Parent, E, T>::__enter,
+            observation::rolled_back::<T, Own<Parent, E>>,
+        ),
+        false => Chain::<Parent, E, T>::__enter(task, cx),
     };
     let result = cx.end_blocking(flow);
-    observation.end(task, cx, result.as_ref().err());
+    observation::ended::<T, Own<Parent, E>>(cx, result.as_ref().err());
     result
+}
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn begin<T: crate::Task + Fields, P: Policies<T>>(
+    task: &mut T,
+    cx: &mut RunContext,
+    is_async: bool,
+) {
+    cx.begin(T::DECLARATION, is_async);
+    task.clear_outputs();
+    observation::started::<T, P>(task, cx);
+}
+
+/// Runs a whole async chain, which is cancelled at the run's deadline.
+macro_rules! run_chain {
+    ($chain:ty, parts: $parts:expr) => {
+        run_rest!(<$chain>::__HANDLE, parts: $parts, future: |row, task, cx| {
+            row.start_cancellable(CancelAtDeadline::of_run(cx), task, cx)
+        })
+    };
+}
+
+fn boxed_chain<'a, T: Send, Chain: AsyncNext<T>>(
+    task: &'a mut T,
+    cx: &'a mut RunContext,
+) -> BoxFuture<'a, Flow<Status>> {
+    Box::pin(async move { run_chain!(Chain, parts: (&mut *task, &mut *cx)) })
 }
 
 /// The driver of an async task.
 #[inline]
 pub fn drive_async<E, T, Parent>(_: PhantomData<Parent>) -> impl Driver<T>
 where
-    T: Task + Fields + Send,
+    T: AsyncTask + Fields,
     Parent: Recipe<E, Tables: RunsAsync<T>>,
 {
     PhantomData::<Parent::Tables>
 }
 
-impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Tables> {
+impl<T: AsyncTask + Fields, Tables: RunsAsync<T>> Driver<T> for PhantomData<Tables> {
     #[inline]
     #[expect(
         clippy::manual_async_fn,
@@ -100,26 +133,29 @@ impl<T: Task + Fields + Send, Tables: RunsAsync<T>> Driver<T> for PhantomData<Ta
     fn run<O: RunOwner<T> + Send>(self, mut owner: O) -> impl Future<Output = O::Output> + Send {
         async move {
             let (task, cx) = owner.parts();
-            cx.begin(T::DECLARATION, true);
-            let observation = Observation::<T, Tables::Policies>::begin(task, cx);
+            begin::<T, Tables::Policies>(task, cx, true);
             let ending = {
-                let mut run = InChain::<T, Tables::Policies, O>::new(&mut owner);
-                let result = run_rest!(Tables::Chain::__HANDLE, parts: run.parts(), future: |row, task, cx| {
-                    row.start_cancellable(CancelAtDeadline::of_run(cx), task, cx)
-                });
-                drop(run);
+                let result = if const { T::__ROLLS_BACK } {
+                    let rolled_back = observation::rolled_back::<T, Tables::Policies>;
+                    rollback::after_chain_async(
+                        task,
+                        cx,
+                        boxed_chain::<T, Tables::Chain>,
+                        rolled_back,
+                    )
+                    .await
+                } else {
+                    run_chain!(Tables::Chain, parts: owner.parts())
+                };
                 owner.parts().1.end(result)
             };
             if let Some(ending) = ending
                 && let Err(error) = ending.await
             {
-                let (task, cx) = owner.parts();
-                observation.end(task, cx, Some(&error));
+                observation::ended::<T, Tables::Policies>(owner.parts().1, Some(&error));
                 return owner.finish(Err(error));
             }
-            let (task, cx) = owner.parts();
-            observation.end(task, cx, None);
-
+            observation::ended::<T, Tables::Policies>(owner.parts().1, None);
             owner.release();
             owner.finish(Ok(()))
         }

@@ -24,6 +24,10 @@ pub trait Fields {
     /// Runs the `#[output]` checks.
     #[inline]
     fn check_outputs(&self, _errors: &mut Errors) {}
+
+    /// Sets each `#[output]` to `None`.
+    #[inline]
+    fn clear_outputs(&mut self) {}
 }
 
 /// [`Task`], with a message for the struct's side.

@@ -5,23 +5,32 @@ use std::time::Duration;
 
 use super::at_work::{Rollbacks, WithRollback};
 use super::callbacks::{self, AsyncCallbacks, Callbacks};
+use super::deprecation::deprecate;
 use super::fields::{inputs, outputs, settle};
-use super::policies::{self, Policies};
+use super::observation;
+use super::owner::{Keeping, RunOwner};
+use super::policies::Policies;
 use super::retrying::{self, Decision, WorkAttempt};
+use super::rollback::{self, Kept};
+use crate::actions::ActionId;
 use crate::chain::async_chain::{AsyncCore, LayerFuture, S, SingleRow};
 use crate::chain::row::{Ended, Opened, Row, run_rest};
 use crate::chain::sync_chain::{Core, Rest, SyncCore};
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::context::cancel::CancelAtDeadline;
+use crate::context::owned::OwnedContext;
 use crate::ending::cause::Cause;
 use crate::ending::flow::IntoFlow;
+use crate::stack::declaration::Declaration;
+use crate::{Error, Outcome};
+use futures_util::future::BoxFuture;
 
 use crate::ending::work_result::WorkResult;
 use crate::run::fields::Fields;
 use crate::stack::list::{Cons, List, Nil};
 use crate::support::clock;
 use crate::support::executor::at_once;
-use crate::{AsyncNext, AsyncTask, Event, Flow, Next, RunContext, Status, SyncTask};
+use crate::{AsyncNext, AsyncTask, Flow, Next, RunContext, Status, SyncTask};
 
 /// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
 pub(crate) type Inside<A, H, P> =
@@ -41,12 +50,12 @@ impl<P, const AROUND: bool> Core for Work<P, AROUND> {
     const AROUND: bool = AROUND;
 }
 
-// The two macros hold the order of a run, once for sync and async tasks. Each argument is a piece
+// The three macros hold the order of a run, once for sync and async tasks. Each argument is a piece
 // that blocks in a sync task and awaits in an async one.
 
 macro_rules! lifecycle {
     ($task:ident, $cx:ident, before: $before:expr, around: $around:expr, after: $after:expr) => {{
-        policies::deprecate::<T, P>($task, $cx)?;
+        deprecate::<T, P>($task, $cx)?;
         $before?;
         if $cx.status().is_none() {
             $around?;
@@ -55,6 +64,20 @@ macro_rules! lifecycle {
             }
         }
         Ok(())
+    }};
+}
+
+macro_rules! undo {
+    ($task:ident, $cx:ident, $first_action:ident, rollback: $rollback:expr, undo: $undo:expr) => {{
+        $cx.discard_for_repeat($first_action);
+        if $rollback {
+            observation::rolled_back::<T, P>($cx);
+        }
+        let may_go_on = $undo;
+        if may_go_on {
+            $task.clear_outputs();
+        }
+        may_go_on
     }};
 }
 
@@ -68,10 +91,6 @@ macro_rules! work {
             if let Err(halt) = $cx.reach_work($may_await).and_then(|()| inputs($task)) {
                 break 'work Err(halt);
             }
-            if T::__ROLLS_BACK {
-                $cx.arm_rollback();
-            }
-            let mut last_delay = None;
             loop {
                 let attempt =
                     P::RETRIES.then(|| WorkAttempt::begin::<T, P>($task, $cx, $may_await));
@@ -89,37 +108,41 @@ macro_rules! work {
                 let Some(attempt) = attempt.filter(|_| P::RETRIES) else {
                     break flow.and_then(|()| outputs($task));
                 };
-                let ($delay, halt) =
-                    match attempt.decide::<T, P>($task, $cx, flow, last_delay, T::__ROLLS_BACK) {
-                        Decision::Stop(flow) => break flow.and_then(|()| outputs($task)),
-                        Decision::Again(delay, halt) => (delay, halt),
-                        Decision::Rerun(halt) => return Err(halt),
-                    };
+                let ($delay, halt) = match attempt.decide::<T, P>($task, $cx, flow, T::__ROLLS_BACK)
+                {
+                    Decision::Stop(flow) => break flow.and_then(|()| outputs($task)),
+                    Decision::Again(delay, halt) => (delay, halt),
+                    Decision::Rerun(halt) => return Err(halt),
+                };
                 if !$undo {
                     break Err(halt);
                 }
-                retrying::announce::<T, P>($task, $cx, $delay, halt.fault());
-                last_delay = Some($delay);
-                if !$delay.is_zero() {
-                    $sleep;
-                }
+                retrying::announce::<T, P>($cx, $delay, halt.fault());
+                $sleep;
                 if $cx.is_late() {
-                    break Err(halt);
+                    break Err(retrying::out_of_time(halt));
                 }
+                $task.clear_outputs();
                 $cx.count_retry();
             }
         };
         settle::<T>($cx, flow, $may_await)?;
-        if T::__ROLLS_BACK && $cx.status() == Some(Status::Failed) {
+        if T::__ROLLS_BACK && $cx.status() == Some(Status::Skipped) {
+            $cx.disarm_rollback();
+        }
+        if T::__ROLLS_BACK && $cx.status() == Some(Status::Failed) && $cx.is_rollback_armed() {
             let undoing = $cx.undoing().begin_rollback();
             let ended = $rollback;
             *$cx.undoing() = undoing;
             match ended {
                 Ok(flow) => {
                     $cx.after_rollback(flow)?;
-                    P::notify($task, &Event::RolledBack { cx: $cx });
+                    observation::rolled_back::<T, P>($cx);
                 }
-                Err(late) => $cx.cut_rollback(late),
+                Err(late) => {
+                    $cx.disarm_rollback();
+                    $cx.leave_rollback_unfinished(Cause::new::<crate::TimedOut>(late));
+                }
             }
         }
         Ok(())
@@ -132,6 +155,12 @@ where
     H: Callbacks<T, Blocking>,
     P: Policies<T>,
 {
+    const TASK: &'static Declaration = Rest::<A, Work<P, true>>::__TASK;
+
+    fn undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
+        Rest::<A, Work<P, true>>::__undo(task, cx, first_action)
+    }
+
     #[inline]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         lifecycle!(task, cx,
@@ -154,9 +183,19 @@ where
         Ok(SingleRow::<(Self, Fuel)>::new(cx))
     }
 
+    const __TASK: &'static Declaration = Rest::<A, Work<P, true>, S<S<Fuel>>>::__TASK;
+
+    fn __undo<'a>(
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        first_action: ActionId,
+    ) -> BoxFuture<'a, bool> {
+        Rest::<A, Work<P, true>, S<S<Fuel>>>::__undo(task, cx, first_action)
+    }
+
     fn __rerun(
         task: &T,
-        cx: &RunContext,
+        cx: &mut RunContext,
         error: &Cause,
         requested: Option<Duration>,
     ) -> Option<Duration> {
@@ -188,6 +227,12 @@ where
 }
 
 impl<T: SyncTask + Fields, P: Policies<T>, const AROUND: bool> SyncCore<T> for Work<P, AROUND> {
+    const TASK: &'static Declaration = T::DECLARATION;
+
+    fn undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
+        undo!(task, cx, first_action, rollback: rollback::run_if_queued(task, cx), undo: at_once(cx.undo_before_attempt(false)))
+    }
+
     // A gate gives this function several callers, and as a real call it would force the context
     // into memory.
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -208,9 +253,19 @@ impl<T: AsyncTask + Fields, Fuel, const AROUND: bool> AsyncCore<T, Fuel> for Wor
         T::__Rollback::open(task, cx)
     }
 
+    const __TASK: &'static Declaration = T::DECLARATION;
+
+    fn __undo<'a>(
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        first_action: ActionId,
+    ) -> BoxFuture<'a, bool> {
+        undo_async::<T, Nil>(task, cx, first_action)
+    }
+
     fn __rerun(
         task: &T,
-        cx: &RunContext,
+        cx: &mut RunContext,
         error: &Cause,
         requested: Option<Duration>,
     ) -> Option<Duration> {
@@ -231,14 +286,34 @@ where
         Ok(SingleRow::<Work<Cons<Head, Tail>, false>>::new(cx))
     }
 
+    const __TASK: &'static Declaration = T::DECLARATION;
+
+    fn __undo<'a>(
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+        first_action: ActionId,
+    ) -> BoxFuture<'a, bool> {
+        undo_async::<T, Cons<Head, Tail>>(task, cx, first_action)
+    }
+
     fn __rerun(
         task: &T,
-        cx: &RunContext,
+        cx: &mut RunContext,
         error: &Cause,
         requested: Option<Duration>,
     ) -> Option<Duration> {
         retrying::rerun::<T, Cons<Head, Tail>>(task, cx, error, requested)
     }
+}
+
+fn undo_async<'a, T: AsyncTask + Fields, P: Policies<T>>(
+    task: &'a mut T,
+    cx: &'a mut RunContext,
+    first_action: ActionId,
+) -> BoxFuture<'a, bool> {
+    Box::pin(async move {
+        undo!(task, cx, first_action, rollback: rollback::run_if_queued_async(task, cx).await, undo: cx.undo_before_attempt(true).await)
+    })
 }
 
 impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
@@ -255,7 +330,7 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
                 ended.flow(cx)
             },
             undo: cx.undo_before_attempt(true).await,
-            sleep: |delay| clock::sleep(delay).await,
+            sleep: |delay| clock::pause(delay).await,
             rollback: {
                 let result = cx.cleanup_timeout().on(task.__rollback(cx)).await;
                 result.map(IntoFlow::into_flow)
@@ -265,6 +340,14 @@ impl<T: AsyncTask + Fields, P: Policies<T>> LayerFuture<T> for Work<P, false> {
 }
 
 impl<Asyncness> Rollbacks for WithRollback<Asyncness> {
+    #[inline]
+    fn own<T: AsyncTask, const STRICT: bool>(
+        task: T,
+        cx: RunContext,
+    ) -> impl RunOwner<T, Output = Result<Outcome<T>, Error>> + Send {
+        Keeping::<T, STRICT>(Kept::new(task, OwnedContext::new(cx)))
+    }
+
     #[inline]
     fn open<T: AsyncTask + Fields>(
         _: &mut T,

@@ -3,6 +3,7 @@
 pub(crate) mod at_work;
 pub(crate) mod callbacks;
 pub(crate) mod dependency;
+mod deprecation;
 pub(crate) mod driver;
 pub(crate) mod fields;
 pub(crate) mod lifecycle;
@@ -12,6 +13,7 @@ pub(crate) mod owner;
 pub(crate) mod policies;
 pub(crate) mod retry;
 mod retrying;
+pub(crate) mod rollback;
 pub(crate) mod task;
 pub(crate) mod task_data;
 pub(crate) mod telemetry;

@@ -1,74 +1,81 @@
-//! Telling a run's subscribers of its start and its end.
+//! Telling a run's subscribers what happens in it.
 
-use std::marker::PhantomData;
-use std::time::Instant;
+use std::time::Duration;
 
-use super::owner::RunOwner;
 use super::policies::Policies;
+use crate::context::subscribers::Subscribers;
 use crate::support::clock;
 use crate::{Error, Event, RunContext};
 
-/// When a run began, if it has subscribers.
-pub(super) struct Observation<T, P>(Option<Instant>, PhantomData<fn(T, P)>);
-
-impl<T, P: Policies<T>> Observation<T, P> {
-    #[inline]
-    pub(super) fn begin(task: &T, cx: &RunContext) -> Self {
-        if !P::OBSERVED {
-            return Self(None, PhantomData);
-        }
-        P::notify(task, &Event::Started { cx });
-        Self(Some(clock::now()), PhantomData)
-    }
-
-    #[inline]
-    pub(super) fn end(&self, task: &T, cx: &RunContext, error: Option<&Error>) {
-        if P::OBSERVED
-            && let Some(started) = self.0
-        {
-            let (duration, report) = (
-                clock::now().saturating_duration_since(started),
-                cx.current_report(),
-            );
-            let event = match error {
-                None => Event::Executed {
-                    cx,
-                    report,
-                    duration,
-                },
-                Some(error) => Event::Raised {
-                    cx,
-                    error,
-                    duration,
-                },
-            };
-            P::notify(task, &event);
-        }
+/// Asks each subscriber's gate, for the whole run, and tells of its start.
+#[inline]
+pub(super) fn started<T, P: Policies<T>>(task: &T, cx: &mut RunContext) {
+    if P::OBSERVED
+        && let mask @ 1.. = P::subscribers(task, cx)
+    {
+        cx.set_subscribers(Subscribers {
+            mask,
+            started: clock::now(),
+            have_heard_end: false,
+            enlist: P::enlist,
+            abandoned: abandoned::<T, P>,
+        });
+        P::notify(mask, &Event::Started { cx });
     }
 }
 
-/// A run that is inside its chain. However it leaves the chain, its subscribers are then set to hear
-/// of unfinished actions, which may come after the task is gone.
-pub(super) struct InChain<'a, T, P: Policies<T>, O: RunOwner<T>>(&'a mut O, PhantomData<fn(T, P)>);
-
-impl<'a, T, P: Policies<T>, O: RunOwner<T>> InChain<'a, T, P, O> {
-    #[inline]
-    pub(super) fn new(owner: &'a mut O) -> Self {
-        Self(owner, PhantomData)
-    }
-
-    #[inline]
-    pub(super) fn parts(&mut self) -> (&mut T, &mut RunContext) {
-        self.0.parts()
+/// Tells the subscribers that heard of the run's start.
+#[inline]
+pub(super) fn emit<T, P: Policies<T>>(event: &Event<'_>) {
+    if P::OBSERVED
+        && let Some(subscribers) = event.context().subscribers()
+    {
+        P::notify(subscribers.mask, event);
     }
 }
 
-impl<T, P: Policies<T>, O: RunOwner<T>> Drop for InChain<'_, T, P, O> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn drop(&mut self) {
-        let (task, cx) = self.0.parts();
-        if P::OBSERVED && cx.has_actions() {
-            P::enlist(task, cx);
-        }
+pub(super) fn rolled_back<T, P: Policies<T>>(cx: &RunContext) {
+    emit::<T, P>(&Event::RolledBack { cx });
+}
+
+/// Tells of the end of a run that has a result, or this error.
+#[inline]
+pub(super) fn ended<T, P: Policies<T>>(cx: &mut RunContext, error: Option<&Error>) {
+    if P::OBSERVED
+        && let Some(&subscribers) = cx.subscribers()
+    {
+        cx.set_subscribers(Subscribers {
+            have_heard_end: true,
+            ..subscribers
+        });
+        let (cx, report, duration) = (&*cx, cx.current_report(), subscribers.elapsed());
+        emit::<T, P>(&match error {
+            None => Event::Executed {
+                cx,
+                report,
+                duration,
+            },
+            Some(error) => Event::Raised {
+                cx,
+                error,
+                duration,
+            },
+        });
     }
+}
+
+fn abandoned<T, P: Policies<T>>(
+    mask: u64,
+    cx: &RunContext,
+    committed: Option<bool>,
+    duration: Duration,
+) {
+    P::notify(
+        mask,
+        &Event::Abandoned {
+            cx,
+            committed,
+            duration,
+        },
+    );
 }

@@ -1,7 +1,8 @@
 //! Who owns the task and the context during an async run, and what the caller gets back.
 
+use super::rollback::Kept;
 use crate::context::owned::OwnedContext;
-use crate::{Error, Outcome, Report, RunContext};
+use crate::{AsyncTask, Error, Outcome, Report, RunContext};
 
 /// One way to call an async task. It lives in the run's own future, so it adds no future.
 pub trait RunOwner<T> {
@@ -40,6 +41,23 @@ impl<T, const STRICT: bool> RunOwner<T> for Owned<T, STRICT> {
     fn finish(self, result: Result<(), Error>) -> Self::Output {
         let outcome = self.1.finish(self.0, result);
         if STRICT { outcome?.strict() } else { outcome }
+    }
+}
+
+/// An [`Owned`] task that has a `rollback`.
+pub(crate) struct Keeping<T: AsyncTask, const STRICT: bool>(pub(crate) Kept<T, OwnedContext<true>>);
+
+impl<T: AsyncTask, const STRICT: bool> RunOwner<T> for Keeping<T, STRICT> {
+    type Output = Result<Outcome<T>, Error>;
+
+    #[inline]
+    fn parts(&mut self) -> (&mut T, &mut RunContext) {
+        self.0.parts()
+    }
+
+    fn finish(self, result: Result<(), Error>) -> Self::Output {
+        let (task, cx) = self.0.into_parts();
+        Owned::<T, STRICT>(task, cx).finish(result)
     }
 }
 

@@ -9,7 +9,7 @@ use crate::context::actions::state::Listener;
 use crate::ending::cause::Cause;
 use crate::stack::declaration::{Change, Declared, Kind};
 use crate::stack::list::{Cons, Entry, Nil};
-use crate::{ErrorKind, Event, Flow, RunContext};
+use crate::{Event, RunContext};
 
 /// The code of a block's change `N`, as a policy. It overrides the item for its kind.
 pub trait Policy<const N: usize, T> {
@@ -35,6 +35,8 @@ pub trait Policy<const N: usize, T> {
 pub trait Policies<T> {
     /// One bit for each kind of policy in the list.
     const KINDS: u32;
+    /// How many policies the list has.
+    const LEN: usize;
     /// Whether the list has a retry policy.
     const RETRIES: bool = Self::KINDS & Kind::Retry.bit() != 0;
     /// Whether the list has a subscriber.
@@ -56,16 +58,23 @@ pub trait Policies<T> {
         None
     }
 
-    /// Lets every subscriber hear of unfinished actions, which may come once the task is gone.
-    fn enlist(_task: &T, _cx: &mut RunContext) {}
-
-    /// Tells every subscriber.
+    /// One bit for each subscriber whose gate is open, by how many policies follow it.
     #[inline]
-    fn notify(_task: &T, _event: &Event<'_>) {}
+    fn subscribers(_task: &T, _cx: &RunContext) -> u64 {
+        0
+    }
+
+    /// Lets those subscribers hear of unfinished actions, which may come once the task is gone.
+    fn enlist(_mask: u64, _cx: &mut RunContext) {}
+
+    /// Tells those subscribers.
+    #[inline]
+    fn notify(_mask: u64, _event: &Event<'_>) {}
 }
 
 impl<T> Policies<T> for Nil {
     const KINDS: u32 = 0;
+    const LEN: usize = 0;
 }
 
 impl<T, Owner, const N: usize, G, Tail> Policies<T> for Cons<Entry<Owner, N, G>, Tail>
@@ -75,9 +84,11 @@ where
     Tail: Policies<T>,
 {
     const KINDS: u32 = Tail::KINDS | Entry::<Owner, N>::CHANGE.kind.bit();
+    const LEN: usize = Tail::LEN + 1;
 
     fn retry(task: &T, cx: &RunContext, error: &Cause, timed_out: bool) -> Option<Retry> {
-        Tail::retry(task, cx, error, timed_out).or_else(|| Owner::retry(task, cx, error, timed_out))
+        Tail::retry(task, cx, error, timed_out)
+            .or_else(|| Some(Owner::retry(task, cx, error, timed_out)?.of_policy(Tail::LEN)))
     }
 
     #[inline]
@@ -85,16 +96,22 @@ where
         Tail::attempt_limit(task, cx).or_else(|| Owner::attempt_limit(task, cx))
     }
 
-    fn enlist(task: &T, cx: &mut RunContext) {
+    #[inline]
+    fn subscribers(task: &T, cx: &RunContext) -> u64 {
+        let listens = Entry::<Owner, N>::CHANGE.kind == Kind::Telemetry && G::allows(task, cx);
+        u64::from(listens) << Tail::LEN | Tail::subscribers(task, cx)
+    }
+
+    fn enlist(mask: u64, cx: &mut RunContext) {
         let change = Entry::<Owner, N>::CHANGE;
-        if change.kind == Kind::Telemetry && G::allows(task, cx) {
+        if mask >> Tail::LEN & 1 == 1 {
             let notify: fn(&Event<'_>) = Owner::notify;
             cx.actions_mut().listen(Listener {
                 key: std::ptr::from_ref(change).addr(),
                 hear: Arc::new(move |cx, action| notify(&Event::Unfinished { cx, action })),
             });
         }
-        Tail::enlist(task, cx);
+        Tail::enlist(mask, cx);
     }
 
     #[inline]
@@ -107,34 +124,10 @@ where
     }
 
     #[inline]
-    fn notify(task: &T, event: &Event<'_>) {
-        if Entry::<Owner, N>::CHANGE.kind == Kind::Telemetry && G::allows(task, event.context()) {
+    fn notify(mask: u64, event: &Event<'_>) {
+        if mask >> Tail::LEN & 1 == 1 {
             Owner::notify(event);
         }
-        Tail::notify(task, event);
+        Tail::notify(mask, event);
     }
-}
-
-#[inline]
-pub(super) fn deprecate<T, P: Policies<T>>(task: &T, cx: &mut RunContext) -> Flow {
-    if const { P::KINDS & Kind::Deprecation.bit() == 0 } {
-        return Ok(());
-    }
-    let Some((change, forbids)) = P::deprecation(task, cx) else {
-        return Ok(());
-    };
-    P::notify(task, &Event::Deprecated { cx });
-    if forbids {
-        return Err(cx.break_rule(ErrorKind::Deprecated, change));
-    }
-    warn(cx.task_name());
-    Ok(())
-}
-
-fn warn(task: &str) {
-    #[cfg(feature = "tracing")]
-    if tracing::enabled!(tracing::Level::WARN) {
-        return tracing::warn!(task, "task is deprecated");
-    }
-    eprintln!("warning: the task {task} is deprecated");
 }

@@ -64,6 +64,8 @@ pub struct Retry {
     series: Series,
     /// The delay that `retry_after:` gave, which replaces the one from the series.
     named_delay: Option<Duration>,
+    /// The place of its policy among the task's, by which its retries are counted.
+    pub(super) policy: usize,
 }
 
 impl Retry {
@@ -74,6 +76,7 @@ impl Retry {
         max_delay: Duration::MAX,
         series: Series::Named(Backoff::Constant),
         named_delay: None,
+        policy: 0,
     };
 
     /// `limit:`.
@@ -109,6 +112,10 @@ impl Retry {
             named_delay,
             ..self
         }
+    }
+
+    pub(super) fn of_policy(self, policy: usize) -> Self {
+        Self { policy, ..self }
     }
 
     pub(super) fn delay_before(&self, attempt: u32, last: Option<Duration>) -> Option<Duration> {

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+use super::observation::emit;
 use super::policies::Policies;
+use super::retry::Retry;
 use crate::context::attempt::Attempt;
 use crate::context::deadline::AttemptLimit;
 use crate::context::transactional::Close;
@@ -47,14 +49,14 @@ impl WorkAttempt {
         Box::pin(self.attempt.open(cx))
     }
 
-    /// Ends the attempt. A task that `rolls_back` keeps its last attempt's writes, so that its
-    /// `rollback` can see them.
+    /// Ends the attempt. A task that `rolls_back` leaves the writes of a last attempt that has failed
+    /// undecided, so that its `rollback` can see them.
     pub(super) fn decide<T, P: Policies<T>>(
         self,
         task: &T,
         cx: &mut RunContext,
         mut flow: Flow,
-        last_delay: Option<Duration>,
+
         rolls_back: bool,
     ) -> Decision {
         let mut timed_out = false;
@@ -77,13 +79,12 @@ impl WorkAttempt {
             .injector()
             .map(|injector| injector.check_attempt(cx.retries() + 1, cx.task_name()));
         let decision = match injected.unwrap_or(Ok(())) {
-            Ok(()) => Self::judge::<T, P>(task, cx, flow, timed_out, last_delay),
+            Ok(()) => Self::judge::<T, P>(task, cx, flow, timed_out),
             Err(injected) => Decision::Again(Duration::ZERO, injected),
         };
         match &decision {
-            Decision::Stop(flow) if rolls_back || !has_failed(flow) => {
-                self.attempt.close(cx, Close::Keep)
-            }
+            Decision::Stop(flow) if !has_failed(flow) => self.attempt.close(cx, Close::Keep),
+            Decision::Stop(_) if rolls_back => {}
             Decision::Stop(_) | Decision::Rerun(_) => self.attempt.close(cx, Close::Discard),
             Decision::Again(..) => _ = self.attempt.discard(cx),
         }
@@ -95,7 +96,6 @@ impl WorkAttempt {
         cx: &mut RunContext,
         flow: Flow,
         timed_out: bool,
-        last_delay: Option<Duration>,
     ) -> Decision {
         let Err(halt) = &flow else {
             return Decision::Stop(flow);
@@ -110,18 +110,16 @@ impl WorkAttempt {
             return Decision::Stop(flow);
         };
         let conflict = cx.transactions().and_then(|open| open.conflict(error));
-        let earlier = cx
-            .retries()
-            .max(conflict.map_or(0, |conflict| conflict.reruns));
+        // A nested run starts afresh each time that its parent's transaction runs again.
+        let reruns = conflict
+            .filter(|conflict| conflict.owner != cx.depth())
+            .map_or(0, |conflict| conflict.reruns);
         let policy = P::retry(task, cx, error, timed_out);
-        let Some(delay) =
-            policy.and_then(|policy| policy.delay_before(earlier.checked_add(1)?, last_delay))
-        else {
+        let Some(delay) = policy.and_then(|policy| count(cx, &policy, reruns)) else {
             return Decision::Stop(flow);
         };
         if !has_time_for(cx, delay) {
-            let failure = Signal::new(Status::Failed).with("code", "timeout");
-            return Decision::Stop(Err(failure.caused_by(error.clone()).halt()));
+            return Decision::Stop(Err(out_of_time(halt.clone())));
         }
         // Taking back one attempt cures no conflict, so the whole transaction has to run again.
         if let Some((conflict, open)) = conflict.zip(cx.transactions()) {
@@ -134,6 +132,24 @@ impl WorkAttempt {
 
         Decision::Again(delay, halt.clone())
     }
+}
+
+/// Counts one more retry by this policy, which has made at least `earlier`, and gives its delay. Past the
+/// policy's limit it gives `None`.
+fn count(cx: &mut RunContext, policy: &Retry, earlier: u32) -> Option<Duration> {
+    let count = cx.retry_count(policy.policy);
+    let number = count.retries.max(earlier).checked_add(1)?;
+    let delay = policy.delay_before(number, count.last_delay)?;
+    (count.retries, count.last_delay) = (number, Some(delay));
+    Some(delay)
+}
+
+/// The failure of a run that has no time left to retry after this error.
+pub(super) fn out_of_time(halt: Halt) -> Halt {
+    let failure = Signal::new(Status::Failed).with("code", "timeout");
+    halt.fault()
+        .cloned()
+        .map_or(halt, |error| failure.caused_by(error).halt())
 }
 
 fn has_failed(flow: &Flow) -> bool {
@@ -157,37 +173,32 @@ fn has_time_for(cx: &RunContext, delay: Duration) -> bool {
 }
 
 /// Tells telemetry of the retry that is about to come.
-pub(super) fn announce<T, P: Policies<T>>(
-    task: &T,
-    cx: &RunContext,
-    delay: Duration,
-    error: Option<&Cause>,
-) {
+pub(super) fn announce<T, P: Policies<T>>(cx: &RunContext, delay: Duration, error: Option<&Cause>) {
     if let Some(error) = error {
         let (attempt, error) = (cx.retries() + 1, &**error);
-        P::notify(
-            task,
-            &Event::Retried {
-                cx,
-                attempt,
-                delay,
-                error,
-            },
-        );
+        emit::<T, P>(&Event::Retried {
+            cx,
+            attempt,
+            delay,
+            error,
+        });
     }
 }
 
 /// The delay before a transaction that ended in a conflict runs again, if it is to.
 pub(super) fn rerun<T, P: Policies<T>>(
     task: &T,
-    cx: &RunContext,
+    cx: &mut RunContext,
     error: &Cause,
     requested: Option<Duration>,
 ) -> Option<Duration> {
-    let own = || P::retry(task, cx, error, false)?.delay_before(cx.retries().checked_add(1)?, None);
-    let delay = requested
-        .or_else(own)
-        .filter(|&delay| has_time_for(cx, delay))?;
-    announce::<T, P>(task, cx, delay, Some(error));
+    let delay = match requested {
+        Some(delay) => delay,
+        None => {
+            let policy = P::retry(task, cx, error, false)?;
+            count(cx, &policy, 0)?
+        }
+    };
+    has_time_for(cx, delay).then(|| announce::<T, P>(cx, delay, Some(error)))?;
     Some(delay)
 }

@@ -2,7 +2,8 @@
 
 use std::future::ready;
 
-use super::owner::{Borrowed, Driver, Lent, Owned};
+use super::owner::{Borrowed, Driver, Lent};
+use super::rollback::KeepRollback;
 use crate::context::owned::OwnedContext;
 use crate::ending::flow::IntoFlow;
 use crate::ending::work_result::WorkResult;
@@ -161,10 +162,7 @@ pub trait AsyncTask: Task + Send {
     /// As for [`execute`](Self::execute), and `Failed`, which keeps the report.
     #[inline]
     fn execute_strict(self) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().run(Owned::<Self, true>(
-            self,
-            OwnedContext::new(RunContext::new()),
-        ))
+        Self::__driver().run(Self::__Rollback::own::<Self, true>(self, RunContext::new()))
     }
 
     /// Runs the task in a context that the caller filled.
@@ -176,7 +174,7 @@ pub trait AsyncTask: Task + Send {
         self,
         cx: RunContext,
     ) -> impl Future<Output = Result<Outcome<Self>, Error>> + Send {
-        Self::__driver().run(Owned::<Self, false>(self, OwnedContext::new(cx)))
+        Self::__driver().run(Self::__Rollback::own::<Self, false>(self, cx))
     }
 
     /// Runs the task and leaves it with the caller, even after an error. Its value is dropped.
@@ -190,6 +188,9 @@ pub trait AsyncTask: Task + Send {
     ) -> impl Future<Output = Result<Report, Error>> + Send {
         Self::__driver().run(Borrowed(self, OwnedContext::new(cx)))
     }
+
+    #[doc(hidden)]
+    const __KEEP_ROLLBACK: KeepRollback<Self> = None;
 
     #[doc(hidden)]
     fn __driver() -> impl Driver<Self>;

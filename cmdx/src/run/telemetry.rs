@@ -97,6 +97,18 @@ pub enum Event<'a> {
         /// The time since `Started`.
         duration: Duration,
     },
+    /// The run panicked, or its future was dropped. This is sent instead of `Executed`, so that every
+    /// `Started` has one end. If a commit was in flight, it comes from the background once that has ended.
+    #[non_exhaustive]
+    Abandoned {
+        /// The run.
+        cx: &'a RunContext,
+        /// Whether the run had committed, or `None` if nobody can know. For a nested run, this is about a
+        /// transaction that it began itself.
+        committed: Option<bool>,
+        /// The time since `Started`.
+        duration: Duration,
+    },
 }
 
 impl<'a> Event<'a> {
@@ -109,7 +121,8 @@ impl<'a> Event<'a> {
             | Self::RolledBack { cx }
             | Self::Unfinished { cx, .. }
             | Self::Executed { cx, .. }
-            | Self::Raised { cx, .. } => cx,
+            | Self::Raised { cx, .. }
+            | Self::Abandoned { cx, .. } => cx,
         }
     }
 
@@ -123,6 +136,7 @@ impl<'a> Event<'a> {
             Self::Unfinished { .. } => "unfinished",
             Self::Executed { .. } => "executed",
             Self::Raised { .. } => "raised",
+            Self::Abandoned { .. } => "abandoned",
         }
     }
 }

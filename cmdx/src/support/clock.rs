@@ -106,6 +106,23 @@ pub(crate) fn sleep(delay: Duration) -> Pin<Box<Timer>> {
     Box::pin(Timer::at(later(now(), delay)))
 }
 
+/// Waits between two tries. With no delay it still lets other futures run, since the next try may need
+/// one of them to.
+pub(crate) async fn pause(delay: Duration) {
+    if !delay.is_zero() {
+        return sleep(delay).await;
+    }
+    let mut has_yielded = false;
+    std::future::poll_fn(|waker| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        waker.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
+
 pin_project_lite::pin_project! {
     /// A future that is ready from a set time on, however often it is polled.
     pub struct Alarm {

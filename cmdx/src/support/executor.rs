@@ -23,6 +23,28 @@ pub(crate) fn at_once<F: Future>(future: F) -> F::Output {
 pub(crate) struct Runtime(#[cfg(feature = "tokio")] Option<tokio::runtime::Handle>);
 
 #[cfg(feature = "tokio")]
+static NAMED: std::sync::Mutex<Option<tokio::runtime::Handle>> = std::sync::Mutex::new(None);
+
+/// Names the runtime on which actions go on in the background, for the whole process. Needs the `tokio`
+/// feature.
+///
+/// By default that is the runtime of the run that left them. actix-web ends the runtimes of its workers
+/// before [`drain`](crate::drain) can be awaited, so there call this first, with the runtime of `main`.
+///
+/// ```
+/// #[tokio::main]
+/// async fn main() {
+///     cmdx::run_actions_on(tokio::runtime::Handle::current());
+///     // The server runs here.
+///     assert!(cmdx::drain(std::time::Duration::from_secs(20)).await.is_empty());
+/// }
+/// ```
+#[cfg(feature = "tokio")]
+pub fn run_actions_on(runtime: tokio::runtime::Handle) {
+    *super::waiting::lock(&NAMED) = Some(runtime);
+}
+
+#[cfg(feature = "tokio")]
 impl Runtime {
     pub(crate) fn current() -> Self {
         Self(tokio::runtime::Handle::try_current().ok())
@@ -51,7 +73,8 @@ impl Runtime {
             }
         }
 
-        let Some(handle) = &self.0 else {
+        let named = super::waiting::lock(&NAMED).clone();
+        let Some(handle) = named.as_ref().or(self.0.as_ref()) else {
             return on_a_thread(future);
         };
         let mut rescued = Rescued(Some((future, on_shutdown)));
@@ -96,8 +119,6 @@ pub(crate) fn block_on(future: impl Future<Output = ()> + Send) {
 /// Waits for a future that may use tokio's timers and sockets, without stopping what drives those.
 #[cfg(feature = "tokio")]
 pub(crate) fn block_on(future: impl Future<Output = ()> + Send) {
-    use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-
     use tokio::runtime::{Handle, RuntimeFlavor};
 
     let on_the_spare = |future| spare_runtime().enter(|| pollster::block_on(future));
@@ -106,19 +127,35 @@ pub(crate) fn block_on(future: impl Future<Output = ()> + Send) {
         Ok(RuntimeFlavor::CurrentThread) => thread::scope(|scope| {
             scope.spawn(|| on_the_spare(future));
         }),
-        Ok(_) => {
-            let mut future = Some(future);
-            let wait = || tokio::task::block_in_place(|| future.take().map(pollster::block_on));
-            // tokio refuses inside a `LocalSet`, which cannot be detected. Its thread is no worker,
-            // so the runtime goes on while it blocks.
-            match (catch_unwind(AssertUnwindSafe(wait)), future) {
-                (Err(_), Some(refused)) => pollster::block_on(refused),
-                (Err(panic), None) => resume_unwind(panic),
-                (Ok(_), _) => {}
-            }
-        }
+        Ok(_) if is_on_a_worker() => tokio::task::block_in_place(|| pollster::block_on(future)),
+        // The runtime goes on while any other thread blocks.
+        Ok(_) => pollster::block_on(future),
         Err(_) => on_the_spare(future),
     }
+}
+
+/// Whether this thread is running a task for one of the runtime's workers. Elsewhere `block_in_place`
+/// may panic, as it does inside a `LocalSet`.
+///
+/// tokio has no stable way to ask. But only a worker puts off the wake of a task that yields.
+#[cfg(feature = "tokio")]
+fn is_on_a_worker() -> bool {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+    use std::task::{Context, Wake, Waker};
+
+    struct Flag(AtomicBool);
+
+    impl Wake for Flag {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, Relaxed);
+        }
+    }
+
+    let woken = Arc::new(Flag(AtomicBool::new(false)));
+    let waker = Waker::from(Arc::clone(&woken));
+    let _ = std::pin::pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(&waker));
+    !woken.0.load(Relaxed)
 }
 
 /// A runtime on a thread of its own, for actions that have no other. It lasts as long as the

@@ -81,13 +81,22 @@ macro_rules! helper {
     };
 }
 
+fn pay(cents: i64) -> Flow {
+    if cents > 100 {
+        fail!("too much");
+    }
+    Ok(())
+}
+
 #[task]
 struct Refund(i64);
 
 #[task]
 impl Refund {
     rules!(());
-    fn work(&mut self) {}
+    fn work(&mut self) -> Flow {
+        pay(self.0)
+    }
 }
 
 #[task]
@@ -96,7 +105,9 @@ struct Awaited(i64);
 #[task]
 impl Awaited {
     rules!(async (_cx: &mut RunContext));
-    async fn work(&mut self) {}
+    async fn work(&mut self) -> Flow {
+        pay(self.0)
+    }
 }
 
 #[task]
@@ -105,8 +116,9 @@ struct Generic<'a, V>(i64, &'a V);
 #[task]
 impl<V: Sync> Generic<'_, V> {
     rules!(async ());
-    async fn work(&mut self) {
+    async fn work(&mut self) -> Flow {
         let _ = self.1;
+        pay(self.0)
     }
 }
 
@@ -124,15 +136,17 @@ impl Helped {
 #[test]
 fn a_validate_and_a_rollback_that_a_macro_writes_are_called() {
     macro_rules! check {
-        ($result:expr) => {
-            let outcome = $result.unwrap();
-            assert_eq!(outcome.reason(), Some("cents must not be negative"));
-            assert!(outcome.rolled_back() && outcome.task().0 == 0);
+        ($run:expr) => {
+            let invalid = $run(-5).unwrap();
+            assert_eq!(invalid.reason(), Some("cents must not be negative"));
+            assert!(!invalid.rolled_back() && invalid.task().0 == -5);
+            let failed = $run(500).unwrap();
+            assert!(failed.rolled_back() && failed.task().0 == 0);
         };
     }
-    check!(Refund(-5).execute());
-    check!(pollster::block_on(Awaited(-5).execute()));
-    check!(pollster::block_on(Generic(-5, &()).execute()));
+    check!(|cents| Refund(cents).execute());
+    check!(|cents| pollster::block_on(Awaited(cents).execute()));
+    check!(|cents| pollster::block_on(Generic(cents, &()).execute()));
     assert!(Unrelated::validate(&Refund(5)) && Refund(5).execute().unwrap().is_success());
     assert!(
         !pollster::block_on(Helped(5).execute())

@@ -49,10 +49,7 @@ layers! {
         let _ = next.attempt(task, cx).await;
         Ok(())
     }
-    halt_late: |task, cx, next| {
-        next.run(task, cx).await?;
-        fail!("late", late: true);
-    }
+
     commit: |task, cx, next| {
         next.run(task, cx).await?;
         Err(Flaky.into())
@@ -104,7 +101,7 @@ fn rule_2_an_error_in_work_fails_with_that_cause() {
 }
 
 #[test]
-fn rule_2_an_error_after_work_unsettles_and_starts_no_rollback() {
+fn rule_2_an_error_after_work_unsettles_and_is_rolled_back_at_the_end() {
     task!(Uncommitted {
         register!(middleware, observe);
         register!(around_execution, commit);
@@ -123,7 +120,7 @@ fn rule_2_an_error_after_work_unsettles_and_starts_no_rollback() {
         (Status::Success, Some("charged"))
     );
     assert_eq!(report.metadata()["id"], 7);
-    assert_eq!(trace(), "work raised:flaky:None");
+    assert_eq!(trace(), "work raised:flaky:None rollback");
 }
 
 #[test]
@@ -145,10 +142,8 @@ fn rule_3_an_early_halt_runs_nothing_further() {
 }
 
 #[test]
-fn rule_3_a_late_halt_is_dropped_and_the_remaining_callbacks_run() {
+fn rule_3_a_late_skip_is_dropped_and_the_remaining_callbacks_run() {
     task!(Late {
-        register!(middleware, halt_late);
-        register!(around_execution, halt_late);
         register!(after_execution, Stop, P);
         register!(on_success, Q);
     } |_| Ok(()));

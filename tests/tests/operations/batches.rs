@@ -29,7 +29,10 @@ impl SyncItem {
     }
 
     fn rollback(&mut self) {
-        assert_eq!(self.0, "fail", "a rollback is no undo action here");
+        assert!(
+            ["fail", "raise"].contains(&self.0),
+            "a rollback is no undo action here"
+        );
     }
 }
 
@@ -47,7 +50,10 @@ impl AsyncItem {
     }
 
     async fn rollback(&mut self) {
-        assert_eq!(self.0, "fail", "a rollback is no undo action here");
+        assert!(
+            ["fail", "raise"].contains(&self.0),
+            "a rollback is no undo action here"
+        );
     }
 }
 

@@ -137,15 +137,19 @@ fn an_error_in_either_half_is_raised_in_its_name() {
 }
 
 #[test]
-fn after_cannot_swallow_an_error_or_change_a_settled_run() {
+fn after_cannot_swallow_an_error_or_drop_a_late_failure() {
     let (result, _) = subject! {
         register!(middleware, Half::new("a").leave(|_| Ok(())));
         register!(middleware, Half::new("b").enter(|_| Err(Flaky)?));
     };
     assert_eq!(result.unwrap_err().kind(), ErrorKind::Swallowed);
 
-    let (result, _) = subject!(register!(middleware, Half::new("a").leave(|_| fail!("too late"))););
+    let (result, _) = subject!(register!(middleware, Half::new("a").leave(|_| skip!("too late"))););
     assert!(result.unwrap().is_success());
+
+    let (result, _) =
+        subject!(register!(middleware, Half::new("a").leave(|_| fail!("no", code: "veto"))););
+    assert_eq!(result.unwrap_err().code(), Some("veto"));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 // The same file is compiled once for sync and once for async tasks.
 #![allow(clippy::duplicate_mod)]
 
+mod abandoned;
 mod attempts;
 mod batches;
 mod deadlines;
@@ -23,10 +24,10 @@ fn context(log: &Log) -> RunContext {
 
 /// `op!(Name { items } |cx, log| work)`, and ways to run one, for sync or for async tasks.
 macro_rules! task_macros {
-    ($($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident) => {
-        task_macros!(@inner ($) $($async)?; $($await)?; $block_on, $run, $step);
+    ($($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident, $handle:ident) => {
+        task_macros!(@inner ($) $($async)?; $($await)?; $block_on, $run, $step, $handle);
     };
-    (@inner ($d:tt) $($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident) => {
+    (@inner ($d:tt) $($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident, $handle:ident) => {
         macro_rules! op {
             ($name:ident { $d($d items:tt)* } |$cx:pat_param, $log:pat_param| $work:expr) => {
                 #[task]
@@ -45,6 +46,24 @@ macro_rules! task_macros {
 
         macro_rules! execute {
             ($task:expr, $cx:expr) => { $block_on($task.execute_in($cx)) };
+        }
+
+        /// `layer!(name |task, cx, next| body)`, whose body waits for `next` with `wait!`.
+        macro_rules! layer {
+            ($name:ident |$task:pat_param, $cx:pat_param, $next:ident| $body:expr) => {
+                #[middleware]
+                $($async)? fn $name<T: Task + Send>($task: &mut T, $cx: &mut RunContext, $next: impl $handle<T>) -> Flow {
+                    $body
+                }
+            };
+        }
+
+        macro_rules! block {
+            ($call:expr) => { $block_on($call) };
+        }
+
+        macro_rules! wait {
+            ($call:expr) => { $call$(.$await)? };
         }
 
         /// The result, and the marks.
@@ -67,16 +86,22 @@ macro_rules! task_macros {
 
 #[path = "."]
 mod in_sync {
-    task_macros!(;; std::convert::identity, run, step);
+    task_macros!(;; std::convert::identity, run, step, Next);
     mod halves;
+    mod late_failures;
     mod nesting_limit;
+    mod repeats;
+    mod rollbacks;
     mod rules;
 }
 
 #[path = "."]
 mod in_async {
-    task_macros!(async; await; pollster::block_on, run_async, step_async);
+    task_macros!(async; await; pollster::block_on, run_async, step_async, AsyncNext);
     mod halves;
+    mod late_failures;
     mod nesting_limit;
+    mod repeats;
+    mod rollbacks;
     mod rules;
 }

@@ -27,6 +27,8 @@ enum End {
     Skip,
     Fail,
     Raise,
+    /// A callback fails the run once its `work` has succeeded.
+    LateFailure,
     Panic,
 }
 
@@ -56,6 +58,7 @@ fn plan(random: &mut Rng, depth: u8, clean: bool, may_panic: bool) -> Arc<Plan> 
     let ops = ops.collect();
     let end = match random.u8(if clean { 3..12 } else { 0..12 }) {
         0 => End::Fail,
+        1 if random.bool() => End::LateFailure,
         1 => End::Raise,
         2 if may_panic => End::Panic,
         3 => End::Skip,
@@ -84,6 +87,7 @@ struct Node(Arc<Plan>, String);
 impl Node {
     register!(retry, on: [Flaky], limit: 2, delay: Duration::ZERO);
     register!(on_ok, || Flow::Err("raised".into()), if: |task| task.0.end == End::Raise);
+    register!(on_ok, || -> Flow { fail!() }, if: |task| task.0.end == End::LateFailure);
     register!(on_ok, |_, cx| cx.require::<Logs>().unwrap().is_over.push("yes"), if: |task| task.1.is_empty());
 
     async fn work(&mut self, cx: &mut RunContext, logs: Logs) -> Flow {
@@ -123,7 +127,7 @@ impl Node {
             End::Skip => skip!(),
             End::Fail => fail!(),
             End::Panic => std::panic::resume_unwind(Box::new("boom")),
-            End::Succeed | End::Raise => Ok(()),
+            End::Succeed | End::Raise | End::LateFailure => Ok(()),
         }
     }
 }

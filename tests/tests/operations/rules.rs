@@ -431,5 +431,5 @@ fn each_attempt_has_one_key_which_its_rollback_shares() {
             .unwrap()
             .to_string();
     }
-    assert_eq!(pattern, "00112233435566778898");
+    assert_eq!(pattern, "0011122334355666778898");
 }

@@ -40,12 +40,10 @@ impl Emitter<'_> {
             &mut self.items,
         );
         let finds = retry.on.iter().map(|Match { ty, pattern }| {
-            let found = quote_spanned!(at(ty.span())=> __cause.find::<#ty>());
+            let any = quote_spanned!(at(ty.span())=> __cause.any::<#ty>);
             match pattern {
-                Some(pattern) => {
-                    quote!(#found.is_some_and(|__found| ::core::matches!(__found, #pattern)))
-                }
-                None => quote!(#found.is_some()),
+                Some(pattern) => quote!(#any(|__found| ::core::matches!(__found, #pattern))),
+                None => quote!(#any(|_| true)),
             }
         });
         let timed_out = retry.timeout.as_ref().map(|_| quote!(__timed_out ||));

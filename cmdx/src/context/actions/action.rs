@@ -18,11 +18,11 @@ use futures_util::future::BoxFuture;
 /// An action of any kind.
 pub struct BoxedAction {
     pub(super) name: Name,
-    pub(super) body: Body,
+    pub(in crate::context) body: Body,
     /// The typed values that the nested runs which passed it up had inserted, outermost last.
     pub(super) values: Vec<Arc<Values>>,
     /// What waits for this undo action to succeed.
-    pub(super) follow_ups: Vec<Arc<FollowUp>>,
+    pub(in crate::context) follow_ups: Vec<Arc<FollowUp>>,
     /// Its copy outside the process, if it is a durable undo.
     pub(super) record: Option<Arc<dyn UndoRecord>>,
     /// How long it is waited for, if a nested run that passed it up was under a `Timeout`.
@@ -50,6 +50,8 @@ pub enum Body {
     Async(Box<dyn Perform>),
     /// Lets go of a key.
     Release(Arc<HeldKey>),
+    /// Stands for the run's own `rollback`, which only the holder of the task can call.
+    Rollback,
 }
 
 /// An async action's code.
@@ -58,7 +60,7 @@ pub trait Perform: Send {
 }
 
 /// An action that waits for some undo actions to succeed, each of which has a handle on this.
-pub(super) struct FollowUp {
+pub(in crate::context) struct FollowUp {
     awaited: AtomicUsize,
     action: Mutex<Option<BoxedAction>>,
 }
@@ -82,7 +84,7 @@ impl FollowUp {
     }
 
     /// Notes that one of the undo actions has succeeded, and gives the action after the last.
-    pub(super) fn count_success(&self) -> Option<BoxedAction> {
+    pub(in crate::context) fn count_success(&self) -> Option<BoxedAction> {
         let was_last = self.awaited.fetch_sub(1, Relaxed) == 1;
         was_last.then(|| lock(&self.action).take())?
     }
@@ -104,6 +106,10 @@ impl BoxedAction {
     /// Whether it needs a context, and can run more than once.
     pub(super) fn is_task(&self) -> bool {
         matches!(self.name, Name::Task(_) | Name::Rollback(_))
+    }
+
+    pub(super) fn is_placeholder(&self) -> bool {
+        matches!(self.body, Body::Rollback)
     }
 
     pub(super) fn is_async(&self) -> bool {

@@ -4,12 +4,15 @@ use std::future::poll_fn;
 use std::mem;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::action::{Body, Name};
 use super::registry::BackgroundWork;
 use super::running::Running;
 use crate::actions::{Kind, Ledger, Until};
+use crate::context::cleanup::CleanupTimeout;
+use crate::context::subscribers::Fate;
 use crate::context::transactional::CommitOutcome;
 use crate::ending::cause::Cause;
 use crate::support::executor::Runtime;
@@ -22,18 +25,45 @@ pub(crate) fn see_commit_through(
     commit: BoxFuture<'static, CommitOutcome>,
     is_decisive: bool,
 ) {
+    let bounded = CleanupTimeout::new(cx.times().cutoff().filter(|_| is_decisive)).on(commit);
+    let commit =
+        bounded.map(|ended| ended.unwrap_or_else(|late| CommitOutcome::Unknown(late.into())));
+    let commit = commit.boxed().shared();
+    if is_decisive || cx.position.is_nested {
+        cx.note_fate(Fate::InFlight(commit.clone()));
+    }
     if is_decisive {
-        let (bounded, actions) = (cx.cleanup_timeout().on(commit), cx.actions_mut());
-        actions.commit = Some(Box::pin(async {
-            bounded
-                .await
-                .unwrap_or_else(|late| CommitOutcome::Unknown(late.into()))
-        }));
+        let actions = cx.actions_mut();
+        actions.commit = Some(Box::pin(commit));
         return actions.ledger.set_awaits_commit(true);
     }
     let work = BackgroundWork::new();
-    let commit = listed(&work, cx.task_name(), commit);
-    work.spawn(&Runtime::current(), async { drop(commit.await) });
+    let commit = listed(&work, cx.task_name(), Box::pin(commit));
+    work.spawn(&Runtime::current(), commit.map(drop));
+}
+
+/// Sees to what a run owes as its context is let go, whether or not it has ended: its `rollback`, and
+/// the event that ends it for its subscribers.
+pub(in crate::context) fn let_go(cx: &mut RunContext) {
+    if cx.has_only_values() {
+        return;
+    }
+    cx.supply_rollback(|_| None);
+    cx.enlist_subscribers();
+    let scope = cx.scope_mut();
+    let Some(subscribers) = scope.subscribers.take().filter(|own| !own.have_heard_end) else {
+        return;
+    };
+    match mem::take(&mut scope.fate) {
+        Fate::InFlight(commit) => {
+            let mut heir = heir(cx);
+            *heir.metadata_mut() = cx.metadata().clone();
+            let event =
+                commit.map(move |outcome| subscribers.emit_abandoned(&heir, &Fate::of(&outcome)));
+            BackgroundWork::new().spawn(&cx.actions_mut().runtime, event);
+        }
+        fate => subscribers.emit_abandoned(cx, &fate),
+    }
 }
 
 /// The commit, which `drain` lists for as long as it lasts.
@@ -81,6 +111,7 @@ pub(super) fn leave(cx: &mut RunContext, mut running: Running, error: TimedOut) 
 
 /// Lists the actions that the grace period has left no time for, and runs them in the background.
 pub(super) fn leave_rest(cx: &mut RunContext, error: TimedOut) {
+    cx.supply_rollback(|_| None);
     let mut ended = Ledger::new(true);
     ended.end(true);
     let mut rest = mem::replace(&mut cx.actions_mut().ledger, ended);
@@ -134,8 +165,10 @@ fn spawn(mut cx: RunContext) {
         .take()
         .map(|commit| listed(&work, task, commit));
     let (runtime, own) = (actions.runtime.clone(), work.clone());
+    let mut has_moved = true;
     let all = poll_fn(move |waker| {
-        if own.has_just_lost_its_runtime() {
+        // A timer of the runtime that the actions have left may no longer work.
+        if mem::take(&mut has_moved) | own.has_just_lost_its_runtime() {
             for running in &mut cx.actions_mut().running {
                 running.max_wait.rearm();
                 running.deadline.rearm();

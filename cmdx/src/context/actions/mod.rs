@@ -7,6 +7,6 @@ pub(crate) mod background;
 mod register;
 pub(crate) mod registry;
 pub(super) mod runner;
-mod running;
+pub(super) mod running;
 pub(crate) mod state;
 mod unfinished;

@@ -9,14 +9,15 @@ use super::state::{Actions, ActionsCell};
 use crate::RunContext;
 use crate::actions::{ActionId, Kind, Until};
 use crate::context::keys::HeldKey;
+use crate::context::subscribers::Fate;
 use crate::context::transactional::{CommitOutcome, UndoRecord};
 use crate::context::values::Values;
 use crate::ending::cause::Cause;
 use crate::support::log::log;
 
 impl RunContext {
-    /// Marks the point of no return: the undo actions so far are dropped, and the commit actions
-    /// so far will run however the run ends. In a nested run it does nothing. The stored copies of
+    /// Marks the point of no return: the undo actions so far and the task's `rollback` are dropped,
+    /// and the commit actions so far will run however the run ends. In a nested run it does nothing. The stored copies of
     /// durable undos are deleted at once, in the background, and the run waits for that at its end.
     ///
     /// `Transaction` calls it once its commit has gone through, and so should a layer of your own.
@@ -52,6 +53,10 @@ impl RunContext {
     }
 
     fn pass_point_of_no_return(&mut self) {
+        if !self.position.is_nested {
+            self.note_fate(Fate::Committed);
+            self.disarm_rollback();
+        }
         if let Some(actions) = self.actions() {
             actions.ledger.commit();
         }
@@ -60,6 +65,9 @@ impl RunContext {
     /// Takes in how a transaction's commit ended. One that `is_decisive` decides the whole operation,
     /// and has cancelled the durable undos by itself.
     pub(crate) fn apply_commit_outcome(&mut self, outcome: &CommitOutcome, is_decisive: bool) {
+        if is_decisive || self.position.is_nested {
+            self.note_fate(Fate::of(outcome));
+        }
         match outcome {
             CommitOutcome::Committed if is_decisive => self.pass_point_of_no_return(),
             CommitOutcome::Committed | CommitOutcome::Refused(_) => {}
@@ -70,6 +78,7 @@ impl RunContext {
     /// Lists every open action as unfinished. Nobody can know whether a commit went through, so
     /// neither kind is safe to run.
     fn mark_actions_unknown(&mut self, why: &dyn Display) {
+        self.queue_rollback(false);
         let open = self.actions().map(|actions| actions.ledger.take_open());
         let error = Cause::new(format!(
             "it is unknown whether the commit went through: {why}"
@@ -186,13 +195,21 @@ impl RunContext {
         }
     }
 
-    /// Marks this run as a step. If it fails while a transaction is open, its undo actions wait for
-    /// the rollback, so that they need none of its locks and are not rolled back with it.
+    /// Marks this run as a step, whose parent keeps the task if it `has_rollback`. If it fails while a
+    /// transaction is open, its undo actions wait for the rollback, so that they need none of its locks
+    /// and are not rolled back with it.
     #[inline]
-    pub(crate) fn begin_step(&mut self) {
-        if self.has_transactions() && self.position.is_nested {
-            self.scope_mut().is_step_in_transaction = true;
+    pub(crate) fn begin_step(&mut self, has_rollback: bool) {
+        let is_in_transaction = self.has_transactions() && self.position.is_nested;
+        if is_in_transaction || has_rollback {
+            let scope = self.scope_mut();
+            (scope.is_step, scope.is_step_in_transaction) = (true, is_in_transaction);
         }
+    }
+
+    /// Whether this is a step that has a `rollback` or is in a transaction.
+    pub(crate) fn is_step(&self) -> bool {
+        self.scope.as_ref().is_some_and(|scope| scope.is_step)
     }
 
     /// Makes the undo actions of failed steps due, and says whether there are any.

@@ -59,7 +59,8 @@ impl Runner<'_> {
         })
     }
 
-    /// Gives `false` if the time is up, so that the actions that are left must wait.
+    /// Gives `false` if the actions that are left must wait: the time is up, or the task's own `rollback`
+    /// comes first.
     fn advance_once(&mut self, waker: &mut Context<'_>, may_await: bool) -> Poll<bool> {
         let is_in_transaction =
             self.0.has_transactions() && !self.0.actions_mut().ledger.is_closing();
@@ -69,6 +70,13 @@ impl Runner<'_> {
         }
         if !actions.running.is_empty() {
             return Poll::Pending;
+        }
+        if actions
+            .ledger
+            .next_due()
+            .is_some_and(BoxedAction::is_placeholder)
+        {
+            return Poll::Ready(false);
         }
         let Some(is_async) = actions.ledger.next_due().map(BoxedAction::is_async) else {
             if let Some(commit) = &mut actions.commit {
@@ -188,13 +196,31 @@ impl Runner<'_> {
         match result {
             Err(error) if let Name::Quiet(on_error) = action.name => on_error(self.0, &error),
             Err(_) if due.may_try_again && action.is_task() => {
-                self.0.actions_mut().register_second_try(action)
+                self.0.actions_mut().ledger.try_again_last(action)
             }
             Err(error) => self.0.leave_unfinished(action.name, error, kind),
             Ok(()) if kind == Kind::Commit => {}
             Ok(()) if is_incomplete => self.0.actions_mut().ledger.note_failed_undo(),
             Ok(()) if writes.is_empty() => self.note_undone(action),
             Ok(()) => self.0.actions_mut().provisional.push((action, writes)),
+        }
+    }
+
+    /// Accounts for the task's own `rollback`, which the holder of the task has called.
+    pub(in crate::context) fn account_for_rollback(&mut self, result: Result<(), Cause>) {
+        let placeholder = self
+            .0
+            .actions_mut()
+            .ledger
+            .remove(BoxedAction::is_placeholder);
+        match (result, placeholder) {
+            (Err(error), _) => self.0.leave_rollback_unfinished(error),
+            (Ok(()), placeholder) => {
+                self.0.report.set_rolled_back(true);
+                placeholder
+                    .into_iter()
+                    .for_each(|action| self.note_undone(action));
+            }
         }
     }
 

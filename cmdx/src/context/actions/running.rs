@@ -147,7 +147,7 @@ async fn perform(
 }
 
 /// The error of an action that failed or panicked.
-fn judge(result: Result<Flow, Box<dyn Any + Send>>) -> Result<(), Cause> {
+pub(in crate::context) fn judge(result: Result<Flow, Box<dyn Any + Send>>) -> Result<(), Cause> {
     match result {
         Ok(flow) => flow.or_else(|halt| halt.into_error().map_or(Ok(()), Err)),
         Err(panic) => Err(Cause::of_panic(&*panic)),

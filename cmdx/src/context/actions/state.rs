@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use super::action::{BoxedAction, FollowUp};
 use super::registry::Live;
 use super::running::Running;
-use crate::actions::{ActionId, Kind, Ledger};
+use crate::actions::{ActionId, Ledger};
 use crate::context::times::MAX_WAIT;
 use crate::context::transactional::{CommitOutcome, TrackedWrite, UndoRecord};
 use crate::context::values::Values;
@@ -28,7 +28,7 @@ pub(crate) struct Actions {
     /// The undo tasks that ran inside a transaction, and so stand or fall with it.
     pub(super) provisional: Vec<(BoxedAction, Vec<TrackedWrite>)>,
     /// What waits for the task's `rollback`, which is registered only once it may be needed.
-    pub(super) after_rollback: Vec<Arc<FollowUp>>,
+    pub(in crate::context) after_rollback: Vec<Arc<FollowUp>>,
     /// The records that the user's own `cx.commit()` is deleting. A transaction's commit cancels them
     /// too, in case that fails.
     pub(super) cancelled_records: Vec<Arc<dyn UndoRecord>>,
@@ -77,15 +77,12 @@ impl Actions {
         self.unfinished.extend_from_slice(unfinished);
     }
 
-    /// Keeps an undo action that has failed, for one more try at the end of the outermost run.
-    pub(crate) fn register_second_try(&mut self, action: BoxedAction) {
-        self.ledger.try_again_last(action);
-    }
-
-    /// Registers the task's `rollback` in the place that was next when its `work` started.
-    pub(crate) fn register_rollback(&mut self, id: ActionId, mut action: BoxedAction) {
-        action.follow_ups = std::mem::take(&mut self.after_rollback);
-        self.ledger.register(id, Kind::Undo, action);
+    /// The placeholder of the task's `rollback`, if the ledger still has it.
+    pub(in crate::context) fn rollback_placeholder(&mut self) -> Option<&mut BoxedAction> {
+        self.ledger
+            .actions_mut()
+            .map(|(_, action)| action)
+            .find(|action| action.is_placeholder())
     }
 
     /// Has `action` run once the undo actions from this id on, and the `rollback` if the task

@@ -46,6 +46,7 @@ impl RunContext {
 
 impl SqlxDatabase for Postgres {
     const DIALECT: Dialect = Dialect::Postgres;
+    const ACCESSOR: &'static str = "cx.postgres()";
     const READ_ONLY: &'static str = "SET TRANSACTION READ ONLY";
     const READ_WRITE: Option<&'static str> = None;
     const ABORTS: bool = true;

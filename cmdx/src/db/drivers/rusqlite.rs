@@ -1,5 +1,6 @@
 //! Transactions through rusqlite.
 
+use std::any::Any;
 use std::future::ready;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -145,6 +146,14 @@ impl Source for SharedConnection {
 impl Driver for SharedConnection {
     fn address(&self) -> usize {
         Arc::as_ptr(&self.0).addr()
+    }
+
+    fn is(&self, value: &dyn Any) -> bool {
+        driver::is_same(self, value)
+    }
+
+    fn accessor(&self) -> &'static str {
+        "cx.rusqlite()"
     }
 
     fn dialect(&self) -> Dialect {

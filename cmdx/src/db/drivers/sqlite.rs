@@ -26,6 +26,7 @@ impl RunContext {
 
 impl SqlxDatabase for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
+    const ACCESSOR: &'static str = "cx.sqlite()";
     const READ_ONLY: &'static str = "PRAGMA query_only = ON";
     const READ_WRITE: Option<&'static str> = Some("PRAGMA query_only = OFF");
     const ABORTS: bool = false;

@@ -38,6 +38,8 @@ pub(in crate::db) use fetch;
 /// One of sqlx's databases.
 pub(crate) trait SqlxDatabase: Database<Connection: Sync> {
     const DIALECT: Dialect;
+    /// The call that gives a run its connection.
+    const ACCESSOR: &'static str;
     /// Makes the open savepoint refuse writes.
     const READ_ONLY: &'static str;
     /// Allows writes again, if the end of the savepoint does not.

@@ -1,5 +1,6 @@
 //! A pool of sqlx's, as a driver.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -9,7 +10,7 @@ use sqlx::{AssertSqlSafe, Pool, SqlSafeStr};
 use super::database::SqlxDatabase;
 use super::transaction::SqlxTransaction;
 use super::writer_queue::address_of;
-use crate::db::driver::{Connection, Driver, Settings, Source};
+use crate::db::driver::{Connection, Driver, Settings, Source, is_same};
 use crate::db::health::Health;
 use crate::db::sql::{Columns, Dialect, SqlError, Statement};
 use crate::ending::cause::Cause;
@@ -45,6 +46,14 @@ impl<DB: SqlxDatabase> Source for Pool<DB> {
 impl<DB: SqlxDatabase> Driver for Pool<DB> {
     fn address(&self) -> usize {
         address_of(self)
+    }
+
+    fn is(&self, value: &dyn Any) -> bool {
+        is_same(self, value)
+    }
+
+    fn accessor(&self) -> &'static str {
+        DB::ACCESSOR
     }
 
     fn dialect(&self) -> Dialect {

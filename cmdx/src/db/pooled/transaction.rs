@@ -276,6 +276,17 @@ impl<DB: SqlxDatabase> Connection for SqlxTransaction<DB> {
         self.is_verified = is_open;
     }
 
+    /// A `SAVEPOINT` that fails in a spoiled transaction would make sqlx lose count of the others, one of
+    /// which may yet cure it. With none open there is nothing to lose.
+    fn is_usable(&mut self) -> BoxFuture<'_, bool> {
+        Box::pin(async move {
+            if !DB::ABORTS || self.level == 0 || self.is_verified {
+                return true;
+            }
+            self.catch_up().await.is_ok() && DB::is_open(self.connection()).await.is_ok()
+        })
+    }
+
     fn end_abandoned_statement(&mut self) -> BoxFuture<'_, ()> {
         Box::pin(self.cancel_abandoned())
     }

@@ -139,6 +139,14 @@ impl Halt {
         }
     }
 
+    /// The failure behind this error, if it is one that came after the run had succeeded.
+    pub(crate) fn late_failure(&self) -> Option<&crate::Report> {
+        match &self.0 {
+            Repr::Raise(raise) if let Blame::Rule(error) = &raise.blame => error.late_failure(),
+            _ => None,
+        }
+    }
+
     pub(crate) fn code_is(&self, code: &str) -> bool {
         let keys = match &self.0 {
             Repr::Literal(literal) => literal.keys.map(|keys| &**keys),

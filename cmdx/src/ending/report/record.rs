@@ -76,6 +76,12 @@ impl Report {
         self.task.unwrap_or(&Declaration::EMPTY)
     }
 
+    /// Whether it is the report of a run of this task, whose declaration is a static.
+    #[inline]
+    pub(crate) fn is_of(&self, task: &'static Declaration) -> bool {
+        self.task.is_some_and(|own| std::ptr::eq(own, task))
+    }
+
     #[inline]
     pub(crate) fn set_declaration(&mut self, task: &'static Declaration) {
         self.task = Some(task);
@@ -225,6 +231,14 @@ impl Report {
                 }
             }
         }
+    }
+
+    /// This settled report, as it would be had the run ended with this answer.
+    pub(crate) fn answered_by(&self, answer: Answer) -> Self {
+        let mut report = self.clone();
+        report.erase();
+        report.record_answer(answer, false);
+        report
     }
 
     /// A report for a run that ended in this error before it was settled.

@@ -65,6 +65,8 @@ pub(super) struct Circuit {
     faults_in_a_row: AtomicU32,
     /// Whether `open` is `Some`, readable without its lock.
     is_open: AtomicBool,
+    /// How often it has opened or closed. A run counts only while this is what it was at its start.
+    generation: AtomicU32,
     open: Mutex<Option<Cooldown>>,
     window: Window,
     pub(super) usual_counter: OnceLock<(Rules, Box<dyn Observe>)>,
@@ -104,6 +106,11 @@ impl Circuit {
         !self.is_open.load(Relaxed)
     }
 
+    #[inline]
+    pub(super) fn generation(&self) -> u32 {
+        self.generation.load(Relaxed)
+    }
+
     pub(super) fn state(&self) -> CircuitState {
         match &*lock(&self.open) {
             None => CircuitState::Closed,
@@ -129,7 +136,10 @@ impl Circuit {
     }
 
     #[inline]
-    pub(super) fn succeed(&self, rules: &Rules) {
+    pub(super) fn succeed(&self, rules: &Rules, generation: u32) {
+        if generation != self.generation() {
+            return;
+        }
         // Reading first keeps the cache line shared while all is well.
         if self.faults_in_a_row.load(Relaxed) != 0 {
             self.faults_in_a_row.store(0, Relaxed);
@@ -139,9 +149,9 @@ impl Circuit {
         }
     }
 
-    /// A run from before the circuit opened neither counts nor extends the cooldown.
-    pub(super) fn fault(&self, rules: &Rules) {
-        if !self.is_closed() {
+    /// A run from before the circuit last opened or closed neither counts nor extends the cooldown.
+    pub(super) fn fault(&self, rules: &Rules, generation: u32) {
+        if !self.is_closed() || generation != self.generation() {
             return;
         }
         let in_a_row = self.faults_in_a_row.fetch_add(1, Relaxed).saturating_add(1);
@@ -184,6 +194,7 @@ impl Circuit {
                 until: since + rules.cooldown,
                 probe: None,
             });
+            self.generation.fetch_add(1, Relaxed);
             self.is_open.store(true, Relaxed);
             drop(open);
             self.announce(CircuitState::Open);
@@ -205,6 +216,7 @@ impl Circuit {
             return;
         }
         let was_open = open.take().is_some();
+        self.generation.fetch_add(1, Relaxed);
         self.faults_in_a_row.store(0, Relaxed);
         self.window.clear();
         self.is_open.store(false, Relaxed);

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::InvalidSetting;
 use super::setting::{require, require_period};
-use crate::middleware::internals::{Cause, DynError};
+use crate::middleware::internals::{BypassedTransaction, Cause, DynError};
 use crate::middleware::internals::{Observe, Observer};
 use crate::prelude::*;
 use crate::support::clock::whole_seconds;
@@ -28,6 +28,7 @@ use circuit::{Admission, Circuit, Probe, Rate, Rules};
 /// once, however many nested runs it passes through, and before `rollback` starts. These say
 /// nothing either way: a skip, a rejection, invalid input, a failure with no cause, a callback's
 /// error, a missing typed value, a panic, a dropped future, and a run that came too late to start.
+/// Nor does a run that was let in before the circuit last opened or closed.
 /// After such a probe, or one that is still out after a whole cooldown, the next run probes.
 ///
 /// The process keeps one state for each name, by default the task's full type name, for as long as
@@ -198,6 +199,7 @@ impl CircuitBreaker {
         let circuit = self.circuit(task);
         let mut pass = Pass {
             circuit,
+            generation: circuit.generation(),
             probe: None,
             counts: !cx.is_late(),
         };
@@ -205,7 +207,7 @@ impl CircuitBreaker {
             pass.probe = self.ask_open_circuit(circuit, cx)?;
         }
         if pass.counts && may_hang {
-            cx.observe(self.counter(circuit));
+            cx.observe(self.counter(circuit), pass.generation);
         }
         Ok(pass)
     }
@@ -271,11 +273,11 @@ impl CircuitBreaker {
             _ if !pass.counts => {}
             Some(error) if is_counted(error, &self.filter) => match pass.probe.take() {
                 Some(probe) => pass.circuit.probe_failed(probe, &self.rules),
-                None => count_once(pass.circuit, &self.rules, error),
+                None => count_once(pass.circuit, &self.rules, pass.generation, error),
             },
             None if report.is_some_and(Report::is_success) => match pass.probe.take() {
                 Some(probe) => pass.circuit.probe_succeeded(probe),
-                None => pass.circuit.succeed(&self.rules),
+                None => pass.circuit.succeed(&self.rules, pass.generation),
             },
             _ => {}
         }
@@ -295,8 +297,9 @@ impl fmt::Debug for CircuitBreaker {
 /// Whether the error is the dependency's own, looking through the errors of nested runs.
 fn is_counted(error: &Cause, filter: &Option<Filter>) -> bool {
     let Some(nested) = error.find::<Error>() else {
-        let is_misuse =
-            error.find::<MissingValue>().is_some() || error.find::<InvalidSetting>().is_some();
+        let is_misuse = error.find::<MissingValue>().is_some()
+            || error.find::<InvalidSetting>().is_some()
+            || error.find::<BypassedTransaction>().is_some();
         return !is_misuse && filter.as_ref().is_none_or(|counts| counts(&**error));
     };
     let failure = nested
@@ -310,9 +313,9 @@ fn is_counted(error: &Cause, filter: &Option<Filter>) -> bool {
     own.is_some_and(|error| is_counted(error, filter))
 }
 
-fn count_once(circuit: &Circuit, rules: &Rules, error: &Cause) {
+fn count_once(circuit: &Circuit, rules: &Rules, generation: u32, error: &Cause) {
     if error.mark(std::ptr::from_ref(circuit).addr()) {
-        circuit.fault(rules);
+        circuit.fault(rules, generation);
     }
 }
 
@@ -324,9 +327,9 @@ struct Counter {
 }
 
 impl Observe for Counter {
-    fn fault(&self, error: &Cause) {
+    fn fault(&self, error: &Cause, generation: u32) {
         if is_counted(error, &self.filter) {
-            count_once(self.circuit, &self.rules, error);
+            count_once(self.circuit, &self.rules, generation, error);
         }
     }
 }
@@ -338,6 +341,7 @@ struct Probes(Vec<&'static Circuit>);
 /// One admitted run. If a probe is dropped with no result, the next run may probe.
 struct Pass {
     circuit: &'static Circuit,
+    generation: u32,
     probe: Option<Probe>,
     counts: bool,
 }

@@ -35,9 +35,10 @@ use record::KeyRecord;
 /// authorization in a middleware outside it, and put the caller in the [`scope`](Self::scope).
 ///
 /// A key stays taken until the operation has committed, or its undo actions have ended. A duplicate in
-/// the same process [waits](Self::wait) for that with no connection and no lock: its outermost
-/// `Transaction` rolls back, what it has done is undone, and it begins again once the key is free. A
-/// sync step of an async run does not wait, since it would block the thread.
+/// the same process [waits](Self::wait) for that with no connection and no lock: its
+/// `Transaction` rolls back, and begins again once the key is free. That
+/// never runs a `work` twice: a step whose key is taken, in a transaction of its parent's, fails at once
+/// with `code: "idempotency_in_progress"`. So does a sync step of an async run, which would block the thread.
 ///
 /// A step with its own `Transaction`, under a parent with none, commits by itself. If it is undone
 /// later, its key is freed, provided that its `work` ran in this operation, it registered an undo, and

@@ -167,10 +167,8 @@ impl KeyRecord {
         more: impl IntoIterator<Item = Argument>,
     ) -> Flow<Option<Columns>> {
         let statement = self.statement(sql, more);
-        Ok(OpenTransaction::innermost(cx)?
-            .query(statement)
-            .await?
-            .pop())
+        let connection = OpenTransaction::innermost(cx)?.bookkeeping_connection()?;
+        Ok(connection.query(statement).await?.pop())
     }
 
     /// An action that deletes the row outside any transaction, if it `exists`.

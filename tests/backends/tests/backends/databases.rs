@@ -282,8 +282,10 @@ macro_rules! task_macros {
             cx: &'a mut RunContext,
             task: T,
         ) -> futures_util::future::BoxFuture<'a, Flow<V>> {
-            cx.step_async(task)
-        }
+            cx.step_async(task) }
+
+        #[allow(dead_code)]
+        async fn nested<T: AsyncTask>(cx: &mut RunContext, task: T) -> Result<Outcome<T>, cmdx::Error> { cx.run_async(task).await }
     };
     (($d:tt) sync) => {
         macro_rules! works {
@@ -307,8 +309,10 @@ macro_rules! task_macros {
             cx: &mut RunContext,
             task: T,
         ) -> std::future::Ready<Flow<V>> {
-            std::future::ready(cx.step(task))
-        }
+            std::future::ready(cx.step(task)) }
+
+        #[allow(dead_code)]
+        async fn nested<T: SyncTask>(cx: &mut RunContext, task: T) -> Result<Outcome<T>, cmdx::Error> { cx.run(task) }
     };
 }
 

@@ -13,6 +13,8 @@ mod databases;
 mod durable_undo;
 mod enqueue;
 mod error_tracking;
+mod failed_runs;
+mod failure_model;
 mod field_names;
 mod flags;
 mod guarantees;
