@@ -54,7 +54,7 @@ pub struct FromTheWeb;
 #[task(extends = Billing)]
 impl ChargeCard {
     register!(middleware, RateLimit, with: Self::quota, before: [Transaction], if: |_, cx| cx.get::<FromTheWeb>().is_some());
-    register!(middleware, Idempotent, with: |task| Idempotent::optional_key(task.order_id.as_ref()), after: [Transaction]);
+    register!(middleware, Idempotent, with: Self::key, after: [Transaction]);
 
     /// Gives the charge's id.
     async fn work(&mut self, cx: &mut RunContext, gateway: Gateway) -> Flow<String> {
@@ -79,6 +79,11 @@ impl ChargeCard {
             .execute(cx.sqlite()?)
             .await?;
         Ok(id)
+    }
+
+    fn key(&self) -> Idempotent {
+        Idempotent::optional_key(self.order_id.as_ref())
+            .scope(format!("charges:{}", self.customer_id))
     }
 
     fn quota(&self) -> RateLimit {

@@ -26,16 +26,17 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
         mistakes.add(output, "only a task has outputs; remove `#[output]`");
     }
     let fields = fields::read(&mut item, mistakes);
-    for span in fields
+    let written = fields
         .iter()
-        .filter(|field| field.checks.is_empty())
-        .filter_map(|field| field.skip)
-    {
+        .zip(&item.fields)
+        .filter(|(field, own)| field.checks.is_empty() && !serde::is_never_written(own));
+    for span in written.filter_map(|(field, _)| field.skip) {
         mistakes.add(
             Ident::new("skip", span),
-            "`skip` keeps a task's own field out of its keys; here write `#[serde(skip)]`",
+            "only serde can keep a field of this struct out of a key; add `#[serde(skip)]`",
         );
     }
+    let left_out = serde::left_out(&item, &fields);
     let described = schema::describe(site, &mut item, &fields);
     let (checks, names) = (checks::of_fields(&fields), serde::names(&item, &fields));
     let (name, krate, (parameters, arguments, clause)) =
@@ -48,8 +49,15 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
             #[inline]
             fn check(&self, __place: &__cmdx::Place<'_>, __errors: &mut #krate::Errors) {
                 use __cmdx::field_probe_traits::*;
-                #checks
+                                #checks
             }
+
+            #[inline]
+            fn left_out(&self) -> __cmdx::Option<&'static __cmdx::str> {
+                use __cmdx::field_probe_traits::*;
+                #left_out
+            }
+
         }
         #described
     });

@@ -11,7 +11,7 @@ use super::checks::Probe;
 use super::fields::Field;
 use crate::body::fuse::has_ident;
 
-use crate::support::spelling::ungroup;
+use crate::support::spelling::{type_name, ungroup};
 
 /// Whether an attribute of this name, or a `#[cfg_attr]`, has one of the words.
 pub fn says(attributes: &[Attribute], name: &str, words: &[&str]) -> bool {
@@ -78,6 +78,32 @@ pub fn names(item: &ItemStruct, fields: &[Field]) -> Option<TokenStream> {
     });
     let entries = Vec::from_iter(entries);
     (!entries.is_empty()).then(|| quote!(const SERDE_NAMES: __cmdx::SerdeNames = &[#(#entries),*];))
+}
+
+/// Whether serde never writes the field.
+pub fn is_never_written(own: &syn::Field) -> bool {
+    says(&own.attrs, "serde", &["skip", "skip_serializing"])
+}
+
+/// An `Option` of the name of an input that serde leaves out, in this struct or in one that it holds.
+pub fn left_out(item: &ItemStruct, fields: &[Field]) -> TokenStream {
+    let inputs = || {
+        item.fields
+            .iter()
+            .zip(fields)
+            .filter(|(own, field)| field.skip.is_none() && type_name(&own.ty) != "PhantomData")
+    };
+    if let Some((_, field)) = inputs().find(|(own, _)| is_never_written(own)) {
+        let name = format!("{}.{}", item.ident, field.name);
+        return quote!(__cmdx::Some(#name));
+    }
+    let inside = inputs().map(|(_, field)| left_out_inside(&field.member));
+    quote!(__cmdx::None #(.or(#inside))*)
+}
+
+/// [`left_out`], for what a field of `self` holds.
+pub fn left_out_inside(member: &Member) -> TokenStream {
+    quote!((&&__cmdx::FieldProbe::new(&self.#member)).left_out())
 }
 
 fn in_case(field: &str, rule: &str) -> Option<String> {

@@ -162,12 +162,17 @@ fn implement(
             )
         });
     let rolls_back = rolls_back.map(|answer| quote!(const __ROLLS_BACK: __cmdx::bool = #answer;));
+    let has_dependency = methods
+        .work
+        .as_ref()
+        .is_some_and(|work| parameters::dependencies(work, 1).next().is_some());
+    let audience = has_dependency.then(|| quote!(__cmdx::check_audience(__cx)?;));
     let work = forward(
         block,
         asyncness,
         "work",
         methods.work.as_ref(),
-        &quote!(#arm),
+        &quote!(#audience #arm),
     );
     let rollback = match probed_rollback.call {
         Some(call) => Some(hidden_method(block, asyncness, "rollback", span, &call)),
@@ -239,12 +244,26 @@ fn value(block: &Block<'_>, work: Option<&Signature>) -> TokenStream {
     let bounds = [is_value, is_saved];
     let returns = block.head(span, quote!(#krate::Returns<__Value>), &value, &bounds[..1]);
     let stored = block.head(span, quote!(__cmdx::StoredValue), &value, &bounds);
+    // A value that borrows is an error already, and comparing it would add another.
+    let borrows = source_text(ty.to_token_stream())
+        .replace("'static", "")
+        .contains('\'');
+    let is_equal = (!borrows).then(|| {
+        quote! {
+            const IS_EQUAL: __cmdx::IsEqual<dyn __cmdx::Any> = {
+                use __cmdx::NoEquality as _;
+                <__cmdx::Equality<#ty>>::OF_VALUE
+            };
+        }
+    });
     quote! {
         #[doc(hidden)]
         #returns {}
         #[doc(hidden)]
         #stored {
             const CODEC: __cmdx::Codec = <__Value as __cmdx::SavedValue>::CODEC;
+            #is_equal
+
         }
     }
 }

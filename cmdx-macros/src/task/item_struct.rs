@@ -122,21 +122,26 @@ fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
             let inside = format_ident!("__Output{index}");
             bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::OutputField<#index, Value = #inside>, #inside: __cmdx::Saved));
             saves.push(
-                quote!(__cmdx::Saved::save(__cmdx::OutputField::<#index>::get(&self.#member), #name, __saved)?;),
+                quote!(__cmdx::save_output::<#index, _>(&self.#member, #name, __saved, <__cmdx::Equality<#ty>>::OF_FIELD)?;),
             );
             loads.push(quote!(let #local = __cmdx::Saved::load(#name, __saved)?;));
-            sets.push(quote!(__cmdx::OutputField::<#index>::set(&mut self.#member, #local);));
+            sets.push(quote!(self.#member = __cmdx::OutputField::<#index>::new(#local);));
             generics.params.push(syn::parse_quote!(#inside));
             outputs.push(name);
         } else if skip.is_none() {
             bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Input<#index>));
-            puts.push(quote!(__cmdx::Input::<#index>::put(&self.#member, #name, __map)?;));
+            let left_out = serde::left_out_inside(member);
+            puts.push(quote! {
+                __cmdx::require_whole::<__Map>(#left_out)?;
+                __cmdx::Input::<#index>::put(&self.#member, #name, __map)?;
+            });
         }
     }
     let count = puts.len();
     let inputs = (count > 0).then(|| {
         quote! {
             fn __inputs<__Map: __cmdx::SerializeMap>(&self, __map: &mut __Map) -> __cmdx::Result<(), __Map::Error> {
+                                use __cmdx::field_probe_traits::*;
                 #(#puts)*
                 __cmdx::Ok(())
             }
@@ -147,6 +152,7 @@ fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
             const OUTPUTS: &'static [&'static __cmdx::str] = &[#(#outputs),*];
 
             fn __save(&self, __saved: &mut __cmdx::Outputs) -> __cmdx::Result<(), __cmdx::JsonError> {
+                                use __cmdx::NoEquality as _;
                 #(#saves)*
                 __cmdx::Ok(())
             }

@@ -23,6 +23,7 @@ pub(crate) mod transactional;
 
 pub(crate) mod undoing;
 pub(crate) mod values;
+pub(crate) mod watch;
 
 use std::any::Any;
 use std::error::Error as StdError;

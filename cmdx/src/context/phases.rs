@@ -403,6 +403,18 @@ impl RunContext {
         self.raise(Raise::by_rule(error), phase)
     }
 
+    /// Raises an error in place of `work`, which no policy retries and no layer can answer.
+    #[cold]
+    pub(super) fn refuse_work(&mut self, cause: Cause) -> Halt {
+        self.raise(
+            Raise {
+                cause,
+                blame: Blame::Change(WORK),
+            },
+            Phase::Fatal,
+        )
+    }
+
     /// Makes another run's missing yield or continuation this run's too.
     pub(crate) fn inherit_fatal(&mut self, error: &Error) {
         if error.is_fatal() && self.state.phase != Phase::Fatal {

@@ -22,7 +22,9 @@ use crate::support::pool::Pool;
 #[derive(Default)]
 pub(super) struct Scope {
     pub(super) values: Values,
-    /// Unless this is set, no part but the values has been changed.
+    /// See [`RunContext::quotas`].
+    quotas: Vec<u64>,
+    /// Unless this is set, no part but the values and the quotas has been changed.
     has_more_than_values: bool,
     pub(super) times: Times,
     pub(super) progress: Option<Arc<Progress>>,
@@ -64,6 +66,7 @@ impl Dispose<Box<Scope>> for Pooled {
         if !scope.values.is_empty() {
             scope.values.empty();
         }
+        scope.quotas.clear();
         // A future that has outlived its context must not be cancelled by the scope's next run.
         scope
             .progress
@@ -80,6 +83,7 @@ impl Scope {
     fn empty_the_rest(&mut self) {
         let Self {
             values: _,
+            quotas: _,
             has_more_than_values,
             times,
             progress,
@@ -128,6 +132,12 @@ impl RunContext {
     #[inline]
     pub(super) fn plain_scope(&mut self) -> &mut Scope {
         self.scope.get_or_insert_with(unused_scope)
+    }
+
+    /// A number for each quota in which this run counts, so that layers which share one count it once.
+    #[inline]
+    pub(crate) fn quotas(&mut self) -> &mut Vec<u64> {
+        &mut self.plain_scope().quotas
     }
 
     /// The open transactions, if there are any.

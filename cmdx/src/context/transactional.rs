@@ -39,6 +39,9 @@ pub(crate) trait Transactional: Any + Send + Sync {
     /// Decides the writes that have been kept apart since the checkpoint.
     fn close(&mut self, at: &Checkpoint, how: Close);
 
+    /// Has the hook called once each transaction has, or may have, committed.
+    fn at_commit(&self, hook: &CommitHook);
+
     /// Notes that a statement may have been left running, so that a rollback could take long.
     fn note_abandoned_statement(&self);
 
@@ -61,6 +64,10 @@ pub(crate) trait Transactional: Any + Send + Sync {
     /// wrote through them. A connection whose transaction has ended meanwhile rolls back.
     fn give_back(self: Box<Self>, owner: Option<&mut dyn Transactional>) -> Vec<TrackedWrite>;
 }
+
+/// What follows a commit at once, even if the run is dropped. Its argument says whether it may await, and
+/// otherwise its future must be ready.
+pub(crate) type CommitHook = Arc<dyn Fn(bool) -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// The offer of the open connections to one action, which takes each when it first needs it.
 pub(crate) trait Handover: Send {

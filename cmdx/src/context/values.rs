@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::{fmt, mem};
 
 use super::RunContext;
+use super::watch::{Origin, Watch};
 
 use crate::support::waiting::lock;
 
@@ -18,16 +19,22 @@ pub(super) struct Values {
     /// While a run's values are lent to an action that may hang, the run keeps these handles on them.
     /// A value leaves them when the action asks to change it.
     reserve: Option<Reserve>,
+    /// The innermost layer that wants to know which of them are looked up.
+    pub(super) watch: Option<Arc<Watch>>,
 }
 
 /// See [`Values::reserve`].
 #[derive(Clone)]
-pub(super) struct Reserve(Arc<Mutex<Vec<Entry>>>);
+pub(super) struct Reserve(Arc<Mutex<Vec<Entry>>>, Option<Arc<Watch>>);
 
 impl Reserve {
     /// The values that the action has not changed or removed.
     pub(super) fn take(self) -> Values {
-        mem::take(&mut *lock(&self.0)).into()
+        let entries = mem::take(&mut *lock(&self.0));
+        Values {
+            watch: self.1,
+            ..entries.into()
+        }
     }
 }
 
@@ -37,6 +44,7 @@ const KEPT: (usize, usize) = (16, 256);
 #[derive(Clone)]
 struct Entry {
     depth: u16,
+    origin: Origin,
     kind: TypeId,
     storage: Arc<dyn Storage>,
 }
@@ -66,6 +74,7 @@ impl Clone for Values {
     fn clone(&self) -> Self {
         Self {
             reserve: self.reserve.clone(),
+            watch: self.watch.clone(),
             ..self.live().to_vec().into()
         }
     }
@@ -78,6 +87,7 @@ impl From<Vec<Entry>> for Values {
             entries,
             len,
             reserve: None,
+            watch: None,
         }
     }
 }
@@ -94,7 +104,10 @@ impl Values {
 
     /// Keeps a handle on each value, for the run to go on with if the action that has these hangs.
     pub(super) fn reserve(&mut self) -> Reserve {
-        let reserve = Reserve(Arc::new(Mutex::new(self.live().to_vec())));
+        let reserve = Reserve(
+            Arc::new(Mutex::new(self.live().to_vec())),
+            self.watch.clone(),
+        );
         self.reserve.insert(reserve).clone()
     }
 
@@ -153,12 +166,13 @@ impl Values {
     /// emptied entry is tried first.
     #[inline]
     fn insert<V: Any + Send + Sync>(&mut self, depth: u16, value: V) -> Option<V> {
-        if self.position::<V>().is_none()
+        if self.watch.is_none()
+            && self.position::<V>().is_none()
             && let Some(entry) = self.entries.get_mut(self.len)
             && let Some(storage @ None) = entry.storage()
         {
             *storage = Some(value);
-            entry.depth = depth;
+            (entry.depth, entry.origin) = (depth, Origin::default());
             self.len += 1;
             return None;
         }
@@ -171,6 +185,11 @@ impl Values {
             .position::<V>()
             .filter(|&index| self.entries[index].depth == depth);
         let (previous, kind) = (own.and_then(|index| self.take(index)), TypeId::of::<V>());
+        let origin = self
+            .watch
+            .as_ref()
+            .map(|watch| watch.origin)
+            .unwrap_or_default();
         let emptied =
             (self.len..self.entries.len()).find(|&index| self.entries[index].kind == kind);
         let index = match emptied.and_then(|index| Some((index, self.entries[index].storage()?))) {
@@ -182,27 +201,46 @@ impl Values {
                 let storage = Arc::new(Some(value));
                 self.entries.push(Entry {
                     depth,
+                    origin,
                     kind,
                     storage,
                 });
                 self.entries.len() - 1
             }
         };
-        self.entries[index].depth = depth;
+        (self.entries[index].depth, self.entries[index].origin) = (depth, origin);
         self.entries.swap(index, self.len);
         self.len += 1;
         previous
     }
 
+    /// Tells the watch, if there is one, that a `V` is being looked up.
+    #[inline]
+    fn note<V: Any>(&self) {
+        if let Some(watch) = &self.watch {
+            let origin = self.position::<V>().map(|index| self.entries[index].origin);
+            watch.note(
+                type_name::<V>(),
+                origin.zip(self.peek::<V>().map(|value| value as _)),
+            );
+        }
+    }
+
     fn get<V: Any>(&self) -> Option<&V> {
+        self.note::<V>();
+        self.peek()
+    }
+
+    fn peek<V: Any>(&self) -> Option<&V> {
         let storage: &dyn Any = &*self.entries[self.position::<V>()?].storage;
         storage.downcast_ref::<Option<V>>()?.as_ref()
     }
 
     fn get_mut<V: Any>(&mut self) -> Option<&mut V> {
+        self.note::<V>();
         let index = self.position::<V>()?;
         let entry = &mut self.entries[index];
-        if let Some(Reserve(reserve)) = &self.reserve {
+        if let Some(Reserve(reserve, _)) = &self.reserve {
             lock(reserve).retain(|kept| !Arc::ptr_eq(&kept.storage, &entry.storage));
         }
         entry.storage()?.as_mut()
@@ -244,6 +282,14 @@ impl fmt::Display for MissingValue {
 }
 
 impl MissingValue {
+    /// The error for a context that has no `V`.
+    pub(crate) fn of<V>() -> Self {
+        Self {
+            name: type_name::<V>(),
+            is_shared: false,
+        }
+    }
+
     /// The type that was asked for.
     pub fn type_name(&self) -> &'static str {
         self.name
@@ -274,6 +320,11 @@ impl RunContext {
         self.scope.as_ref()?.values.get()
     }
 
+    /// [`get`](Self::get), for a built-in whose answer does not depend on what it finds.
+    pub(crate) fn peek<V: Any>(&self) -> Option<&V> {
+        self.scope.as_ref()?.values.peek()
+    }
+
     /// The value of this type. A parent run sees changes to its own. Concurrent steps, and the
     /// actions of an async run that has not ended, only share what they are given, and get `None`.
     pub fn get_mut<V: Any>(&mut self) -> Option<&mut V> {
@@ -292,10 +343,7 @@ impl RunContext {
     /// # Errors
     /// If there is none. The message names the type and says how to supply it.
     pub fn require<V: Any>(&self) -> Result<&V, MissingValue> {
-        self.get().ok_or(MissingValue {
-            name: type_name::<V>(),
-            is_shared: false,
-        })
+        self.get().ok_or(MissingValue::of::<V>())
     }
 
     /// The value of this type, mutably.
@@ -303,7 +351,7 @@ impl RunContext {
     /// # Errors
     /// As for [`require`](Self::require).
     pub fn require_mut<V: Any>(&mut self) -> Result<&mut V, MissingValue> {
-        let (name, is_shared) = (type_name::<V>(), self.get::<V>().is_some());
+        let (name, is_shared) = (type_name::<V>(), self.peek::<V>().is_some());
         self.get_mut().ok_or(MissingValue { name, is_shared })
     }
 }

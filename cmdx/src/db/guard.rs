@@ -231,7 +231,7 @@ impl<'a> TransactionGuard<'a> {
             connection.roll_back().await;
             return Err(error);
         }
-        let outcome = self.commit.insert(connection.commit()).await;
+        let outcome = self.commit.insert(self.state.commit(connection)).await;
         self.commit = None;
         self.cx
             .apply_commit_outcome(&outcome, self.state.is_decisive);

@@ -63,7 +63,10 @@ impl OpenTransaction {
 
     /// The connection of the transaction on a `D` that a layer entered last, as the driver's type.
     pub(super) fn connection_of<D: Driver, C: Connection>(cx: &mut RunContext) -> Flow<&mut C> {
-        let open = Self::last_entered(cx, |driver| (driver as &dyn Any).is::<D>())?;
+        let fits = |driver: &dyn Driver| (driver as &dyn Any).is::<D>();
+        let state = Arc::clone(&Self::last_entered(cx, fits)?.state);
+        cx.note_read(std::any::type_name::<D>(), state.origin, &*state.driver);
+        let open = Self::last_entered(cx, fits)?;
         Ok((open.use_connection()? as &mut dyn Any)
             .downcast_mut()
             .ok_or(NOT_OPEN)?)

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use super::open::{OpenTransaction, Transactions};
 use crate::Flow;
 use crate::context::transactional::{
-    Checkpoint, Close, Conflict, Handover, Mark, TrackedWrite, Transactional,
+    Checkpoint, Close, CommitHook, Conflict, Handover, Mark, TrackedWrite, Transactional,
 };
 use crate::ending::cause::Cause;
 use crate::support::waiting::lock;
@@ -149,6 +149,12 @@ impl Transactional for Transactions {
                 // An action that has not taken the connection has opened no savepoint.
                 (None, _) => {}
             }
+        }
+    }
+
+    fn at_commit(&self, hook: &CommitHook) {
+        for open in &self.0 {
+            open.state.at_commit(hook.clone());
         }
     }
 

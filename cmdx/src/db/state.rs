@@ -4,13 +4,17 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::driver::{Driver, Isolation, Settings};
+use futures_util::future::BoxFuture;
+
+use super::driver::{Connection, Driver, Isolation, Settings};
 use super::health::Health;
 use super::operation::{CancelUndos, Operation};
 use super::sql::Dialect;
 use super::writes::Writes;
 use crate::RunContext;
 use crate::context::keys::Key;
+use crate::context::transactional::{CommitHook, CommitOutcome};
+use crate::context::watch::Origin;
 use crate::support::waiting::lock;
 
 /// The state of one transaction, shared by every context that has it open.
@@ -35,6 +39,9 @@ pub(crate) struct TransactionState {
     pub(super) writes: Mutex<Writes>,
     /// How many times the transaction has been run again.
     pub(super) reruns: u32,
+    /// Which layers that store answers it was begun inside.
+    pub(super) origin: Origin,
+    hooks: Mutex<Vec<CommitHook>>,
 }
 
 impl TransactionState {
@@ -62,6 +69,34 @@ impl TransactionState {
             awaited_key: Mutex::default(),
             writes: Mutex::default(),
             reruns,
+            origin: cx.origin(),
+            hooks: Mutex::default(),
+        })
+    }
+
+    /// Has the hook called once the transaction has, or may have, committed.
+    pub(crate) fn at_commit(&self, hook: CommitHook) {
+        lock(&self.hooks).push(hook);
+    }
+
+    /// Commits the transaction on its connection, and then calls its hooks.
+    pub(super) fn commit(
+        &self,
+        connection: Box<dyn Connection>,
+    ) -> BoxFuture<'static, CommitOutcome> {
+        let (hooks, may_await) = (
+            std::mem::take(&mut *lock(&self.hooks)),
+            !self.driver.is_blocking(),
+        );
+        let commit = connection.commit();
+        Box::pin(async move {
+            let outcome = commit.await;
+            if !matches!(outcome, CommitOutcome::Refused(_)) {
+                for hook in hooks {
+                    hook(may_await).await;
+                }
+            }
+            outcome
         })
     }
 

@@ -1,5 +1,6 @@
 //! What only generated code may name. None of it is covered by the API promise.
 
+pub use core::any::Any;
 pub use core::future::{Future, ready};
 pub use core::marker::{PhantomData, Send, Sync};
 pub use core::option::Option::{self, None, Some};
@@ -24,6 +25,7 @@ pub use crate::chain::traits::{
     Middleware, Reads,
 };
 pub use crate::context::rollback::arm_rollback;
+pub use crate::context::watch::check_audience;
 pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Keys, Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
@@ -48,8 +50,10 @@ pub use crate::run::owner::Driver;
 pub use crate::run::policies::Policy;
 pub use crate::run::retry::Retry;
 pub use crate::run::rollback::{KeepRollback, keep_rollback};
+pub use crate::run::round_trip::{Equality, IsEqual, NoEquality};
 pub use crate::run::task_data::{
-    Codec, Input, OutputField, Outputs, Saved, SavedValue, Stored, StoredValue,
+    Codec, Input, OutputField, Outputs, Saved, SavedValue, Stored, StoredValue, require_whole,
+    save_output,
 };
 pub use crate::run::telemetry::{subscriber_instance, subscriber_type};
 pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Op, Table};

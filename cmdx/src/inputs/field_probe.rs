@@ -17,7 +17,7 @@ pub mod autoref {
         OfIterable as _, OfNothing as _, OfOptional as _, OfOther as _, OfText as _,
         OpenOption as _, Stay as _,
     };
-    pub use super::{RenameNested as _, RenameOther as _};
+    pub use super::{OfNested as _, OfPlain as _};
     pub use crate::inputs::spelling::{ByDebug as _, ByDeserialize as _, BySerialize as _};
 }
 
@@ -252,24 +252,36 @@ impl<N, Path, V: Deref<Target: Reaches<N, Path> + 'static>> Reaches<N, (Always, 
     }
 }
 
-/// A field whose type knows its own names.
-pub trait RenameNested {
+/// A field whose type knows what serde does with its own fields.
+pub trait OfNested {
     /// See [`Nested::rename`].
     fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>);
+
+    /// See [`Nested::left_out`].
+    fn left_out(&self) -> Option<&'static str>;
 }
 
-impl<V: Nested + ?Sized> RenameNested for &FieldProbe<'_, V> {
+impl<V: Nested + ?Sized> OfNested for &FieldProbe<'_, V> {
     fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>) {
         V::rename(path, renamed);
+    }
+
+    fn left_out(&self) -> Option<&'static str> {
+        self.0?.left_out()
     }
 }
 
 /// A field that only garde or validator can look into.
-pub trait RenameOther {
+pub trait OfPlain {
     /// Leaves the names as they are.
     fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>) {
         path::keep_names(path, renamed);
     }
+
+    /// Nothing is known of its fields.
+    fn left_out(&self) -> Option<&'static str> {
+        None
+    }
 }
 
-impl<V: ?Sized> RenameOther for FieldProbe<'_, V> {}
+impl<V: ?Sized> OfPlain for FieldProbe<'_, V> {}

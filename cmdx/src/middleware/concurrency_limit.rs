@@ -2,12 +2,10 @@
 
 use std::any::type_name;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
 use std::time::{Duration, Instant};
 
-use event_listener::Event;
-
-use super::named::one_for_each_name;
+use super::bulkhead::{Bulkhead, Place};
 use super::setting::require;
 use crate::prelude::*;
 use crate::support::waiting::{wait_for, wait_for_async};
@@ -16,7 +14,8 @@ use crate::support::waiting::{wait_for, wait_for_async};
 /// `code: "overloaded"` and the metadata `limit`.
 ///
 /// The process keeps one count for each name, by default the task's full type name. A place is
-/// freed however the run ends, by a panic or a drop too. A nested run needs a place of its own, and
+/// freed however the run ends, by a panic or a drop too. A run takes one place, however many of its
+/// layers share a count, and each of them applies its own number. A nested run needs a place of its own, and
 /// those that wait are served in no set order. An [undo](RunContext::is_undoing) always gets a
 /// place, even over the limit.
 ///
@@ -96,25 +95,22 @@ impl ConcurrencyLimit {
         (!self.max_wait.is_zero()).then(|| cx.times().end_of_wait(self.max_wait))
     }
 
-    fn admit(&self, place: Option<Permit>, cx: &RunContext) -> Flow<Permit> {
-        match place {
-            Some(place) => Ok(place),
-            None => {
-                cx.check_deadline()?;
-                fail!("Too many runs at once", code: "overloaded", limit: self.limit)
-            }
-        }
+    #[cold]
+    fn refuse(&self, cx: &RunContext) -> Flow {
+        cx.check_deadline()?;
+        fail!("Too many runs at once", code: "overloaded", limit: self.limit)
     }
 
     fn call<T: Task>(&self, task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
-        let bulkhead = self.bulkhead(type_name::<T>())?;
-        let limit = self.limit_for(cx);
-        let enter = || bulkhead.enter(limit);
-        let _permit = self.admit(
-            enter().or_else(|| wait_for(&bulkhead.freed, self.until(cx)?, enter)),
-            cx,
-        )?;
-        next.run(task, cx).map(drop)
+        let (bulkhead, limit) = (self.bulkhead(type_name::<T>())?, self.limit_for(cx));
+        let mut place = Place::new(bulkhead, cx);
+        let taken = place
+            .take(limit)
+            .or_else(|| wait_for(place.event(), self.until(place.cx)?, || place.take(limit)));
+        if taken.is_none() {
+            return self.refuse(place.cx);
+        }
+        next.run(task, place.cx).map(drop)
     }
 
     async fn call_async<T: Task + Send>(
@@ -123,47 +119,19 @@ impl ConcurrencyLimit {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        let bulkhead = self.bulkhead(type_name::<T>())?;
-        let mut place = bulkhead.enter(self.limit_for(cx));
-        if place.is_none()
-            && let Some(until) = self.until(cx)
-        {
-            place = Box::pin(wait_for_async(&bulkhead.freed, until, || {
-                bulkhead.enter(self.limit)
-            }))
-            .await;
+        let (bulkhead, limit) = (self.bulkhead(type_name::<T>())?, self.limit_for(cx));
+        let mut place = Place::new(bulkhead, cx);
+        if place.take(limit).is_none() {
+            let Some(until) = self.until(place.cx) else {
+                return self.refuse(place.cx);
+            };
+            let waiting = Box::pin(wait_for_async(place.event(), until, || {
+                place.take(self.limit)
+            }));
+            if waiting.await.is_none() {
+                return self.refuse(place.cx);
+            }
         }
-        let _permit = self.admit(place, cx)?;
-        next.run(task, cx).await.map(drop)
-    }
-}
-
-#[derive(Debug, Default)]
-struct Bulkhead {
-    inside: AtomicUsize,
-    freed: Event,
-}
-
-one_for_each_name!(Bulkhead);
-
-impl Bulkhead {
-    fn new(_: &str) -> Self {
-        Self::default()
-    }
-
-    fn enter(&'static self, limit: usize) -> Option<Permit> {
-        let entered = self.inside.fetch_update(SeqCst, SeqCst, |inside| {
-            (inside < limit).then_some(inside + 1)
-        });
-        entered.ok().map(|_| Permit(self))
-    }
-}
-
-struct Permit(&'static Bulkhead);
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.inside.fetch_sub(1, SeqCst);
-        self.0.freed.notify_additional(1);
+        next.run(task, place.cx).await.map(drop)
     }
 }

@@ -44,7 +44,7 @@ impl ErrorTracking {
     }
 
     fn track<'a>(&self, cx: &'a mut RunContext) -> Tracked<'a> {
-        let origin = self.0.as_ref().or(cx.get()).cloned();
+        let origin = self.0.as_ref().or(cx.peek()).cloned();
         let base = match (&origin, cx.get::<Parent>()) {
             (Some(origin), Some(parent)) if Arc::ptr_eq(origin, &parent.origin) => {
                 Arc::clone(&parent.hub)

@@ -14,6 +14,9 @@
 //! | Freeing the key of a step that was undone | | `after_undo`, `depth` |
 //! | An undo whose key was replayed | `Undoing`, `Kind` | `undoing`, `leave_unfinished` |
 //! | Keeping a result | `Outputs`, `StoredValue` | `clear_value`, `has_transactions` |
+//! | Knowing whose answer a result is | `Watched`, `Terms` | `peek` |
+//! | What a skip has written, and what follows a commit | `Checkpoint`, `CommitHook` | `transactions` |
+//! | Counting a run once | | `quotas` |
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
 
@@ -25,7 +28,9 @@ pub(super) use crate::context::actions::state::Listener;
 pub(super) use crate::context::deadline::Limited;
 pub(super) use crate::context::keys::{HeldKey, Key};
 pub(super) use crate::context::observers::{Observe, Observer};
+pub(super) use crate::context::transactional::{Checkpoint, CommitHook};
 pub(super) use crate::context::undoing::Undoing;
+pub(super) use crate::context::watch::{Terms, Watched};
 pub(super) use crate::ending::cause::{Cause, DynError};
 pub(super) use crate::ending::verdict::Class;
 pub(super) use crate::run::dependency::BypassedTransaction;

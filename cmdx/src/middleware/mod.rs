@@ -23,6 +23,7 @@
 //! raises [`InvalidSetting`]. They must come from the releases that cmdx uses: sqlx 0.9, rusqlite
 //! 0.37 to 0.44, redis 1, sentry 0.49, metrics 0.25 and open-feature 0.3.
 
+mod bulkhead;
 #[cfg(feature = "cache")]
 mod cache;
 mod circuit_breaker;

@@ -13,15 +13,17 @@ macro_rules! one_for_each_name {
                 type All = BTreeMap<String, &'static $state>;
                 static ALL: Mutex<All> = Mutex::new(BTreeMap::new());
                 thread_local!(static KNOWN: RefCell<All> = const { RefCell::new(BTreeMap::new()) });
-                KNOWN.with_borrow_mut(|known| {
-                    known.get(name).copied().unwrap_or_else(|| {
-                        let mut all = $crate::support::waiting::lock(&ALL);
-                        let state = *all.entry(name.to_owned()).or_insert_with(|| Box::leak(Box::new(Self::new(name))));
-                        known.insert(name.to_owned(), state);
-                        state
-                    })
-                })
-            }
+                                let of_process = || {
+                    let mut all = $crate::support::waiting::lock(&ALL);
+                    *all.entry(name.to_owned()).or_insert_with(|| Box::leak(Box::new(Self::new(name))))
+                };
+                let of_thread = |known: &RefCell<All>| {
+                    let mut known = known.borrow_mut();
+                    known.get(name).copied().unwrap_or_else(|| *known.entry(name.to_owned()).or_insert_with(of_process))
+                };
+                // A task may run from the destructor of another thread-local, when this one is gone.
+                KNOWN.try_with(of_thread).unwrap_or_else(|_| of_process())
+}
         }
     };
 }

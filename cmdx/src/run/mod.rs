@@ -14,6 +14,7 @@ pub(crate) mod policies;
 pub(crate) mod retry;
 mod retrying;
 pub(crate) mod rollback;
+pub(crate) mod round_trip;
 pub(crate) mod task;
 pub(crate) mod task_data;
 pub(crate) mod telemetry;

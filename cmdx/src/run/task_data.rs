@@ -9,10 +9,10 @@ use serde_core::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
 use super::fields::Fields;
+use super::round_trip::{self, IsEqual};
 use super::task::Task;
 use crate::RunContext;
 use crate::ending::value::is_unit;
-use crate::support::canonical;
 
 /// Serializes a task's inputs, and saves and restores its outputs: what a cache needs.
 ///
@@ -42,7 +42,7 @@ pub trait TaskData: Task + Stored {
     /// Writes the inputs as a map from field name to value.
     ///
     /// # Errors
-    /// If the serializer or an input refuses.
+    /// If the serializer or an input refuses, or serde leaves out a field of an `#[inputs]` struct.
     fn serialize_inputs<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(Some(Self::INPUTS))?;
         self.__inputs(&mut map)?;
@@ -150,8 +150,8 @@ pub trait OutputField<const N: usize> {
     /// The output's value, if `work` set it.
     fn get(&self) -> Option<&Self::Value>;
 
-    /// Replaces the output's value.
-    fn set(&mut self, value: Option<Self::Value>);
+    /// A field with this value.
+    fn new(value: Option<Self::Value>) -> Self;
 }
 
 impl<V, const N: usize> OutputField<N> for Option<V> {
@@ -161,8 +161,8 @@ impl<V, const N: usize> OutputField<N> for Option<V> {
         self.as_ref()
     }
 
-    fn set(&mut self, value: Self) {
-        *self = value;
+    fn new(value: Self) -> Self {
+        value
     }
 }
 
@@ -172,8 +172,8 @@ impl<V, const N: usize> OutputField<N> for Option<V> {
     note = "derive `Serialize` and `Deserialize` for it"
 )]
 pub trait Saved: Sized {
-    /// Writes the output to the map, if it is set.
-    fn save(output: Option<&Self>, name: &str, saved: &mut Outputs) -> serde_json::Result<()>;
+    /// Writes the output to the map, and gives what comes back from there.
+    fn save(&self, name: &str, saved: &mut Outputs) -> serde_json::Result<Self>;
 
     /// Takes the output out of the map.
     fn load(name: &str, saved: &mut Outputs) -> serde_json::Result<Option<Self>>;
@@ -181,17 +181,16 @@ pub trait Saved: Sized {
 
 #[diagnostic::do_not_recommend]
 impl<V: Serialize + DeserializeOwned> Saved for V {
-    fn save(output: Option<&Self>, name: &str, saved: &mut Outputs) -> serde_json::Result<()> {
-        match (output, &mut saved.texts) {
-            (Some(value), Some(texts)) => _ = texts.insert(name.to_owned(), exact_text(value)?),
-            (Some(value), None) => {
-                let json = serde_json::to_value(value)?;
-                require_same(value, &V::deserialize(&json)?)?;
-                saved.values.insert(name.to_owned(), json);
-            }
-            (None, _) => {}
+    fn save(&self, name: &str, saved: &mut Outputs) -> serde_json::Result<Self> {
+        if let Some(texts) = &mut saved.texts {
+            let (text, restored) = round_trip::through_text(self)?;
+            texts.insert(name.to_owned(), text);
+            return Ok(restored);
         }
-        Ok(())
+        let json = serde_json::to_value(self)?;
+        let restored = round_trip::check(self, V::deserialize(&json))?;
+        saved.values.insert(name.to_owned(), json);
+        Ok(restored)
     }
 
     fn load(name: &str, saved: &mut Outputs) -> serde_json::Result<Option<Self>> {
@@ -209,33 +208,39 @@ impl<V: Serialize + DeserializeOwned> Saved for V {
     }
 }
 
-/// The value as JSON, if that brings it back as it is.
-fn exact_text<V: Serialize + DeserializeOwned>(value: &V) -> serde_json::Result<String> {
-    let text = serde_json::to_string(value)?;
-    require_same(value, &serde_json::from_str(&text)?)?;
-    Ok(text)
+/// Writes field `N` to the map, if it is set.
+pub fn save_output<const N: usize, F: OutputField<N, Value: Saved>>(
+    field: &F,
+    name: &str,
+    saved: &mut Outputs,
+    is_equal: IsEqual<F>,
+) -> serde_json::Result<()> {
+    let Some(value) = field.get() else {
+        return Ok(());
+    };
+    round_trip::require(is_equal(field, &F::new(Some(value.save(name, saved)?))))
 }
 
-/// JSON writes infinity and `Some(None)` as `null`, and may read that as another value.
-fn require_same<V: Serialize>(value: &V, restored: &V) -> serde_json::Result<()> {
-    if canonical::bytes(value)? == canonical::bytes(restored)? {
-        return Ok(());
-    }
-    Err(serde_json::Error::custom(
-        "JSON cannot bring this value back as it is",
-    ))
+/// Refuses an input in which serde leaves out this field, since a key would then be that of other inputs too.
+pub fn require_whole<M: SerializeMap>(left_out: Option<&str>) -> Result<(), M::Error> {
+    left_out.map_or(Ok(()), |field| Err(serde_core::ser::Error::custom(format_args!(
+        "serde leaves out `{field}`, so a key cannot tell one request from another: let serde write it, or \
+         mark it `#[input(skip)]` if the answer does not depend on it"
+    ))))
 }
 
 /// Implemented by `#[task]` on the impl, if what `work` returns allows.
 pub trait StoredValue {
     /// How to keep the value.
     const CODEC: Codec = <() as SavedValue>::CODEC;
+    /// Compares two values, as far as their type allows.
+    const IS_EQUAL: IsEqual<dyn Any> = |_, _| true;
 }
 
 /// Writes a run's value as JSON text, and sets it from that. A `()` has no text.
 pub struct Codec {
     /// Fails if JSON cannot bring the value back.
-    pub save: fn(&RunContext) -> serde_json::Result<Option<String>>,
+    pub save: fn(&RunContext, IsEqual<dyn Any>) -> serde_json::Result<Option<String>>,
     /// Fails if the text is missing or does not fit.
     pub restore: fn(&mut RunContext, Option<&str>) -> serde_json::Result<()>,
 }
@@ -253,11 +258,12 @@ pub trait SavedValue {
 #[diagnostic::do_not_recommend]
 impl<V: Serialize + DeserializeOwned + Any + Send + Sync> SavedValue for V {
     const CODEC: Codec = Codec {
-        save: |cx| {
+        save: |cx, is_equal| {
             let Some(value) = cx.value::<V>().filter(|_| !is_unit::<V>()) else {
                 return Ok(None);
             };
-            exact_text(value).map(Some)
+            let (text, restored) = round_trip::through_text(value)?;
+            round_trip::require(is_equal(value, &restored)).map(|()| Some(text))
         },
         restore: |cx, text| match text {
             _ if is_unit::<V>() => Ok(()),

@@ -14,6 +14,14 @@ thread_local! {
     static CURRENT: RefCell<Option<Id>> = const { RefCell::new(None) };
 }
 
+/// A task may run from the destructor of another thread-local, when there is no ambient id any more.
+#[inline]
+fn with_current<R: Default>(action: impl FnOnce(&mut Option<Id>) -> R) -> R {
+    CURRENT
+        .try_with(|current| action(&mut current.borrow_mut()))
+        .unwrap_or_default()
+}
+
 /// Sets the correlation id for a closure or a future, on any executor. The earlier id comes back
 /// afterwards, after a panic too. A spawned thread or task starts with none.
 ///
@@ -31,12 +39,12 @@ pub struct Correlator;
 impl Correlator {
     /// The ambient id.
     pub fn current() -> Option<String> {
-        CURRENT.with_borrow(|id| id.as_deref().map(|id| id.as_ref().to_owned()))
+        with_current(|id| id.as_deref().map(|id| id.as_ref().to_owned()))
     }
 
     #[inline]
     pub(crate) fn is_set() -> bool {
-        CURRENT.with_borrow(Option::is_some)
+        with_current(|id| id.is_some())
     }
 
     /// Calls `run` with `id` as the ambient id.
@@ -90,7 +98,7 @@ impl AmbientId {
 
     #[inline]
     fn swap(&mut self) {
-        CURRENT.with_borrow_mut(|current| mem::swap(current, &mut self.0));
+        with_current(|current| mem::swap(current, &mut self.0));
     }
 }
 

@@ -1,7 +1,7 @@
 //! Serializes inputs to bytes that are equal only for equal inputs, whatever a hash table's order.
 //!
 //! JSON will not do: it writes `None`, `Some(None)` and NaN alike, and refuses tuple keys. Here a
-//! value is a tag, an eight-byte length and a body, and the items of a map or a set are sorted.
+//! value is a tag, an eight-byte length and a body, and the items of a set and of most maps are sorted.
 
 use std::any::type_name;
 use std::ops::Range;
@@ -11,17 +11,37 @@ use serde_core::ser::{self, Serialize, Serializer};
 type Error = serde_json::Error;
 type Result<T = ()> = std::result::Result<T, Error>;
 
-pub(crate) struct Writer<'a>(pub(crate) &'a mut Vec<u8>);
+struct Writer<'a>(&'a mut Vec<u8>, Order);
+
+/// Whether two maps that differ only in their order are different.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Order {
+    Ignored,
+    /// It counts unless the map is known to have no order of its own.
+    Counts,
+}
 
 /// An empty buffer that most inputs fit in.
-pub(crate) fn buffer() -> Vec<u8> {
+fn buffer() -> Vec<u8> {
     Vec::with_capacity(512)
+}
+
+/// The bytes of the struct whose fields `write` gives.
+pub(crate) fn fields(
+    order: Order,
+    write: impl FnOnce(&mut Compound<'_>) -> Result,
+) -> Result<Vec<u8>> {
+    let mut bytes = buffer();
+    let mut fields = Writer(&mut bytes, order).open(MAP)?;
+    write(&mut fields)?;
+    fields.close()?;
+    Ok(bytes)
 }
 
 /// The bytes of one value.
 pub(crate) fn bytes(value: &impl Serialize) -> Result<Vec<u8>> {
     let mut bytes = buffer();
-    value.serialize(Writer(&mut bytes))?;
+    value.serialize(Writer(&mut bytes, Order::Ignored))?;
     Ok(bytes)
 }
 
@@ -46,6 +66,7 @@ pub(crate) fn without_nones(map: &[u8]) -> Vec<u8> {
 /// A value with parts. They are written in place, and its length is filled in after them.
 pub(crate) struct Compound<'a> {
     bytes: &'a mut Vec<u8>,
+    order: Order,
     tag: u8,
     /// Where its body starts.
     body: usize,
@@ -54,7 +75,19 @@ pub(crate) struct Compound<'a> {
 }
 
 const MAP: u8 = b'm';
+const ORDERED_MAP: u8 = b'p';
 const SET: u8 = b'h';
+
+/// Whether `I` is, or refers to, a type of this name from any module.
+fn is_named<I>(name: &str) -> bool {
+    let outermost = type_name::<I>()
+        .trim_start_matches('&')
+        .split(['<', '[', '('])
+        .next();
+    outermost
+        .and_then(|path| path.rsplit_once("::"))
+        .is_some_and(|(_, own)| own == name)
+}
 
 impl<'a> Writer<'a> {
     fn put(self, tag: u8, body: &[u8]) -> Result {
@@ -65,10 +98,11 @@ impl<'a> Writer<'a> {
     }
 
     fn open(self, tag: u8) -> Result<Compound<'a>> {
-        Writer(self.0).put(tag, &[])?;
+        Writer(self.0, self.1).put(tag, &[])?;
         Ok(Compound {
             body: self.0.len(),
             bytes: self.0,
+            order: self.1,
             tag,
             parts: Vec::new(),
         })
@@ -84,9 +118,9 @@ impl<'a> Writer<'a> {
 impl Compound<'_> {
     fn push(&mut self, item: &(impl Serialize + ?Sized)) -> Result {
         let start = self.bytes.len();
-        let written = item.serialize(Writer(self.bytes));
+        let written = item.serialize(Writer(self.bytes, self.order));
         written.inspect_err(|_| self.bytes.truncate(start))?;
-        if matches!(self.tag, MAP | SET) {
+        if matches!(self.tag, MAP | ORDERED_MAP | SET) {
             self.parts.push(start..self.bytes.len());
         }
         Ok(())
@@ -101,6 +135,15 @@ impl Compound<'_> {
         let (head, body) = self.bytes.split_at_mut(self.body);
         let length = (body.len() as u64).to_le_bytes();
         head[self.body - length.len()..].copy_from_slice(&length);
+        if self.tag == ORDERED_MAP {
+            // A map with at most one pair has no order.
+            head[self.body - length.len() - 1] = if self.parts.len() > 2 {
+                ORDERED_MAP
+            } else {
+                MAP
+            };
+            return Ok(());
+        }
         let items = self.parts.chunks(if self.tag == MAP { 2 } else { 1 });
         let span = |parts: &[Range<usize>]| parts[0].start..parts[parts.len() - 1].end;
         if items.len() > 1 {
@@ -201,11 +244,7 @@ impl<'a> Serializer for Writer<'a> {
     /// other set is written in the order of its iterator, which can cost a miss but never gives a
     /// wrong hit.
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result {
-        let outermost = type_name::<I>()
-            .trim_start_matches('&')
-            .split(['<', '[', '('])
-            .next();
-        let is_set = outermost.is_some_and(|path| path.ends_with("::HashSet"));
+        let is_set = is_named::<I>("HashSet");
         let mut compound = self.open(if is_set { SET } else { b'l' })?;
         items
             .into_iter()
@@ -232,7 +271,28 @@ impl<'a> Serializer for Writer<'a> {
     }
 
     fn serialize_map(self, _: Option<usize>) -> Result<Compound<'a>> {
-        self.open(MAP)
+        let tag = if self.1 == Order::Counts {
+            ORDERED_MAP
+        } else {
+            MAP
+        };
+        self.open(tag)
+    }
+
+    /// The order of a `HashMap` is chance, and that of a `BTreeMap` follows from its keys.
+    fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(
+        self,
+        pairs: I,
+    ) -> Result {
+        let mut compound = match is_named::<I>("HashMap") || is_named::<I>("BTreeMap") {
+            true => self.open(MAP)?,
+            false => self.serialize_map(None)?,
+        };
+        for (key, value) in pairs {
+            compound.push(&key)?;
+            compound.push(&value)?;
+        }
+        compound.close()
     }
 
     fn serialize_struct(self, _: &str, _: usize) -> Result<Compound<'a>> {

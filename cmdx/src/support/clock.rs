@@ -22,6 +22,11 @@ const FOREVER: Duration = Duration::from_secs(30 * 365 * 24 * 60 * 60);
 /// ```
 #[inline]
 pub fn now() -> Instant {
+    // Once a test has paused a clock, tokio panics if it is asked from the destructor of a thread-local.
+    #[cfg(all(feature = "tokio", debug_assertions))]
+    if tokio::runtime::Handle::try_current().is_err() {
+        return Instant::now();
+    }
     #[cfg(feature = "tokio")]
     return tokio::time::Instant::now().into_std();
     #[cfg(not(feature = "tokio"))]

@@ -28,7 +28,10 @@ impl Write {
     register!(middleware, Trace);
     register!(middleware, sign_in);
     register!(middleware, Transaction);
-    register!(middleware, Idempotent, with: |_, cx| Idempotent::optional_key(cx.get().and_then(Caller::request_key)));
+    register!(middleware, Idempotent, with: |_, cx| {
+        let scope = format!("{}:{:?}", cx.task_name(), cx.get::<User>().map(|user| &user.email));
+        Idempotent::optional_key(cx.get().and_then(Caller::request_key)).scope(scope)
+    });
     register!(middleware, Timeout::new(OVERALL));
 }
 

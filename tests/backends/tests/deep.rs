@@ -22,9 +22,9 @@ impl Everything {
     register!(middleware, FeatureFlag::new("deep"), if: |_, cx| cx.get::<Flags>().is_some());
     register!(middleware, RateLimit);
     register!(middleware, ConcurrencyLimit::new(8));
-    register!(middleware, Cache);
+    register!(middleware, Cache::default().shared());
     register!(middleware, Transaction);
-    register!(middleware, Idempotent, with: |_| Idempotent::key("key"));
+    register!(middleware, Idempotent, with: |_| Idempotent::key("key").shared());
     register!(middleware, Timeout::secs(60));
     register!(middleware, CircuitBreaker);
     register!(retry);

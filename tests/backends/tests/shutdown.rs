@@ -146,7 +146,7 @@ struct Order(u32);
 #[task]
 impl Order {
     register!(middleware, Transaction);
-    register!(middleware, Idempotent, with: |task| Idempotent::key(task.0));
+    register!(middleware, Idempotent, with: |task| Idempotent::key(task.0).shared());
     register!(middleware, Timeout::secs(30));
 
     async fn work(&mut self, cx: &mut RunContext) -> Flow {

@@ -30,6 +30,8 @@ const KINDS: &[(&str, bool, Find)] = &[
 ];
 
 fn find<S: Source>(cx: &RunContext) -> Result<Arc<dyn Driver>, MissingValue> {
+    // The answer of a run does not depend on the kinds of pool that its context lacks.
+    cx.peek::<S>().ok_or(MissingValue::of::<S>())?;
     Ok(Arc::new(cx.require::<S>()?.clone()))
 }
 

@@ -1,12 +1,16 @@
 //! The commands for cache entries and their leases in Redis. `docs/formats.md` has the keys.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use redis::Cmd;
 
 use super::Cache;
 use crate::Flow;
-use crate::middleware::{RedisStore, redis_store::Location};
+use crate::middleware::{
+    RedisStore,
+    redis_store::{Location, names},
+};
 
 /// A run that takes longer than an hour loses its lease, and stores nothing.
 const LEASE: &str = "
@@ -29,7 +33,7 @@ impl Cache {
         }
     }
 
-    /// Keeps entries in the context's [`RedisStore`].
+    /// Requires the context to have a [`RedisStore`], where by default a run without one uses the process.
     pub fn redis_from_context(self) -> Self {
         Self {
             location: Location::RedisInContext,
@@ -38,9 +42,32 @@ impl Cache {
     }
 }
 
-/// The keys of the entry and of its lease.
-fn keys(key: &str) -> (&str, String) {
-    (key, key.replacen("cmdx:cache:", "cmdx:lease:", 1))
+/// The name in Redis of the entry with this key, which is the key itself if that is short and its lease can
+/// share its hash slot.
+fn entry_name(key: &str) -> Cow<'_, str> {
+    match key.len() <= names::LONGEST && (names::has_tag(key) || !key.contains('}')) {
+        true => key.into(),
+        false => names::hashed("cmdx:cache:1", key).into(),
+    }
+}
+
+/// The names of the entry and of its lease, which a cluster keeps in one hash slot.
+fn keys(key: &str) -> (String, String) {
+    let entry = entry_name(key).into_owned();
+    let lease = match names::has_tag(&entry) {
+        true => format!("cmdx:lease:2:{entry}"),
+        false => format!("cmdx:lease:2:{{{entry}}}"),
+    };
+    (entry, lease)
+}
+
+/// The entry. Version 0.1 stored every one under its key, however long.
+pub(super) async fn get(store: &RedisStore, key: &str, may_await: bool) -> Flow<Option<Vec<u8>>> {
+    let name = entry_name(key);
+    match query(store, Cmd::get(&*name), may_await).await? {
+        None if name != key => query(store, Cmd::get(key), may_await).await,
+        entry => Ok(entry),
+    }
 }
 
 fn script(text: &str, key: &str) -> Cmd {
@@ -63,8 +90,12 @@ pub(super) fn set(key: &str, lease: &str, bytes: &[u8], ttl: Duration) -> Cmd {
     command
 }
 
-pub(super) fn remove(key: &str) -> Cmd {
-    Cmd::del(keys(key))
+/// Deletes the entry wherever [`get`] would find it, and its lease.
+pub(super) async fn remove(store: &RedisStore, key: &str, may_await: bool) -> Flow {
+    if entry_name(key) != key {
+        query::<()>(store, Cmd::del(key), may_await).await?;
+    }
+    query(store, Cmd::del(keys(key)), may_await).await
 }
 
 pub(super) async fn query<V: redis::FromRedisValue + Send>(
@@ -72,9 +103,5 @@ pub(super) async fn query<V: redis::FromRedisValue + Send>(
     command: redis::Cmd,
     may_await: bool,
 ) -> Flow<V> {
-    Ok(if may_await {
-        store.query_async(&command).await
-    } else {
-        store.query(&command)
-    }?)
+    Ok(store.ask(&command, may_await).await?)
 }

@@ -8,15 +8,21 @@ mod single_flight;
 mod store;
 
 use std::any::type_name;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::saved;
+use serde_json::{Map, Value};
+use sha2::{Digest, Sha256};
+
+use super::saved::Saved;
 use super::setting::{note_swallowed, require_period};
 use crate::TaskData;
-use crate::middleware::internals::StoredValue;
+use crate::middleware::internals::{CommitHook, StoredValue, Terms, Watched};
 use crate::prelude::*;
+use crate::support::canonical::{self, Order};
 use crate::support::executor::at_once;
 use crate::support::executor::boxed;
+use crate::support::log::log;
 use lookup::{CacheLookup, ERROR_KEY};
 use store::Store;
 
@@ -24,12 +30,14 @@ const VERSION: u32 = 1;
 
 /// Reuses the result of an earlier success with the same inputs, by default for 300 seconds.
 ///
-/// A hit restores the value and the `#[output]` fields, and settles the run as a success with
-/// `cache_hit: true`, so nothing inside this layer runs. The key is an optional prefix, the task's
-/// full type name and all its inputs (see [`TaskData`]). A field that serde skips inside an input is
-/// no part of it, and nor is a dependency, so two runs that differ only there share an entry. Nor is
-/// the order of a `HashSet` or of any map, even one that keeps its order: if that order matters, make
-/// the input a `Vec` of pairs.
+/// A hit restores the value, the `#[output]` fields, the reason and the metadata that was written inside
+/// this layer. It settles the run as a success with `cache_hit: true`, so nothing inside runs. The key is
+/// an optional prefix, the task's full type name and all its inputs (see [`TaskData`]). The order of a
+/// `HashSet` or a `HashMap` is no part of it.
+///
+/// If anything inside this layer looks up a typed value from outside it, such as a dependency, the caller
+/// or a pool, the answer may be that caller's alone. The run then raises, unless the layer has a
+/// [`prefix`](Self::prefix) or is [`shared`](Self::shared).
 ///
 /// - A result that could yet be taken back, because a transaction is open or the run registered
 ///   actions, is stored only once the outermost run has committed.
@@ -38,12 +46,12 @@ const VERSION: u32 = 1;
 /// - [`forget`](Self::forget) wins over each run that had missed before it, in any process: such a run
 ///   stores nothing. In Redis, nor does one that takes over an hour.
 /// - An [undo](RunContext::is_undoing) always runs, and stores nothing.
-/// - A result that JSON cannot bring back, such as infinity, is not stored.
+/// - A result that JSON cannot bring back, such as infinity or one that `PartialEq` finds changed, is not
+///   stored.
 /// - While Redis is down the task simply runs. Each error that the cache goes on despite is logged,
 ///   and is in the run's metadata as `cache_error`.
 ///
-/// Entries stay in the process, even with a `RedisStore` in the context, unless it is told
-/// `redis_from_context()` or `redis(store)`. In process, all caches share 64 MiB.
+/// Entries go to the context's `RedisStore` if it has one. In process, all caches share 64 MiB.
 ///
 /// Needs the `cache` feature, or `redis`.
 ///
@@ -75,6 +83,9 @@ const VERSION: u32 = 1;
 pub struct Cache {
     ttl: Duration,
     prefix: String,
+    /// Whether the user has said who may have these answers.
+    has_audience: bool,
+
     #[cfg(feature = "redis")]
     location: super::redis_store::Location,
 }
@@ -92,6 +103,7 @@ impl Cache {
         Self {
             ttl,
             prefix: String::new(),
+            has_audience: false,
             #[cfg(feature = "redis")]
             location: Default::default(),
         }
@@ -102,27 +114,49 @@ impl Cache {
         Self::new(Duration::from_secs(seconds))
     }
 
-    /// Keeps these entries apart, say for a tenant or a release.
+    /// Keeps these entries apart from those of other prefixes. Put in it whatever the answer takes from the
+    /// context, such as the user or the tenant.
     pub fn prefix(self, prefix: impl Into<String>) -> Self {
         Self {
             prefix: prefix.into(),
+            ..self.shared()
+        }
+    }
+
+    /// Says that every caller may have the same answer, whatever the task takes from the context. It changes no
+    /// key.
+    pub fn shared(self) -> Self {
+        Self {
+            has_audience: true,
+            ..self
+        }
+    }
+
+    /// Keeps entries in this process, even if the context has a `RedisStore`.
+    pub fn in_process(self) -> Self {
+        Self {
+            #[cfg(feature = "redis")]
+            location: super::redis_store::Location::Process,
             ..self
         }
     }
 
     fn key<T: TaskData>(&self, task: &T) -> Flow<String> {
         require_period(self.ttl, "time to live")?;
-        let (prefix, name, digest) = (&self.prefix, type_name::<T>(), saved::digest(task)?);
-        Ok(format!("cmdx:cache:{VERSION}:{prefix}:{name}:{digest}"))
+        let inputs = canonical::fields(Order::Counts, |fields| task.__inputs(fields))?;
+        let (prefix, name, digest) = (&self.prefix, type_name::<T>(), Sha256::digest(inputs));
+        Ok(format!("cmdx:cache:{VERSION}:{prefix}:{name}:{digest:x}"))
     }
 
     /// Removes the entry of a task with these inputs. This cache must have the prefix and the store
-    /// of the one that made it, and `cx` is needed only for a store that comes from the context.
+    /// of the one that made it. If `cx` has a transaction open, the entry is removed again at its commit,
+    /// since until then other runs read the old rows.
     ///
     /// # Errors
     /// If the inputs cannot be serialized, or the store is missing or down.
     pub fn forget(&self, task: &impl TaskData, cx: &RunContext) -> Flow {
-        at_once(Store::of(self, cx)?.remove(&self.key(task)?, false))
+        let (store, key) = self.forget_at_commit(task, cx)?;
+        at_once(store.remove(&key, false))
     }
 
     /// [`forget`](Self::forget), without blocking on Redis.
@@ -149,8 +183,44 @@ impl Cache {
         task: &T,
         cx: &RunContext,
     ) -> impl Future<Output = Flow> + Send + use<T> {
-        let (store, key) = (Store::of(self, cx), self.key(task));
-        async move { store?.remove(&key?, true).await }
+        let entry = self.forget_at_commit(task, cx);
+        async move {
+            let (store, key) = entry?;
+            store.remove(&key, true).await
+        }
+    }
+
+    /// Has the task's entry removed when each open transaction commits, and gives its store and its key.
+    fn forget_at_commit<T: TaskData>(&self, task: &T, cx: &RunContext) -> Flow<(Store, String)> {
+        let entry = (Store::of(self, cx)?, self.key(task)?);
+        if let Some(open) = cx.transactions() {
+            let (entry, task) = (entry.clone(), type_name::<T>());
+            let hook: CommitHook = Arc::new(move |may_await| {
+                let (store, key) = entry.clone();
+                Box::pin(async move {
+                    if let Err(error) = store.remove(&key, may_await).await {
+                        log!(
+                            WARN,
+                            "an entry of {task} could not be forgotten at the commit: {:?}",
+                            error.to_string()
+                        );
+                    }
+                })
+            });
+            open.at_commit(&hook);
+        }
+        Ok(entry)
+    }
+
+    /// Notes what a miss reads from outside, unless the layer knows its audience.
+    fn watch<'a>(&self, cx: &'a mut RunContext) -> Watched<'a> {
+        let terms = Terms {
+            layer: "Cache",
+            method: "prefix",
+            exemption: None,
+        };
+        let is_needed = !self.has_audience && !cx.is_undoing();
+        Watched::new(cx, is_needed.then_some(terms))
     }
 
     fn lookup(&self, task: &impl TaskData, cx: &RunContext, may_await: bool) -> Flow<CacheLookup> {
@@ -180,9 +250,10 @@ impl Cache {
         halt_on_hit(task, cx, stored)?;
         let stored = at_once(lookup.wait_or_lead(cx));
         halt_on_hit(task, cx, stored)?;
-        let result = next.run(task, cx);
-        match entry(&result, task, cx) {
-            Some(entry) => at_once(lookup.keep(cx, entry)),
+        let (before, mut watched) = (cx.metadata().clone(), self.watch(cx));
+        let mut result = next.run(task, watched.cx);
+        match entry(&mut result, task, &mut watched, &before) {
+            Some(entry) => at_once(lookup.keep(watched.cx, entry)),
             None => lookup.give_up(),
         }
         result.map(drop)
@@ -204,10 +275,11 @@ impl Cache {
                 let stored = lookup.wait_or_lead(cx).await;
                 halt_on_hit(task, cx, stored)?;
             }
-            let result = next.run(task, cx).await;
+            let (before, mut watched) = (cx.metadata().clone(), self.watch(cx));
+            let mut result = next.run(task, watched.cx).await;
             if let Some(lookup) = lookup {
-                match entry(&result, task, cx) {
-                    Some(entry) => lookup.keep(cx, entry).await,
+                match entry(&mut result, task, &mut watched, &before) {
+                    Some(entry) => lookup.keep(watched.cx, entry).await,
                     None => lookup.give_up(),
                 }
             }
@@ -222,22 +294,30 @@ fn halt_on_hit<T: TaskData + StoredValue>(
     cx: &mut RunContext,
     stored: Option<Vec<u8>>,
 ) -> Flow {
-    match stored.map(|text| saved::restore(task, cx, &text, true)) {
-        Some(Ok(())) => success!(cache_hit: true),
+    match stored.map(|text| Saved::read(&text)?.restore(task, cx, true, "cache_hit")) {
+        Some(Ok(halt)) => return halt,
         Some(Err(error)) => note_swallowed(cx, ERROR_KEY, &error),
         None => {}
     }
     Ok(())
 }
 
+/// The entry of a success. If that could be one caller's alone, the `result` becomes an error instead.
 fn entry<T: TaskData + StoredValue>(
-    result: &Flow<Status>,
+    result: &mut Flow<Status>,
     task: &T,
-    cx: &mut RunContext,
+    watched: &mut Watched<'_>,
+    before: &Map<String, Value>,
 ) -> Option<Vec<u8>> {
-    let saved = matches!(result, Ok(Status::Success)).then(|| saved::save(task, cx))?;
-    saved
-        .map(String::into_bytes)
-        .map_err(|error| note_swallowed(cx, ERROR_KEY, &error))
+    if !matches!(result, Ok(Status::Success)) {
+        return None;
+    }
+    watched
+        .check()
+        .map_err(|refusal| *result = Err(refusal))
+        .ok()?;
+    let text = Saved::of(task, watched.cx, before).and_then(|saved| saved.write());
+    text.map(String::into_bytes)
+        .map_err(|error| note_swallowed(watched.cx, ERROR_KEY, &error))
         .ok()
 }

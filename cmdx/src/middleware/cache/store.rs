@@ -50,7 +50,7 @@ impl Store {
         match self {
             Self::Memory => Ok(in_process::get(key)),
             #[cfg(feature = "redis")]
-            Self::Redis(store) => query(store, redis::Cmd::get(key), may_await).await,
+            Self::Redis(store) => in_redis::get(store, key, may_await).await,
         }
     }
 
@@ -73,7 +73,7 @@ impl Store {
                 Ok(())
             }
             #[cfg(feature = "redis")]
-            Self::Redis(store) => query(store, in_redis::remove(key), may_await).await,
+            Self::Redis(store) => in_redis::remove(store, key, may_await).await,
         }
     }
 }

@@ -3,16 +3,14 @@
 use sha2::{Digest, Sha256};
 
 use crate::TaskData;
-use crate::support::canonical::{self, Writer};
+use crate::support::canonical::{self, Order};
 
 /// A task's inputs, as the canonical bytes of a map.
 pub(super) struct Inputs(Vec<u8>);
 
 impl Inputs {
     pub(super) fn of(task: &impl TaskData) -> serde_json::Result<Self> {
-        let mut bytes = canonical::buffer();
-        task.serialize_inputs(Writer(&mut bytes))?;
-        Ok(Self(bytes))
+        canonical::fields(Order::Ignored, |fields| task.__inputs(fields)).map(Self)
     }
 
     /// The digest to store, which leaves out each input that is `None`.

@@ -1,38 +1,46 @@
 //! [`Idempotent`]. Its table is described in `docs/formats.md`.
 
-mod default_scope;
+mod claim;
+mod expiry;
+
 mod inputs;
 mod record;
 mod table;
 
+use std::any::type_name;
 use std::time::{Duration, SystemTime};
 
-use super::internals::{ActionId, Cause, Key, Kind, Undoing};
-use super::saved;
+use futures_util::future::BoxFuture;
+
+use super::internals::{Cause, Key, Kind, StoredValue, Undoing, Watched};
+use super::saved::Saved;
 use super::setting::require_period;
 use crate::TaskData;
 use crate::db::driver::Source;
 use crate::db::open::OpenTransaction;
 use crate::db::rerun;
-use crate::middleware::internals::StoredValue;
 use crate::prelude::*;
 #[cfg(feature = "__sqlx")]
 use crate::support::executor::boxed;
-use futures_util::future::BoxFuture;
+use claim::{Claim, settle};
 use inputs::Inputs;
 use record::KeyRecord;
 
 /// Gives a repeated request the answer of its first success, and does not run it again.
 ///
-/// It goes inside [`Transaction`](super::Transaction), and stores a success's value and outputs in
-/// that transaction. A duplicate gets them back as a success with `replayed: true`; one that races,
-/// even from another process, first waits for the original to end. The same key with other inputs
-/// (see [`TaskData`]) is rejected with `code: "idempotency_mismatch"`. An input that is `None` does not
-/// count, so a deploy may add an optional one to the task. A failure or a skip stores nothing.
-/// A result that JSON cannot bring back is raised as an error.
+/// It goes inside [`Transaction`](super::Transaction), and stores the answer in that transaction: the
+/// value, the outputs, the reason and the metadata that was written inside this layer. A duplicate gets
+/// them back with `replayed: true`; one that races, even from another process, first waits for the original
+/// to end. The same key with other inputs (see [`TaskData`]) is rejected with
+/// `code: "idempotency_mismatch"`. An input that is `None` does not count, so a deploy may add an optional
+/// one to the task.
 ///
-/// A replay runs nothing inside this layer, and so no callback, not even `before_execution`. Put
-/// authorization in a middleware outside it, and put the caller in the [`scope`](Self::scope).
+/// A failure stores nothing. A skip is stored if it used the connection or registered an action. A result
+/// that JSON cannot bring back is raised as an error. Expired keys are deleted in the background.
+///
+/// A replay runs nothing inside this layer. So if anything there looks up a typed value from outside, other
+/// than the pool that holds the keys, the run raises unless the layer has a [`scope`](Self::scope) or is
+/// [`shared`](Self::shared).
 ///
 /// A key stays taken until the operation has committed, or its undo actions have ended. A duplicate in
 /// the same process [waits](Self::wait) for that with no connection and no lock: its
@@ -82,6 +90,8 @@ use record::KeyRecord;
 pub struct Idempotent {
     key: Option<String>,
     scope: Option<String>,
+    /// Whether the user has said who may have these answers.
+    has_audience: bool,
     ttl: Duration,
     max_wait: Duration,
 }
@@ -94,17 +104,20 @@ struct KeyReused;
 #[error("it did not run, since another undo has used its idempotency key")]
 struct KeyOfAnotherUndo;
 
-/// A key that this run is the first to use.
-struct Claim {
-    record: KeyRecord,
-    digest: String,
-    expires_at: i64,
-    first_action: ActionId,
-}
+#[derive(Debug, thiserror::Error)]
+#[error("the idempotency key is empty")]
+struct EmptyKey;
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "its key holds an answer of `{0}`, which has the same name: give one of them a `.scope(…)`, or if \
+         this task has only moved, write `.scope(\"{1}\")`"
+)]
+struct Namesake(String, &'static str);
 
 #[middleware]
 impl Idempotent {
-    /// Runs once for this key.
+    /// Runs once for this key. An empty one is rejected with `code: "idempotency_key_empty"`.
     pub fn key(key: impl ToString) -> Self {
         Self::optional_key(Some(key))
     }
@@ -121,17 +134,29 @@ impl Idempotent {
         Self {
             key: key.map(|key| key.to_string()),
             scope: None,
+            has_audience: false,
             ttl: Duration::from_secs(24 * 60 * 60),
             max_wait: Duration::from_secs(5 * 60),
         }
     }
 
-    /// Keeps these keys apart from others. The default is the task's name without its path, which
-    /// survives a move but not a rename. Two tasks of one name share it, as do `Notify<Mail>` and
-    /// `Notify<Sms>`, which is logged as a warning. If callers choose the keys, put the account in it.
+    /// Keeps these keys apart from others. Put the caller in it, so that nobody gets another's answer by
+    /// guessing a key.
+    ///
+    /// The default is the task's name without its path. There, only the very type that stored an answer
+    /// can replay it, and any other raises. So before you move or rename a task, name its scope.
     pub fn scope(self, scope: impl Into<String>) -> Self {
         Self {
             scope: Some(scope.into()),
+            ..self.shared()
+        }
+    }
+
+    /// Says that whoever has a key may have its answer, whatever the task takes from the context. It changes
+    /// no key.
+    pub fn shared(self) -> Self {
+        Self {
+            has_audience: true,
             ..self
         }
     }
@@ -155,10 +180,10 @@ impl Idempotent {
         D::__finish(Box::pin(table::create(database)))
     }
 
-    /// Deletes the keys that have expired, and gives their number. It is called as
-    /// [`setup`](Self::setup) is.
+    /// Deletes the keys that have expired now, without waiting for runs to do so, and gives their number. It
+    /// is called as [`setup`](Self::setup) is.
     pub fn prune<D: Source>(database: &D) -> D::Done<'_, u64> {
-        D::__finish(Box::pin(table::delete_expired(database, now())))
+        D::__finish(Box::pin(expiry::delete_all(database)))
     }
 
     /// Halts if the key has been used. The future is boxed, as `Transaction`'s are.
@@ -166,12 +191,17 @@ impl Idempotent {
         &'a self,
         cx: &'a mut RunContext,
         inputs: Option<serde_json::Result<Inputs>>,
+        task: &'static str,
     ) -> BoxFuture<'a, Flow<Claimed>> {
         Box::pin(async move {
             let (Some(key), Some(inputs)) = (&self.key, inputs) else {
                 return Ok(Claimed::NoKey);
             };
             require_period(self.ttl, "time to live")?;
+            if key.trim().is_empty() {
+                reject!(EmptyKey, code: "idempotency_key_empty");
+            }
+            let owner = self.scope.is_none().then_some(task);
             let (scope, inputs) = (self.scope.as_deref().unwrap_or(cx.task_name()), inputs?);
             let (now, digest) = (now(), inputs.digest());
             let held = Key {
@@ -183,29 +213,39 @@ impl Idempotent {
             if !rerun::take_key_or_rerun(cx, held, self.max_wait) {
                 fail!("A request with this idempotency key is in progress", code: "idempotency_in_progress");
             }
-            let (mut record, first_action) = (KeyRecord::new(cx, scope, key)?, cx.next_action());
+            let mut record = KeyRecord::new(cx, scope, key)?;
             let expires_at = now + self.ttl.as_millis() as i64;
             let earlier = record.claim(cx, &digest, [now, expires_at]).await;
-            match earlier.inspect_err(|error| rerun_after_race(cx, error))? {
-                None => Ok(Claimed::New(Claim {
-                    record,
-                    digest,
-                    expires_at,
-                    first_action,
-                })),
-                Some((earlier, result)) if inputs.matches(&earlier) => Ok(Claimed::Earlier(result)),
-                Some(_) => reject!(KeyReused, code: "idempotency_mismatch"),
+            let Some((earlier, result)) =
+                earlier.inspect_err(|error| rerun_after_race(cx, error))?
+            else {
+                return Ok(Claimed::New(Claim::new(
+                    cx, record, digest, expires_at, owner,
+                )));
+            };
+            let mut saved = Saved::read(result.as_bytes());
+            if let (Some(own), Some(other)) = (
+                owner,
+                saved.as_mut().ok().and_then(|saved| saved.task.take()),
+            ) && own != other
+            {
+                return Err(Namesake(other, cx.task_name()).into());
             }
+            if !inputs.matches(&earlier) {
+                reject!(KeyReused, code: "idempotency_mismatch");
+            }
+            Ok(Claimed::Earlier(saved?))
         })
     }
 
     /// The inputs to compare, if the run has a key.
-    fn inputs<T: TaskData>(&self, task: &T, cx: &RunContext) -> Option<serde_json::Result<Inputs>> {
-        self.key.as_ref()?;
-        if self.scope.is_none() {
-            default_scope::note_use(cx.task_name(), std::any::type_name::<T>());
-        }
-        Some(Inputs::of(task))
+    fn inputs<T: TaskData>(&self, task: &T) -> Option<serde_json::Result<Inputs>> {
+        self.key.as_ref().map(|_| Inputs::of(task))
+    }
+
+    /// Notes what a run with a claim reads from outside, unless the layer knows its audience.
+    fn watch<'a>(&self, claim: Option<&Claim>, cx: &'a mut RunContext) -> Watched<'a> {
+        Watched::new(cx, claim.filter(|_| !self.has_audience).map(Claim::terms))
     }
 
     #[cfg(feature = "rusqlite")]
@@ -217,9 +257,11 @@ impl Idempotent {
     ) -> Flow {
         use crate::support::executor::at_once;
 
-        let claim = at_once(self.claim(cx, self.inputs(task, cx)))?.replay(task, cx)?;
-        let result = next.run(task, cx);
-        at_once(settle(claim, &*task, cx, result))
+        let claim =
+            at_once(self.claim(cx, self.inputs(task), type_name::<T>()))?.replay(task, cx)?;
+        let watched = self.watch(claim.as_ref(), cx);
+        let result = next.run(task, watched.cx);
+        at_once(settle(claim, &*task, watched, result))
     }
 
     #[cfg(feature = "__sqlx")]
@@ -230,10 +272,11 @@ impl Idempotent {
         next: impl AsyncNext<T>,
     ) -> Flow {
         boxed(async move {
-            let claiming = self.claim(cx, self.inputs(task, cx));
+            let claiming = self.claim(cx, self.inputs(task), type_name::<T>());
             let claim = claiming.await?.replay(task, cx)?;
-            let result = next.run(task, cx).await;
-            let settling = settle(claim, &*task, cx, result);
+            let watched = self.watch(claim.as_ref(), cx);
+            let result = next.run(task, watched.cx).await;
+            let settling = settle(claim, &*task, watched, result);
             settling.await
         })
         .await
@@ -243,7 +286,7 @@ impl Idempotent {
 enum Claimed {
     NoKey,
     New(Claim),
-    Earlier(String),
+    Earlier(Saved),
 }
 
 impl Claimed {
@@ -255,12 +298,12 @@ impl Claimed {
         match self {
             Self::NoKey => Ok(None),
             Self::New(claim) => Ok(Some(claim)),
-            Self::Earlier(result) => {
-                saved::restore(task, cx, result.as_bytes(), false)?;
+            Self::Earlier(saved) => {
+                let halt = saved.restore(task, cx, false, "replayed")?;
                 if *cx.undoing() == Undoing::FirstTry {
                     cx.leave_unfinished(cx.task_name(), Cause::new(KeyOfAnotherUndo), Kind::Undo);
                 }
-                success!(replayed: true)
+                halt.map(|()| None)
             }
         }
     }
@@ -272,58 +315,6 @@ fn rerun_after_race(cx: &mut RunContext, error: &Halt) {
     if let Some(error) = error.cause() {
         rerun::request_rerun(cx, error, 3);
     }
-}
-
-/// Stores a success in its row, and frees the row of any other end.
-fn settle<'a, T: TaskData + StoredValue>(
-    claim: Option<Claim>,
-    task: &T,
-    cx: &'a mut RunContext,
-    result: Flow<Status>,
-) -> BoxFuture<'a, Flow> {
-    let succeeded = claim.is_some() && matches!(result, Ok(Status::Success));
-    let text = succeeded.then(|| saved::save(task, cx));
-    Box::pin(async move {
-        let Some(claim) = claim else {
-            return result.map(drop);
-        };
-        if let Some(text) = text {
-            claim
-                .record
-                .store(cx, &claim.digest, &text?, claim.expires_at)
-                .await?;
-            return free_after_undo(claim, cx);
-        }
-        let (depth, open) = (cx.depth(), OpenTransaction::innermost(cx)?);
-        let driver = std::sync::Arc::clone(&open.state.driver);
-        let is_rolled_back = !matches!(result, Ok(Status::Skipped)) && open.is_entered_at(depth);
-        if claim.record.is_claimed() && !is_rolled_back {
-            // A row with no result counts as free anyway, but a conflict must run the transaction again.
-            let is_conflict =
-                |error: &Halt| error.cause().is_some_and(|error| driver.is_conflict(error));
-            claim
-                .record
-                .free(cx)
-                .await
-                .err()
-                .filter(is_conflict)
-                .map_or(Ok(()), Err)?;
-        }
-        result.map(drop)
-    })
-}
-
-/// If the row may be committed before the whole operation is, has it deleted once the run is undone.
-/// Otherwise a repeated run would be replayed as a success although its effects were taken back.
-fn free_after_undo(claim: Claim, cx: &mut RunContext) -> Flow {
-    let depth = cx.depth();
-    if let Some(write) = OpenTransaction::innermost(cx)?.track_early_write(depth) {
-        let body = claim
-            .record
-            .free_later(move || write.stands() == Some(true));
-        cx.after_undo(claim.first_action, "freeing an idempotency key", body);
-    }
-    Ok(())
 }
 
 /// Milliseconds since 1970.

@@ -49,7 +49,7 @@ const LONGEST: usize = 2600;
 
 /// The row of one key, in the transaction that a layer entered last.
 pub(super) struct KeyRecord {
-    driver: Arc<dyn Driver>,
+    pub(super) driver: Arc<dyn Driver>,
     scope: String,
     key: String,
     /// The full name of the table, once the row is there with no result. `work` may change the
@@ -75,7 +75,7 @@ impl KeyRecord {
         self.claimed_in.is_some()
     }
 
-    fn table(&self) -> &str {
+    pub(super) fn table(&self) -> &str {
         self.claimed_in.as_deref().unwrap_or("cmdx_idempotency")
     }
 
@@ -122,7 +122,7 @@ impl KeyRecord {
         Ok(found.map(|columns| (columns.text(0), columns.text(1))))
     }
 
-    /// Stores a success, unless the transaction has ended, since the row would then commit by itself.
+    /// Stores an answer, unless the transaction has ended, since the row would then commit by itself.
     pub(super) async fn store(
         &self,
         cx: &mut RunContext,

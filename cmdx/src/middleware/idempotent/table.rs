@@ -1,4 +1,4 @@
-//! Making the table of idempotency keys, and deleting its expired rows.
+//! Making the table of idempotency keys.
 
 use crate::db::driver::Driver;
 use crate::db::sql::{Dialect, SqlError, Statement};
@@ -22,9 +22,6 @@ const EXISTS: &str = "SELECT '' WHERE to_regclass('cmdx_idempotency') IS NOT NUL
 /// Keeps two processes that both find the table missing from colliding. The number spells "cmdx".
 const LOCK: &str = "SELECT pg_advisory_xact_lock(1668113528);";
 
-/// The most rows that one statement deletes, so that it holds no lock for long.
-const BATCH: usize = 500;
-
 /// Makes the table, unless it is there.
 pub(super) async fn create(driver: &dyn Driver) -> Result<(), SqlError> {
     let lock = match driver.dialect() {
@@ -40,24 +37,4 @@ pub(super) async fn create(driver: &dyn Driver) -> Result<(), SqlError> {
         Dialect::Sqlite => "",
     };
     driver.run_script([lock, CREATE].concat()).await
-}
-
-/// Deletes the rows that had expired by `now`, and gives their number.
-pub(super) async fn delete_expired(driver: &dyn Driver, now: i64) -> Result<u64, SqlError> {
-    let sql = format!(
-        "DELETE FROM cmdx_idempotency WHERE expires_at <= $1 AND (scope, key) IN (
-            SELECT scope, key FROM cmdx_idempotency WHERE expires_at <= $1 LIMIT {BATCH})
-        RETURNING ''"
-    );
-    let mut total = 0;
-    loop {
-        match driver
-            .query(Statement(sql.clone(), vec![now.into()]))
-            .await?
-            .len()
-        {
-            0 => return Ok(total),
-            deleted => total += deleted as u64,
-        }
-    }
 }

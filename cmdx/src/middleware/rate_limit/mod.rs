@@ -18,7 +18,7 @@ use crate::support::clock::whole_seconds;
 /// metadata `code: "rate_limited"`, `limit`, `window` and `retry_after`, both in seconds.
 ///
 /// Limits with the same scope, key and quota share one count, so `with:` can give each run its key.
-/// The scope is by default the task's full type name. An [undo](RunContext::is_undoing) is counted,
+/// A run counts once, however many of its layers share a count. The scope is by default the task's full type name. An [undo](RunContext::is_undoing) is counted,
 /// but never refused.
 ///
 /// **In process**, it allows a burst of `limit`, and refills evenly over the window. The process
@@ -27,8 +27,7 @@ use crate::support::clock::whole_seconds;
 /// **In Redis**, all processes share a fixed window that starts with its first run. One script
 /// counts and sets the expiry, so no crash leaves a key without one.
 ///
-/// It counts in the process, even with a `RedisStore` in the context, unless it is told
-/// `redis_from_context()` or `redis(store)`.
+/// It counts in the context's `RedisStore` if there is one.
 ///
 /// Needs the `rate-limit` feature, or `redis`.
 ///
@@ -119,6 +118,15 @@ impl RateLimit {
         }
     }
 
+    /// Counts in this process, even if the context has a `RedisStore`.
+    pub fn in_process(self) -> Self {
+        Self {
+            #[cfg(feature = "redis")]
+            redis: self.redis.in_process(),
+            ..self
+        }
+    }
+
     fn bucket<'a>(&'a self, task: &'a str) -> Bucket<'a> {
         Bucket {
             limit: self.limit,
@@ -128,17 +136,34 @@ impl RateLimit {
         }
     }
 
-    /// Counts a run in this process.
+    /// Counts a run in this process, unless it has been counted.
     #[inline]
-    fn count_here(&self, task: &'static str, period: Duration) -> Option<Duration> {
-        let digest = match self.known.get() {
-            Some(&(known, digest)) if std::ptr::eq(known, task) => digest,
-            _ => self.digest(task),
-        };
-        in_process::count(digest, self.limit, period)
+    fn count_here(
+        &self,
+        task: &'static str,
+        period: Duration,
+        cx: &mut RunContext,
+    ) -> Option<Duration> {
+        let (digest, quotas) = (self.digest(task), cx.quotas());
+        if quotas.contains(&digest) {
+            return None;
+        }
+        let wait = in_process::count(digest, self.limit, period);
+        if wait.is_none() {
+            quotas.push(digest);
+        }
+        wait
     }
 
+    #[inline]
     fn digest(&self, task: &'static str) -> u64 {
+        match self.known.get() {
+            Some(&(known, digest)) if std::ptr::eq(known, task) => digest,
+            _ => self.new_digest(task),
+        }
+    }
+
+    fn new_digest(&self, task: &'static str) -> u64 {
         let digest = self.bucket(task).digest();
         // A limit with a key is built for each run, so it has no use for a remembered digest.
         if self.key.is_none() {
@@ -170,7 +195,7 @@ impl RateLimit {
     #[cfg(not(feature = "redis"))]
     fn before<T: Task>(&self, _: &mut T, cx: &mut RunContext) -> Flow {
         self.obey(
-            Ok(self.count_here(type_name::<T>(), self.period.clone()?)),
+            Ok(self.count_here(type_name::<T>(), self.period.clone()?, cx)),
             cx,
         )
     }

@@ -1,8 +1,10 @@
 //! [`RedisStore`].
 
 mod hang;
+pub(super) mod names;
 
 use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -19,8 +21,7 @@ const MAX_IDLE: usize = 16;
 /// Connections to one Redis server, for [`RateLimit`](super::RateLimit) and
 /// [`Cache`](super::Cache). Clones share them.
 ///
-/// Putting it in the context is not enough: each of those stays in the process unless it is told
-/// `redis_from_context()`, or is given the store with `redis(store)`.
+/// Both use the one in the context, unless they are told `in_process()` or given one with `redis(store)`.
 ///
 /// It connects on first use, and again once a connection has broken. Connecting and each command
 /// give up after one second by default. After that, runs wait at most 25 ms, until a thread that
@@ -47,6 +48,7 @@ pub struct RedisStore {
 
 struct Connections {
     client: Client,
+    server: u64,
     idle: Mutex<Vec<Connection>>,
     /// A sync run holds this while it connects.
     connecting: Mutex<()>,
@@ -58,7 +60,10 @@ struct Connections {
 impl RedisStore {
     /// Uses this client.
     pub fn new(client: Client) -> Self {
+        let info = client.get_connection_info();
+        let place = (info.addr().to_string(), info.redis_settings().db());
         let shared = Connections {
+            server: BuildHasherDefault::<DefaultHasher>::new().hash_one(place),
             client,
             idle: Mutex::default(),
             connecting: Mutex::default(),
@@ -93,7 +98,24 @@ impl RedisStore {
         Arc::as_ptr(&self.shared).addr()
     }
 
-    pub(super) fn query<V: FromRedisValue>(&self, command: &Cmd) -> RedisResult<V> {
+    /// A number that all stores for one database of one server have.
+    pub(super) fn server(&self) -> u64 {
+        self.shared.server
+    }
+
+    /// Runs the command. Unless it `may_await`, it blocks and is ready at once.
+    pub(super) async fn ask<V: FromRedisValue + Send>(
+        &self,
+        command: &Cmd,
+        may_await: bool,
+    ) -> RedisResult<V> {
+        match may_await {
+            true => self.query_async(command).await,
+            false => self.query(command),
+        }
+    }
+
+    fn query<V: FromRedisValue>(&self, command: &Cmd) -> RedisResult<V> {
         self.shared.hang.check(self.timeout)?;
         let idle = || lock(&self.shared.idle).pop();
         match idle().map(|kept| self.send(kept, command)) {
@@ -126,7 +148,7 @@ impl RedisStore {
     }
 
     /// Boxed, or the client's deep future would count against every chain's depth limit.
-    pub(super) fn query_async<'a, V: FromRedisValue + Send>(
+    fn query_async<'a, V: FromRedisValue + Send>(
         &'a self,
         command: &'a Cmd,
     ) -> BoxFuture<'a, RedisResult<V>> {
@@ -211,7 +233,9 @@ impl fmt::Debug for RedisStore {
 /// Where a middleware keeps its state.
 #[derive(Clone, Debug, Default)]
 pub(super) enum Location {
+    /// The context's store if it has one, and otherwise the process.
     #[default]
+    Anywhere,
     Process,
     Redis(RedisStore),
     RedisInContext,
@@ -220,6 +244,7 @@ pub(super) enum Location {
 impl Location {
     pub(super) fn redis(&self, cx: &RunContext) -> Result<Option<RedisStore>, MissingValue> {
         match self {
+            Self::Anywhere => Ok(cx.peek().cloned()),
             Self::Process => Ok(None),
             Self::Redis(store) => Ok(Some(store.clone())),
             Self::RedisInContext => cx.require().cloned().map(Some),

@@ -33,9 +33,9 @@ impl Everything {
     register!(middleware, FeatureFlag::new("on").provider(all_on()));
     register!(middleware, RateLimit);
     register!(middleware, ConcurrencyLimit::new(100));
-    register!(middleware, Cache);
+    register!(middleware, Cache::default().shared());
     register!(middleware, Transaction);
-    register!(middleware, Idempotent, with: |_, cx| Idempotent::key(cx.task_id()));
+    register!(middleware, Idempotent, with: |_, cx| Idempotent::key(cx.task_id()).shared());
     register!(middleware, Timeout::secs(120));
     register!(middleware, CircuitBreaker);
     register!(retry, limit: 1, delay: Duration::ZERO);

@@ -220,11 +220,21 @@ impl Pool {
 
 /// Runs a statement in the open transaction of the context's [`Pool`].
 pub async fn execute(cx: &mut RunContext, sql: impl Into<String>) -> Flow {
+    let driver = match cx.require()? {
+        Pool::Sqlite(_) => Driver::Sqlite,
+        Pool::Postgres(_) => Driver::Postgres,
+        Pool::Rusqlite(_) => Driver::Rusqlite,
+    };
+    execute_on(driver, cx, sql).await
+}
+
+/// [`execute`], with no look-up in the context.
+pub async fn execute_on(driver: Driver, cx: &mut RunContext, sql: impl Into<String>) -> Flow {
     let sql = sql.into();
-    match cx.require()? {
-        Pool::Sqlite(_) => _ = cx.sqlite()?.execute(AssertSqlSafe(sql)).await?,
-        Pool::Postgres(_) => _ = cx.postgres()?.execute(AssertSqlSafe(sql)).await?,
-        Pool::Rusqlite(_) => cx.rusqlite()?.execute_batch(&sql)?,
+    match driver {
+        Driver::Sqlite => _ = cx.sqlite()?.execute(AssertSqlSafe(sql)).await?,
+        Driver::Postgres => _ = cx.postgres()?.execute(AssertSqlSafe(sql)).await?,
+        Driver::Rusqlite => cx.rusqlite()?.execute_batch(&sql)?,
     }
     Ok(())
 }

@@ -28,7 +28,7 @@ struct Order(&'static str);
 #[task]
 impl Order {
     register!(middleware, Transaction);
-    register!(middleware, Idempotent::key("order"));
+    register!(middleware, Idempotent::key("order").shared());
     register!(middleware, Timeout::secs(600));
     register!(on_success, || Flow::Err(Flaky.into()), if: |task| task.0 == "callback");
 

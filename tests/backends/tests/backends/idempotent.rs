@@ -49,9 +49,9 @@ macro_rules! suite {
                 _ => Transaction::default(),
             });
             register!(middleware, Idempotent, with: |task| match task.end {
-                "brief" => Idempotent::optional_key(task.key).ttl(Duration::from_millis(1)),
+                "brief" => Idempotent::optional_key(task.key).ttl(Duration::from_millis(1)).shared(),
                 "elsewhere" => Idempotent::optional_key(task.key).scope("elsewhere"),
-                _ => Idempotent::optional_key(task.key),
+                _ => Idempotent::optional_key(task.key).shared(),
             });
         } -> u128);
 
@@ -83,7 +83,8 @@ macro_rules! suite {
             let mismatch = run(pay(6, ""), database.context()).await.unwrap();
             assert!(mismatch.code() == Some("idempotency_mismatch") && mismatch.cause().is_none());
             assert_eq!(database.take_notes().await, ["paid"]);
-            let row = r#"Pay k {"version":1,"fields":["fee"],"outputs":{"fee":0.5},"value":340282366920938463463374607431768211450}"#;
+            let answer = r#""version":1,"fields":["fee"],"outputs":{"fee":0.5},"value":340282366920938463463374607431768211450"#;
+            let row = format!(r#"Pay k {{{answer},"task":"{}"}}"#, std::any::type_name::<Pay>());
             assert_eq!(database.strings(ROWS).await, [row]);
 
             for task in [pay(6, "elsewhere"), Pay::default(), Pay::default()] {
@@ -93,9 +94,9 @@ macro_rules! suite {
 
         #[tokio::test]
         $(#[$attribute])?
-        async fn only_a_success_is_stored() {
+        async fn a_failure_and_a_raised_error_store_nothing() {
             let database = prepared(DRIVER, 1).await;
-            for end in ["fail", "skip", "infinite"] {
+            for end in ["fail", "infinite"] {
                 assert_eq!(run(pay(5, end), database.context()).await.is_err(), end == "infinite");
                 database.assert_clean().await;
                 assert!(database.strings("SELECT key FROM cmdx_idempotency").await.is_empty());
@@ -110,7 +111,12 @@ macro_rules! suite {
                 assert!(run(task, database.context()).await.unwrap().metadata().is_empty());
                 std::thread::sleep(Duration::from_millis(3));
             }
-            assert_eq!((prune(&database).await, database.strings(ROWS).await.len()), (1, 1));
+            prune(&database).await;
+            assert_eq!(database.strings(ROWS).await.len(), 1);
+            // No run has stored a key in this one, so nothing deletes any in the background.
+            let unused = prepared(DRIVER, 1).await;
+            unused.pool.execute("INSERT INTO cmdx_idempotency VALUES ('Pay', 'old', '', '{}', 1)").await;
+            assert_eq!(prune(&unused).await, 1);
         }
 
         #[tokio::test]

@@ -1,7 +1,5 @@
 //! Odd keys, inputs that change with a deploy, and the rows that `1f5168a` wrote.
 
-use std::io::{Read, Seek};
-
 use cmdx::middleware::{Idempotent, Transaction};
 use cmdx::prelude::*;
 
@@ -77,7 +75,7 @@ macro_rules! suite {
         async fn a_key_of_any_text_or_length_runs_once() {
             let database = Database::with_keys(DRIVER, 1).await;
             let long = String::from_iter((0..100_000).map(|_| fastrand::alphanumeric()));
-            let keys = ["", "a\0b", "a\0c", "'; --\n\u{1f980}", &long[..2597], &long[..2598], &long, &long[..99_999]];
+            let keys = ["a\0b", "a\0c", "'; --\n\u{1f980}", &long[..2597], &long[..2598], &long, &long[..99_999]];
             for is_replayed in [false, true] {
                 for key in keys {
                     let outcome = run(Pay { key: key.into(), cents: 1, coupon: None }, database.context()).await.unwrap();
@@ -89,33 +87,3 @@ macro_rules! suite {
 }
 
 on_each_driver!(suite);
-
-#[tokio::test]
-async fn types_that_share_a_default_scope_are_warned_of_once() {
-    #[task]
-    struct Notify<const CHANNEL: u8>;
-
-    #[task]
-    impl<const CHANNEL: u8> Notify<CHANNEL> {
-        register!(middleware, Transaction);
-        register!(middleware, Idempotent::key("order-7"));
-        async fn work(&mut self) {}
-    }
-
-    let (mut file, mut text) = (tempfile::tempfile().unwrap(), String::new());
-    let subscriber = tracing_subscriber::fmt().with_writer(file.try_clone().unwrap());
-    let _guard = tracing::subscriber::set_default(subscriber.finish());
-    let database = Database::with_keys(Driver::Sqlite, 1).await;
-    for _ in 0..3 {
-        let _ = Notify::<1>.execute_in(database.context()).await.unwrap();
-        let _ = Notify::<2>.execute_in(database.context()).await.unwrap();
-    }
-    file.rewind()
-        .and_then(|()| file.read_to_string(&mut text))
-        .unwrap();
-    assert_eq!(
-        text.matches("give one of them a `scope`").count(),
-        1,
-        "{text}"
-    );
-}

@@ -13,7 +13,7 @@ use crate::{Process, service_url};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-fn shared_server() -> (RedisStore, redis::Connection, String) {
+pub fn shared_server() -> (RedisStore, redis::Connection, String) {
     let client = redis::Client::open(service_url("CMDX_REDIS_URL")).unwrap();
     let connection = client.get_connection().unwrap();
     (

@@ -2,9 +2,11 @@
 
 mod all_built_ins;
 mod all_or_nothing;
+mod audience;
 mod breaker;
 mod breaker_counts;
 mod cache;
+mod cache_answers;
 mod cache_commit;
 mod cache_races;
 mod concurrency_limit;
@@ -31,9 +33,12 @@ mod kills;
 mod lock;
 mod postgres_transactions;
 mod queue;
+mod quotas;
 mod random_faults;
 mod rate_limit;
 mod redis_trouble;
+mod released;
+mod replays;
 mod reporting;
 mod round_trips;
 mod savepoints;

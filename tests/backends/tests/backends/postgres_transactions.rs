@@ -50,7 +50,7 @@ struct Keyed(&'static str);
 #[task]
 impl Keyed {
     register!(middleware, Transaction);
-    register!(middleware, Idempotent, with: |task| Idempotent::key(task.0));
+    register!(middleware, Idempotent, with: |task| Idempotent::key(task.0).shared());
 
     async fn work(&mut self, cx: &mut RunContext) -> Flow {
         execute(cx, self.0).await
@@ -123,7 +123,7 @@ impl Contested {
         middleware,
         Transaction::default().isolation(Isolation::Serializable)
     );
-    register!(middleware, Idempotent::key("k"));
+    register!(middleware, Idempotent::key("k").shared());
     register!(retry, on: [sqlx::Error, Transparent], limit: 1, delay: Duration::ZERO);
 
     async fn work(&mut self, cx: &mut RunContext, log: Log) -> Flow {
@@ -145,7 +145,7 @@ async fn a_conflict_runs_the_transaction_again_whichever_statement_met_it() {
         for (trigger, skips) in [
             ("TRIGGER t AFTER INSERT ON notes", false),
             ("TRIGGER t AFTER UPDATE ON cmdx_idempotency", false),
-            ("TRIGGER t AFTER DELETE ON cmdx_idempotency", true),
+            ("TRIGGER t AFTER UPDATE ON cmdx_idempotency", true),
             (AT_COMMIT, false),
         ] {
             let (database, log) = (

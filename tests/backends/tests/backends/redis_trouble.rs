@@ -1,4 +1,4 @@
-//! A Redis of each test's own, which is cold, full, hung or locked.
+//! A Redis of each test's own, which is cold, full, hung, locked or a cluster.
 
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
@@ -35,20 +35,26 @@ impl Blocks {
 }
 
 fn server() -> (Process, String, redis::Connection) {
+    server_with(&[])
+}
+
+fn server_with(options: &[&str]) -> (Process, String, redis::Connection) {
     let port = TcpListener::bind("127.0.0.1:0")
         .unwrap()
         .local_addr()
         .unwrap()
         .port();
     let mut command = Command::new("redis-server");
-    command.args([
-        "--bind",
-        "127.0.0.1",
-        "--save",
-        "",
-        "--port",
-        &port.to_string(),
-    ]);
+    command
+        .args([
+            "--bind",
+            "127.0.0.1",
+            "--save",
+            "",
+            "--port",
+            &port.to_string(),
+        ])
+        .args(options);
     let (process, url) = (
         Process(command.stdout(Stdio::null()).spawn().unwrap()),
         format!("redis://127.0.0.1:{port}"),
@@ -188,4 +194,74 @@ async fn a_primary_that_becomes_a_replica_is_connected_to_anew() {
     let before = connections(&mut admin);
     assert_eq!(has_errors(3).await, [false; 2]);
     assert_eq!(connections(&mut admin) - before, 2);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn any_prefix_works_in_a_cluster_under_a_short_name() {
+    #[task]
+    struct Prefixed(#[input(skip)] Cache);
+
+    #[task]
+    impl Prefixed {
+        register!(middleware, Cache, with: |task| task.0.clone());
+        fn work(&mut self) {}
+    }
+
+    let files = tempfile::tempdir().unwrap();
+    // By default the bus is 10,000 above the server's port, where there may be no port.
+    let bus = TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
+        .to_string();
+    let (_server, url, mut admin) = server_with(&[
+        "--cluster-enabled",
+        "yes",
+        "--cluster-port",
+        &bus,
+        "--dir",
+        files.path().to_str().unwrap(),
+    ]);
+    redis::cmd("CLUSTER")
+        .arg("ADDSLOTS")
+        .arg(Vec::from_iter(0..16384))
+        .exec(&mut admin)
+        .unwrap();
+    let is_up = |_| {
+        std::thread::sleep(Duration::from_millis(20));
+        redis::cmd("GET").arg("any").exec(&mut admin).is_ok()
+    };
+    assert!((0..3000).any(is_up));
+    let store = RedisStore::open(&url)
+        .unwrap()
+        .timeout(Duration::from_secs(60));
+    for prefix in [
+        "",
+        "{shop}",
+        "{}shop}",
+        "}",
+        "{",
+        "}{a}",
+        &"x".repeat(100_000),
+    ] {
+        let cache = Cache::default().prefix(prefix).redis(store.clone());
+        let keys = || {
+            Vec::from_iter(
+                Prefixed(cache.clone())
+                    .execute()
+                    .unwrap()
+                    .metadata()
+                    .keys()
+                    .cloned(),
+            )
+        };
+        assert_eq!([keys(), keys()].concat(), ["cache_hit"]);
+        let names: Vec<String> = redis::cmd("KEYS").arg("*").query(&mut admin).unwrap();
+        assert!(names.len() == 1 && names[0].len() <= 256);
+        cache
+            .forget(&Prefixed(cache.clone()), &RunContext::new())
+            .unwrap();
+    }
 }

@@ -60,7 +60,7 @@ struct Order {
 #[task]
 impl Order {
     register!(middleware, Transaction);
-    register!(middleware, Idempotent, with: |task| Idempotent::optional_key(task.key));
+    register!(middleware, Idempotent, with: |task| Idempotent::optional_key(task.key).shared());
     register!(middleware, Timeout::secs(60));
 
     async fn work(&mut self, cx: &mut RunContext) -> Flow {
@@ -108,8 +108,8 @@ async fn an_operation_takes_this_many() {
         .connect_lazy_with(relayed);
 
     for (has_key, steps, expected) in [(false, 0, 6), (true, 0, 8), (true, 2, 10), (true, 9, 10)] {
-        // The first run prepares the statements.
-        for _ in 0..2 {
+        // The first run prepares the statements, and the second waits for the look at expired keys.
+        for _ in 0..3 {
             trips.store(0, SeqCst);
             let cx = RunContext::new()
                 .with(pool.clone())

@@ -19,7 +19,7 @@ macro_rules! suite {
 
         works!(Pay {
             register!(middleware, Transaction);
-            register!(middleware, Idempotent, with: |task| Idempotent::key(task.0));
+            register!(middleware, Idempotent, with: |task| Idempotent::key(task.0).shared());
         } -> ());
 
         impl Pay {
@@ -71,7 +71,7 @@ macro_rules! suite {
 
         works!(Refund {
             register!(middleware, Transaction);
-            register!(middleware, Idempotent::key("the same for all"));
+            register!(middleware, Idempotent::key("the same for all").shared());
         } -> ());
 
         impl Refund {
@@ -156,8 +156,8 @@ struct Order(&'static str, #[input(skip)] &'static str);
 impl Order {
     register!(middleware, Transaction);
     register!(middleware, Idempotent, with: |task| match task.1 {
-        "impatient" => Idempotent::key(task.0).wait(Duration::from_millis(10)),
-        _ => Idempotent::key(task.0),
+        "impatient" => Idempotent::key(task.0).wait(Duration::from_millis(10)).shared(),
+        _ => Idempotent::key(task.0).shared(),
     });
 
     async fn work(&mut self, cx: &mut RunContext) -> Flow {

@@ -86,7 +86,7 @@ impl Node {
     register!(middleware, flagged_off() as FeatureFlag, if: |task| task.0.end == End::FlaggedOff);
     register!(middleware, throttled() as RateLimit, if: |task| task.0.end == End::Throttled);
     register!(middleware, Transaction);
-    register!(middleware, Idempotent, with: |task| Idempotent::optional_key(task.2));
+    register!(middleware, Idempotent, with: |task| Idempotent::optional_key(task.2).shared());
     register!(retry, on: [Flaky], limit: 1, delay: Duration::ZERO);
 
     async fn work(&mut self, cx: &mut RunContext, log: Log) -> Flow {
