@@ -1,18 +1,15 @@
 //! Reads an attribute's arguments, and hands its item to the module that expands it.
 
-use std::env;
-use std::hash::{DefaultHasher, Hash, Hasher};
-
 use darling::FromMeta;
 use darling::ast::NestedMeta;
 use proc_macro_crate::{FoundCrate, crate_name};
-use proc_macro2::TokenStream;
+use proc_macro2::{Delimiter, Group, TokenStream, TokenTree};
 use quote::{format_ident, quote};
 use syn::{Item, Path, parse_quote};
 
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Arguments, Macro, Site};
-use crate::support::{cfg, editor, grouping, half_typed, lints};
+use crate::support::{cfg, editor, grouping, half_typed, lints, package};
 use crate::{hints, inputs, middleware, stack, task};
 
 /// Expands an attribute. After a mistake the item is still emitted, so its users keep compiling.
@@ -62,7 +59,7 @@ fn expand_whole(
     let mut site = Site {
         krate: parsed.krate.take().unwrap_or_else(find_crate),
         arguments: parsed,
-        target: target(),
+        target: package::target_key(),
         lints: TokenStream::new(),
     };
     let Some(mut syntax) = mistakes.keep(syn::parse2::<Item>(item.clone())) else {
@@ -89,7 +86,7 @@ fn parse_arguments(which: Macro, tokens: TokenStream, mistakes: &mut Mistakes) -
         return Arguments::default();
     }
     let mut valid = Vec::new();
-    let Ok(all) = NestedMeta::parse_meta_list(tokens.clone()) else {
+    let Ok(all) = NestedMeta::parse_meta_list(lists_as_calls(tokens.clone())) else {
         let (name, options) = (which.name(), which.options().join("`, `"));
         let message = format!("write options as `#[{name}(option = value, …)]`, from `{options}`");
         mistakes.add(tokens, message);
@@ -116,6 +113,28 @@ fn parse_arguments(which: Macro, tokens: TokenStream, mistakes: &mut Mistakes) -
     Arguments::from_list(&valid).unwrap_or_default()
 }
 
+/// Turns `name = [A, B<C>]` into `name(A, B<C>)`, since a list of types need not be an expression.
+fn lists_as_calls(tokens: TokenStream) -> TokenStream {
+    let mut all = Vec::new();
+    for token in tokens {
+        let token = match &token {
+            TokenTree::Group(list)
+                if list.delimiter() == Delimiter::Bracket
+                    && all
+                        .pop_if(|last: &mut TokenTree| last.to_string() == "=")
+                        .is_some() =>
+            {
+                let mut call = Group::new(Delimiter::Parenthesis, list.stream());
+                call.set_span(list.span());
+                call.into()
+            }
+            _ => token,
+        };
+        all.push(token);
+    }
+    all.into_iter().collect()
+}
+
 /// Follows a rename in Cargo.toml.
 fn find_crate() -> Path {
     match crate_name("cmdx") {
@@ -124,19 +143,4 @@ fn find_crate() -> Path {
         }
         _ => parse_quote!(::cmdx),
     }
-}
-
-fn target() -> u64 {
-    if cfg!(test) {
-        return 0;
-    }
-    let mut hasher = DefaultHasher::new();
-    for name in ["CARGO_PKG_NAME", "CARGO_PKG_VERSION", "CARGO_BIN_NAME"] {
-        env::var_os(name).hash(&mut hasher);
-    }
-    // Cargo sets this variable only for integration tests and benchmarks.
-    env::var_os("CARGO_TARGET_TMPDIR")
-        .is_some()
-        .hash(&mut hasher);
-    hasher.finish()
 }

@@ -2,7 +2,7 @@
 //!
 //! Each word is emitted as an expression, in a block where the words that may stand there are constants.
 
-use proc_macro2::{Delimiter, Ident, Span, TokenStream, TokenTree};
+use proc_macro2::{Delimiter, Ident, TokenStream, TokenTree};
 use quote::quote;
 
 use crate::inputs::fields::WORDS;
@@ -56,6 +56,10 @@ fn of_statement(heads: &[Option<Ident>]) -> TokenStream {
     // Only for these kinds is it known which arguments are options, before they have a colon.
     let options = match known {
         Some(&"retry") => rest,
+        // Only `move:` can stand where the middleware does.
+        Some(&"middleware") if matches!(rest, [Some(word)] if "move".starts_with(&word.to_string())) => {
+            rest
+        }
         Some(&"middleware") => rest.get(1..).unwrap_or_default(),
         _ => &[],
     };
@@ -92,13 +96,13 @@ fn heads(arguments: TokenStream) -> Vec<Option<Ident>> {
 }
 
 fn hint(typed: &[Option<Ident>], words: &[&str], docs: &str) -> TokenStream {
-    let words = words
-        .iter()
-        .filter(|word| syn::parse_str::<Ident>(word).is_ok());
-    let (words, typed) = (
-        words.map(|word| Ident::new(word, Span::call_site())),
-        typed.iter().flatten(),
-    );
+    // A keyword is offered as `r#move`, which a statement takes too.
+    let words = words.iter().filter_map(|word| {
+        syn::parse_str::<Ident>(word)
+            .or_else(|_| syn::parse_str(&format!("r#{word}")))
+            .ok()
+    });
+    let typed = typed.iter().flatten();
     // An editor completes in the scope that was at the cursor before anything was typed. The last
     // statement holds that place inside this block.
     quote!({

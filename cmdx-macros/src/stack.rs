@@ -53,28 +53,23 @@ fn emit(block: &Block<'_>) -> TokenStream {
         None if is_global => quote!(#krate::Bare),
         None => quote!(<__Here as __cmdx::Locate>::Global),
     };
-    // The user's own tokens stay out of the inner blocks, where the root's names would hide theirs.
-    let here = (is_global || site.arguments.extends.is_none()).then(|| {
-        quote! {
-            struct __Here;
-            const _: () = {
-                use __cmdx::fallback::*;
-                {
-                    use crate::*;
-                    impl __cmdx::Locate for __Here {
-                        type Global = OnlyOneGlobalStackPerCrate;
-                    }
-                }
-            };
-        }
-    });
+    let here = (is_global || site.arguments.extends.is_none()).then(|| block.locate_global());
+    let (in_root, key) = (
+        quote!(__cmdx::is_global::<__Here>(__STACK.id)),
+        block.crate_key(),
+    );
+    let (stand_in, offer) = is_global
+        .then(|| block.offer_global(&in_root))
+        .flatten()
+        .unzip();
     let span = site.arguments.global.span();
     let global = is_global.then(|| {
-        let in_root = quote_spanned!(span=> __cmdx::in_crate_root::<__Here>(__cmdx::module_path!()));
+        let check = quote_spanned!(span=> __cmdx::in_crate_root::<__Here>(__cmdx::module_path!()));
         quote! {
-            const _: () = #in_root;
+            const _: () = #check;
             #[doc(hidden)]
-            impl __cmdx::GlobalOf<#ty, { __cmdx::is_global::<__Here>(__STACK.id) }> for __Crate<#krate::Bare> {}
+            impl __cmdx::GlobalOf<#ty, { #in_root }> for __cmdx::Crate<{ #key }> {}
+            #offer
         }
     });
     // The parent is named in a bound, not in `Tables`, so that it may be more private than this.
@@ -104,5 +99,5 @@ fn emit(block: &Block<'_>) -> TokenStream {
     );
     let alias =
         is_global.then(|| quote_spanned!(at(span)=> type OnlyOneGlobalStackPerCrate = #ty;));
-    quote!(#output #alias)
+    quote!(#output #alias #stand_in)
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cmdx::middleware::{Idempotent, RateLimit, Transaction};
+use cmdx::middleware::{Idempotent, RateLimit, Trace, Transaction};
 use cmdx::prelude::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -51,8 +51,26 @@ pub struct Item {
 /// In the context of a charge from the web, where each customer has a quota.
 pub struct FromTheWeb;
 
+/// The customers who may not pay.
+#[derive(Clone, Copy)]
+pub struct Blocked(pub &'static [i64]);
+
+/// Turns a blocked customer away, with no connection taken and no stored answer given.
+#[middleware(outside = [Transaction, Idempotent], inside = [Trace])]
+async fn unless_blocked(
+    task: &mut ChargeCard,
+    cx: &mut RunContext,
+    next: impl AsyncNext<ChargeCard>,
+) -> Flow {
+    if cx.require::<Blocked>()?.0.contains(&task.customer_id) {
+        reject!(Refusal::Blocked, code: "blocked", http_status: 403);
+    }
+    next.run(task, cx).await.map(drop)
+}
+
 #[task(extends = Billing)]
 impl ChargeCard {
+    register!(middleware, unless_blocked, before: [Transaction]);
     register!(middleware, RateLimit, with: Self::quota, before: [Transaction], if: |_, cx| cx.get::<FromTheWeb>().is_some());
     register!(middleware, Idempotent, with: Self::key, after: [Transaction]);
 
@@ -94,6 +112,9 @@ impl ChargeCard {
 /// Why a card was not charged.
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
+    /// The shop said no.
+    #[error("the customer is blocked")]
+    Blocked,
     /// The bank said no.
     #[error("the card was declined")]
     Declined,

@@ -9,6 +9,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions};
 use tempfile::TempDir;
 use tracing_subscriber::{EnvFilter, fmt::format::FmtSpan};
 
+use crate::charge::Blocked;
 use crate::gateway::Gateway;
 
 /// A coupon is checked only at the commit, after the card has been charged.
@@ -60,5 +61,6 @@ impl Services {
         RunContext::new()
             .with(self.pool.clone())
             .with(self.gateway.clone())
+            .with(Blocked(&[666]))
     }
 }

@@ -109,7 +109,6 @@ fn each_case_has_cmdxs_own_message() {
 /// The cases with more than one error: each has that many mistakes.
 const SEVERAL: &[(&str, usize)] = &[
     ("check_does_not_fit", 2),
-    ("plain_function", 2),
     ("ruby_spellings", 4),
     ("several_mistakes", 4),
     ("unknown_kind", 2),

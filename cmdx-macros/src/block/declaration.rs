@@ -1,24 +1,17 @@
 //! A block's changes as constant data, for the planner and for `explain()`.
 
 use proc_macro2::TokenStream;
-use quote::{ToTokens, quote, quote_spanned};
+use quote::{ToTokens, quote};
 use syn::ext::IdentExt;
-use syn::spanned::Spanned;
-use syn::{Path, Type};
 
-use super::names::alias;
+use super::identity::label;
 use super::{Block, Role};
-use crate::statement::{Action, Change, Entry, Kind, Name, Place, Subject, Table};
-use crate::support::spelling::{last_name, owner, source_text, type_name};
-
-// Scopes that keep the kinds of names apart. A stack's own methods have its id as their scope.
-const TASK_METHOD: u64 = 0;
-const LABEL: u64 = 1;
-const SPELLING: u64 = 2;
+use crate::statement::{Action, Change, Entry, Kind, Place, Subject, Table};
+use crate::support::spelling::{source_text, type_name};
 
 impl Block<'_> {
     pub(super) fn declaration(&self, parent: &TokenStream) -> TokenStream {
-        let (name, target) = (&self.name, self.site.target);
+        let name = &self.name;
         let changes = self
             .changes
             .iter()
@@ -34,10 +27,7 @@ impl Block<'_> {
         let changes = changes.chain(dependencies);
         let (identity, krate) = match self.role {
             Role::Task(_) => (quote!(__cmdx::Identity::anonymous(#name)), quote!(0)),
-            Role::Stack => (
-                quote!(__STACK),
-                quote!(__cmdx::crate_key(__cmdx::module_path!(), #target)),
-            ),
+            Role::Stack => (quote!(__STACK), self.crate_key()),
         };
         quote! {
             static __DECLARATION: __cmdx::Declaration = __cmdx::Declaration {
@@ -57,11 +47,25 @@ impl Block<'_> {
                 self.op(&entry.place),
             ),
             Action::Remove(name) => (self.identity(change.kind, name), quote!(Remove)),
+            Action::Move(name, place) => {
+                let place = self.op(place);
+                (
+                    self.identity(change.kind, name),
+                    quote!(Move(&__cmdx::Op::#place)),
+                )
+            }
             Action::RemoveAt(index) => (nobody, quote!(RemoveAt(#index))),
             Action::Clear => (nobody, quote!(Clear)),
         };
-        let label = change.entry().and_then(|entry| entry.label.as_ref());
-        let label = option(label.map(|label| named(&label.value(), LABEL, &label.value())));
+        let label = option(
+            change
+                .entry()
+                .and_then(|entry| entry.label.as_ref())
+                .map(label),
+        );
+        let key = self
+            .known_type(number, change)
+            .map_or(quote!(0), |(key, _)| key);
         let [when, unless] = [0, 1].map(|which| {
             option(
                 change
@@ -78,6 +82,7 @@ impl Block<'_> {
                 label: #label,
                 gates: [#when, #unless],
                 stack: #stack,
+                key: #key,
             }
         }
     }
@@ -105,13 +110,7 @@ impl Block<'_> {
             Subject::Object(object) if kind.table() == Table::Policies => {
                 anonymous(&type_name(&object.ty))
             }
-            // A neighbour's alias depends on the plan, which depends on this.
-            Subject::Object(object)
-                if matches!(entry.place, Place::IfMissing) || self.is_generic(&object.ty) =>
-            {
-                self.type_identity(kind, &object.ty)
-            }
-            Subject::Object(_) => trait_identity(kind, &alias(number, "")),
+            Subject::Object(object) => self.registered(number, kind, entry, &object.ty),
             Subject::Method(path) => self.method_identity(path),
             Subject::Closure(_) => anonymous("closure"),
             Subject::Retry(retry) if retry.on.is_empty() => anonymous("any error"),
@@ -130,85 +129,6 @@ impl Block<'_> {
             Subject::Deprecation { forbids } => anonymous(if *forbids { "error" } else { "warn" }),
         }
     }
-
-    fn identity(&self, kind: Kind, name: &Name) -> TokenStream {
-        match name {
-            Name::Type(ty) => self.type_identity(kind, ty),
-            Name::Label(label) => named(&label.value(), LABEL, &label.value()),
-            Name::Method(path) => self.method_identity(path),
-            Name::StackMethod(path) if self.owns(path) => self.method_identity(path),
-            Name::StackMethod(path) => {
-                let (stack, name) = (owner(path), last_name(path));
-                let scope = quote!({
-                    use __cmdx::AnyOwner as _;
-                    <__cmdx::Owner<#stack>>::ID
-                });
-                named(&name, scope, &name)
-            }
-        }
-    }
-
-    /// A constant cannot name a type that uses the task's generics. Only this block can refer to
-    /// such an entry, so it borrows a like-named type from another statement, or goes by spelling.
-    fn type_identity(&self, kind: Kind, ty: &Type) -> TokenStream {
-        if !self.is_generic(ty) {
-            return trait_identity(kind, ty);
-        }
-        let name = type_name(ty);
-        let mut types = self.changes.iter().flat_map(named_types);
-        match types.find(|other| type_name(other) == name && !self.is_generic(other)) {
-            Some(other) => trait_identity(kind, other),
-            None => named(&name, SPELLING, &name),
-        }
-    }
-
-    fn method_identity(&self, path: &Path) -> TokenStream {
-        let name = last_name(path);
-        match (self.owns(path), self.role) {
-            (true, Role::Stack) => named(&name, quote!(__STACK.id), &name),
-            (true, Role::Task(_)) => named(&name, TASK_METHOD, &name),
-            (false, _) => {
-                let owner = owner(path)
-                    .map(|owner| last_name(&owner))
-                    .unwrap_or_default();
-                named(&name, SPELLING, &format!("{owner}::{name}"))
-            }
-        }
-    }
-}
-
-/// The types that a change registers, removes or replaces.
-fn named_types(change: &Change) -> impl Iterator<Item = &Type> {
-    let (subject, name) = match &change.action {
-        Action::Add(entry) => match &entry.place {
-            Place::Replace(old) => (Some(&entry.subject), Some(&**old)),
-            _ => (Some(&entry.subject), None),
-        },
-        Action::Remove(name) => (None, Some(name)),
-        _ => (None, None),
-    };
-    let registered = subject.and_then(|subject| match subject {
-        Subject::Object(object) => Some(&object.ty),
-        _ => None,
-    });
-    registered
-        .into_iter()
-        .chain(name.and_then(|name| match name {
-            Name::Type(ty) => Some(&**ty),
-            _ => None,
-        }))
-}
-
-fn trait_identity(kind: Kind, ty: &impl ToTokens) -> TokenStream {
-    if kind.wraps() {
-        quote_spanned!(ty.span()=> <#ty as __cmdx::IsMiddleware>::IDENTITY)
-    } else {
-        quote_spanned!(ty.span()=> <#ty as __cmdx::IsCallback>::IDENTITY)
-    }
-}
-
-fn named(name: &str, scope: impl ToTokens, key: &str) -> TokenStream {
-    quote!(__cmdx::Identity::new(#name, #scope, #key))
 }
 
 fn option(value: Option<impl ToTokens>) -> TokenStream {

@@ -3,13 +3,14 @@
 //! A table that only appends needs no plan. Otherwise the planner's result comes back as const
 //! arguments, and since each costs compile time, only those are emitted that the changes can need.
 
-use proc_macro2::TokenStream;
-use quote::{format_ident, quote, quote_spanned};
+use proc_macro2::{Ident, TokenStream};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
 
 use super::Block;
 use super::gates::constant_gates;
 use super::names::{alias, plan};
-use crate::statement::{Change, Entry, Name, Place, Source, Subject, Table};
+use crate::statement::{Action, Change, Entry, Name, Place, Source, Subject, Table};
+use crate::support::spelling::{has_wildcard, source_text};
 
 const MAX_ENTRIES: usize = 64;
 
@@ -57,16 +58,12 @@ impl Block<'_> {
         items.extend(quote! {
             static #plan: __cmdx::Plan<#count> = __cmdx::Plan::new(&__DECLARATION, __cmdx::Table::#variant);
         });
-        let may_sort = may_sort(entries.clone().map(|(_, entry)| entry));
+        let has_move = changes
+            .iter()
+            .any(|(_, change)| matches!(change.action, Action::Move(..)));
+        let may_sort = has_move || may_sort(entries.clone().map(|(_, entry)| entry));
         for (number, change) in &changes {
-            if change
-                .entry()
-                .is_some_and(|entry| may_fail(&entry.place, may_sort))
-            {
-                let plan = format_ident!("{plan}", span = change.span);
-                let verify = quote_spanned!(change.span=> #plan.verify(&__DECLARATION, #number));
-                items.extend(quote!(const _: () = #verify;));
-            }
+            items.extend(self.verify(&plan, *number, change));
         }
 
         let mut edits = Vec::new();
@@ -84,6 +81,37 @@ impl Block<'_> {
         }
         compose(&edits)
     }
+
+    /// The constant that stops compilation if the change is a mistake, unless it cannot be one.
+    fn verify(&self, plan: &Ident, number: usize, change: &Change) -> Option<TokenStream> {
+        let is_safe = match &change.action {
+            Action::Add(entry) => matches!(entry.place, Place::End | Place::At(_)),
+            Action::Remove(name) => matches!(name, Name::Label(_)),
+            Action::Move(..) => false,
+            Action::RemoveAt(_) | Action::Clear => true,
+        };
+        let own = format_ident!("{plan}", span = change.span);
+        let check = match change
+            .named_type()
+            .filter(|ty| !self.is_generic(ty) && !has_wildcard(ty))
+        {
+            Some(ty) => {
+                let name = source_text(match &change.action {
+                    Action::Remove(Name::StackMethod(path))
+                    | Action::Move(Name::StackMethod(path), _) => path.to_token_stream(),
+                    _ => ty.to_token_stream(),
+                });
+                let name = name
+                    .replace(" ::", "::")
+                    .replace(":: ", "::")
+                    .replace("::<", "<");
+                let holds = quote!({ use __cmdx::WrongGuess as _; <__cmdx::Guess<{ #plan.guesses[#number] }, #ty, _>>::HOLDS });
+                quote_spanned!(change.span=> #own.confirm(&__DECLARATION, #number, #name, #holds))
+            }
+            None => quote_spanned!(change.span=> #own.verify(&__DECLARATION, #number)),
+        };
+        (!is_safe).then(|| quote!(const _: () = #check;))
+    }
 }
 
 fn entry_type(table: Table, number: usize, entry: &Entry) -> TokenStream {
@@ -96,7 +124,7 @@ fn entry_type(table: Table, number: usize, entry: &Entry) -> TokenStream {
         false => quote!(__cmdx::Ungated),
     };
     let shape = match &entry.subject {
-        Subject::Object(object) if is_layer && !matches!(object.source, Source::PerRun(_)) => {
+        Subject::Object(object) if is_layer && !matches!(object.source, Source::PerRun { .. }) => {
             let ty = alias(number, "");
             Some(quote!(<#ty as __cmdx::IsMiddleware>::SHAPE))
         }
@@ -129,20 +157,6 @@ fn may_sort<'a>(entries: impl Iterator<Item = &'a Entry>) -> bool {
         }
     }
     false
-}
-
-fn may_fail(place: &Place, may_sort: bool) -> bool {
-    match place {
-        Place::End | Place::IfMissing | Place::At(_) => false,
-        Place::Replace(_) => true,
-        Place::Between { after, before } => {
-            may_sort
-                || after
-                    .iter()
-                    .chain(before)
-                    .any(|name| !matches!(name, Name::Type(_)))
-        }
-    }
 }
 
 /// A balanced tree, so that many edits do not add up to the recursion limit.

@@ -1,8 +1,7 @@
 //! Finds the methods that statements name, and checks closures and methods against their role.
 
-use proc_macro2::{Ident, TokenStream};
-use quote::{ToTokens, quote_spanned};
-use syn::spanned::Spanned;
+use proc_macro2::Ident;
+use quote::ToTokens;
 use syn::{ExprClosure, Path, Signature};
 
 use super::{Block, Role};
@@ -11,9 +10,8 @@ use crate::body::signature::{Shape, find};
 use crate::statement::{Change, Entry, GateForm, Kind, Reader, Source, Subject, Table};
 use crate::support::asyncness::{Asyncness, closure_asyncness};
 use crate::support::mistakes::Mistakes;
-use crate::support::neighbours::Neighbours;
-use crate::support::site::at;
-use crate::support::spelling::{last_name, owner, type_name};
+
+use crate::support::spelling::{last_name, owner};
 
 impl Block<'_> {
     /// Whether the path is `Self::name`, by either spelling.
@@ -198,21 +196,6 @@ impl Block<'_> {
     }
 }
 
-/// A warning if the change registers a plain function as a layer. The compiler only says that it
-/// expected a type.
-pub(super) fn warn_of_plain_function(change: &Change) -> Option<TokenStream> {
-    let Subject::Object(object) = &change.entry().filter(|_| change.kind.wraps())?.subject else {
-        return None;
-    };
-    let (name, span) = (type_name(&object.ty), object.ty.span());
-    let file = name
-        .starts_with(char::is_lowercase)
-        .then(|| Neighbours::of(span, &name))??;
-    file.is_plain_layer(&name).then(|| {
-        quote_spanned!(at(span)=> const _: () = { use __cmdx::warning_traits::*; <()>::PLAIN_FUNCTION };)
-    })
-}
-
 /// The paths in an entry's gates and `with:`, each with whether it is a gate.
 fn readers(entry: &Entry) -> impl Iterator<Item = (&Path, bool)> {
     let gates = entry
@@ -224,7 +207,12 @@ fn readers(entry: &Entry) -> impl Iterator<Item = (&Path, bool)> {
             _ => None,
         });
     gates.chain(match &entry.subject {
-        Subject::Object(object) if let Source::PerRun(Reader::Path(path)) = &object.source => {
+        Subject::Object(object)
+            if let Source::PerRun {
+                reader: Reader::Path(path),
+                ..
+            } = &object.source =>
+        {
             Some((path, false))
         }
         Subject::Retry(retry) if let Some(Reader::Path(path)) = &retry.retry_after => {

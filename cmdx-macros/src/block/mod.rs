@@ -7,6 +7,8 @@ mod declaration;
 mod edits;
 mod entries;
 mod gates;
+mod global;
+pub mod identity;
 mod methods;
 mod names;
 mod objects;
@@ -17,7 +19,7 @@ use syn::spanned::Spanned;
 use syn::{Expr, ImplItem, ItemImpl, Path};
 
 use crate::body::{fuse, run_twice};
-use crate::statement::{self, Action, Change, Subject};
+use crate::statement::{self, Action, Change, Subject, Table};
 use crate::support::asyncness::Asyncness;
 use crate::support::editor;
 use crate::support::lints::lint_levels;
@@ -139,7 +141,7 @@ impl<'a> Block<'a> {
     ///
     /// `own` may name `__DECLARATION`, `__Crate`, `__Edits` and `__Admitted`.
     pub fn emit(&self, parent: &TokenStream, own: &TokenStream) -> TokenStream {
-        let (item, macros, target) = (&self.item, &self.macros, self.site.target);
+        let (item, macros) = (&self.item, &self.macros);
         let (refused, unfinished) = (&self.refused, &self.unfinished);
         let imports = (!macros.is_empty()).then(|| {
             quote! {
@@ -153,14 +155,11 @@ impl<'a> Block<'a> {
         });
         let declaration = self.declaration(parent);
         let (edits, entries, admitted) = (self.edits(), self.entries(), self.admitted());
-        let warnings = self
-            .changes
-            .iter()
-            .filter_map(methods::warn_of_plain_function);
+        let (this_crate, known_types) = (self.crate_alias(), self.known_types());
         let declared = self.implement(quote!(__cmdx::Declared));
         let generated = self.site.scope(quote! {
             use __cmdx::NoGlobal as _;
-            type __Crate<S> = __cmdx::Crate<{ __cmdx::crate_key(__cmdx::module_path!(), #target) }, S>;
+            #this_crate
             #declared {
                 const DECLARATION: &'static __cmdx::Declaration = &__DECLARATION;
             }
@@ -170,7 +169,7 @@ impl<'a> Block<'a> {
             #own
             #declaration
             #imports
-            #(#warnings)*
+            #known_types
         });
         quote!(#item #generated)
     }
@@ -181,7 +180,8 @@ impl<'a> Block<'a> {
         let may_lose_global =
             !arguments.without_global.is_present() && !arguments.global.is_present();
         let keep_global = arguments.extends.as_ref().filter(|_| may_lose_global).map(|parent| {
-            quote_spanned!(parent.span()=> __Crate::<_>::THIS.keep_global(&__DECLARATION);)
+            let own = self.crate_key();
+quote_spanned!(parent.span()=> __Crate::<_>::THIS.keep_global(&__DECLARATION, #own);)
         });
         let within_limit =
             quote_spanned!(self.item.self_ty.span()=> __cmdx::within_limit(&__DECLARATION));
@@ -196,7 +196,20 @@ impl<'a> Block<'a> {
                 type __Sendable<T> = __Admitted<T>;
             )
         });
-        quote!(type __Admitted<T> = __cmdx::Checked<{ #sendable #keep_global #within_limit }, T>; #alias)
+        let placement = (self.role != Role::Stack).then(|| self.placement());
+        quote!(type __Admitted<T> = __cmdx::Checked<{ #sendable #keep_global #within_limit }, T>; #alias #placement)
+    }
+
+    /// A constant that refuses a misplaced layer, on the change that put it there or else on the task.
+    fn placement(&self) -> TokenStream {
+        let layers = self.changes.iter().enumerate().filter(|(_, change)| {
+            change.kind.table() == Table::Layers && (change.entry().is_some() || !change.removes())
+        });
+        let own = layers.map(|(number, change)| (change.span, quote!(__cmdx::Some(#number))));
+        let places = own.chain([(self.item.self_ty.span(), quote!(__cmdx::None))]);
+        let blames =
+            places.map(|(span, change)| quote_spanned!(at(span)=> __misplaced.blame(#change);));
+        quote!(const _: () = { let __misplaced = __cmdx::Misplaced::find(&__DECLARATION); #(#blames)* };)
     }
 
     /// The head of a hidden impl of `trait_path` for the block's type.

@@ -27,13 +27,21 @@ impl Block<'_> {
             let check = match object.source {
                 Source::Default => format_ident!("{noun}_type", span = span),
                 Source::Lazy(_) | Source::Const(_) => format_ident!("{noun}_instance", span = span),
-                Source::PerRun(_) => format_ident!("{noun}_per_run", span = span),
+                Source::PerRun { .. } => format_ident!("{noun}_per_run", span = span),
             };
             items.extend(checked_alias(&alias, &check, ty));
             alias.to_token_stream()
         };
         let value = match &object.source {
-            Source::PerRun(reader) => {
+            Source::PerRun {
+                reader,
+                may_fail: true,
+            } => {
+                let krate = &self.site.krate;
+                let built = self.call_reader(reader, &quote!(#krate::Flow<#checked>), "__cx");
+                quote!(&#built?)
+            }
+            Source::PerRun { reader, .. } => {
                 let built = self.call_reader(reader, &checked, "__cx");
                 quote!(&#built)
             }

@@ -29,7 +29,7 @@ pub fn add_twin(item: &mut ItemImpl, site: &Site, mistakes: &mut Mistakes) -> To
         return TokenStream::new();
     };
     let lints = TokenStream::from_iter(lint_levels(&original.attrs));
-    let shared = statics::take(&mut original.block);
+    let shared = statics::take(&original.sig, &mut original.block, mistakes);
     let mut twin = original.clone();
     twin.sig.asyncness = None;
     twin.sig.ident = Ident::new("call", twin.sig.ident.span());

@@ -4,7 +4,7 @@
 //! its place, which saves a future. Any other body is left alone, and behaves the same.
 
 use proc_macro2::{Ident, TokenStream, TokenTree};
-use quote::ToTokens;
+use quote::{ToTokens, quote_spanned};
 use syn::visit_mut::{self, VisitMut};
 use syn::{Block, Expr, FnArg, Pat, Signature, parse_quote_spanned};
 
@@ -39,29 +39,31 @@ pub fn takes_next(signature: &Signature) -> bool {
     has_ident(signature.to_token_stream(), handle)
 }
 
-/// Rewrites a function's body, if it is a layer.
-pub fn function(site: &Site, signature: &Signature, body: &mut Block) {
-    if let Some(next) = last_parameter(signature).filter(|_| takes_next(signature)) {
-        block(site, Asyncness::of(signature.asyncness), next, body);
-    }
+/// Rewrites a function's body, if it is a layer, and says whether it has.
+pub fn function(site: &Site, signature: &Signature, body: &mut Block) -> bool {
+    let next = last_parameter(signature).filter(|_| takes_next(signature));
+    next.is_some_and(|next| block(site, Asyncness::of(signature.asyncness), next, body))
 }
 
-/// Rewrites the body of a layer whose handle is called `next`.
-pub fn block(site: &Site, asyncness: Asyncness, next: &Ident, body: &mut Block) {
+/// Rewrites the body of a layer whose handle is called `next`, and says whether it has.
+pub fn block(site: &Site, asyncness: Asyncness, next: &Ident, body: &mut Block) -> bool {
+    let mut fuse = Fuse {
+        site,
+        next,
+        is_in_closure: false,
+        is_done: false,
+    };
     if asyncness == Asyncness::Async && mentions(&*body, &[next.to_string()]).len() == 1 {
-        Fuse {
-            site,
-            next,
-            is_in_closure: false,
-        }
-        .visit_block_mut(body);
+        fuse.visit_block_mut(body);
     }
+    fuse.is_done
 }
 
 struct Fuse<'a> {
     site: &'a Site,
     next: &'a Ident,
     is_in_closure: bool,
+    is_done: bool,
 }
 
 impl VisitMut for Fuse<'_> {
@@ -77,8 +79,20 @@ impl VisitMut for Fuse<'_> {
                 call.method = Ident::new("attempt", call.method.span());
                 return;
             }
-            let (krate, next) = (&self.site.krate, &call.receiver);
-            *expr = parse_quote_spanned!(at(call.method.span())=> (#krate::__private::run_next!(#next, #task, #cx)));
+            self.is_done = true;
+            // The call has the user's span throughout, so that the compiler shows its `.await` on that line.
+            let (span, next) = (call.method.span(), &call.receiver);
+            let krate = self
+                .site
+                .krate
+                .to_token_stream()
+                .into_iter()
+                .map(|mut token| {
+                    token.set_span(span);
+                    token
+                });
+            let run = quote_spanned!(span=> #(#krate)*::__private::run_next!(#next, #task, #cx));
+            *expr = parse_quote_spanned!(at(span)=> (#run));
         } else {
             visit_mut::visit_expr_mut(self, expr);
         }

@@ -16,6 +16,8 @@ pub struct Form {
     which: Macro,
     signature: Signature,
     has_self: bool,
+    /// Whether its only use of `next` is one `run`.
+    is_fused: bool,
     /// The task's type.
     task: Type,
     /// The function's generics that describe the task, which move to the trait impl.
@@ -49,6 +51,7 @@ impl Form {
         which: Macro,
         signature: &Signature,
         has_self: bool,
+        is_fused: bool,
         mistakes: &mut Mistakes,
     ) -> Option<Self> {
         if let Some((tokens, problem)) = problem(which, signature, has_self) {
@@ -65,6 +68,7 @@ impl Form {
             which,
             signature: signature.clone(),
             has_self,
+            is_fused,
             task,
             generics,
         })
@@ -105,7 +109,14 @@ impl Form {
             (Macro::Middleware, Asyncness::Async) => {
                 let future = quote_spanned!(span=> impl __cmdx::Future<Output = #krate::Flow> + __cmdx::Send);
                 let head = quote!(#[inline] fn call(#common, __next: impl #krate::AsyncNext<#task>) -> #future);
-                (quote!(AsyncMiddleware<#task>), head, forward)
+                let fresh = self
+                    .is_fused
+                    .then(|| quote!(let __next = __cmdx::Fresh(__next);));
+                (
+                    quote!(AsyncMiddleware<#task>),
+                    head,
+                    quote!(#fresh #forward),
+                )
             }
             (_, Asyncness::Sync) => {
                 let mut asyncness = quote!(__cmdx::Blocking);

@@ -11,14 +11,16 @@ use quote::{ToTokens, format_ident, quote};
 use syn::ext::IdentExt;
 use syn::{ImplItem, ImplItemFn, Item, ItemFn, ItemImpl, Type, parse_quote};
 
+use crate::block::identity;
 use crate::body::signature::inherent;
 use crate::body::{also_sync, fuse, run_twice};
+use crate::statement::Kind;
 use crate::support::asyncness::Asyncness;
 use crate::support::editor;
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Macro, Site, allow_dictated_signature, at};
-use crate::support::spelling::{last_name, source_text, type_name, ungroup_type};
+use crate::support::spelling::{last_name, source_text, type_arguments, type_name, ungroup_type};
 use form::Form;
 use halves::Halves;
 
@@ -162,10 +164,10 @@ fn implement(
     }
     let mut forms = Vec::new();
     for method in item.items.iter_mut().filter_map(as_form) {
-        forms.extend(Form::read(which, &method.sig, has_self, mistakes));
+        let is_fused = fuse::function(site, &method.sig, &mut method.block);
+        forms.extend(Form::read(which, &method.sig, has_self, is_fused, mistakes));
         method.attrs.push(allow_dictated_signature());
         hint_inline(method);
-        fuse::function(site, &method.sig, &mut method.block);
     }
     if forms.is_empty() && halves.is_none() && mistakes.count() == before {
         let usage = form::usage(which, Asyncness::Sync, true);
@@ -229,13 +231,25 @@ fn identity(which: Macro, site: &Site, item: &ItemImpl, has_halves: bool) -> Tok
         quote!(IsCallback)
     };
     let (parameters, _, clause) = item.generics.split_for_impl();
+    let kin = (!type_arguments(ty).is_empty()).then(|| quote!(.with_kin(__cmdx::Kin::Generic(0))));
+    let (outside, inside) = (&site.arguments.outside.0, &site.arguments.inside.0);
+    let placed = (!outside.is_empty() || !inside.is_empty()).then(|| {
+    let [outside, inside] = [outside, inside].map(|types| types.iter().map(|ty| identity::of_type(Kind("middleware"), ty)));
+    quote! {
+        const PLACED: __cmdx::Identity = __cmdx::Identity {
+            placement: &__cmdx::Placement { outside: &[#(#outside),*], inside: &[#(#inside),*] },
+            ..<Self as __cmdx::IsMiddleware>::IDENTITY
+        };
+    }
+});
     quote! {
         #[doc(hidden)]
         impl #parameters __cmdx::#marker for #ty #clause {
             type Itself = Self;
             #shape
             const IDENTITY: __cmdx::Identity =
-                __cmdx::Identity::new(#name, #target, __cmdx::concat!(__cmdx::module_path!(), ":", #place));
+                __cmdx::Identity::new(#name, #target, __cmdx::concat!(__cmdx::module_path!(), ":", #place)) #kin;
+            #placed
         }
     }
 }

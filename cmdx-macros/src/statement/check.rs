@@ -9,7 +9,7 @@ use super::parse::{Form, Statement, Value};
 use super::values::{Values, items};
 use super::{Action, Change, Entry, Kind, Name, Object, Place, Retry, Source, Subject, Verb};
 use crate::support::mistakes::{Mistakes, suggest};
-use crate::support::spelling::{Case, last_case, last_name, mentions};
+use crate::support::spelling::{Case, has_wildcard, last_case, last_name, mentions};
 
 /// The changes, which are incomplete if `mistakes` has grown.
 pub fn changes(
@@ -33,6 +33,9 @@ pub fn changes(
         changes: Vec::new(),
     };
     match verb {
+        Verb::Register if checker.options.key("move").is_some() => {
+            checker.relocate(&statement.subjects)?
+        }
         Verb::Register => checker.register(&statement.subjects)?,
         Verb::Deregister => checker.deregister(&statement.subjects)?,
     }
@@ -57,6 +60,44 @@ impl Checker<'_> {
             action,
             lints: Default::default(),
         });
+    }
+
+    /// `register!(middleware, move: …)`.
+    fn relocate(&mut self, subjects: &[Value]) -> Option<()> {
+        let kept = "`move:` keeps the entry as it is, with its settings and gates";
+        if let [first, ..] = subjects {
+            return self.values.refuse(
+                first,
+                format!("{kept}; to change it, write `replace:` in place of `move:`"),
+            );
+        }
+        if let Some(key) = ["if", "unless", "replace", "name", "with", "try_with"]
+            .into_iter()
+            .find_map(|name| self.options.key(name))
+        {
+            return self
+                .values
+                .mistakes
+                .refuse(key, format!("{kept}, so it takes no `{key}:`"));
+        }
+        let place = self.place()?;
+        let value = self.options.get("move")?;
+        if matches!(place, Place::End) {
+            return self.values.refuse(
+                value,
+                "say where to move it, with `at:`, `before:` or `after:`",
+            );
+        }
+        let (span, name) = (value.span(), self.values.existing(value)?);
+        self.push(&span, Action::Move(name, place));
+        Some(())
+    }
+
+    /// The option that builds an instance for each run, if there is one.
+    fn builder(&self) -> Option<&'static str> {
+        ["with", "try_with"]
+            .into_iter()
+            .find(|name| self.options.key(name).is_some())
     }
 
     fn register(&mut self, subjects: &[Value]) -> Option<()> {
@@ -98,7 +139,7 @@ impl Checker<'_> {
                 let message = format!("name the {noun}: `register!({kind}, {example})`");
                 return self.values.mistakes.refuse(&self.kind_token, message);
             }
-            [_, extra, ..] if kind == "middleware" || self.options.key("with").is_some() => {
+            [_, extra, ..] if kind == "middleware" || self.builder().is_some() => {
                 let message = match &extra.form {
                     Form::Expr(Expr::Closure(_)) => {
                         "give a middleware or an inline closure, not both; to build the middleware \
@@ -120,13 +161,23 @@ impl Checker<'_> {
     }
 
     fn subject(&mut self, value: &Value) -> Option<Subject> {
-        let Some(with) = self.options.get("with") else {
+        let Some(key) = self.builder() else {
             return self.values.subject(value);
         };
-        let source = self.values.reader("with", with).map(Source::PerRun);
+        if let Some(second) = self.options.key("try_with").filter(|_| key == "with") {
+            return self.values.mistakes.refuse(
+                second,
+                "`try_with:` and `with:` both build the instance; keep one",
+            );
+        }
+        let may_fail = key == "try_with";
+        let source = self
+            .values
+            .reader(key, self.options.get(key)?)
+            .map(|reader| Source::PerRun { reader, may_fail });
         let ty = self.values.ty(
             value,
-            "`with:` builds the instance, so give only its type here",
+            &format!("`{key}:` builds the instance, so give only its type here"),
         )?;
         Some(Subject::Object(Box::new(Object {
             ty,
@@ -158,6 +209,7 @@ impl Checker<'_> {
         for name in after.iter().chain(&before) {
             if let Name::Type(ty) = name
                 && mentions(ty, self.values.generic).is_empty()
+                && !has_wildcard(ty)
             {
                 let object = Object {
                     ty: (**ty).clone(),
@@ -278,22 +330,16 @@ impl Checker<'_> {
     }
 
     fn remove(&mut self, value: &Value) {
-        let Some(name) = self.values.name(value) else {
+        let Some(name) = self.values.existing(value) else {
             return;
         };
-        match &name {
-            Name::Type(_) | Name::Method(_) if self.kind.table() == super::Table::Policies => {
-                let kind = self.kind.0;
-                let message = format!(
-                    "`deregister!({kind})` removes them all; to remove one, register it with \
+        if !matches!(name, Name::Label(_)) && self.kind.table() == super::Table::Policies {
+            let kind = self.kind.0;
+            let message = format!(
+                "`deregister!({kind})` removes them all; to remove one, register it with \
                      `name: \"label\"` and give that label here"
-                );
-                return self.values.mistakes.add(value, message);
-            }
-            Name::Method(path) if mentions(path, self.values.generic).is_empty() => {
-                self.push(value, Action::Remove(Name::StackMethod(path.clone())));
-            }
-            _ => {}
+            );
+            return self.values.mistakes.add(value, message);
         }
         self.push(value, Action::Remove(name));
     }

@@ -97,7 +97,8 @@ impl Kind {
     pub fn options(self) -> &'static [&'static str] {
         match self.0 {
             "middleware" => &[
-                "if", "unless", "at", "before", "after", "replace", "name", "with",
+                "if", "unless", "at", "before", "after", "replace", "move", "name", "with",
+                "try_with",
             ],
             "retry" => &[
                 "on",
@@ -112,7 +113,7 @@ impl Kind {
                 "name",
             ],
             "deprecation" | "telemetry" => &["if", "unless", "name"],
-            _ => &["if", "unless", "name", "with"],
+            _ => &["if", "unless", "name", "with", "try_with"],
         }
     }
 

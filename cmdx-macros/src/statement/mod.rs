@@ -11,7 +11,7 @@ use proc_macro2::{Span, TokenStream};
 use syn::{Expr, ExprClosure, LitStr, Path, Type};
 
 use crate::support::mistakes::Mistakes;
-use crate::support::spelling::Verb;
+use crate::support::spelling::{Verb, owner};
 pub use kind::{Kind, NAMES, Table};
 pub use parse::{expressions, leading_names};
 
@@ -29,6 +29,7 @@ pub struct Change {
 pub enum Action {
     Add(Box<Entry>),
     Remove(Name),
+    Move(Name, Place),
     RemoveAt(i64),
     Clear,
 }
@@ -62,7 +63,7 @@ pub enum Name {
     Type(Box<Type>),
     Label(LitStr),
     Method(Path),
-    /// The method that the stack `Base` registered as `Self::name`, written `Base::name`.
+    /// A method whose owner is a type. If that is a stack, this is what it registered as `Self::name`.
     StackMethod(Path),
 }
 
@@ -89,7 +90,11 @@ pub enum Source {
     /// Built on first use.
     Lazy(Expr),
     Const(Expr),
-    PerRun(Reader),
+    /// From `with:`, or from `try_with:` if it `may_fail`.
+    PerRun {
+        reader: Reader,
+        may_fail: bool,
+    },
 }
 
 /// A function of the task.
@@ -144,8 +149,28 @@ impl Change {
 
     /// Whether this change may take an entry out.
     pub fn removes(&self) -> bool {
-        self.entry()
-            .is_none_or(|entry| matches!(entry.place, Place::Replace(_)))
+        match &self.action {
+            Action::Add(entry) => matches!(entry.place, Place::Replace(_)),
+            action => !matches!(action, Action::Move(..)),
+        }
+    }
+
+    /// The type or the owner by which this change names an entry that may be there.
+    pub fn named_type(&self) -> Option<Type> {
+        let name = match &self.action {
+            Action::Remove(name) | Action::Move(name, _) => name,
+            Action::Add(entry) => match (&entry.place, &entry.subject) {
+                (Place::Replace(name), _) => name,
+                (Place::IfMissing, Subject::Object(object)) => return Some(object.ty.clone()),
+                _ => return None,
+            },
+            _ => return None,
+        };
+        match name {
+            Name::Type(ty) => Some((**ty).clone()),
+            Name::StackMethod(path) => owner(path).map(|owner| syn::parse_quote!(#owner)),
+            _ => None,
+        }
     }
 }
 

@@ -66,7 +66,7 @@ fn unknown(verb: Verb, kind: Kind, name: &str) -> String {
             format!("unknown option `{name}`; the only option of `deregister!` is `at:`")
         }
         (Verb::Deregister, _) => format!("`deregister!({})` takes no options", kind.0),
-        (Verb::Register, "at" | "before" | "after" | "replace") => format!(
+        (Verb::Register, "at" | "before" | "after" | "replace" | "move") => format!(
             "`{name}:` orders middleware only; `{}` entries run in the order declared",
             kind.0
         ),

@@ -6,7 +6,9 @@ use syn::{Expr, ExprClosure, Lit, LitStr, Type, UnOp, parse_quote};
 use super::parse::{Form, Value};
 use super::{Gate, GateForm, Kind, Match, Name, Object, Reader, Source, Subject};
 use crate::support::mistakes::Mistakes;
-use crate::support::spelling::{Case, head_type, last_case, mentions, owner, source_text, ungroup};
+use crate::support::spelling::{
+    Case, has_wildcard, head_type, last_case, mentions, owner, source_text, type_arguments, ungroup,
+};
 
 /// Reads arguments, and reports those that do not fit.
 pub struct Values<'a> {
@@ -91,7 +93,25 @@ impl Values<'_> {
         }
         let noun = self.kind.noun();
         let message = format!("name the {noun} by its type, or by the label that `name:` gave it");
-        Some(Name::Type(Box::new(self.ty(value, &message)?)))
+        let ty = self.ty(value, &message)?;
+        if has_wildcard(&ty)
+            && !type_arguments(&ty)
+                .iter()
+                .all(|argument| argument.to_token_stream().to_string() == "_")
+        {
+            return self.refuse(value, "write `_` for every argument of this type or for none; to name some of its forms, label them with `name:`");
+        }
+        Some(Name::Type(Box::new(ty)))
+    }
+
+    /// What `deregister!` and `move:` refer to, which may be a stack's own method.
+    pub fn existing(&mut self, value: &Value) -> Option<Name> {
+        Some(match self.name(value)? {
+            Name::Method(path) if mentions(&path, self.generic).is_empty() => {
+                Name::StackMethod(path)
+            }
+            name => name,
+        })
     }
 
     /// What to register.

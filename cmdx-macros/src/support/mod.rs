@@ -7,6 +7,6 @@ pub mod grouping;
 pub mod half_typed;
 pub mod lints;
 pub mod mistakes;
-pub mod neighbours;
+pub mod package;
 pub mod site;
 pub mod spelling;

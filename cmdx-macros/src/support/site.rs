@@ -33,7 +33,7 @@ impl Macro {
         match self {
             Self::Task => &["extends", "without_global", "crate"],
             Self::Stack => &["extends", "requires", "global", "without_global", "crate"],
-            Self::Middleware => &["also_sync", "crate"],
+            Self::Middleware => &["also_sync", "outside", "inside", "crate"],
             Self::Callback | Self::Inputs => &["crate"],
         }
     }
@@ -47,6 +47,10 @@ pub struct Arguments {
     pub global: Flag,
     pub without_global: Flag,
     pub also_sync: Flag,
+    #[darling(default)]
+    pub outside: Types,
+    #[darling(default)]
+    pub inside: Types,
     #[darling(rename = "crate")]
     pub krate: Option<Path>,
 }
@@ -64,6 +68,26 @@ impl FromMeta for Requires {
                 .into_iter()
                 .collect(),
         ))
+    }
+}
+
+/// The list of `outside` or `inside`.
+#[derive(Default)]
+pub struct Types(pub Vec<syn::Type>);
+
+impl FromMeta for Types {
+    fn from_meta(meta: &syn::Meta) -> darling::Result<Self> {
+        let parser = syn::punctuated::Punctuated::<_, syn::Token![,]>::parse_terminated;
+        let types = meta
+            .require_list()
+            .and_then(|list| list.parse_args_with(parser));
+        let usage = |_| {
+            darling::Error::custom(
+                "this takes a list of middleware types, such as `[Cache, Idempotent]`",
+            )
+            .with_span(meta)
+        };
+        Ok(Self(types.map_err(usage)?.into_iter().collect()))
     }
 }
 

@@ -3,7 +3,7 @@
 use proc_macro2::{Delimiter, Ident, LineColumn, Span, TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::ext::IdentExt;
-use syn::{Expr, ImplItemMacro, Path, Stmt, Type, parse_quote};
+use syn::{Expr, GenericArgument, ImplItemMacro, Path, PathArguments, Stmt, Type, parse_quote};
 
 /// The naming convention that an identifier follows.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +47,27 @@ pub fn type_name(ty: &Type) -> String {
         Type::Path(ty) => last_name(&ty.path),
         other => source_text(other.to_token_stream()),
     }
+}
+
+/// A type's arguments, other than lifetimes.
+pub fn type_arguments(ty: &Type) -> Vec<&GenericArgument> {
+    let Type::Path(ty) = ungroup_type(ty) else {
+        return Vec::new();
+    };
+    let Some(PathArguments::AngleBracketed(list)) =
+        ty.path.segments.last().map(|last| &last.arguments)
+    else {
+        return Vec::new();
+    };
+    list.args
+        .iter()
+        .filter(|argument| !matches!(argument, GenericArgument::Lifetime(_)))
+        .collect()
+}
+
+/// Whether a type has a `_` in it, as in `Needs<_>`.
+pub fn has_wildcard(ty: &Type) -> bool {
+    !mentions(ty, &["_".to_owned()]).is_empty()
 }
 
 /// `Type` in `Type::member`; nothing for `module::item`.

@@ -5,7 +5,7 @@ use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{ImplItem, ItemImpl, ReturnType, Signature};
 
-use super::method_probe;
+use super::method_probe::{self, Unseen};
 use crate::block::{Block, Role};
 use crate::body::fuse::has_ident;
 use crate::body::parameters::{self, admits};
@@ -131,24 +131,37 @@ fn implement(
         .validate
         .as_ref()
         .map(|signature| call(quote!(Self::validate), signature, &["__task", "__errors"]));
-    let validate = validate.or(probed_validate.call).map(|call| {
-        quote! {
-            #[inline]
-            fn __validate(&self, __errors: &mut #krate::Errors) {
-                let __task = self;
-                #call
+    let validate = validate
+        .or(probed_validate.map(|unseen| unseen.call))
+        .map(|call| {
+            quote! {
+                #[inline]
+                fn __validate(&self, __errors: &mut #krate::Errors) {
+                    let __task = self;
+                    #call
+                }
             }
-        }
-    });
+        });
     let rolls_back = methods
         .rollback
         .as_ref()
         .map(|_| quote!(true))
-        .or(probed_rollback.fits);
-    let marker = match (&rolls_back, asyncness) {
-        (None, _) => quote!(__cmdx::NoRollback),
-        (Some(_), Asyncness::Sync) => quote!(__cmdx::WithRollback<__cmdx::Blocking>),
-        (Some(_), Asyncness::Async) => quote!(__cmdx::WithRollback<__cmdx::Awaiting>),
+        .or(probed_rollback.as_ref().map(|unseen| unseen.exists.clone()));
+    let kind = match asyncness {
+        Asyncness::Sync => quote!(__cmdx::Blocking),
+        Asyncness::Async => quote!(__cmdx::Awaiting),
+    };
+    let marker = match (&probed_rollback, &methods.rollback) {
+        (
+            Some(Unseen {
+                exists,
+                is_known: true,
+                ..
+            }),
+            _,
+        ) => quote!(__cmdx::RollbackIf<{ #exists }, #kind>),
+        (Some(_), _) | (None, Some(_)) => quote!(__cmdx::WithRollback<#kind>),
+        (None, None) => quote!(__cmdx::NoRollback),
     };
     let arm = rolls_back
         .as_ref()
@@ -157,8 +170,7 @@ fn implement(
     let keep =
         (rolls_back.is_some() && asyncness == Asyncness::Async && block.is_concrete()).then(|| {
             quote!(
-                const __KEEP_ROLLBACK: __cmdx::KeepRollback<Self> =
-                    __cmdx::Some(__cmdx::keep_rollback);
+                const __KEEP_ROLLBACK: __cmdx::KeepRollback<Self> = __cmdx::keep_rollback_if(<Self as #krate::Task>::__ROLLS_BACK);
             )
         });
     let rolls_back = rolls_back.map(|answer| quote!(const __ROLLS_BACK: __cmdx::bool = #answer;));
@@ -174,8 +186,14 @@ fn implement(
         methods.work.as_ref(),
         &quote!(#audience #arm),
     );
-    let rollback = match probed_rollback.call {
-        Some(call) => Some(hidden_method(block, asyncness, "rollback", span, &call)),
+    let rollback = match probed_rollback {
+        Some(Unseen { call, .. }) if asyncness == Asyncness::Async => Some(quote! {
+            fn __found_rollback<'__run>(&'__run mut self, __cx: &'__run mut #krate::RunContext) -> __cmdx::BoxFuture<'__run, #krate::Flow> {
+                let __task = self;
+                #call
+            }
+        }),
+        Some(Unseen { call, .. }) => Some(hidden_method(block, asyncness, "rollback", span, &call)),
         None => methods.rollback.as_ref().map(|signature| {
             forward(
                 block,
@@ -211,9 +229,9 @@ fn implement(
         }
     };
     let value = value(block, methods.work.as_ref());
-    let probes = [probed_validate.items, probed_rollback.items];
+    let found = method_probe::found(block);
     quote! {
-        #(#probes)*
+        #found
         #value
         #task { type __Rollback = #marker; #rolls_back #validate }
         #run_trait { #[inline] #drive #work #rollback #keep }

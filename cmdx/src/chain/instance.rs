@@ -16,14 +16,18 @@ pub struct If<const OK: bool>;
 pub trait Choose {
     /// `T`, or [`Unused`].
     type Type<T>;
+    /// `Yes` or `No`.
+    type Either<Yes, No>;
 }
 
 impl Choose for If<true> {
     type Type<T> = T;
+    type Either<Yes, No> = Yes;
 }
 
 impl Choose for If<false> {
     type Type<T> = Unused;
+    type Either<Yes, No> = No;
 }
 
 /// `T` if `OK`, else [`Unused`].

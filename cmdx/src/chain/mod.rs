@@ -5,6 +5,7 @@ mod either;
 pub(crate) mod gate;
 pub(crate) mod halves;
 mod halves_link;
+pub(crate) mod handles;
 pub(crate) mod instance;
 pub(crate) mod next;
 pub(crate) mod row;

@@ -11,8 +11,8 @@ use crate::context::deadline::Limited;
 use crate::context::phases::WORK;
 use crate::ending::cause::Cause;
 use crate::stack::declaration::Declaration;
-use crate::support::executor::at_once;
-use crate::{Flow, RunContext, Status};
+
+use crate::{Flow, Halt, RunContext, Status};
 
 pub trait Sealed {
     /// Whether this is the `next` of an around callback, which may continue only once.
@@ -38,15 +38,7 @@ pub trait Next<T>: Sealed + Sized {
     ///
     /// # Errors
     /// The error that was raised inside. Return it, answer it with a halt, or try again.
-    #[inline]
-    fn run(self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        if needs_preparing(cx, Self::__TASK)
-            && let Err(result) = cx.cold_path(false, |cx| prepare::<T, Self>(task, cx))
-        {
-            return result;
-        }
-        Self::__enter(task, cx)
-    }
+    fn run(self, task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 
     /// Like [`run`](Self::run), but it can be repeated: each call discards the earlier result,
     /// runs its undo actions and its `rollback`, clears the outputs and, in a transaction, takes back its
@@ -54,18 +46,7 @@ pub trait Next<T>: Sealed + Sized {
     ///
     /// # Errors
     /// As for [`run`](Self::run).
-    fn attempt(&self, task: &mut T, cx: &mut RunContext) -> Flow<Status> {
-        if let Err(result) = prepare::<T, Self>(task, cx) {
-            return result;
-        }
-        let (attempt, opened) = at_once(AttemptGuard::begin(cx, true, false));
-        match opened {
-            Ok(()) => Self::__enter(task, attempt.cx),
-            error => attempt
-                .cx
-                .guard(error, WORK, attempt.cx.next_action(), false),
-        }
-    }
+    fn attempt(&self, task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 
     /// Like [`run`](Self::run), under a deadline `limit` from now. Nothing is interrupted: see
     /// [`RunContext::set_deadline`].
@@ -77,22 +58,26 @@ pub trait Next<T>: Sealed + Sized {
         self.run(task, limited.cx)
     }
 
-    #[doc(hidden)]
-    const __TASK: &'static Declaration;
-
     /// Discards the last attempt, with the actions from `first_action` on. It undoes them, calls the
     /// task's `rollback`, clears its outputs, and says whether another attempt may follow.
     #[doc(hidden)]
     fn __undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool;
 
+    /// Runs the rest, in a context that is ready for it.
     #[doc(hidden)]
     fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 }
 
-/// Whether `next` cannot simply be entered, since `cx` is not its run's or holds an earlier attempt.
-#[inline]
-fn needs_preparing(cx: &RunContext, task: &'static Declaration) -> bool {
-    !cx.belongs_to(task) || cx.is_spent()
+/// The rest of a chain that can run the sync task `T`.
+pub trait SyncRest<T>: Sealed {
+    /// The task's declaration.
+    const TASK: &'static Declaration;
+
+    /// See [`Next::__undo`].
+    fn undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool;
+
+    /// Runs the first layer or the core, and passes what that gives through the guard.
+    fn enter(task: &mut T, cx: &mut RunContext) -> Flow<Status>;
 }
 
 /// Makes the context as new for an attempt, in place of any earlier one. `Err` has what the layer gets
@@ -100,7 +85,7 @@ fn needs_preparing(cx: &RunContext, task: &'static Declaration) -> bool {
 macro_rules! prepare {
     ($cx:ident, $task:expr, $once:expr, undo: $undo:expr) => {{
         if !$cx.belongs_to($task) {
-            return Err(Err(OTHER_CONTEXT.into()));
+            return Err(Err(other_context()));
         }
         if $cx.is_spent() && !$undo {
             return Err($cx.refuse_attempt());
@@ -109,21 +94,26 @@ macro_rules! prepare {
     }};
 }
 
-const OTHER_CONTEXT: &str = "`next` runs only in its own run's context: pass it the `cx` that this layer was \
-                             given, and hide a value with `cx.insert`";
-
 #[cold]
-fn prepare<T, N: Next<T>>(task: &mut T, cx: &mut RunContext) -> Result<(), Flow<Status>> {
-    prepare!(cx, N::__TASK, N::ONCE, undo: N::__undo(task, cx, cx.next_action()))
+#[inline(never)]
+pub(super) fn other_context() -> Halt {
+    "`next` runs only in its own run's context: pass it the `cx` that this layer was given, and hide a \
+     value with `cx.insert`".into()
 }
 
-/// Prepares an async attempt, in place of any earlier one. `Err` has what the layer gets instead.
 #[cold]
-pub fn prepare_async<'a, T: Send, N: AsyncNext<T>>(
-    _: &N,
+pub(super) fn prepare<T, R: SyncRest<T>>(task: &mut T, cx: &mut RunContext) -> Prepared {
+    prepare!(cx, R::TASK, R::ONCE, undo: R::undo(task, cx, cx.next_action()))
+}
+
+/// Whether an attempt may start. `Err` has what the layer gets instead.
+pub type Prepared = Result<(), Flow<Status>>;
+
+#[cold]
+fn prepare_async<'a, T: Send, N: AsyncNext<T>>(
     task: &'a mut T,
     cx: &'a mut RunContext,
-) -> BoxFuture<'a, Result<(), Flow<Status>>> {
+) -> BoxFuture<'a, Prepared> {
     // These are copied out so that the future does not hold `N`, which may not outlive it.
     let undo: for<'b> fn(&'b mut T, &'b mut RunContext, ActionId) -> BoxFuture<'b, bool> =
         N::__undo;
@@ -181,7 +171,7 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     ) -> impl Future<Output = Flow<Status>> + Send {
         async move {
             if self.__needs_preparing(cx)
-                && let Err(result) = prepare_async(&self, task, cx).await
+                && let Err(result) = prepare_async::<T, Self>(task, cx).await
             {
                 return result;
             }
@@ -196,10 +186,22 @@ pub trait AsyncNext<T: Send>: Sealed + Sized + Send + Sync {
     #[doc(hidden)]
     const __TASK: &'static Declaration;
 
+    /// Whether `next` cannot simply be entered, since `cx` is not its run's or holds an earlier attempt.
     #[doc(hidden)]
     #[inline]
     fn __needs_preparing(&self, cx: &RunContext) -> bool {
-        needs_preparing(cx, Self::__TASK)
+        !cx.belongs_to(Self::__TASK) || cx.is_spent()
+    }
+
+    /// Prepares an attempt, in place of any earlier one.
+    #[doc(hidden)]
+    #[inline]
+    fn __prepare<'a>(
+        &self,
+        task: &'a mut T,
+        cx: &'a mut RunContext,
+    ) -> impl Future<Output = Prepared> + Send + use<'a, Self, T> {
+        prepare_async::<T, Self>(task, cx)
     }
 
     /// See [`Next::__undo`].
@@ -248,7 +250,7 @@ async fn enter<T: Send, N: AsyncNext<T>>(
     is_repeatable: bool,
 ) -> Flow<Status> {
     if (is_repeatable || next.__needs_preparing(cx))
-        && let Err(result) = prepare_async(&next, task, cx).await
+        && let Err(result) = prepare_async::<T, N>(task, cx).await
     {
         return result;
     }

@@ -133,8 +133,7 @@ macro_rules! __run_next {
     ($next:ident, $task:ident, $cx:ident) => {
         'next: {
             if $next.__needs_preparing($cx)
-                && let $crate::__private::Err(result) =
-                    $crate::__private::prepare_async(&$next, $task, $cx).await
+                && let $crate::__private::Err(result) = $next.__prepare($task, $cx).await
             {
                 break 'next result;
             }

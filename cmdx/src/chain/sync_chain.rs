@@ -3,8 +3,9 @@
 use std::marker::PhantomData;
 
 use super::gate::{Bypassed, Gating};
+use super::handles::Handle;
 use super::instance::Unused;
-use super::next::{Next, Sealed};
+use super::next::{Next, Sealed, SyncRest};
 use super::traits::Middleware;
 use crate::actions::ActionId;
 use crate::context::phases::WORK;
@@ -59,47 +60,45 @@ impl<L, E: Core, Fuel> Sealed for Rest<L, E, Fuel> {
     const ONCE: bool = E::AROUND;
 }
 
-#[doc(hidden)]
-impl<T, E: SyncCore<T>, Path> Next<T> for Rest<Nil, E, Path> {
-    const __TASK: &'static Declaration = E::TASK;
+impl<T, E: SyncCore<T>, Path> SyncRest<T> for Rest<Nil, E, Path> {
+    const TASK: &'static Declaration = E::TASK;
 
-    fn __undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
+    fn undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
         E::undo(task, cx, first_action)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
+    fn enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         let first_action = cx.next_action();
         let flow = E::run(task, cx);
         cx.guard(flow, WORK, first_action, false)
     }
 }
 
-#[doc(hidden)]
-impl<T, Owner, const N: usize, G, const SHAPE: u8, Tail, E, Path: Bypassed> Next<T>
+impl<T, Owner, const N: usize, G, const SHAPE: u8, Tail, E, Path: Bypassed> SyncRest<T>
     for Rest<Cons<Entry<Owner, N, G, SHAPE>, Tail>, E, Path>
 where
     Owner: Layer<N, T> + Declared,
     G: Gating<Owner, N, T>,
     E: Core,
-    Rest<Tail, E, Path>: Next<T>,
-    Rest<Tail, E, G::Bypass<Path>>: Next<T>,
+    Rest<Tail, E, Path>: SyncRest<T>,
+    Rest<Tail, E, G::Bypass<Path>>: SyncRest<T>,
 {
-    const __TASK: &'static Declaration = Rest::<Tail, E, Path>::__TASK;
+    const TASK: &'static Declaration = Rest::<Tail, E, Path>::TASK;
 
-    fn __undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
-        Rest::<Tail, E, Path>::__undo(task, cx, first_action)
+    fn undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
+        Rest::<Tail, E, Path>::undo(task, cx, first_action)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn __enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
+    fn enter(task: &mut T, cx: &mut RunContext) -> Flow<Status> {
         if const { SHAPE == CLOSED } {
-            Rest::<Tail, E, Path>::__enter(task, cx)
+            Rest::<Tail, E, Path>::enter(task, cx)
         } else if G::GATED && !G::allows(task, cx) {
-            Rest::<Tail, E, G::Bypass<Path>>::__enter(task, cx)
+            Rest::<Tail, E, G::Bypass<Path>>::enter(task, cx)
         } else {
             let first_action = cx.next_action();
-            let flow = Owner::enter(task, cx, Rest::<Tail, E, Path>(PhantomData));
+            let flow = Owner::enter(task, cx, Handle::<Rest<Tail, E, Path>>::new());
             cx.guard(flow, Entry::<Owner, N>::CHANGE, first_action, false)
         }
     }

@@ -19,6 +19,8 @@ pub trait IsMiddleware {
     type Itself;
     /// The type's identity, whatever its arguments.
     const IDENTITY: Identity;
+    /// That, with its placement. The two are apart so that two types can name each other.
+    const PLACED: Identity = Self::IDENTITY;
     /// Whether a chain runs the middleware as one function or as two halves.
     const SHAPE: u8 = WHOLE;
 }

@@ -32,7 +32,9 @@ impl RunContext {
 
     #[inline]
     fn has_nothing_left(&self) -> bool {
-        let is_clear = |scope: &Scope| scope.actions.is_none() && scope.checkpoint.is_none();
+        let is_clear = |scope: &Scope| {
+            !scope.has_more_than_values || scope.actions.is_none() && scope.checkpoint.is_none()
+        };
         self.scope.as_deref().is_none_or(is_clear) && !self.report.has_details()
     }
 

@@ -25,7 +25,7 @@ pub(super) struct Scope {
     /// See [`RunContext::quotas`].
     quotas: Vec<u64>,
     /// Unless this is set, no part but the values and the quotas has been changed.
-    has_more_than_values: bool,
+    pub(super) has_more_than_values: bool,
     pub(super) times: Times,
     pub(super) progress: Option<Arc<Progress>>,
     pub(super) actions: Option<ActionsCell>,
@@ -53,7 +53,16 @@ thread_local! {
 
 #[inline(never)]
 fn unused_scope() -> Box<Scope> {
-    POOL.try_with(Pool::take).ok().flatten().unwrap_or_default()
+    POOL.try_with(Pool::take)
+        .ok()
+        .flatten()
+        .unwrap_or_else(new_scope)
+}
+
+#[cold]
+#[inline(never)]
+fn new_scope() -> Box<Scope> {
+    Box::default()
 }
 
 /// Empties a scope, and puts it back in the thread's pool.
@@ -61,21 +70,35 @@ pub(super) struct Pooled;
 
 impl Dispose<Box<Scope>> for Pooled {
     #[inline(never)]
-    fn dispose(mut scope: Box<Scope>) {
-        // The drop of a user's value may run a task, so the scope is emptied before the pool is used.
-        if !scope.values.is_empty() {
-            scope.values.empty();
+    fn dispose(scope: Box<Scope>) {
+        match &scope.progress {
+            _ if scope.has_more_than_values || !scope.values.is_empty() => empty_and_keep(scope),
+            Some(progress) if Arc::strong_count(progress) > 1 => empty_and_keep(scope),
+            _ => keep(scope),
         }
-        scope.quotas.clear();
-        // A future that has outlived its context must not be cancelled by the scope's next run.
-        scope
-            .progress
-            .take_if(|progress| Arc::strong_count(progress) > 1);
-        if scope.has_more_than_values {
-            scope.empty_the_rest();
-        }
-        let _ = POOL.try_with(|pool| pool.keep(scope));
     }
+}
+
+#[inline(never)]
+fn empty_and_keep(mut scope: Box<Scope>) {
+    // The drop of a user's value may run a task, so the scope is emptied before the pool is used.
+    if !scope.values.is_empty() {
+        scope.values.empty();
+    }
+    // A future that has outlived its context must not be cancelled by the scope's next run.
+    scope
+        .progress
+        .take_if(|progress| Arc::strong_count(progress) > 1);
+    if scope.has_more_than_values {
+        scope.empty_the_rest();
+    }
+    keep(scope);
+}
+
+#[inline]
+fn keep(mut scope: Box<Scope>) {
+    scope.quotas.clear();
+    let _ = POOL.try_with(|pool| pool.keep(scope));
 }
 
 impl Scope {

@@ -3,6 +3,7 @@
 pub use core::any::Any;
 pub use core::future::{Future, ready};
 pub use core::marker::{PhantomData, Send, Sync};
+
 pub use core::option::Option::{self, None, Some};
 pub use core::primitive::{bool, str, u8, u64, usize};
 pub use core::result::Result::{self, Err, Ok};
@@ -10,14 +11,15 @@ pub use core::{column, concat, format_args, line, module_path, stringify};
 pub use std::sync::OnceLock;
 pub use std::time::Duration;
 
+pub use futures_util::future::BoxFuture;
 pub use serde_core::ser::SerializeMap;
 pub use serde_json::Error as JsonError;
 
 pub use crate::chain::async_chain::AsyncLayer;
 pub use crate::chain::gate::{Condition, GateSlot, ask};
 pub use crate::chain::halves::{Kept, after, call_halves, call_halves_async, state};
+pub use crate::chain::handles::Fresh;
 pub use crate::chain::instance::*;
-pub use crate::chain::next::prepare_async;
 pub use crate::chain::row::{Row, run_next};
 pub use crate::chain::sync_chain::Layer;
 pub use crate::chain::traits::{
@@ -39,17 +41,17 @@ pub use crate::inputs::pattern::Pattern;
 #[cfg(feature = "schemars")]
 pub use crate::inputs::schema::{Described, Keywords, describe};
 pub use crate::inputs::spelling::Spelling;
-pub use crate::run::at_work::{NoRollback, WithRollback};
+pub use crate::run::at_work::{NoRollback, RollbackIf, WithRollback};
 pub use crate::run::callbacks::CallbackEntry;
 pub use crate::run::dependency::{Dependency, IsContext, Required};
 pub use crate::run::driver::{drive, drive_async};
 pub use crate::run::fields::Fields;
 pub use crate::run::lifecycle::deliver;
-pub use crate::run::method_probe::{Found, answer, autoref as method_probe_traits};
+pub use crate::run::method_probe::{Lacks, RollsBack, RollsBackLater, Validates, exists};
 pub use crate::run::owner::Driver;
 pub use crate::run::policies::Policy;
 pub use crate::run::retry::Retry;
-pub use crate::run::rollback::{KeepRollback, keep_rollback};
+pub use crate::run::rollback::{KeepRollback, keep_rollback_if};
 pub use crate::run::round_trip::{Equality, IsEqual, NoEquality};
 pub use crate::run::task_data::{
     Codec, Input, OutputField, Outputs, Saved, SavedValue, Stored, StoredValue, require_whole,
@@ -61,15 +63,14 @@ pub use crate::stack::edit::{Append, Apply, At, Edited, Insert, Keep, Permute};
 pub use crate::stack::global::{
     Crate, GlobalOf, Locate, NoGlobal, crate_key, fallback, in_crate_root, is_global,
 };
-pub use crate::stack::identity::{AnyOwner, Identity, Owner};
+pub use crate::stack::identity::{AnyOwner, Identity, Kin, Owner, Placement};
 pub use crate::stack::list::{CLOSED, Cons, Entry, Gated, HALVES, Nil, Tables, Ungated, WHOLE};
+pub use crate::stack::naming::{EntryKey, Guess, Registers, WrongGuess};
+pub use crate::stack::placement::Misplaced;
 pub use crate::stack::plan::{Plan, within_limit};
 pub use crate::stack::planner::Planner;
 pub use crate::stack::{Stack, parent};
 pub use crate::support::executor::boxed;
-// Traits that warn go by no name, which keeps this module's name out of the warnings.
-pub use crate::run::warnings::autoref as warning_traits;
-
 /// An error, as a retry's gate sees it.
 pub type DynError = dyn std::error::Error + Send + Sync + 'static;
 

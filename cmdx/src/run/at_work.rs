@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use super::fields::{inputs, outputs, settle};
 use crate::actions::ActionId;
 
+use crate::chain::instance::{Choose, If};
 use crate::chain::row::{Ended, Opened, Row};
 use crate::context::cancel::{AlarmSource, CancelAtDeadline, Completion};
 use crate::context::phases::WORK;
@@ -20,6 +21,10 @@ pub struct NoRollback;
 
 /// Marks a sync or an async task that has a `rollback`.
 pub struct WithRollback<Asyncness>(PhantomData<Asyncness>);
+
+/// [`WithRollback`] if a task `HAS` one, and otherwise [`NoRollback`].
+pub type RollbackIf<const HAS: bool, Asyncness> =
+    <If<HAS> as Choose>::Either<WithRollback<Asyncness>, NoRollback>;
 
 /// The marker that says whether a task has a `rollback`.
 pub trait Rollbacks {

@@ -2,11 +2,13 @@
 
 use std::marker::PhantomData;
 
+use super::at_work::{NoRollback, WithRollback};
 use super::callbacks::{AsyncCallbacks, Callbacks};
 use super::lifecycle::Inside;
 use super::policies::Policies;
 use super::{observation, rollback};
 use crate::chain::async_chain::Full;
+use crate::chain::next::SyncRest;
 use crate::chain::row::{Row, run_rest};
 use crate::chain::sync_chain::Rest;
 use crate::chain::traits::{Awaiting, Blocking};
@@ -16,7 +18,7 @@ use crate::run::owner::{Driver, RunOwner};
 use crate::stack::Stack;
 use crate::stack::edit::{Apply, Edits};
 use crate::stack::list::{List, Lists, Tables};
-use crate::{AsyncNext, AsyncTask, Error, Flow, Next, RunContext, Status, SyncTask};
+use crate::{AsyncNext, AsyncTask, Error, Flow, RunContext, Status, SyncTask};
 use futures_util::future::BoxFuture;
 
 /// A task's parent, with the task's own edits. The task's code names only those two, and never an
@@ -37,13 +39,13 @@ impl<Parent: Stack, E: Edits> Recipe<E> for Parent {
 /// Tables that can run the sync task `T`.
 pub trait Runs<T>: Tables<Policies: Policies<T>> {
     /// The whole chain.
-    type Chain: Next<T>;
+    type Chain: SyncRest<T>;
 }
 
 impl<T, L: List, A: List, H: List, P: List + Policies<T>> Runs<T> for Lists<L, A, H, P>
 where
     H: Callbacks<T, Blocking>,
-    Rest<L, Inside<A, H, P>>: Next<T>,
+    Rest<L, Inside<A, H, P>>: SyncRest<T>,
 {
     type Chain = Rest<L, Inside<A, H, P>>;
 }
@@ -77,10 +79,10 @@ pub fn drive<E, T: SyncTask + Fields, Parent: Recipe<E, Tables: Runs<T>>>(
         true => rollback::after_chain(
             task,
             cx,
-            Chain::<Parent, E, T>::__enter,
+            Chain::<Parent, E, T>::enter,
             observation::rolled_back::<T, Own<Parent, E>>,
         ),
-        false => Chain::<Parent, E, T>::__enter(task, cx),
+        false => Chain::<Parent, E, T>::enter(task, cx),
     };
     let result = cx.end_blocking(flow);
     observation::ended::<T, Own<Parent, E>>(cx, result.as_ref().err());
@@ -118,46 +120,69 @@ fn boxed_chain<'a, T: Send, Chain: AsyncNext<T>>(
 #[inline]
 pub fn drive_async<E, T, Parent>(_: PhantomData<Parent>) -> impl Driver<T>
 where
-    T: AsyncTask + Fields,
+    T: AsyncTask<__Rollback: Drive> + Fields,
     Parent: Recipe<E, Tables: RunsAsync<T>>,
 {
     PhantomData::<Parent::Tables>
 }
 
-impl<T: AsyncTask + Fields, Tables: RunsAsync<T>> Driver<T> for PhantomData<Tables> {
+impl<T: AsyncTask<__Rollback: Drive> + Fields, Tables: RunsAsync<T>> Driver<T>
+    for PhantomData<Tables>
+{
     #[inline]
-    #[expect(
-        clippy::manual_async_fn,
-        reason = "an `async fn` would store `owner` twice"
-    )]
-    fn run<O: RunOwner<T> + Send>(self, mut owner: O) -> impl Future<Output = O::Output> + Send {
-        async move {
-            let (task, cx) = owner.parts();
-            begin::<T, Tables::Policies>(task, cx, true);
-            let ending = {
-                let result = if const { T::__ROLLS_BACK } {
-                    let rolled_back = observation::rolled_back::<T, Tables::Policies>;
-                    rollback::after_chain_async(
-                        task,
-                        cx,
-                        boxed_chain::<T, Tables::Chain>,
-                        rolled_back,
-                    )
-                    .await
-                } else {
-                    run_chain!(Tables::Chain, parts: owner.parts())
-                };
-                owner.parts().1.end(result)
-            };
-            if let Some(ending) = ending
-                && let Err(error) = ending.await
-            {
-                observation::ended::<T, Tables::Policies>(owner.parts().1, Some(&error));
-                return owner.finish(Err(error));
-            }
-            observation::ended::<T, Tables::Policies>(owner.parts().1, None);
-            owner.release();
-            owner.finish(Ok(()))
-        }
+    fn run<O: RunOwner<T> + Send>(self, owner: O) -> impl Future<Output = O::Output> + Send {
+        T::__Rollback::drive::<T, Tables, O>(owner)
     }
+}
+
+/// The future of a whole async run. Each marker has its own, so that a task with no `rollback` carries
+/// none of its states.
+pub trait Drive {
+    /// Runs the task that the `owner` holds.
+    fn drive<T: AsyncTask + Fields, Tables: RunsAsync<T>, O: RunOwner<T> + Send>(
+        owner: O,
+    ) -> impl Future<Output = O::Output> + Send;
+}
+
+macro_rules! drive {
+    (|$owner:ident| $chain:expr) => {
+        #[inline]
+        #[expect(
+            clippy::manual_async_fn,
+            reason = "an `async fn` would store `owner` twice"
+        )]
+        fn drive<T: AsyncTask + Fields, Tables: RunsAsync<T>, O: RunOwner<T> + Send>(
+            mut $owner: O,
+        ) -> impl Future<Output = O::Output> + Send {
+            async move {
+                let (task, cx) = $owner.parts();
+                begin::<T, Tables::Policies>(task, cx, true);
+                let ending = {
+                    let result = $chain;
+                    $owner.parts().1.end(result)
+                };
+                if let Some(ending) = ending
+                    && let Err(error) = ending.await
+                {
+                    observation::ended::<T, Tables::Policies>($owner.parts().1, Some(&error));
+                    return $owner.finish(Err(error));
+                }
+                observation::ended::<T, Tables::Policies>($owner.parts().1, None);
+                $owner.release();
+                $owner.finish(Ok(()))
+            }
+        }
+    };
+}
+
+impl Drive for NoRollback {
+    drive!(|owner| run_chain!(Tables::Chain, parts: owner.parts()));
+}
+
+impl<Asyncness> Drive for WithRollback<Asyncness> {
+    drive!(|owner| {
+        let ((task, cx), chain) = (owner.parts(), boxed_chain::<T, Tables::Chain>);
+        let rolled_back = observation::rolled_back::<T, Tables::Policies>;
+        rollback::after_chain_async(task, cx, chain, rolled_back).await
+    });
 }

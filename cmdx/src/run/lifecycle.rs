@@ -14,6 +14,7 @@ use super::retrying::{self, Decision, WorkAttempt};
 use super::rollback::{self, Kept};
 use crate::actions::ActionId;
 use crate::chain::async_chain::{AsyncCore, LayerFuture, S, SingleRow};
+use crate::chain::next::SyncRest;
 use crate::chain::row::{Ended, Opened, Row, run_rest};
 use crate::chain::sync_chain::{Core, Rest, SyncCore};
 use crate::chain::traits::{Awaiting, Blocking};
@@ -30,7 +31,7 @@ use crate::run::fields::Fields;
 use crate::stack::list::{Cons, List, Nil};
 use crate::support::clock;
 use crate::support::executor::at_once;
-use crate::{AsyncNext, AsyncTask, Flow, Next, RunContext, Status, SyncTask};
+use crate::{AsyncNext, AsyncTask, Flow, RunContext, Status, SyncTask};
 
 /// What the middleware wrap: `work` alone if the other tables are empty, which saves a future.
 pub(crate) type Inside<A, H, P> =
@@ -151,21 +152,21 @@ macro_rules! work {
 
 impl<T, A, H, P> SyncCore<T> for Lifecycle<A, H, P>
 where
-    Rest<A, Work<P, true>>: Next<T>,
+    Rest<A, Work<P, true>>: SyncRest<T>,
     H: Callbacks<T, Blocking>,
     P: Policies<T>,
 {
-    const TASK: &'static Declaration = Rest::<A, Work<P, true>>::__TASK;
+    const TASK: &'static Declaration = Rest::<A, Work<P, true>>::TASK;
 
     fn undo(task: &mut T, cx: &mut RunContext, first_action: ActionId) -> bool {
-        Rest::<A, Work<P, true>>::__undo(task, cx, first_action)
+        Rest::<A, Work<P, true>>::undo(task, cx, first_action)
     }
 
     #[inline]
     fn run(task: &mut T, cx: &mut RunContext) -> Flow {
         lifecycle!(task, cx,
             before: callbacks::before::<T, Blocking, H>(task, cx),
-            around: Rest::<A, Work<P, true>>::__enter(task, cx),
+            around: Rest::<A, Work<P, true>>::enter(task, cx),
             after: callbacks::after::<T, Blocking, H>(task, cx)
         )
     }

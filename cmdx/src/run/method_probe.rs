@@ -1,101 +1,130 @@
-//! A `validate` or `rollback` that a macro writes inside a task's impl, which `#[task]` cannot see.
+//! A `validate` or `rollback` that `#[task]` cannot see: one in another impl, or one that a macro writes.
 //!
-//! `Task::rollback` is the inherent function if there is one, and else [`Lacks`]'s constant. As in
-//! [`field_probe`](crate::inputs::field_probe), the number of `&`s on a receiver then orders the ways to call it.
+//! Generated code passes whatever the name stands for, which is a function or else [`Absent`].
 
 #![allow(
     non_upper_case_globals,
-    missing_docs,
-    reason = "each trait's line covers its methods"
+    reason = "these constants stand in for methods"
 )]
 
-use std::future::{Ready, ready};
-use std::marker::PhantomData;
+use std::future::ready;
 
-use crate::chain::instance::If;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use crate::chain::instance::Unused;
 use crate::chain::traits::CallbackFn;
 use crate::ending::flow::IntoFlow;
 use crate::{Errors, Flow, RunContext};
 
-/// The traits that generated code needs in scope, imported with no names so that they hide none of
-/// the user's.
-pub mod autoref {
-    pub use super::{
-        IsAbsent as _, IsUnfit as _, Lacks as _, RollsBack as _, RollsBackLater as _,
-        Validates as _,
-    };
-}
+/// No such method. Unlike a function, it has a size.
+pub struct Absent(#[expect(dead_code, reason = "only its size counts")] u8);
 
-/// No such method.
-#[derive(Clone, Copy)]
-pub struct Absent;
-
-/// What a task has in place of a method that it lacks.
+/// What a generic task has in place of a method that it lacks.
 pub trait Lacks {
-    const validate: Absent = Absent;
-    const rollback: Absent = Absent;
+    /// It has no `validate`.
+    const validate: Absent = Absent(0);
+    /// It has no `rollback`.
+    const rollback: Absent = Absent(0);
 }
 
 impl<T> Lacks for T {}
 
-/// What was found under a name in `T`.
-pub struct Found<T, F>(pub PhantomData<T>, pub F);
-
-/// Reads a `bool` from a closure's return type, since a constant cannot call a trait's method.
-pub const fn answer<const FITS: bool>(_: &impl FnOnce() -> If<FITS>) -> bool {
-    FITS
+/// This type is asked in place of any other task that lacks the method. Its own constants hide those of any
+/// trait.
+impl Unused {
+    /// See [`Lacks::validate`].
+    pub const validate: Absent = Absent(0);
+    /// See [`Lacks::rollback`].
+    pub const rollback: Absent = Absent(0);
 }
 
-/// A `validate` that fits.
-pub trait Validates<T> {
-    fn validate_with(&self, task: &T, errors: &mut Errors);
+/// Whether the name stands for a function.
+pub const fn exists<F>(found: &F) -> bool {
+    size_of_val(found) == 0
 }
 
-impl<T, F: Fn(&T, &mut Errors)> Validates<T> for &&&Found<T, F> {
+/// A `validate` of the task `T`. `Arguments` keeps the impls apart.
+#[diagnostic::on_unimplemented(
+    message = "`{T}` has a `validate` that is not `fn validate(&self, errors: &mut Errors)`",
+    label = "cmdx calls a task's `validate`, from whichever impl",
+    note = "if that method is about something else, rename it"
+)]
+pub trait Validates<T, Arguments> {
+    /// Calls it.
+    fn call(self, task: &T, errors: &mut Errors);
+}
+
+#[diagnostic::do_not_recommend]
+impl<T> Validates<T, ()> for Absent {
     #[inline]
-    fn validate_with(&self, task: &T, errors: &mut Errors) {
-        self.1(task, errors);
+    fn call(self, _: &T, _: &mut Errors) {}
+}
+
+#[diagnostic::do_not_recommend]
+impl<T, F: FnOnce(&T, &mut Errors)> Validates<T, Errors> for F {
+    #[inline]
+    fn call(self, task: &T, errors: &mut Errors) {
+        self(task, errors);
     }
 }
 
-/// A sync `rollback` that fits.
+/// A `rollback` of the sync task `T`.
+#[diagnostic::on_unimplemented(
+    message = "`{T}` has a `rollback` that is not `fn rollback(&mut self, cx: &mut RunContext) -> Flow`",
+    label = "cmdx calls a task's `rollback`, from whichever impl",
+    note = "it may leave out `cx` and the return type, and takes dependencies only in the impl under `#[task]`",
+    note = "if that method is about something else, rename it"
+)]
 pub trait RollsBack<T, Arguments> {
-    fn fits(&self) -> If<true> {
-        If
-    }
+    /// Calls it.
+    fn call(self, task: &mut T, cx: &mut RunContext) -> Flow;
+}
 
-    fn roll_back(&self, task: &mut T, cx: &mut RunContext) -> Flow;
-
-    fn roll_back_later(&self, task: &mut T, cx: &mut RunContext) -> Ready<Flow> {
-        ready(self.roll_back(task, cx))
+#[diagnostic::do_not_recommend]
+impl<T> RollsBack<T, ()> for Absent {
+    fn call(self, _: &mut T, _: &mut RunContext) -> Flow {
+        Ok(())
     }
 }
 
-impl<T, F: CallbackFn<T, Arguments> + Copy, Arguments> RollsBack<T, Arguments> for &&&Found<T, F> {
-    fn roll_back(&self, task: &mut T, cx: &mut RunContext) -> Flow {
-        self.1.invoke(task, cx)
+#[diagnostic::do_not_recommend]
+impl<T, F: CallbackFn<T, Arguments>, Arguments> RollsBack<T, (Arguments,)> for F {
+    fn call(self, task: &mut T, cx: &mut RunContext) -> Flow {
+        self.invoke(task, cx)
     }
 }
 
-/// An async `rollback` that fits.
-pub trait RollsBackLater<'a, T, Started, Arguments> {
-    fn fits(&self) -> If<true> {
-        If
-    }
+/// A `rollback` of the async task `T`, which may be sync.
+#[diagnostic::on_unimplemented(
+    message = "`{T}` has a `rollback` that is not `async fn rollback(&mut self, cx: &mut RunContext) -> Flow`",
+    label = "cmdx calls a task's `rollback`, from whichever impl",
+    note = "it may leave out `async`, `cx` and the return type, and takes dependencies only in the impl under `#[task]`",
+    note = "if that method is about something else, rename it"
+)]
+pub trait RollsBackLater<'a, T, Arguments> {
+    /// Starts it. The future is boxed, since one more opaque type would slow the check of every task.
+    fn call(self, task: &'a mut T, cx: &'a mut RunContext) -> BoxFuture<'a, Flow>;
+}
 
-    fn roll_back_later(&self, task: &'a mut T, cx: &'a mut RunContext) -> Started;
+#[diagnostic::do_not_recommend]
+impl<'a, T, F: RollsBack<T, Arguments>, Arguments> RollsBackLater<'a, T, (Arguments,)> for F {
+    fn call(self, task: &'a mut T, cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
+        Box::pin(ready(RollsBack::call(self, task, cx)))
+    }
 }
 
 macro_rules! async_forms {
     ($task:ident $cx:ident: $($shape:literal ($($argument:ident: $ty:ty),*))*) => {$(
-        impl<'a, T: 'a, F, Started> RollsBackLater<'a, T, Started, [(); $shape]> for &&Found<T, F>
+        #[diagnostic::do_not_recommend]
+        impl<'a, T: 'a, F, Started> RollsBackLater<'a, T, [Started; $shape]> for F
         where
-            F: Fn($($ty),*) -> Started,
-            Started: Future<Output: IntoFlow>,
+            F: FnOnce($($ty),*) -> Started,
+            Started: Future<Output: IntoFlow> + Send + 'a,
         {
             #[allow(unused_variables)]
-            fn roll_back_later(&self, $task: &'a mut T, $cx: &'a mut RunContext) -> Started {
-                self.1($($argument),*)
+            fn call(self, $task: &'a mut T, $cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
+                Box::pin(self($($argument),*).map(IntoFlow::into_flow))
             }
         }
     )*};
@@ -109,40 +138,3 @@ async_forms! { task cx:
     4 (task: &'a mut T, cx: &'a RunContext)
     5 (task: &'a mut T, cx: &'a mut RunContext)
 }
-
-macro_rules! nothing_to_call {
-    ($(#[doc = $doc:literal] $name:ident $(#[$validate:meta] #[$rollback:meta])?;)*) => {$(
-        #[doc = $doc]
-        pub trait $name<T> {
-            fn fits(&self) -> If<false> {
-                If
-            }
-
-            $(#[$validate])?
-            fn validate_with(&self, _: &T, _: &mut Errors) {}
-
-            $(#[$rollback])?
-            fn roll_back(&self, _: &mut T, _: &mut RunContext) -> Flow {
-                Ok(())
-            }
-
-            $(#[$rollback])?
-            fn roll_back_later(&self, _: &mut T, _: &mut RunContext) -> Ready<Flow> {
-                ready(Ok(()))
-            }
-        }
-    )*};
-}
-
-nothing_to_call! {
-    /// Chosen if the task has nothing of that name.
-    IsAbsent;
-    /// Chosen if the task has something of that name with another signature.
-    IsUnfit
-    #[deprecated = "this task's `validate` is never called, since it is not `fn validate(&self, errors: &mut Errors)`"]
-    #[deprecated = "this task's `rollback` is never called: one that a macro writes must be sync or async as `work` is, take at most the context, and return `Flow` or nothing"];
-}
-
-impl<T> IsAbsent<T> for &Found<T, Absent> {}
-
-impl<T, F> IsUnfit<T> for Found<T, F> {}

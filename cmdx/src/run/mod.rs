@@ -18,4 +18,3 @@ pub(crate) mod round_trip;
 pub(crate) mod task;
 pub(crate) mod task_data;
 pub(crate) mod telemetry;
-pub(crate) mod warnings;

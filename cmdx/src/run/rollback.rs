@@ -122,7 +122,7 @@ impl PastRun {
 pub type KeepRollback<T> = Option<fn(T, PastRun) -> Body>;
 
 /// An undo action that owns an async task and calls its `rollback`.
-pub fn keep_rollback<T: AsyncTask + 'static>(task: T, run: PastRun) -> Body {
+pub(crate) fn keep_rollback<T: AsyncTask + 'static>(task: T, run: PastRun) -> Body {
     struct Owned<T>(T, PastRun);
 
     impl<T: AsyncTask> Perform for Owned<T> {
@@ -189,5 +189,14 @@ impl ContextHolder for OwnedContext<true> {
     #[inline]
     fn context(&mut self) -> &mut RunContext {
         Self::context(self)
+    }
+}
+
+/// The `KeepRollback` of a task that can stay behind when its future is dropped.
+pub const fn keep_rollback_if<T: AsyncTask + 'static>(rolls_back: bool) -> KeepRollback<T> {
+    if rolls_back {
+        Some(keep_rollback)
+    } else {
+        None
     }
 }

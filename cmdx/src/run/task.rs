@@ -2,6 +2,8 @@
 
 use std::future::ready;
 
+use futures_util::future::BoxFuture;
+
 use super::owner::{Borrowed, Driver, Lent};
 use super::rollback::KeepRollback;
 use crate::context::owned::OwnedContext;
@@ -199,8 +201,14 @@ pub trait AsyncTask: Task + Send {
     fn __work(&mut self, cx: &mut RunContext) -> impl Future<Output: WorkResult> + Send;
 
     #[doc(hidden)]
-    fn __rollback(&mut self, _cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send {
-        ready(())
+    fn __rollback(&mut self, cx: &mut RunContext) -> impl Future<Output: IntoFlow> + Send {
+        async move { self.__found_rollback(cx).await }
+    }
+
+    /// The `rollback` that is not among the tokens of the task's impl.
+    #[doc(hidden)]
+    fn __found_rollback<'a>(&'a mut self, _cx: &'a mut RunContext) -> BoxFuture<'a, Flow> {
+        Box::pin(ready(Ok(())))
     }
 }
 

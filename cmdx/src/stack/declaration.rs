@@ -57,6 +57,8 @@ pub struct Change {
     pub gates: [Option<&'static str>; 2],
     /// The block that holds the statement.
     pub stack: &'static str,
+    /// The key under which the compiler knows the entry's type, or zero if it does not.
+    pub key: u64,
 }
 
 impl Change {
@@ -69,6 +71,7 @@ impl Change {
             label: None,
             gates: [None, None],
             stack: "",
+            key: 0,
         }
     }
 
@@ -80,10 +83,6 @@ impl Change {
             stack,
             ..Self::method(ty)
         }
-    }
-
-    pub(crate) const fn answers_to(&self, key: u64) -> bool {
-        self.subject.id == key || matches!(self.label, Some(label) if label.id == key)
     }
 }
 
@@ -100,6 +99,8 @@ pub enum Op {
     Replace(Identity),
     /// Append a middleware that `after:` or `before:` names, unless it is present.
     Ensure,
+    /// `move:`, to where this `At` or `Between` says.
+    Move(&'static Op),
     /// Remove every match of the subject.
     Remove,
     /// Remove by index.

@@ -26,7 +26,7 @@ use super::planner::Planner;
 /// assert_eq!((layer.kind(), layer.stack()), ("middleware", "Export"));
 /// ```
 #[derive(Clone, Copy)]
-pub struct Registration(&'static Change);
+pub struct Registration(&'static Change, Option<&'static str>);
 
 impl Registration {
     /// The first argument of its `register!`: `middleware`, an event, `retry` and so on.
@@ -58,6 +58,11 @@ impl Registration {
     pub fn stack(&self) -> &'static str {
         self.0.stack
     }
+
+    /// The stack or task that last moved it with `move:`.
+    pub fn moved_by(&self) -> Option<&'static str> {
+        self.1
+    }
 }
 
 impl fmt::Display for Registration {
@@ -72,7 +77,20 @@ impl fmt::Display for Registration {
         if let Some(gate) = self.unless_gate() {
             write!(f, " unless {gate}")?;
         }
-        write!(f, "  [{}]", self.stack())
+        let placement = self.0.subject.placement;
+        for (side, others) in [("outside", placement.outside), ("inside", placement.inside)] {
+            if !others.is_empty() {
+                write!(
+                    f,
+                    " ({side} {})",
+                    Vec::from_iter(others.iter().map(|other| other.name)).join(", ")
+                )?;
+            }
+        }
+        match self.moved_by() {
+            Some(mover) => write!(f, "  [{}, moved by {mover}]", self.stack()),
+            None => write!(f, "  [{}]", self.stack()),
+        }
     }
 }
 
@@ -160,7 +178,7 @@ fn dependencies(task: &'static Declaration, callbacks: &[Registration]) -> Vec<R
     let changes = blocks.flat_map(|block| block.changes);
     let all = changes
         .filter(|change| change.kind == Kind::Dependency)
-        .map(Registration);
+        .map(|change| Registration(change, None));
     all.filter(|dependency| {
         let takes_it = |callback: &Registration| {
             Some(callback.name()) == dependency.label() && callback.stack() == dependency.stack()
@@ -173,11 +191,9 @@ fn dependencies(task: &'static Declaration, callbacks: &[Registration]) -> Vec<R
 pub(crate) fn resolve(task: &Declaration, tables: &[Table]) -> Vec<Registration> {
     let mut entries = Vec::new();
     for &table in tables {
-        entries.extend(
-            Planner::resolve(task, table, None)
-                .changes()
-                .map(Registration),
-        );
+        let planner = Planner::resolve(task, table, None);
+        let items = planner.items[..planner.len].iter();
+        entries.extend(items.map(|item| Registration(item.change, item.moved_by)));
     }
     entries.sort_by_key(|entry| entry.0.kind);
     entries

@@ -3,6 +3,9 @@
 //! A stack needs it as a type, so it glob-imports [`fallback`] and then the crate root, whose
 //! alias wins. That costs one import for each name in the root: too much for thousands of tasks.
 //! A task needs it only in expressions, where inference finds the one impl of [`GlobalOf`].
+//!
+//! A library also offers its global stack to the package's other targets, in both ways. That stack may be
+//! private, so a public type stands in for it.
 
 use std::marker::PhantomData;
 
@@ -34,7 +37,7 @@ pub const fn crate_key(module_path: &str, target: u64) -> u64 {
 }
 
 /// The crate with this key, whose global stack is `S`.
-pub struct Crate<const KEY: u64, S = Bare>(PhantomData<S>);
+pub struct Crate<const KEY: u64, S = Bare>(PhantomData<S>, bool);
 
 /// Implemented by `#[stack(global)]`. `IN_ROOT` is false for a misplaced or second one.
 pub trait GlobalOf<S, const IN_ROOT: bool> {}
@@ -44,7 +47,7 @@ where
     Crate<KEY>: GlobalOf<S, true>,
 {
     /// Hides [`NoGlobal::THIS`] where there is a global stack.
-    pub const THIS: Self = Self(PhantomData);
+    pub const THIS: Self = Self(PhantomData, true);
 }
 
 /// Supplies `THIS` for a crate with no global stack.
@@ -54,7 +57,14 @@ pub trait NoGlobal {
 }
 
 impl<const KEY: u64> NoGlobal for Crate<KEY> {
-    const THIS: Self = Self(PhantomData);
+    const THIS: Self = Self(PhantomData, false);
+}
+
+impl<const KEY: u64, S> Crate<KEY, S> {
+    /// The crate's own key if it has a global stack, and otherwise that of its package's library.
+    pub const fn key_or(self, library: u64) -> u64 {
+        if self.1 { KEY } else { library }
+    }
 }
 
 impl<const KEY: u64, S: Stack> Crate<KEY, S> {
@@ -68,12 +78,13 @@ impl<const KEY: u64, S: Stack> Crate<KEY, S> {
         self.0
     }
 
-    /// Stops compilation if extending `parent` would lose the global stack.
+    /// Stops compilation if a block in the crate with the key `own` extends what would lose the global stack.
     #[track_caller]
-    pub const fn keep_global(self, block: &Declaration) {
-        if S::DECLARATION.krate == KEY
+    pub const fn keep_global(self, block: &Declaration, own: u64) {
+        if S::DECLARATION.krate != 0
             && let Some(parent) = block.parent
-            && parent.krate != KEY
+            && parent.krate != own
+            && parent.krate != S::DECLARATION.krate
             && parent.krate != 0
         {
             let (parent, global) = (parent.identity.name, S::DECLARATION.identity.name);

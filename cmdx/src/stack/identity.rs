@@ -11,18 +11,95 @@ pub struct Identity {
     pub id: u64,
     /// What people read.
     pub name: &'static str,
+    /// What else could be the same item.
+    pub kin: Kin,
+    /// Where a middleware says that it belongs.
+    pub placement: &'static Placement,
+}
+
+/// How far an [`Identity`]'s `id` tells its item from others.
+#[derive(Clone, Copy, Debug)]
+pub enum Kin {
+    /// All the way.
+    Exact,
+    /// All forms of a generic type share one, which is zero if the type mentions the task's generics. This
+    /// holds a hash of how the type is spelled.
+    Generic(u64),
+    /// It is zero, and the name stands for every form of a generic type, as in `Needs<_>`.
+    Family,
+    /// It is a hash of a method's path and of the module that spells it so. This holds the `id` that the
+    /// method has if its owner is a stack, or zero if the compiler has not been asked about the owner.
+    Method(u64),
+}
+
+/// The options `outside` and `inside` of a `#[middleware]`.
+#[derive(Debug)]
+pub struct Placement {
+    /// It must wrap every entry of these types.
+    pub outside: &'static [Identity],
+    /// An entry of each of these types must wrap it, if the stack has one.
+    pub inside: &'static [Identity],
+}
+
+impl Placement {
+    pub(super) const ANYWHERE: Self = Self {
+        outside: &[],
+        inside: &[],
+    };
+}
+
+/// Whether a name is that of an entry.
+pub(super) enum Fit {
+    Yes,
+    Maybe,
+    No,
 }
 
 impl Identity {
     /// An entry that nothing can name but its label.
     pub const fn anonymous(name: &'static str) -> Self {
-        Self { id: 0, name }
+        Self {
+            id: 0,
+            name,
+            kin: Kin::Exact,
+            placement: &Placement::ANYWHERE,
+        }
     }
 
     /// The item defined at `place`, within the crate or stack that `scope` stands for.
     pub const fn new(name: &'static str, scope: u64, place: &str) -> Self {
         let id = hash(scope, place.as_bytes());
-        Self { id, name }
+        Self {
+            id,
+            ..Self::anonymous(name)
+        }
+    }
+
+    /// The same item, with this kin.
+    pub const fn with_kin(self, kin: Kin) -> Self {
+        Self { kin, ..self }
+    }
+
+    /// The same type, with a hash of how a statement spells it.
+    pub const fn spelled(self, spelling: u64) -> Self {
+        match self.kin {
+            Kin::Generic(_) => self.with_kin(Kin::Generic(spelling)),
+            _ => self,
+        }
+    }
+
+    /// Whether `other` is this item or, if that is generic, some form of it.
+    pub(super) const fn covers(&self, other: &Self) -> bool {
+        match (self.kin, other.kin) {
+            (Kin::Generic(_) | Kin::Family, Kin::Generic(_)) if self.id == 0 || other.id == 0 => {
+                self.has_name_of(other)
+            }
+            _ => self.id == other.id && self.id != 0,
+        }
+    }
+
+    pub(super) const fn has_name_of(&self, other: &Self) -> bool {
+        hash(0, self.name.as_bytes()) == hash(0, other.name.as_bytes())
     }
 }
 

@@ -11,8 +11,11 @@ pub(crate) mod global;
 pub(crate) mod identity;
 pub(crate) mod list;
 mod message;
+pub(crate) mod naming;
+pub(crate) mod placement;
 pub(crate) mod plan;
 pub(crate) mod planner;
+mod sort;
 
 use declaration::{Declaration, Declared};
 use list::{Lists, Nil, Tables};

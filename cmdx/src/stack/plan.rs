@@ -7,6 +7,7 @@
 use super::MAX_ENTRIES;
 use super::declaration::{Declaration, Table};
 use super::message::Message;
+use super::naming::LABEL_IT;
 use super::planner::{Planner, Source};
 
 /// The position of an entry that is not in the list.
@@ -48,6 +49,8 @@ pub struct Plan<const CHANGES: usize> {
     pub places: [u8; CHANGES],
     /// For each final position, the entry's index after those insertions.
     pub order: Positions,
+    /// For each change, the key of the entry that the planner has guessed it to mean, or zero.
+    pub guesses: [u64; CHANGES],
     table: Table,
     faulty: bool,
 }
@@ -61,8 +64,13 @@ impl<const CHANGES: usize> Plan<CHANGES> {
             places: [ABSENT; CHANGES],
             order: Positions::new([ABSENT; MAX_ENTRIES]),
             table,
-            faulty: planner.faulty,
+            faulty: planner.last_fault.is_some(),
+            guesses: [0; CHANGES],
         };
+        let mut guesses = planner.guesses.split_at(planner.guess_count).0;
+        while let [(change, key), rest @ ..] = guesses {
+            (plan.guesses[*change], guesses) = (*key, rest);
+        }
         if planner.len <= MAX_ENTRIES {
             plan.encode(&planner);
         }
@@ -121,6 +129,23 @@ impl<const CHANGES: usize> Plan<CHANGES> {
             let planner = Planner::resolve(block, self.table, Some(change));
             let message = planner.message.as_str();
             assert!(message.is_empty(), "{}", message);
+        }
+    }
+
+    /// [`verify`](Self::verify), for a change that names this type or method. If the planner has guessed its
+    /// entry, the compiler must have found that the guess `holds`.
+    #[track_caller]
+    pub const fn confirm(&self, block: &Declaration, change: usize, name: &str, holds: bool) {
+        self.verify(block, change);
+        if self.guesses[change] != 0 && !holds {
+            let mut message = Message::new();
+            message.push(&[
+                "this stack has an entry that resembles `",
+                name,
+                "` but is another",
+                LABEL_IT,
+            ]);
+            panic!("{}", message.as_str());
         }
     }
 }

@@ -1,12 +1,12 @@
 //! The ordering rules. The compiler runs them to build the chain, and `explain()` to print it.
 
-use super::declaration::{Change, Declaration, Op, Table};
-use super::identity::Identity;
+use super::declaration::{Change, Declaration, Kind, Op, Table};
+use super::identity::{Fit, Identity};
 use super::message::Message;
 
 /// The planner has room for twice the limit, since a block may add entries before it removes
 /// others.
-const CAPACITY: usize = 128;
+pub(super) const CAPACITY: usize = 128;
 
 /// Where an entry came from, seen from the block being resolved.
 #[derive(Clone, Copy, Debug)]
@@ -21,10 +21,15 @@ pub(crate) enum Source {
 pub(crate) struct Item {
     pub(crate) change: &'static Change,
     pub(crate) source: Source,
-    /// One bit that stands for this entry in `waits`.
-    bit: u128,
-    /// The entries that must come before this one.
-    waits: u128,
+    /// The block's last change that gave the entry its place, if any did.
+    pub(super) placed_by: Option<usize>,
+    /// The last block that moved it.
+    pub(crate) moved_by: Option<&'static str>,
+    /// One bit that stands for this entry in a set of entries.
+    pub(super) bit: u128,
+    /// The entries that its own `after:` and `before:` name.
+    pub(super) after: u128,
+    pub(super) before: u128,
 }
 
 /// One table of a block, resolved.
@@ -34,12 +39,15 @@ pub struct Planner {
     pub(crate) len: usize,
     /// Whether entries were lost because the table was full.
     pub(crate) overflowed: bool,
-    /// Some change of this block is a mistake.
-    pub(crate) faulty: bool,
+    /// The block's last change that is a mistake.
+    pub(crate) last_fault: Option<usize>,
     /// The change whose mistake `message` describes.
     watched: Option<usize>,
     pub(crate) message: Message,
     bits_in_use: u128,
+    /// The keys of the entries that this block's changes have matched by name alone, each with its change.
+    pub(super) guesses: [(usize, u64); CAPACITY],
+    pub(super) guess_count: usize,
 }
 
 impl Planner {
@@ -48,17 +56,22 @@ impl Planner {
         let vacant = Item {
             change: const { &Change::method("") },
             source: Source::Own(0),
+            placed_by: None,
+            moved_by: None,
             bit: 0,
-            waits: 0,
+            after: 0,
+            before: 0,
         };
         let mut planner = Self {
             items: [vacant; CAPACITY],
             len: 0,
             overflowed: false,
-            faulty: false,
+            last_fault: None,
             watched: None,
             message: Message::new(),
             bits_in_use: 0,
+            guesses: [(0, 0); CAPACITY],
+            guess_count: 0,
         };
         planner.apply_block(block, table, watched);
         planner
@@ -73,11 +86,12 @@ impl Planner {
         if let Some(parent) = block.parent {
             self.apply_block(parent, table, None);
         }
-        self.faulty = false;
+        (self.last_fault, self.guess_count) = (None, 0);
         self.watched = watched;
         let mut index = 0;
         while index < self.len {
             self.items[index].source = Source::Inherited(index);
+            self.items[index].placed_by = None;
             index += 1;
         }
         // Where the current statement's changes begin, if an earlier one registered a neighbour.
@@ -87,10 +101,15 @@ impl Planner {
         while let [change, rest @ ..] = changes {
             if change.kind.table() as u8 == table as u8 {
                 match change.op {
-                    Op::Remove | Op::Clear => self.remove_matches(change, change.subject.id, 0),
+                    Op::Clear => self.remove_all(u128::MAX, change.kind),
+                    Op::Remove => {
+                        let named = self.select(&change.subject, change.kind, 0, number);
+                        self.remove_all(named, change.kind);
+                    }
+                    Op::Move(to) => self.relocate(change, to, number),
                     Op::RemoveAt(at) => self.remove_at(at),
                     Op::Ensure => {
-                        if self.find(change.subject.id).is_none() {
+                        if self.select(&change.subject, change.kind, 0, number) == 0 {
                             has_automatic = true;
                             self.create(change, number);
                         }
@@ -130,10 +149,37 @@ impl Planner {
             }
             _ => {}
         }
-        if needs_sort && !self.sort(number) {
-            self.release(bit);
-            self.sort(number);
+        if needs_sort {
+            self.sort_around(bit, number);
         }
+    }
+
+    /// Takes the one entry that the change names out of its constraints, and places it anew.
+    const fn relocate(&mut self, change: &'static Change, to: &Op, number: usize) {
+        let bit = self.select(&change.subject, change.kind, 0, number);
+        let name = change.subject.name;
+        match bit.count_ones() {
+        _ if self.is_faulty(number) => return,
+        0 => return self.fault(number, &["there is no `", name, "` in this stack to move; `register!` it, or extend a stack that has it"]),
+        1 => {}
+        _ => return self.fault(number, &["several entries are `", name, "`, and `move:` takes one; label that one with `name:`, and give its label here"]),
+    }
+        let last = self.len - 1;
+        self.shift(self.first(bit), last);
+        self.items[last] = Item {
+            after: 0,
+            before: 0,
+            placed_by: Some(number),
+            moved_by: Some(change.stack),
+            ..self.items[last]
+        };
+        let place = match *to {
+            Op::At(at) => insertion_index(at, last),
+            Op::Between(after, before) => self.constrain(last, after, before, number),
+            _ => last,
+        };
+        self.shift(last, place);
+        self.sort_around(bit, number);
     }
 
     const fn create(&mut self, change: &'static Change, number: usize) -> bool {
@@ -146,8 +192,11 @@ impl Planner {
         self.items[self.len] = Item {
             change,
             source: Source::Own(number),
+            placed_by: Some(number),
+            moved_by: None,
             bit,
-            waits: 0,
+            after: 0,
+            before: 0,
         };
         self.len += 1;
         true
@@ -164,10 +213,10 @@ impl Planner {
             let item = &mut self.items[index];
             if matches!(item.source, Source::Own(earlier) if earlier < statement)
                 && matches!(item.change.op, Op::Ensure)
-                && item.change.subject.id == change.subject.id
+                && matches!(item.fit(&change.subject), Fit::Yes)
             {
                 item.change = change;
-                item.source = Source::Own(number);
+                (item.source, item.placed_by) = (Source::Own(number), Some(number));
                 return Some(index);
             }
             index += 1;
@@ -185,20 +234,17 @@ impl Planner {
     ) -> usize {
         let earlier = self.bits_of(after, own, number);
         let later = self.bits_of(before, own, number);
-        self.items[own].waits |= earlier;
-        let bit = self.items[own].bit;
+        self.items[own].after |= earlier;
+        self.items[own].before |= later;
         let mut place = own;
         let mut index = 0;
         while index < self.len {
-            let item = &mut self.items[index];
+            let item = &self.items[index];
             if item.bit & earlier != 0 {
                 place = index + 1;
             }
-            if item.bit & later != 0 {
-                item.waits |= bit;
-                if earlier == 0 && place == own {
-                    place = index;
-                }
+            if item.bit & later != 0 && earlier == 0 && place == own {
+                place = index;
             }
             index += 1;
         }
@@ -209,62 +255,60 @@ impl Planner {
     const fn bits_of(&mut self, mut names: &[Identity], own: usize, number: usize) -> u128 {
         let mut bits = 0;
         while let [name, rest @ ..] = names {
-            let mut found = false;
-            let mut index = 0;
-            while index < self.len {
-                if self.items[index].change.answers_to(name.id) {
-                    found = true;
-                    bits |= self.items[index].bit;
-                }
-                index += 1;
-            }
-            if !found {
+            let named = self.select(name, Kind::Middleware, self.items[own].bit, number);
+            if named == 0 && matches!(self.items[own].fit(name), Fit::No) {
                 let fix = "\"; give one `name:` with that label, or name a middleware type";
                 self.fault(
                     number,
                     &["no middleware here is labelled \"", name.name, fix],
                 );
             }
-            names = rest;
+            (bits, names) = (bits | named, rest);
         }
-        bits & !self.items[own].bit
+        bits
     }
 
     const fn replace(&mut self, own: usize, old: Identity, number: usize) {
         let new = self.items[own];
-        let mut target = 0;
-        while target < self.len && (target == own || !self.items[target].change.answers_to(old.id))
-        {
-            target += 1;
-        }
-        if target == self.len {
+        let named = self.select(&old, Kind::Middleware, new.bit, number);
+        if named == 0 {
             let fix =
                 "` in this stack to replace; remove `replace:`, or extend a stack that has it";
             return self.fault(number, &["there is no `", old.name, fix]);
         }
         // The old entry's bit stays, so that every constraint on it now binds the new entry.
-        let bit = self.items[target].bit;
-        let waits = (self.items[target].waits | new.waits) & !bit;
-        self.items[target] = Item { bit, waits, ..new };
+        let target = self.first(named);
+        let Item {
+            bit, after, before, ..
+        } = self.items[target];
+        let (after, before) = ((after | new.after) & !bit, (before | new.before) & !bit);
+        self.items[target] = Item {
+            bit,
+            after,
+            before,
+            ..new
+        };
         let mut index = 0;
         while index < self.len {
-            if index != target && self.items[index].waits & new.bit != 0 {
-                self.items[index].waits |= bit;
+            let item = &mut self.items[index];
+            if index != target && item.after & new.bit != 0 {
+                item.after |= bit;
+            }
+            if index != target && item.before & new.bit != 0 {
+                item.before |= bit;
             }
             index += 1;
         }
         self.remove(own);
-        self.remove_matches(new.change, old.id, bit);
+        self.remove_all(named & !bit, Kind::Middleware);
     }
 
-    const fn remove_matches(&mut self, change: &Change, key: u64, spared: u128) {
+    /// Removes the entries of this kind that are in the set.
+    const fn remove_all(&mut self, set: u128, kind: Kind) {
         let mut index = self.len;
         while index > 0 {
             index -= 1;
-            let item = &self.items[index];
-            if (matches!(change.op, Op::Clear) || item.change.answers_to(key))
-                && item.change.kind as u8 == change.kind as u8
-                && item.bit != spared
+            if self.items[index].bit & set != 0 && self.items[index].change.kind as u8 == kind as u8
             {
                 self.remove(index);
             }
@@ -287,32 +331,27 @@ impl Planner {
     }
 
     /// Drops every constraint that involves the entry with this bit.
-    const fn release(&mut self, bit: u128) {
+    pub(super) const fn release(&mut self, bit: u128) {
         let mut index = 0;
         while index < self.len {
             let item = &mut self.items[index];
-            item.waits = if item.bit == bit {
-                0
-            } else {
-                item.waits & !bit
-            };
+            let kept = if item.bit == bit { 0 } else { !bit };
+            (item.after, item.before) = (item.after & kept, item.before & kept);
             index += 1;
         }
     }
 
-    const fn find(&self, key: u64) -> Option<usize> {
+    /// The index of the outermost entry in a set that is not empty.
+    pub(super) const fn first(&self, set: u128) -> usize {
         let mut index = 0;
-        while index < self.len {
-            if self.items[index].change.subject.id == key {
-                return Some(index);
-            }
+        while self.items[index].bit & set == 0 {
             index += 1;
         }
-        None
+        index
     }
 
     /// Moves one entry, keeping the order of the others.
-    const fn shift(&mut self, mut from: usize, to: usize) {
+    pub(super) const fn shift(&mut self, mut from: usize, to: usize) {
         let item = self.items[from];
         while from != to {
             let next = if from < to { from + 1 } else { from - 1 };
@@ -322,56 +361,13 @@ impl Planner {
         self.items[to] = item;
     }
 
-    /// Repeatedly takes the first entry whose constraints are met. False on a cycle.
-    const fn sort(&mut self, number: usize) -> bool {
-        let mut placed = 0;
-        let mut done = 0;
-        while done < self.len {
-            let mut ready = done;
-            while self.items[ready].waits & !placed != 0 {
-                ready += 1;
-                if ready == self.len {
-                    self.report_cycle(done, placed, number);
-                    return false;
-                }
-            }
-            placed |= self.items[ready].bit;
-            self.shift(ready, done);
-            done += 1;
-        }
-        true
+    /// Whether this change is known to be a mistake.
+    pub(super) const fn is_faulty(&self, number: usize) -> bool {
+        matches!(self.last_fault, Some(last) if last == number)
     }
 
-    const fn report_cycle(&mut self, stuck: usize, placed: u128, number: usize) {
-        // An entry may only wait on the cycle, so walk until one repeats: that one is a member.
-        let (mut start, mut seen) = (stuck, 0);
-        while seen & self.items[start].bit == 0 {
-            seen |= self.items[start].bit;
-            start = self.blocker(start, placed);
-        }
-        let first = self.items[start].change.subject.name;
-        self.fault(number, &["the order has a cycle: `", first, "`"]);
-        let (mut member, mut link) = (start, " must come after `");
-        loop {
-            member = self.blocker(member, placed);
-            self.fault(number, &[link, self.items[member].change.subject.name, "`"]);
-            link = ", which must come after `";
-            if member == start {
-                return self.fault(number, &["; remove one `before:` or `after:`"]);
-            }
-        }
-    }
-
-    const fn blocker(&self, waiting: usize, placed: u128) -> usize {
-        let mut index = 0;
-        while self.items[index].bit & self.items[waiting].waits & !placed == 0 {
-            index += 1;
-        }
-        index
-    }
-
-    const fn fault(&mut self, number: usize, pieces: &[&str]) {
-        self.faulty = true;
+    pub(super) const fn fault(&mut self, number: usize, pieces: &[&str]) {
+        self.last_fault = Some(number);
         if matches!(self.watched, Some(watched) if watched == number) {
             self.message.push(pieces);
         }

@@ -139,7 +139,7 @@ audit!(a);
 audit!(b);
 
 #[test]
-fn middleware_are_matched_as_types_whatever_their_spelling_and_arguments() {
+fn a_generic_middleware_is_told_from_a_namesake() {
     use a::Audit as Log;
 
     #[task]
@@ -149,8 +149,9 @@ fn middleware_are_matched_as_types_whatever_their_spelling_and_arguments() {
     impl Subject {
         register!(middleware, a::Audit);
         register!(middleware, a::Audit::<u8>);
+        deregister!(middleware, a::Audit<_>);
         register!(middleware, <b::Audit<u8>>);
-        deregister!(middleware, Log<String>);
+        deregister!(middleware, Log<u8>);
         fn work(&mut self) {}
     }
 

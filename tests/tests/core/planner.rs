@@ -5,7 +5,9 @@
 
 use std::panic::catch_unwind;
 
-use cmdx::__private::{Change, Declaration, Identity, Kind, Op, Plan, Planner, Table};
+use cmdx::__private::{
+    Change, Declaration, Identity, Kind, Misplaced, Op, Placement, Plan, Planner, Table,
+};
 use fastrand::Rng;
 
 const NAMES: [&str; 8] = ["A", "B", "C", "D", "E", "F", "G", "H"];
@@ -21,8 +23,8 @@ struct Entry {
 #[derive(Default)]
 struct Model {
     list: Vec<Entry>,
-    /// `(earlier, later)` slots.
-    edges: Vec<(usize, usize)>,
+    /// The earlier slot, the later one, and the one that declared this.
+    edges: Vec<(usize, usize, usize)>,
     slots: usize,
 }
 
@@ -43,7 +45,7 @@ impl Model {
     fn remove(&mut self, slots: &[usize]) {
         self.list.retain(|entry| !slots.contains(&entry.slot));
         self.edges
-            .retain(|(a, b)| !slots.contains(a) && !slots.contains(b));
+            .retain(|(a, b, _)| !slots.contains(a) && !slots.contains(b));
     }
 
     /// Applies one statement. `None` if it is a compile error.
@@ -75,6 +77,14 @@ impl Model {
                     .and_then(|index| self.list.get(index));
                 self.remove(&Vec::from_iter(slot.map(|entry| entry.slot)));
             }
+            Op::Move(&to) => {
+                let [slot] = self.matches(&[change.subject], 0)[..] else {
+                    return None;
+                };
+                self.edges.retain(|edge| edge.2 != slot);
+                let entry = self.list.remove(self.index(slot));
+                self.place(entry, to, None)?;
+            }
             _ => self.register(change, taken)?,
         }
         self.sort()
@@ -82,23 +92,37 @@ impl Model {
 
     fn register(&mut self, change: &'static Change, taken: Option<usize>) -> Option<()> {
         self.slots += 1;
-        let mut slot = taken.unwrap_or(self.slots);
+        let slot = taken.unwrap_or(self.slots);
         let in_place = taken.map(|slot| self.index(slot));
         self.list.retain(|entry| entry.slot != slot);
-        let len = self.list.len();
-        let index = match change.op {
+        self.place(
+            Entry {
+                change,
+                slot,
+                is_automatic: false,
+            },
+            change.op,
+            in_place,
+        )
+    }
+
+    fn place(&mut self, entry: Entry, op: Op, in_place: Option<usize>) -> Option<()> {
+        let (mut slot, len) = (entry.slot, self.list.len());
+        let index = match op {
             Op::At(at) => {
                 (if at < 0 { at + len as i64 + 1 } else { at }).clamp(0, len as i64) as usize
             }
             Op::Between(after, before) => {
                 let (after, before) = (self.matches(after, slot), self.matches(before, slot));
-                self.edges.extend(after.iter().map(|&other| (other, slot)));
-                self.edges.extend(before.iter().map(|&other| (slot, other)));
+                self.edges
+                    .extend(after.iter().map(|&other| (other, slot, slot)));
+                self.edges
+                    .extend(before.iter().map(|&other| (slot, other, slot)));
                 let behind = after.last().map(|&other| self.index(other) + 1);
                 in_place
                     .or(behind)
                     .or(before.first().map(|&other| self.index(other)))
-                    .unwrap()
+                    .unwrap_or(len)
             }
             Op::Replace(old) => {
                 let old = self.matches(&[old], slot);
@@ -108,9 +132,9 @@ impl Model {
                 self.edges = self
                     .edges
                     .iter()
-                    .map(|&(a, b)| (rename(a), rename(b)))
+                    .map(|&(a, b, by)| (rename(a), rename(b), rename(by)))
                     .collect();
-                self.edges.retain(|(a, b)| a != b);
+                self.edges.retain(|(a, b, _)| a != b);
                 slot = first;
                 let index = self.index(first);
                 self.list.remove(index);
@@ -118,23 +142,34 @@ impl Model {
             }
             _ => in_place.unwrap_or(len),
         };
-        self.list.insert(
-            index,
-            Entry {
-                change,
-                slot,
-                is_automatic: false,
-            },
-        );
+        self.list.insert(index, Entry { slot, ..entry });
         Some(())
+    }
+
+    fn is_misplaced(&self) -> bool {
+        let ids = Vec::from_iter(self.list.iter().map(|entry| entry.change.subject.id));
+        self.list.iter().enumerate().any(|(index, entry)| {
+            let (Placement { outside, inside }, outer, inner) = (
+                entry.change.subject.placement,
+                &ids[..index],
+                &ids[index + 1..],
+            );
+            outside.iter().any(|name| outer.contains(&name.id))
+                || inside
+                    .iter()
+                    .any(|name| inner.contains(&name.id) && !outer.contains(&name.id))
+        })
     }
 
     fn sort(&mut self) -> Option<()> {
         let mut rest = std::mem::take(&mut self.list);
         while !rest.is_empty() {
             let waits = |entry: &Entry| {
-                rest.iter()
-                    .any(|other| self.edges.contains(&(other.slot, entry.slot)))
+                rest.iter().any(|other| {
+                    self.edges
+                        .iter()
+                        .any(|edge| (edge.0, edge.1) == (other.slot, entry.slot))
+                })
             };
             let ready = rest.iter().position(|entry| !waits(entry))?;
             self.list.push(rest.remove(ready));
@@ -145,7 +180,18 @@ impl Model {
 
 fn name(rng: &mut Rng) -> Identity {
     let name = NAMES[rng.usize(..NAMES.len())];
-    Identity::new(name, 0, name)
+    let named = |names: &[&'static str]| {
+        &*Vec::from_iter(names.iter().map(|name| Identity::new(name, 0, name))).leak()
+    };
+    let (outside, inside) = match name {
+        "A" => (named(&["B", "C"]), named(&[])),
+        "D" => (named(&["E"]), named(&["A", "F"])),
+        _ => (named(&[]), named(&[])),
+    };
+    Identity {
+        placement: Box::leak(Box::new(Placement { outside, inside })),
+        ..named(&[name])[0]
+    }
 }
 
 fn statement(rng: &mut Rng) -> Vec<Change> {
@@ -156,6 +202,7 @@ fn statement(rng: &mut Rng) -> Vec<Change> {
         label: None,
         gates: [None; 2],
         stack: "",
+        key: 0,
     };
     let mut changes = Vec::new();
     let op = match rng.u8(..20) {
@@ -171,7 +218,15 @@ fn statement(rng: &mut Rng) -> Vec<Change> {
             Op::Between(after, before)
         }
     };
-    changes.push(change(name(rng), op));
+    let is_move = matches!(op, Op::At(_) | Op::Between(..)) && rng.u8(..4) == 0;
+    changes.push(change(
+        name(rng),
+        if is_move {
+            Op::Move(Box::leak(Box::new(op)))
+        } else {
+            op
+        },
+    ));
     changes
 }
 
@@ -206,8 +261,8 @@ fn decode(
 
 #[test]
 fn the_planner_and_its_encoding_agree_with_the_model() {
-    let (mut agreed, mut rejected) = (0, 0);
-    for seed in 0..3_000 {
+    let (mut agreed, mut rejected, mut misplaced) = (0, 0, 0);
+    for seed in 0..4_000 {
         let mut rng = Rng::with_seed(seed);
         let (mut model, mut parent) = (Model::default(), None);
         for _ in 0..4 {
@@ -248,12 +303,20 @@ fn the_planner_and_its_encoding_agree_with_the_model() {
                 "seed {seed}"
             );
             assert_eq!(decode(&plan, &inherited, changes), expected, "seed {seed}");
-            agreed += 1;
+            let (found, places) = (
+                Misplaced::find(block),
+                (0..changes.len()).map(Some).chain([None]),
+            );
+            let errors = places
+                .filter(|&change| catch_unwind(|| found.blame(change)).is_err())
+                .count();
+            assert_eq!(errors, usize::from(model.is_misplaced()), "seed {seed}");
+            (agreed, misplaced) = (agreed + 1, misplaced + errors);
             parent = Some(block);
         }
     }
     assert!(
-        agreed > 3_000 && rejected > 300,
-        "{agreed} agreed, {rejected} rejected"
+        agreed > 3_000 && rejected > 300 && misplaced > 300,
+        "{agreed} agreed, {rejected} rejected, {misplaced} misplaced"
     );
 }

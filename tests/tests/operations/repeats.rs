@@ -60,13 +60,13 @@ fn a_variant_matches_under_another_of_its_own_enum() {
     #[derive(Debug, thiserror::Error)]
     enum Storage {
         #[error("busy")]
-        Busy,
+        Busy(u8),
         #[error("while saving")]
         While(#[source] Box<Storage>),
     }
 
-    op!(Save { register!(retry, on: [Storage::Busy {}], limit: 2, delay: Duration::ZERO); }
-        |_, _| Err(Storage::While(Box::new(Storage::Busy)))?);
+    op!(Save { register!(retry, on: [Storage::Busy(_)], limit: 2, delay: Duration::ZERO); }
+        |_, _| Err(Storage::While(Box::new(Storage::Busy(3))))?);
     assert_eq!(run!(Save).0.unwrap().retries(), 2);
 }
 

@@ -44,7 +44,13 @@ fn after_a_raised_error_it_takes_its_turn_among_the_undo_actions() {
         register!(on_success, |task| boom(task));
         register!(telemetry, |event| if let Event::RolledBack { cx, .. } = event { cx.get::<Log>().unwrap().push("heard") });
     } |cx| Ok(()));
-    op!(Runs {} | cx, _ | Ok(drop(nested!(cx, Raises).unwrap_err())));
+    op!(
+        Runs {} | cx,
+        _ | {
+            assert!(nested!(cx, Raises).is_err());
+            Ok(())
+        }
+    );
     let (result, marks) = run!(Raises);
     assert_eq!(marks, "work undo rollback heard earlier");
     assert!(result.unwrap_err().report().unwrap().rolled_back());

@@ -1,5 +1,3 @@
-#![deny(deprecated)]
-
 use cmdx::prelude::*;
 
 macro_rules! rules {

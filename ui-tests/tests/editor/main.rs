@@ -46,7 +46,9 @@ fn errors_are_on_their_own_lines(editor: &mut Editor) {
 fn a_name_leads_to_its_definition_alone(editor: &mut Editor) {
     for (place, definition) in [
         ("middleware, Led‸ger", "pub struct Ledger"),
-        ("[Led‸ger]", "pub struct Ledger"),
+        ("after: [Led‸ger]", "pub struct Ledger"),
+        ("inside = [Led‸ger]", "pub struct Ledger"),
+        ("move: mem‸bers_only", "pub fn members_only"),
         ("middleware, mem‸bers_only", "pub fn members_only"),
         ("Self::con‸firm", "fn confirm"),
         ("Self::is_‸party", "fn is_party"),
@@ -124,6 +126,9 @@ fn half_typed_code_is_completed(editor: &mut Editor) {
         ("Self::is_party);", "|task| task.‸)", "guest"),
         ("#[input(nested)]", "#[input(mi‸)]", "min_len"),
         ("extends = Venue", "ext‸", "extends"),
+        ("inside = [Ledger]", "out‸", "outside"),
+        ("Timeout::secs(5)", "Timeout, try_‸", "try_with"),
+        ("Timeout::secs(5)", "mo‸", "move"),
     ] {
         let answer = editor.ask("completion", old, typed);
         let mut labels = items(&answer["items"]).map(|item| item["label"].as_str().unwrap());

@@ -78,7 +78,7 @@ impl Emitter<'_> {
             if asyncness == Asyncness::Async {
                 let arguments = quote!(#value, __task, __cx);
                 let mut start = quote_spanned!(access.ty.span()=> #callee::start(#arguments));
-                if let Source::PerRun(_) = object.source {
+                if let Source::PerRun { .. } = object.source {
                     start = quote!(async move { __cmdx::into_flow(#start.await) });
                 }
                 body.extend(self.callback_start(

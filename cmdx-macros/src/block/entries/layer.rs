@@ -27,7 +27,7 @@ impl Emitter<'_> {
                         Asyncness::Async => ("AsyncLayer", quote!(__cmdx::AsyncMiddleware<#task>)),
                     };
                     let (callee, value) = (bounds.require(&access, &middleware), &access.value);
-                    if !matches!(object.source, Source::PerRun(_)) {
+                    if !matches!(object.source, Source::PerRun { .. }) {
                         let output = quote_spanned!(access.ty.span()=> &'static (impl #middleware + 'static));
                         let method = quote!(#[inline] fn shared() -> #output { #value });
                         self.implement(name, None, asyncness == Asyncness::Async, bounds, method);

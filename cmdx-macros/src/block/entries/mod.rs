@@ -72,7 +72,7 @@ impl Emitter<'_> {
         }
         self.condition();
         self.bounds.has_user_code = match &self.entry.subject {
-            Subject::Object(object) => matches!(object.source, Source::PerRun(_)),
+            Subject::Object(object) => matches!(object.source, Source::PerRun { .. }),
             subject => {
                 !matches!(subject, Subject::Deprecation { .. }) && self.change.kind.0 != "telemetry"
             }

@@ -197,7 +197,6 @@ impl RunContext {
     ///
     /// # Errors
     /// If none is open, if it has been rolled back, or in a concurrent step.
-
     pub fn rusqlite(&mut self) -> Flow<&Connection> {
         let open = OpenTransaction::connection_of::<SharedConnection, RusqliteTransaction>(self)?;
         open.check()?;

@@ -115,7 +115,7 @@ struct EmptyKey;
 )]
 struct Namesake(String, &'static str);
 
-#[middleware]
+#[middleware(inside = [super::Transaction])]
 impl Idempotent {
     /// Runs once for this key. An empty one is rejected with `code: "idempotency_key_empty"`.
     pub fn key(key: impl ToString) -> Self {

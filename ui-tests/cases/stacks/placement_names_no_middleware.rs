@@ -1,0 +1,20 @@
+use cmdx::prelude::*;
+
+#[middleware(outside = [String])]
+fn authorize<T: Task>(task: &mut T, cx: &mut RunContext, next: impl Next<T>) -> Flow {
+    next.run(task, cx).map(drop)
+}
+
+#[task]
+struct Report;
+
+#[task]
+impl Report {
+    register!(middleware, authorize);
+
+    fn work(&mut self) {}
+}
+
+fn main() {
+    let _ = Report.execute();
+}

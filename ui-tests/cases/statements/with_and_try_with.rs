@@ -1,0 +1,16 @@
+use cmdx::middleware::Timeout;
+use cmdx::prelude::*;
+
+#[task]
+struct Report;
+
+#[task]
+impl Report {
+    register!(middleware, Timeout, with: |_| Timeout::secs(1), try_with: |_| Ok(Timeout::secs(1)));
+
+    fn work(&mut self) {}
+}
+
+fn main() {
+    let _ = Report.execute();
+}
