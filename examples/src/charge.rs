@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cmdx::middleware::{Idempotent, RateLimit, Trace, Transaction};
+use cmdx::middleware::{Idempotent, RateLimit, Trace, Transaction, Validate};
 use cmdx::prelude::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -25,14 +25,21 @@ pub struct ChargeCard {
     #[input(min = 100, max = 99_999_999)]
     pub amount_cents: i64,
     /// With what.
+    #[input(secret)]
     #[serde(default)]
     pub card: Card,
     /// A code from the `coupons` table, or `FREE`.
+    #[input(transform = tidy)]
     pub coupon: Option<String>,
     /// What the statement is to show.
-    #[input(nested, max_len = 100)]
+    #[input(max_len = 100)]
     #[serde(default)]
     pub items: Vec<Item>,
+}
+
+/// People type a coupon in any case, and paste it with spaces.
+fn tidy(code: &mut String) {
+    *code = code.trim().to_uppercase();
 }
 
 /// One line of a statement.
@@ -71,6 +78,7 @@ async fn unless_blocked(
 #[task(extends = Billing)]
 impl ChargeCard {
     register!(middleware, unless_blocked, before: [Transaction]);
+    register!(middleware, Validate, before: [Transaction]);
     register!(middleware, RateLimit, with: Self::quota, before: [Transaction], if: |_, cx| cx.get::<FromTheWeb>().is_some());
     register!(middleware, Idempotent, with: Self::key, after: [Transaction]);
 

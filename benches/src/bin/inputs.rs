@@ -1,4 +1,5 @@
-//! The checks on a valid order of 100 lines, beside garde's and validator's. `benches/run inputs` runs it.
+//! The checks on a valid order of 100 lines, beside garde's and validator's. Then the memory that an
+//! invalid body takes. `benches/run inputs` runs it.
 
 use std::hint::black_box;
 use std::sync::LazyLock;
@@ -13,7 +14,7 @@ const RUNS: u32 = 2000;
 static SKU: LazyLock<Regex> = LazyLock::new(|| Regex::new("^[A-Z]+$").expect("it is a pattern"));
 
 #[cmdx::inputs]
-#[derive(Clone, garde::Validate, validator::Validate, serde::Serialize)]
+#[derive(Clone, garde::Validate, validator::Validate, serde::Serialize, serde::Deserialize)]
 struct Line {
     #[input(min = 1, max = 99)]
     #[garde(range(min = 1, max = 99))]
@@ -46,7 +47,40 @@ impl Place<'_> {
     fn work(&mut self) {}
 }
 
+#[task]
+#[derive(serde::Deserialize)]
+struct Import(std::collections::HashMap<String, Vec<Line>>);
+
+#[task]
+impl Import {
+    fn work(&mut self) {}
+}
+
+/// The bytes of a body with invalid lines under a key, of the heap at its peak, and of the answer.
+fn refuse(key: usize, lines: usize) -> [usize; 3] {
+    let lines = vec![r#"{"units":0,"sku":"","title":""}"#; lines].join(",");
+    let (body, mut answer) = (format!(r#"{{"{}":[{lines}]}}"#, "k".repeat(key)), 0);
+    let heap = allocation_counter::measure(|| {
+        let task: Import = serde_json::from_str(&body).expect("it fits");
+        answer = task
+            .execute_strict()
+            .err()
+            .map_or(0, |error| error.problem_json().to_string().len());
+    });
+    [body.len(), heap.bytes_max as usize, answer]
+}
+
 fn main() {
+    println!("\n| An invalid body | KB | Peak heap, KB | The answer, KB |\n|---|---|---|---|");
+    for (name, key, lines) in [
+        ("under a long key", 16_000, 500),
+        ("ten times that", 160_000, 5000),
+        ("of many lines", 1, 6000),
+        ("ten times that", 1, 60_000),
+    ] {
+        let [body, heap, answer] = refuse(key, lines).map(|bytes| bytes / 1000);
+        println!("| {name} | {body} | {heap} | {answer} |");
+    }
     let line = Line {
         units: 2,
         sku: "BOOK".into(),

@@ -106,9 +106,9 @@ impl Block<'_> {
                     .replace(":: ", "::")
                     .replace("::<", "<");
                 let holds = quote!({ use __cmdx::WrongGuess as _; <__cmdx::Guess<{ #plan.guesses[#number] }, #ty, _>>::HOLDS });
-                quote_spanned!(change.span=> #own.confirm(&__DECLARATION, #number, #name, #holds))
+                quote_spanned!(change.span=> #own.cmdx_confirm(&__DECLARATION, #number, #name, #holds))
             }
-            None => quote_spanned!(change.span=> #own.verify(&__DECLARATION, #number)),
+            None => quote_spanned!(change.span=> #own.cmdx_verify(&__DECLARATION, #number)),
         };
         (!is_safe).then(|| quote!(const _: () = #check;))
     }

@@ -207,8 +207,8 @@ quote_spanned!(parent.span()=> __Crate::<_>::THIS.keep_global(&__DECLARATION, #o
         });
         let own = layers.map(|(number, change)| (change.span, quote!(__cmdx::Some(#number))));
         let places = own.chain([(self.item.self_ty.span(), quote!(__cmdx::None))]);
-        let blames =
-            places.map(|(span, change)| quote_spanned!(at(span)=> __misplaced.blame(#change);));
+        let blames = places
+            .map(|(span, change)| quote_spanned!(at(span)=> __misplaced.cmdx_blame(#change);));
         quote!(const _: () = { let __misplaced = __cmdx::Misplaced::find(&__DECLARATION); #(#blames)* };)
     }
 

@@ -65,7 +65,9 @@ impl Block<'_> {
         let (needed, plan) = (alias(number, "IfMissing"), plan(Table::Layers));
         let alias = format_ident!("{}", alias(number, ""), span = span);
         let needed = format_ident!("{needed}", span = span);
-        items.extend(quote!(type #needed = __cmdx::Checked<{ #plan.uses(#number) }, #ty>;));
+        items.extend(
+            quote!(type #needed = __cmdx::Checked<{ __cmdx::Plan::uses(&#plan, #number) }, #ty>;),
+        );
         items.extend(checked_alias(
             &alias,
             &format_ident!("neighbour", span = span),
@@ -96,7 +98,7 @@ fn store(alias: &Ident, source: &Source, items: &mut TokenStream) -> TokenStream
         Source::Lazy(expr) => {
             let build = format_ident!("{}", alias.to_string().to_lowercase());
             let item = quote!(#lazy fn #build() -> #alias { #expr });
-            (item, quote!(#slot.get_or_init(#build)))
+            (item, quote!(__cmdx::OnceLock::get_or_init(&#slot, #build)))
         }
         _ => (lazy, quote!(__cmdx::shared_default::<#alias>(&#slot))),
     };

@@ -96,7 +96,7 @@ fn inject(path: impl ToTokens, signature: &Signature, leading: &[&str]) -> Injec
                 prelude.extend(quote_spanned! {span=>
                     let #local = {
                         use __cmdx::Required as _;
-                        __cmdx::Dependency::<#ty>(__cmdx::PhantomData).clone_from_context(__cx)?
+                        __cmdx::Dependency::<#ty>(__cmdx::PhantomData).cmdx_clone(__cx)?
                     };
                 });
                 quote!(#local)

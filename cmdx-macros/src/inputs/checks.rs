@@ -22,7 +22,7 @@ impl Probe {
     }
 
     fn after(&self, method: &str, times: usize) -> TokenStream {
-        let method = format_ident!("{method}");
+        let method = format_ident!("cmdx_{method}");
         (0..times).fold(self.0.clone(), |probe, _| quote!((&&&&#probe).#method()))
     }
 
@@ -30,7 +30,7 @@ impl Probe {
     pub fn ask(&self, span: Span, question: &str) -> TokenStream {
         let (inside, question) = (
             self.after("enter", DEPTH),
-            format_ident!("{question}", span = span),
+            format_ident!("cmdx_{question}", span = span),
         );
         quote_spanned!(span=> (&&&&&#inside).#question())
     }
@@ -42,26 +42,55 @@ impl Probe {
             .iter()
             .any(|word| has_ident(limit.to_token_stream(), word));
         let opened = self.after("open", if is_optional { 1 } else { DEPTH });
-        quote!(#opened.found())
+        quote!(#opened.cmdx_found())
     }
 }
 
 /// A closure that spells a limit as well as its type allows.
 pub fn spelling() -> TokenStream {
-    quote!(|__limit| (&&&__cmdx::Spelling(__limit)).spell())
+    quote!(|__limit| (&&&__cmdx::Spelling(__limit))
+        .cmdx_correct((&&&__cmdx::Spelling(__limit)).cmdx_spell()))
 }
 
 /// Statements that add the violations of these fields, which stand at `__place`, to `__errors`.
 pub fn of_fields(fields: &[Field]) -> TokenStream {
-    let checked = fields.iter().filter(|field| !field.checks.is_empty());
-    let blocks = checked.map(|field| {
-        let (lints, checks) = (
-            &field.lints,
-            field.checks.iter().map(|check| of_check(field, check)),
-        );
-        quote!(#lints { #(#checks)* };)
+    fields.iter().filter_map(of_field).collect()
+}
+
+fn of_field(field: &Field) -> Option<TokenStream> {
+    let Field {
+        member,
+        name,
+        lints,
+        ..
+    } = field;
+    let own = field
+        .checks
+        .iter()
+        .filter(|check| !["transform", "nested", "secret"].contains(&check.name));
+    let report = quote!(__cmdx::Field::new(__place, #name, __errors));
+    let nested = match field.check("nested") {
+        Some(check) => Some(quote_spanned!(at(check.span)=> #report.nested(&self.#member);)),
+        None => field
+            .may_hold_others()
+            .then(|| quote!((&&__cmdx::FieldProbe::new(&self.#member)).cmdx_check(#report);)),
+    };
+    let mut guards = Vec::new();
+    let checks = TokenStream::from_iter(own.enumerate().map(|(index, check)| {
+        let code = of_check(field, check);
+        if check.name != "max_len" || nested.is_none() {
+            return code;
+        }
+        let fits = format_ident!("__fits{index}");
+        guards.push(fits.clone());
+        quote!(let #fits = #code)
+    }));
+    // A list that is too long is refused as a whole, with no look at its items.
+    let nested = nested.map(|nested| match guards.is_empty() {
+        true => nested,
+        false => quote!(if #(#guards)&&* { #nested }),
     });
-    blocks.collect()
+    (!checks.is_empty() || nested.is_some()).then(|| quote!(#lints { #checks #nested };))
 }
 
 fn of_check(Field { member, name, .. }: &Field, check: &Check) -> TokenStream {
@@ -76,12 +105,8 @@ fn of_check(Field { member, name, .. }: &Field, check: &Check) -> TokenStream {
             .map(|message| quote!(.message(#message))),
     );
     let Some(limit) = &check.value else {
-        let span = at(check.span);
-        let answer = probe.ask(span, "is_present");
-        return match check.name {
-            "nested" => quote_spanned!(span=> #report.nested(&self.#member);),
-            _ => quote!(#report.present(#answer);),
-        };
+        let answer = probe.ask(at(check.span), "is_present");
+        return quote!(#report.present(#answer););
     };
     let span = at(limit.span());
     let (method, bound) = (
@@ -104,7 +129,7 @@ fn of_check(Field { member, name, .. }: &Field, check: &Check) -> TokenStream {
         "with" => {
             let opened = probe.after("open", 1);
             with_value(
-                quote!(#opened.found()),
+                quote!(#opened.cmdx_found()),
                 quote_spanned!(span=> #report.with(#limit(__value));),
             )
         }

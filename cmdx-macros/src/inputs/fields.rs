@@ -10,7 +10,7 @@ use syn::{Attribute, Expr, ItemStruct, Lit, Member, Meta, Type, UnOp};
 
 use crate::support::lints::lint_levels;
 use crate::support::mistakes::{Mistakes, suggest};
-use crate::support::spelling::{source_text, ungroup};
+use crate::support::spelling::{source_text, type_name, ungroup};
 
 /// One field of a struct.
 pub struct Field {
@@ -38,15 +38,39 @@ pub struct Check {
 
 /// The checks in the order in which they run, and then the other words of an attribute.
 pub const WORDS: &[&str] = &[
-    "present", "min", "max", "above", "below", "min_len", "max_len", "pattern", "one_of",
-    "none_of", "with", "nested", "code", "message", "skip",
+    "transform",
+    "present",
+    "min",
+    "max",
+    "above",
+    "below",
+    "min_len",
+    "max_len",
+    "pattern",
+    "one_of",
+    "none_of",
+    "with",
+    "nested",
+    "code",
+    "message",
+    "skip",
+    "secret",
 ];
-const FLAGS: &[&str] = &["present", "nested", "skip"];
+const FLAGS: &[&str] = &["present", "nested", "skip", "secret"];
 
 impl Field {
     /// The first check of this name.
     pub fn check(&self, name: &str) -> Option<&Check> {
         self.checks.iter().find(|check| check.name == name)
+    }
+
+    /// Whether it is an input that may hold `#[inputs]` structs. Leaving out the plainest types saves the compiler
+    /// from asking about them.
+    pub fn may_hold_others(&self) -> bool {
+        const PLAIN: &str =
+            "bool char f32 f64 i8 i16 i32 i64 i128 isize u8 u16 u32 u64 u128 usize String";
+        let name = type_name(&self.ty);
+        !self.is_output && self.skip.is_none() && PLAIN.split(' ').all(|plain| plain != name)
     }
 }
 
@@ -147,7 +171,7 @@ fn of_attribute(attribute: &Attribute, mistakes: &mut Mistakes) -> Vec<Check> {
     }
     let [code, message] =
         ["code", "message"].map(|word| checks.extract_if(.., |check| check.name == word).last());
-    let can_fail = |check: &Check| !["nested", "skip"].contains(&check.name);
+    let can_fail = |check: &Check| !["transform", "nested", "skip", "secret"].contains(&check.name);
     if let Some(word) = code.as_ref().or(message.as_ref())
         && !checks.iter().any(can_fail)
         && mistakes.count() == before
@@ -181,7 +205,7 @@ fn of_argument(argument: &NestedMeta, mistakes: &mut Mistakes) -> Option<Check> 
         _ if FLAGS.contains(&name) => {
             return mistakes.refuse(meta, format!("`{name}` takes no value"));
         }
-        Meta::NameValue(_) if name == "with" => {
+        Meta::NameValue(_) if name == "with" || name == "transform" => {
             let path = mistakes.keep(syn::Path::from_meta(meta))?;
             Some(syn::parse_quote!(#path))
         }
@@ -211,10 +235,20 @@ fn check_pattern(pattern: &Expr) -> Result<(), String> {
     else {
         return Ok(());
     };
-    regex::Regex::new(&text.value()).map(drop).map_err(|error| {
+    // The check reads these classes as ASCII, so only that tells whether the pattern is too large.
+    let small = [r"\w", r"\W", r"\d", r"\D"]
+        .iter()
+        .fold(text.value(), |pattern, class| {
+            pattern.replace(class, "[0-9A-Z_a-z]")
+        });
+    let is_too_large = |error: &regex::Error| matches!(error, regex::Error::CompiledTooBig(_));
+    let error = regex::Regex::new(&text.value()).err().filter(|error| {
+        !is_too_large(error) || regex::Regex::new(&small).is_err_and(|error| is_too_large(&error))
+    });
+    error.map_or(Ok(()), |error| {
         let error = error.to_string();
         let why = error.rsplit("error: ").next().unwrap_or_default();
-        format!("this is no regular expression: {why}")
+        Err(format!("this is no regular expression: {why}"))
     })
 }
 

@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
 use syn::{Ident, Item};
 
-use super::{checks, fields, schema, serde};
+use super::{checks, fields, schema, serde, transform};
 use crate::support::mistakes::Mistakes;
 use crate::support::site::Site;
 
@@ -36,6 +36,13 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
             "only serde can keep a field of this struct out of a key; add `#[serde(skip)]`",
         );
     }
+    for secret in fields.iter().filter_map(|field| field.check("secret")) {
+        mistakes.add(
+            Ident::new("secret", secret.span),
+            "only a task's own field can be `secret`; mark the one that holds this struct",
+        );
+    }
+    let transforms = transform::methods(&fields);
     let left_out = serde::left_out(&item, &fields);
     let described = schema::describe(site, &mut item, &fields);
     let (checks, names) = (checks::of_fields(&fields), serde::names(&item, &fields));
@@ -44,7 +51,9 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
     let impls = site.scope(quote! {
         #[doc(hidden)]
         impl #parameters __cmdx::Nested for #name #arguments #clause {
-            #names
+                        #names
+            #transforms
+
 
             #[inline]
             fn check(&self, __place: &__cmdx::Place<'_>, __errors: &mut #krate::Errors) {

@@ -5,3 +5,4 @@ pub mod fields;
 pub mod item;
 pub mod schema;
 pub mod serde;
+pub mod transform;

@@ -18,8 +18,11 @@ pub fn describe(site: &Site, item: &mut ItemStruct, fields: &[Field]) -> TokenSt
     }
     let (krate, mut arms, mut required) = (&site.krate, Vec::new(), Vec::new());
     let transform = |index: usize| parse_quote!(#[schemars(transform = #krate::__private::describe::<Self, #index>)]);
+    // The checks of a field with a `transform` are not about what the request holds.
+    let is_as_sent = |field: &Field| field.check("transform").is_none();
     for (own, field) in item.fields.iter().zip(fields) {
         if field.check("present").is_some()
+            && is_as_sent(field)
             && !serde::has_own_default(item, own)
             && let Read::Name(name) = serde::read_as(item, own, field)
         {
@@ -33,7 +36,7 @@ pub fn describe(site: &Site, item: &mut ItemStruct, fields: &[Field]) -> TokenSt
                 .iter()
                 .filter_map(|check| of_check(field, check)),
         );
-        if !calls.is_empty() {
+        if !calls.is_empty() && is_as_sent(field) {
             own.attrs.push(transform(index));
             arms.push(quote!(if __index == #index { #calls }));
         }
@@ -75,7 +78,7 @@ fn of_check(field: &Field, check: &Check) -> Option<TokenStream> {
         "one_of" | "none_of" => quote!(__schema.#method(#found, &#limit, #spelling);),
         _ if number(limit).is_some() => {
             let whole = probe.0;
-            quote!(__schema.number(&__cmdx::#bound, #whole.found(), #limit, #spelling);)
+            quote!(__schema.number(&__cmdx::#bound, #whole.cmdx_found(), #limit, #spelling);)
         }
         _ => quote!(__schema.limit(&__cmdx::#bound, #found, #limit, #spelling);),
     })

@@ -41,7 +41,12 @@ pub fn read_as(item: &ItemStruct, own: &syn::Field, field: &Field) -> Read {
         return Read::Flat;
     }
     if let Member::Unnamed(index) = &field.member {
-        return Read::Index(index.index as usize);
+        let earlier = item.fields.iter().take(index.index as usize);
+        return Read::Index(
+            earlier
+                .filter(|own| !says(&own.attrs, "serde", &["skip", "skip_deserializing"]))
+                .count(),
+        );
     }
     let in_case = || in_case(&field.name, &setting(&item.attrs, "rename_all")?);
     Read::Name(
@@ -59,10 +64,8 @@ pub fn has_own_default(item: &ItemStruct, own: &syn::Field) -> bool {
 /// The constant that lists the fields which serde renames, or which hold others, if there are any.
 pub fn names(item: &ItemStruct, fields: &[Field]) -> Option<TokenStream> {
     let entries = item.fields.iter().zip(fields).filter_map(|(own, field)| {
-        let holds_others = field.check("nested").is_some()
-            || says(&own.attrs, "garde", &["dive"])
-            || says(&own.attrs, "validate", &["nested"]);
-        let read = match read_as(item, own, field) {
+        let holds_others = field.may_hold_others();
+let read = match read_as(item, own, field) {
             Read::Name(name) if name == field.name && !holds_others => return None,
             Read::Name(name) => quote!(Name(#name)),
             _ if field.checks.is_empty() && own.ident.is_none() && !holds_others => return None,
@@ -71,7 +74,7 @@ pub fn names(item: &ItemStruct, fields: &[Field]) -> Option<TokenStream> {
         };
         let (name, probe) = (&field.name, Probe::of_type(&field.member).0);
         let rest = match holds_others {
-            true => quote!(|__path, __renamed| { use __cmdx::field_probe_traits::*; (&&#probe).rename(__path, __renamed) }),
+            true => quote!(|__path, __renamed| { use __cmdx::field_probe_traits::*; (&&#probe).cmdx_rename(__path, __renamed) }),
             false => quote!(__cmdx::keep_names),
         };
         Some(quote!(__cmdx::SerdeName { own: #name, read: __cmdx::Read::#read, rest: #rest }))
@@ -103,7 +106,7 @@ pub fn left_out(item: &ItemStruct, fields: &[Field]) -> TokenStream {
 
 /// [`left_out`], for what a field of `self` holds.
 pub fn left_out_inside(member: &Member) -> TokenStream {
-    quote!((&&__cmdx::FieldProbe::new(&self.#member)).left_out())
+    quote!((&&__cmdx::FieldProbe::new(&self.#member)).cmdx_left_out())
 }
 
 fn in_case(field: &str, rule: &str) -> Option<String> {

@@ -6,7 +6,7 @@ use syn::spanned::Spanned;
 use syn::{Generics, ItemStruct};
 
 use crate::inputs::fields::{self, Field};
-use crate::inputs::{checks, schema, serde};
+use crate::inputs::{checks, schema, serde, transform};
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
 
@@ -74,6 +74,10 @@ pub fn implement(
     } else {
         quote!(())
     };
+    let may_change = fields
+        .iter()
+        .any(|field| field.may_hold_others() || field.check("transform").is_some());
+    let transforms = may_change.then(|| transform::methods(fields));
     let stored = stored(name, generics, fields);
     site.scope(quote! {
         #[doc(hidden)]
@@ -83,6 +87,7 @@ pub fn implement(
             #inputs
             #outputs
             #clear
+            #transforms
         }
         #stored
         #described
@@ -130,17 +135,20 @@ fn stored(name: &Ident, own: &Generics, fields: &[Field]) -> TokenStream {
             outputs.push(name);
         } else if skip.is_none() {
             bounds.push(quote_spanned!(at(ty.span())=> for<'__lazy> #ty: __cmdx::Input<#index>));
-            let left_out = serde::left_out_inside(member);
+            let (left_out, is_secret) = (
+                serde::left_out_inside(member),
+                fields[index].check("secret").is_some(),
+            );
             puts.push(quote! {
                 __cmdx::require_whole::<__Map>(#left_out)?;
-                __cmdx::Input::<#index>::put(&self.#member, #name, __map)?;
+                __cmdx::Input::<#index>::put(&self.#member, #name, __map, __hides_secrets && #is_secret)?;
             });
         }
     }
     let count = puts.len();
     let inputs = (count > 0).then(|| {
         quote! {
-            fn __inputs<__Map: __cmdx::SerializeMap>(&self, __map: &mut __Map) -> __cmdx::Result<(), __Map::Error> {
+            fn __inputs<__Map: __cmdx::SerializeMap>(&self, __map: &mut __Map, __hides_secrets: __cmdx::bool) -> __cmdx::Result<(), __Map::Error> {
                                 use __cmdx::field_probe_traits::*;
                 #(#puts)*
                 __cmdx::Ok(())

@@ -2,7 +2,7 @@
 
 use validator::{ValidationError, ValidationErrors, ValidationErrorsKind};
 
-use crate::inputs::path::split;
+use crate::inputs::path::split_foreign;
 use crate::{Errors, Violation};
 
 /// Needs the `validator` feature. See [`Errors::merge`].
@@ -48,7 +48,7 @@ fn violation(path: &str, error: &ValidationError) -> Violation {
         .message
         .as_deref()
         .map_or_else(unworded, str::to_owned);
-    let mut violation = Violation::new(split(path), &error.code, message);
+    let mut violation = Violation::new(split_foreign(path), &error.code, message);
     let params = error
         .params
         .iter()

@@ -10,6 +10,9 @@ use crate::{Error, Errors};
 /// The most fields that one response names.
 const MOST_FIELDS: usize = 100;
 
+/// The most bytes of violations in one response. Each stands there three times, so that stays under 64 KB.
+const MOST_BYTES: usize = 20_000;
+
 /// What a client is told of its own mistake.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Complaint {
@@ -27,7 +30,7 @@ impl Error {
     ///
     /// Invalid input adds `errors`, from each path to its messages, and `violations`, a list of
     /// [`Violation`](crate::Violation)s. Paths have [serde's names](Errors::with_serde_names). It names at
-    /// most 100 fields, and counts the rest in `omitted`.
+    /// most 100 fields in 64 KB, and counts the rest in `omitted`.
     ///
     /// ```
     /// use cmdx::prelude::*;
@@ -97,6 +100,11 @@ impl Complaint {
             .errors
             .violations()
             .filter(|violation| paths.contains(violation.path()));
+        let mut bytes = 0;
+        let shown = shown.take_while(|violation| {
+            bytes += json!(violation).to_string().len();
+            bytes <= MOST_BYTES
+        });
         let shown = Errors::collect(shown.cloned());
         body["errors"] = Value::Object(
             shown
@@ -106,7 +114,7 @@ impl Complaint {
         );
         body["detail"] = shown.to_string().into();
         body["violations"] = json!(Vec::from_iter(shown.violations()));
-        if let omitted @ 1.. = self.errors.len() - shown.len() {
+        if let omitted @ 1.. = self.errors.len() - shown.len() + self.errors.omitted() {
             body["detail"] = format!("{shown}; and {omitted} more").into();
             body["omitted"] = omitted.into();
         }

@@ -32,15 +32,18 @@ pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Keys, Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
 pub use crate::ending::work_result::WorkResult;
+pub use crate::inputs::autoref as field_probe_traits;
 pub use crate::inputs::checks::{ABOVE, BELOW, Field, MAX, MIN, Output};
-pub use crate::inputs::field_probe::{FieldProbe, autoref as field_probe_traits};
+pub use crate::inputs::field_probe::FieldProbe;
 pub use crate::inputs::nested::Nested;
+pub use crate::inputs::nested_probe::MutProbe;
 pub use crate::inputs::path::{Place, Read, SerdeName, SerdeNames, keep_names};
 #[cfg(feature = "regex")]
 pub use crate::inputs::pattern::Pattern;
 #[cfg(feature = "schemars")]
 pub use crate::inputs::schema::{Described, Keywords, describe};
 pub use crate::inputs::spelling::Spelling;
+pub use crate::inputs::transform::{Obstacle, refuse, transform};
 pub use crate::run::at_work::{NoRollback, RollbackIf, WithRollback};
 pub use crate::run::callbacks::CallbackEntry;
 pub use crate::run::dependency::{Dependency, IsContext, Required};

@@ -177,12 +177,14 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// `max_len`.
+    /// `max_len`, which says whether it has passed.
     #[inline]
-    pub fn max_len(self, value: Option<Measured>, max: usize) {
-        if let Some(value) = value.filter(|value| value.length > max) {
-            self.fail_length("max_len", "most", max, value.unit);
-        }
+    pub fn max_len(self, value: Option<Measured>, max: usize) -> bool {
+        let Some(value) = value.filter(|value| value.length > max) else {
+            return true;
+        };
+        self.fail_length("max_len", "most", max, value.unit);
+        false
     }
 
     /// `present`.
@@ -277,12 +279,14 @@ impl<'a> Field<'a> {
 
     #[cold]
     fn fail(self, check: &str, limit: Option<Value>, message: String) {
-        let path = Place::Field(self.parent, self.name).segments();
-        let message = self.message.map_or(message, str::to_owned);
-        let mut violation = Violation::new(path, self.code.unwrap_or(check), message);
-        violation
-            .params
-            .extend(limit.map(|limit| (check.to_owned(), limit)));
-        self.errors.push(violation);
+        self.errors.push_with(|| {
+            let path = Place::Field(self.parent, self.name).segments();
+            let message = self.message.map_or(message, str::to_owned);
+            let mut violation = Violation::new(path, self.code.unwrap_or(check), message);
+            violation
+                .params
+                .extend(limit.map(|limit| (check.to_owned(), limit)));
+            violation
+        });
     }
 }

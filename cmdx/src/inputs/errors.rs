@@ -8,7 +8,11 @@ use super::violation::Violation;
 
 pub(crate) const UNSET_OUTPUT: &str = "is an output that work did not set";
 
-/// What is wrong with a task's inputs or outputs, by field, in the order found.
+/// The most violations that are kept, and the bytes of their paths and messages after which no more are.
+const MOST: (usize, usize) = (1000, 1 << 20);
+
+/// What is wrong with a task's inputs or outputs, by field, in the order found. It keeps at most 1,000
+/// violations, and [counts](Self::omitted) the rest.
 ///
 /// ```
 /// let mut errors = cmdx::Errors::new();
@@ -32,6 +36,8 @@ struct Found {
     fields: Vec<(String, Vec<String>)>,
     /// Where each field is in that list.
     positions: HashMap<String, usize>,
+    bytes: usize,
+    omitted: usize,
 }
 
 impl Errors {
@@ -71,8 +77,34 @@ impl Errors {
         ));
     }
 
+    /// Adds an error of a stored report, which opens whole however many it has.
+    #[cfg(feature = "serde")]
+    pub(crate) fn restore(&mut self, field: &str, message: String) {
+        self.keep(Violation::new(split(field), "invalid", message));
+    }
+
     pub(crate) fn push(&mut self, violation: Violation) {
+        self.push_with(|| violation);
+    }
+
+    /// Makes and keeps a violation if there is room for it, and otherwise counts it.
+    pub(super) fn push_with(&mut self, violation: impl FnOnce() -> Violation) {
+        match &mut self.found {
+            Some(found) if found.violations.len() >= MOST.0 || found.bytes >= MOST.1 => {
+                found.omitted += 1
+            }
+            _ => self.keep(violation()),
+        }
+    }
+
+    /// How many more violations there were than these.
+    pub fn omitted(&self) -> usize {
+        self.found.as_ref().map_or(0, |found| found.omitted)
+    }
+
+    fn keep(&mut self, violation: Violation) {
         let (found, path) = (self.found.get_or_insert_default(), violation.path());
+        found.bytes += path.len() + violation.message.len();
         let position = *found.positions.entry(path.to_owned()).or_insert_with(|| {
             found.fields.push((path.to_owned(), Vec::new()));
             found.fields.len() - 1
@@ -83,8 +115,17 @@ impl Errors {
 
     pub(crate) fn collect(violations: impl Iterator<Item = Violation>) -> Self {
         let mut errors = Self::new();
-        violations.for_each(|violation| errors.push(violation));
+        violations.for_each(|violation| errors.keep(violation));
         errors
+    }
+
+    /// The same errors, each changed by the function.
+    fn map(&self, change: impl FnMut(&Violation) -> Violation) -> Self {
+        let mut changed = Self::collect(self.violations().map(change));
+        if let Some(found) = &mut changed.found {
+            found.omitted = self.omitted();
+        }
+        changed
     }
 
     /// Adds the errors of another check, if it found any. With the `garde` or the `validator`
@@ -104,6 +145,7 @@ impl Errors {
                 .violations
                 .into_iter()
                 .for_each(|violation| self.push(violation));
+            self.found.get_or_insert_default().omitted += other.omitted;
         }
     }
 
@@ -111,7 +153,7 @@ impl Errors {
     ///
     /// It knows `rename`, `rename_all`, `flatten` and `transparent`, on the task and on each struct in it that
     /// has [`#[inputs]`](macro@crate::inputs). So give that attribute to a struct that only garde or validator
-    /// checks, too.
+    /// checks, too. An item of a set has lost its place in the request, so its index is `[]`.
     ///
     /// ```
     /// use cmdx::prelude::*;
@@ -132,7 +174,7 @@ impl Errors {
     /// ```
     #[must_use]
     pub fn with_serde_names(&self) -> Self {
-        Self::collect(self.violations().map(|violation| {
+        self.map(|violation| {
             let mut renamed = Vec::new();
             rename(
                 self.serde_names.unwrap_or_default(),
@@ -140,7 +182,7 @@ impl Errors {
                 &mut renamed,
             );
             violation.moved_to(renamed)
-        }))
+        })
     }
 
     /// The same errors with other messages. A violation for which `message` gives `None` keeps its own.
@@ -165,7 +207,7 @@ impl Errors {
     /// ```
     #[must_use]
     pub fn translate(&self, mut message: impl FnMut(&Violation) -> Option<String>) -> Self {
-        let translated = self.violations().map(|violation| {
+        let translated = self.map(|violation| {
             let mut translated = violation.clone();
             if let Some(message) = message(violation) {
                 translated.message = message;
@@ -174,7 +216,7 @@ impl Errors {
         });
         Self {
             serde_names: self.serde_names,
-            ..Self::collect(translated)
+            ..translated
         }
     }
 
@@ -230,7 +272,10 @@ impl fmt::Display for Errors {
                 separator = "; ";
             }
         }
-        Ok(())
+        match self.omitted() {
+            0 => Ok(()),
+            more => write!(f, "; and {more} more"),
+        }
     }
 }
 

@@ -1,25 +1,12 @@
 //! Looking inside a field by its type, which a macro cannot see.
 //!
 //! Several traits here have a method of one name, each for a receiver with another number of `&`s.
-//! Called on `&&&&&FieldProbe`, the first whose bounds hold is chosen.
+//! Called on `&&&&&FieldProbe`, the first whose bounds hold is chosen. A trait of the user's with a method of
+//! that name could be chosen too, so each name starts with `cmdx_`.
 
-use super::nested::Nested;
-use super::path::{self, Segment};
 use std::ffi::OsStr;
 use std::marker::PhantomData;
 use std::ops::Deref;
-
-/// The traits that generated code needs in scope, imported with no names so that they hide none of
-/// the user's.
-pub mod autoref {
-    pub use super::{
-        EnterPointer as _, EnterText as _, OfAlways as _, OfBytes as _, OfCollection as _,
-        OfIterable as _, OfNothing as _, OfOptional as _, OfOther as _, OfText as _,
-        OpenOption as _, Stay as _,
-    };
-    pub use super::{OfNested as _, OfPlain as _};
-    pub use crate::inputs::spelling::{ByDebug as _, ByDeserialize as _, BySerialize as _};
-}
 
 /// A field, or what has been found in it so far. `Maybe` says whether that was in an `Option`.
 pub struct FieldProbe<'a, V: ?Sized, Maybe = Always>(Option<&'a V>, PhantomData<Maybe>);
@@ -47,7 +34,7 @@ impl<'a, V: ?Sized> FieldProbe<'a, V> {
 impl<'a, V: ?Sized, M> FieldProbe<'a, V, M> {
     /// The value to check, if any.
     #[inline]
-    pub fn found(&self) -> Option<&'a V> {
+    pub fn cmdx_found(&self) -> Option<&'a V> {
         self.0
     }
 
@@ -95,25 +82,25 @@ macro_rules! autoref {
     )*};
 }
 
-// `open` takes off one `Option`, and `enter` one `Option` or pointer, until there is text.
+// `cmdx_open` takes off one `Option`, and `cmdx_enter` one `Option` or pointer, until there is text.
 autoref! {
     /// Opens an `Option`.
     OpenOption [V] for &&&FieldProbe<'a, Option<V>, M> where [V: Sized] {
-        fn open(&self) -> FieldProbe<'a, V, Optional> { self.then(Option::as_ref) }
-        fn enter(&self) -> FieldProbe<'a, V, Optional> { self.then(Option::as_ref) }
+        fn cmdx_open(&self) -> FieldProbe<'a, V, Optional> { self.then(Option::as_ref) }
+        fn cmdx_enter(&self) -> FieldProbe<'a, V, Optional> { self.then(Option::as_ref) }
     }
     /// Stops at text.
     EnterText [V: AsRef<str> + ?Sized] for &&FieldProbe<'a, V, M> {
-        fn enter(&self) -> FieldProbe<'a, str, M> { self.then(|value| Some(value.as_ref())) }
+        fn cmdx_enter(&self) -> FieldProbe<'a, str, M> { self.then(|value| Some(value.as_ref())) }
     }
     /// Follows a pointer.
     EnterPointer [V: ?Sized] for &FieldProbe<'a, V, M> where [V: Deref] {
-        fn enter(&self) -> FieldProbe<'a, V::Target, M> { self.then(|value| Some(&**value)) }
+        fn cmdx_enter(&self) -> FieldProbe<'a, V::Target, M> { self.then(|value| Some(&**value)) }
     }
     /// Stops at anything else.
     Stay [V: ?Sized] for FieldProbe<'a, V, M> {
-        fn open(&self) -> FieldProbe<'a, V, M> { self.then(Some) }
-        fn enter(&self) -> FieldProbe<'a, V, M> { self.then(Some) }
+        fn cmdx_open(&self) -> FieldProbe<'a, V, M> { self.then(Some) }
+        fn cmdx_enter(&self) -> FieldProbe<'a, V, M> { self.then(Some) }
     }
 }
 
@@ -140,34 +127,34 @@ fn items(length: usize) -> Measured {
 autoref! {
     /// Text, and paths.
     OfText [V: AsRef<OsStr> + ?Sized] for &&&&FieldProbe<'a, V, M> {
-        fn content(&self) -> Content { Content::Characters }
-        fn measure(&self) -> Option<Measured> { self.0.map(|value| text(value.as_ref())) }
-        fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().to_string_lossy().trim().is_empty()) }
+        fn cmdx_content(&self) -> Content { Content::Characters }
+        fn cmdx_measure(&self) -> Option<Measured> { self.0.map(|value| text(value.as_ref())) }
+        fn cmdx_is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().to_string_lossy().trim().is_empty()) }
     }
     /// A collection that knows its length.
     OfCollection [V: ?Sized] for &&&FieldProbe<'a, V, M> where [&'a V: IntoIterator<IntoIter: ExactSizeIterator>] {
-        fn content(&self) -> Content { Content::Items }
-        fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().len())) }
-        fn is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().len() > 0) }
+        fn cmdx_content(&self) -> Content { Content::Items }
+        fn cmdx_measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().len())) }
+        fn cmdx_is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().len() > 0) }
     }
     /// A collection that must be counted.
     OfIterable [V: ?Sized] for &&FieldProbe<'a, V, M> where [&'a V: IntoIterator<IntoIter: Clone>] {
-        fn content(&self) -> Content { Content::Items }
-        fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().count())) }
-        fn is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().next().is_some()) }
+        fn cmdx_content(&self) -> Content { Content::Items }
+        fn cmdx_measure(&self) -> Option<Measured> { self.0.map(|value| items(value.into_iter().count())) }
+        fn cmdx_is_present(&self) -> bool { self.0.is_some_and(|value| value.into_iter().next().is_some()) }
     }
     /// Bytes.
     OfBytes [V: AsRef<[u8]> + ?Sized] for &FieldProbe<'a, V, M> {
-        fn content(&self) -> Content { Content::Items }
-        fn measure(&self) -> Option<Measured> { self.0.map(|value| items(value.as_ref().len())) }
-        fn is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().is_empty()) }
+        fn cmdx_content(&self) -> Content { Content::Items }
+        fn cmdx_measure(&self) -> Option<Measured> { self.0.map(|value| items(value.as_ref().len())) }
+        fn cmdx_is_present(&self) -> bool { self.0.is_some_and(|value| !value.as_ref().is_empty()) }
     }
 }
 
 /// A value with no length, as a schema sees it.
 pub trait OfNothing {
     /// That it has no length.
-    fn content(&self) -> Content {
+    fn cmdx_content(&self) -> Content {
         Content::Nothing
     }
 }
@@ -184,7 +171,7 @@ pub trait Length {}
 /// A value with no length.
 pub trait OfOther<V: ?Sized> {
     /// Never compiles.
-    fn measure(&self) -> Option<Measured>
+    fn cmdx_measure(&self) -> Option<Measured>
     where
         V: Length,
     {
@@ -197,12 +184,12 @@ impl<V: ?Sized, M> OfOther<V> for FieldProbe<'_, V, M> {}
 /// A value with no length, in an `Option`.
 pub trait OfOptional {
     /// Whether the `Option` is `Some`.
-    fn is_present(&self) -> bool;
+    fn cmdx_is_present(&self) -> bool;
 }
 
 impl<V: ?Sized> OfOptional for FieldProbe<'_, V, Optional> {
     #[inline]
-    fn is_present(&self) -> bool {
+    fn cmdx_is_present(&self) -> bool {
         self.0.is_some()
     }
 }
@@ -211,7 +198,7 @@ impl<V: ?Sized> OfOptional for FieldProbe<'_, V, Optional> {
 pub trait OfAlways {
     /// Gives a warning wherever it is used.
     #[deprecated = "`present` can never fail here, since this field is no `Option`, text or collection: remove it, or write `with = check`"]
-    fn is_present(&self) -> bool {
+    fn cmdx_is_present(&self) -> bool {
         true
     }
 }
@@ -251,37 +238,3 @@ impl<N, Path, V: Deref<Target: Reaches<N, Path> + 'static>> Reaches<N, (Always, 
         (**self).reach()
     }
 }
-
-/// A field whose type knows what serde does with its own fields.
-pub trait OfNested {
-    /// See [`Nested::rename`].
-    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>);
-
-    /// See [`Nested::left_out`].
-    fn left_out(&self) -> Option<&'static str>;
-}
-
-impl<V: Nested + ?Sized> OfNested for &FieldProbe<'_, V> {
-    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>) {
-        V::rename(path, renamed);
-    }
-
-    fn left_out(&self) -> Option<&'static str> {
-        self.0?.left_out()
-    }
-}
-
-/// A field that only garde or validator can look into.
-pub trait OfPlain {
-    /// Leaves the names as they are.
-    fn rename(&self, path: &[Segment], renamed: &mut Vec<Segment>) {
-        path::keep_names(path, renamed);
-    }
-
-    /// Nothing is known of its fields.
-    fn left_out(&self) -> Option<&'static str> {
-        None
-    }
-}
-
-impl<V: ?Sized> OfPlain for FieldProbe<'_, V> {}

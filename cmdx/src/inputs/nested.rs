@@ -1,7 +1,9 @@
-//! What `#[input(nested)]` can look into.
+//! The `#[inputs]` structs that a field holds, and what leads to them.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, LinkedList, VecDeque};
+use std::iter::once;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use serde_core::Serialize;
 use serde_json::Value;
 
 use super::path::{self, Place, Segment, SerdeNames};
+use super::transform::{Obstacle, Shared, forbid};
 use crate::Errors;
 
 /// A struct under `#[inputs]`, or something that holds such structs.
@@ -28,15 +31,25 @@ pub trait Nested {
     /// A field in this value that serde never writes, and that is not marked as no input.
     fn left_out(&self) -> Option<&'static str>;
 
+    /// Applies each `transform` in this value.
+    fn transform(&mut self);
+
+    /// Fails to build if there is a `transform` in this type. See [`Obstacle`].
+    fn forbid_transform<O: Obstacle>();
+
     /// Adds a path inside this type to `renamed`, as a request spells it.
     fn rename(path: &[Segment], renamed: &mut Vec<Segment>) {
         path::rename(Self::SERDE_NAMES, path, renamed);
     }
 }
 
-/// Implements [`Nested`] for types that hold `V`s, and add so many segments to their paths.
+/// Implements [`Nested`] for types that hold `V`s. `step` gives what stands for the segment that they add to a path,
+/// if they add one.
 macro_rules! holders {
-    ($segments:literal, |$this:ident, $place:ident, $errors:ident| $check:expr, $values:expr, $([$($parameters:tt)*] $holder:ty),*) => {$(
+    (
+        |$this:ident| values: $values:expr, check: |$place:ident, $errors:ident| $check:expr,
+        step: $step:expr, transform: $transform:expr, $([$($parameters:tt)*] $holder:ty),*
+    ) => {$(
         #[diagnostic::do_not_recommend]
         impl<$($parameters)*> Nested for $holder {
             #[inline]
@@ -44,13 +57,24 @@ macro_rules! holders {
                 $check
             }
 
-                        fn left_out(&$this) -> Option<&'static str> {
+            fn left_out(&$this) -> Option<&'static str> {
                 $values.find_map(V::left_out)
             }
 
+            #[inline]
+            fn transform(&mut $this) {
+                $transform
+            }
+
+            fn forbid_transform<O: Obstacle>() {
+                V::forbid_transform::<O>();
+            }
+
             fn rename(path: &[Segment], renamed: &mut Vec<Segment>) {
-                let (own, rest) = path.split_at_checked($segments).unwrap_or((path, &[]));
-                renamed.extend_from_slice(own);
+                let step: Option<fn(&Segment) -> Segment> = $step;
+                let own = step.zip(path.first()).map(|(step, own)| step(own));
+                let rest = &path[usize::from(own.is_some())..];
+                renamed.extend(own);
                 V::rename(rest, renamed);
             }
         }
@@ -58,38 +82,62 @@ macro_rules! holders {
 }
 
 holders! {
-    0, |self, place, errors| self.iter().for_each(|value| value.check(place, errors)), self.iter(),
-
+    |self| values: self.iter(), check: |place, errors| self.iter().for_each(|value| value.check(place, errors)),
+    step: None, transform: self.iter_mut().for_each(V::transform),
     [V: Nested] Option<V>
 }
 
 holders! {
-    0, |self, place, errors| V::check(self, place, errors), std::iter::once(&**self),
-
-    [V: Nested + ?Sized] &V, [V: Nested + ?Sized] &mut V, [V: Nested + ?Sized] Box<V>, [V: Nested + ?Sized] Pin<Box<V>>,
-    [V: Nested + ?Sized] Rc<V>, [V: Nested + ?Sized] Arc<V>, [V: Nested + ToOwned + ?Sized] Cow<'_, V>
+    |self| values: once(&**self), check: |place, errors| V::check(self, place, errors),
+    step: None, transform: V::transform(self),
+    [V: Nested + ?Sized] &mut V, [V: Nested + ?Sized] Box<V>
 }
 
 holders! {
-    1, |self, place, errors| for (index, item) in self.iter().enumerate() {
-        item.check(&Place::Item(place, index), errors);
-    }, self.iter(),
+    |self| values: once(&**self), check: |place, errors| V::check(self, place, errors),
+    step: None, transform: forbid(V::forbid_transform::<Shared>),
+    [V: Nested + ?Sized] &V, [V: Nested + ?Sized] Pin<Box<V>>, [V: Nested + ?Sized] Rc<V>,
+    [V: Nested + ?Sized] Arc<V>, [V: Nested + ToOwned + ?Sized] Cow<'_, V>
+}
 
+holders! {
+    |self| values: self.iter(), check: |place, errors| check_items(self.iter(), place, errors),
+    step: Some(Segment::clone), transform: self.iter_mut().for_each(V::transform),
     [V: Nested] [V], [V: Nested, const N: usize] [V; N], [V: Nested] Vec<V>, [V: Nested] VecDeque<V>,
-    [V: Nested] LinkedList<V>, [V: Nested] BTreeSet<V>, [V: Nested, S] HashSet<V, S>
+    [V: Nested] LinkedList<V>
+}
+
+// A set has forgotten where in the request an item stood.
+holders! {
+    |self| values: self.iter(), check: |place, errors| check_items(self.iter(), place, errors),
+    step: Some(|_| Segment::Index("[]".into())), transform: forbid(V::forbid_transform::<Shared>),
+    [V: Nested] BTreeSet<V>, [V: Nested, S] HashSet<V, S>
 }
 
 holders! {
-    1, |self, place, errors| for (key, value) in self {
-        value.check(&Place::Entry(place, &|| spell_key(key)), errors);
-    }, self.values(),
-
+    |self| values: self.values(), check: |place, errors| for (key, value) in self {
+        // A long key is spelled once, however many violations lie under it.
+        let spelled = OnceCell::new();
+        value.check(&Place::Entry(place, &|| spelled.get_or_init(|| spell_key(key)).clone()), errors);
+    },
+    step: Some(Segment::clone), transform: self.values_mut().for_each(V::transform),
     [K: Serialize, V: Nested] BTreeMap<K, V>, [K: Serialize, V: Nested, S] HashMap<K, V, S>
 }
 
-fn spell_key(key: &impl Serialize) -> String {
+#[inline]
+fn check_items<'a, V: Nested + 'a>(
+    items: impl Iterator<Item = &'a V>,
+    place: &Place<'_>,
+    errors: &mut Errors,
+) {
+    for (index, item) in items.enumerate() {
+        item.check(&Place::Item(place, index), errors);
+    }
+}
+
+fn spell_key(key: &impl Serialize) -> Segment {
     match serde_json::to_value(key).unwrap_or_default() {
-        Value::String(text) => text,
-        other => other.to_string(),
+        Value::String(text) => Segment::key(&text),
+        other => Segment::key(&other.to_string()),
     }
 }

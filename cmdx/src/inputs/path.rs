@@ -1,5 +1,10 @@
 //! Where in a task a value is, as Rust names it and as a request does.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+/// The most bytes of a map's key that a path repeats.
+const LONGEST_KEY: usize = 128;
+
 /// The place of a value that is being checked. It lives on the stack, so that a valid input allocates nothing.
 pub enum Place<'a> {
     /// The task itself.
@@ -9,7 +14,7 @@ pub enum Place<'a> {
     /// An item of a list or a set.
     Item(&'a Self, usize),
     /// A value of a map, with a function that spells its key.
-    Entry(&'a Self, &'a dyn Fn() -> String),
+    Entry(&'a Self, &'a dyn Fn() -> Segment),
 }
 
 impl Place<'_> {
@@ -18,7 +23,7 @@ impl Place<'_> {
             Self::Root => return Vec::new(),
             Self::Field(parent, name) => (parent, Segment::Name(name.to_owned())),
             Self::Item(parent, index) => (parent, Segment::index(index)),
-            Self::Entry(parent, key) => (parent, Segment::Name(key())),
+            Self::Entry(parent, key) => (parent, key()),
         };
         let mut segments = parent.segments();
         segments.push(last);
@@ -29,15 +34,30 @@ impl Place<'_> {
 /// One part of a path.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Segment {
-    /// A field's name, or a map's key.
+    /// A field's name, or a map's key that is a plain name.
     Name(String),
-    /// An index, with its brackets.
+    /// An index or a quoted key, with its brackets.
     Index(String),
 }
 
 impl Segment {
     pub(crate) fn index(index: usize) -> Self {
         Self::Index(format!("[{index}]"))
+    }
+
+    /// A key that a client chose. Unless it is a short and plain name it is quoted, so that it stays text and
+    /// cannot read as another path. Of a long one only the start is kept, with a hash of the whole.
+    pub(crate) fn key(key: &str) -> Self {
+        let is_plain = |letter: char| letter.is_alphanumeric() || ['_', '-'].contains(&letter);
+        let start = &key[..key.floor_char_boundary(LONGEST_KEY)];
+        match start == key {
+            true if !key.is_empty() && key.chars().all(is_plain) => Self::Name(key.to_owned()),
+            true => Self::Index(format!("[{key:?}]")),
+            false => Self::Index(format!(
+                "[{start:?}…{:016x}]",
+                BuildHasherDefault::<DefaultHasher>::new().hash_one(key)
+            )),
+        }
     }
 }
 
@@ -63,6 +83,26 @@ pub(crate) fn split(path: &str) -> Vec<Segment> {
             .filter(|_| position > 0 || !part.starts_with('['));
         segments.extend(name.map(|name| Segment::Name(name.to_owned())));
         segments.extend(pieces.map(|index| Segment::Index(format!("[{index}"))));
+    }
+    segments
+}
+
+/// [`split`], for a path from another crate, in which a map's key stands as the client wrote it.
+#[cfg(any(feature = "garde", feature = "validator"))]
+pub(crate) fn split_foreign(path: &str) -> Vec<Segment> {
+    let is_harmless =
+        |text: &str| text.len() <= LONGEST_KEY && text.escape_debug().eq(text.chars());
+    let mut segments = split(path);
+    // Only a key that is full of dots comes apart into so many.
+    if segments.len() > 128 {
+        return vec![Segment::key(path)];
+    }
+    for segment in &mut segments {
+        if let Segment::Name(text) | Segment::Index(text) = segment
+            && !is_harmless(text)
+        {
+            *segment = Segment::key(text);
+        }
     }
     segments
 }

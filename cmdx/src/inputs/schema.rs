@@ -76,14 +76,17 @@ impl Keywords<'_> {
             }
         }
         match content {
-            Content::Characters => self.pattern(NOT_BLANK),
+            Content::Characters => self.add("pattern", NOT_BLANK.into()),
             _ => self.min_len(content, 1),
         }
     }
 
-    /// `pattern`.
+    /// `pattern`, if a schema's reader would understand it as the check does.
+    #[cfg(feature = "regex")]
     pub fn pattern(&mut self, pattern: &str) {
-        self.add("pattern", pattern.into());
+        if super::dialect::is_shared(pattern) {
+            self.add("pattern", pattern.into());
+        }
     }
 
     /// `one_of`, which `None` passes.

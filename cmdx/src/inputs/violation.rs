@@ -39,7 +39,8 @@ impl Violation {
         }
     }
 
-    /// The field, such as `items[2].sku`, or `prices.eur` in a map. It is empty for the whole task.
+    /// The field, such as `items[2].sku`, or `prices.eur` in a map. It is empty for the whole task. A key that
+    /// is no plain name is quoted, as in `prices["a.b"]`, and one of over 128 bytes ends in a hash instead.
     pub fn path(&self) -> &str {
         &self.path
     }

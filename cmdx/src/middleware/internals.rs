@@ -16,6 +16,7 @@
 //! | Keeping a result | `Outputs`, `StoredValue` | `clear_value`, `has_transactions` |
 //! | Knowing whose answer a result is | `Watched`, `Terms` | `peek` |
 //! | What a skip has written, and what follows a commit | `Checkpoint`, `CommitHook` | `transactions` |
+//! | Checking inputs early, and keying by tidied ones | `Fields`, `inputs`, `with_serde_names`, `Obstacle`, `forbid` | |
 //! | Counting a run once | | `quotas` |
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
@@ -33,5 +34,7 @@ pub(super) use crate::context::undoing::Undoing;
 pub(super) use crate::context::watch::{Terms, Watched};
 pub(super) use crate::ending::cause::{Cause, DynError};
 pub(super) use crate::ending::verdict::Class;
+pub(super) use crate::inputs::transform::{Obstacle, forbid};
 pub(super) use crate::run::dependency::BypassedTransaction;
+pub(super) use crate::run::fields::{Fields, inputs, with_serde_names};
 pub(super) use crate::run::task_data::{Outputs, StoredValue};

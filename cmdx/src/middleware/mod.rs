@@ -6,6 +6,7 @@
 //! | [`Timeout`] | fails a run that takes too long | |
 //! | [`Correlate`] | gives a run its correlation id | |
 //! | [`Timing`] | puts the duration in the metadata | |
+//! | [`Validate`] | refuses invalid input before the layers inside it | |
 //! | [`CircuitBreaker`] | fails fast while a dependency is down | |
 //! | [`ConcurrencyLimit`] | fails runs over a number at once | |
 //! | [`Lock`] | lets one run at a time hold a key | `postgres` across processes |
@@ -54,6 +55,7 @@ mod timing;
 mod trace;
 #[cfg(feature = "__db")]
 mod transaction;
+mod validate;
 
 #[cfg(feature = "rusqlite")]
 pub use crate::db::drivers::rusqlite::SharedConnection;
@@ -80,5 +82,6 @@ pub use timeout::Timeout;
 pub use timing::Timing;
 #[cfg(feature = "tracing")]
 pub use trace::Trace;
+pub use validate::Validate;
 #[cfg(feature = "__db")]
 pub use {crate::db::driver::Isolation, transaction::Transaction};

@@ -12,7 +12,7 @@ pub struct Dependency<D>(pub PhantomData<D>);
 impl<D> Dependency<Option<D>> {
     /// The context's value, if it has one.
     #[inline]
-    pub fn clone_from_context(self, cx: &RunContext) -> Flow<Option<D>>
+    pub fn cmdx_clone(self, cx: &RunContext) -> Flow<Option<D>>
     where
         D: Injectable,
     {
@@ -24,7 +24,7 @@ impl<D> Dependency<Option<D>> {
 pub trait Required<D>: Sized {
     /// The context's value.
     #[inline]
-    fn clone_from_context(self, cx: &RunContext) -> Flow<D>
+    fn cmdx_clone(self, cx: &RunContext) -> Flow<D>
     where
         D: Injectable,
     {

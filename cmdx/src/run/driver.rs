@@ -97,6 +97,7 @@ fn begin<T: crate::Task + Fields, P: Policies<T>>(
 ) {
     cx.begin(T::DECLARATION, is_async);
     task.clear_outputs();
+    Fields::transform(task);
     observation::started::<T, P>(task, cx);
 }
 
@@ -147,10 +148,7 @@ pub trait Drive {
 macro_rules! drive {
     (|$owner:ident| $chain:expr) => {
         #[inline]
-        #[expect(
-            clippy::manual_async_fn,
-            reason = "an `async fn` would store `owner` twice"
-        )]
+        // An `async fn` would store the owner twice.
         fn drive<T: AsyncTask + Fields, Tables: RunsAsync<T>, O: RunOwner<T> + Send>(
             mut $owner: O,
         ) -> impl Future<Output = O::Output> + Send {

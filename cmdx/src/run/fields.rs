@@ -2,6 +2,7 @@
 
 use crate::ending::flow::signal::Signal;
 use crate::inputs::path::SerdeNames;
+use crate::inputs::transform::Obstacle;
 use crate::{Errors, Flow, RunContext, Task};
 
 /// Implemented by `#[task]` on the struct.
@@ -16,6 +17,13 @@ pub trait Fields {
 
     /// The fields that serde renames.
     const SERDE_NAMES: SerdeNames = &[];
+
+    /// Applies each `transform`.
+    #[inline]
+    fn transform(&mut self) {}
+
+    /// Fails to build if there is a `transform` in the task. See [`Obstacle`].
+    fn forbid_transform<O: Obstacle>() {}
 
     /// Runs the `#[input]` checks.
     #[inline]
@@ -46,7 +54,7 @@ impl<T: Task> HasTaskImpl for T {}
 impl HasTaskImpl for () {}
 
 #[cfg_attr(not(debug_assertions), inline(always))]
-pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
+pub(crate) fn inputs<T: Task + Fields>(task: &T) -> Flow {
     let mut errors = Errors::new();
     task.check_inputs(&mut errors);
     task.__validate(&mut errors);
@@ -56,11 +64,16 @@ pub(super) fn inputs<T: Task + Fields>(task: &T) -> Flow {
 /// Settles the run with the result of the checks and `work`.
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn settle<T: Fields>(cx: &mut RunContext, flow: Flow, is_async: bool) -> Flow {
-    let flow = match T::SERDE_NAMES {
+    cx.settle_work(with_serde_names::<T>(flow), is_async)
+}
+
+/// Tells a halt's field errors what serde calls the task's fields.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(crate) fn with_serde_names<T: Fields>(flow: Flow) -> Flow {
+    match T::SERDE_NAMES {
         [] => flow,
         names => flow.map_err(|halt| halt.with_serde_names(names)),
-    };
-    cx.settle_work(flow, is_async)
+    }
 }
 
 #[inline]

@@ -39,13 +39,13 @@ use crate::ending::value::is_unit;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub trait TaskData: Task + Stored {
-    /// Writes the inputs as a map from field name to value.
+    /// Writes the inputs as a map from field name to value, with `"[secret]"` for each that is `#[input(secret)]`.
     ///
     /// # Errors
     /// If the serializer or an input refuses, or serde leaves out a field of an `#[inputs]` struct.
     fn serialize_inputs<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(Some(Self::INPUTS))?;
-        self.__inputs(&mut map)?;
+        self.__inputs(&mut map, true)?;
         map.end()
     }
 
@@ -109,8 +109,12 @@ pub trait Stored: Fields {
     /// The outputs' names.
     const OUTPUTS: &'static [&'static str] = &[];
 
-    /// Writes each input.
-    fn __inputs<M: SerializeMap>(&self, _map: &mut M) -> Result<(), M::Error> {
+    /// Writes each input, or a stand-in for each secret one if it `_hides_secrets`.
+    fn __inputs<M: SerializeMap>(
+        &self,
+        _map: &mut M,
+        _hides_secrets: bool,
+    ) -> Result<(), M::Error> {
         Ok(())
     }
 
@@ -132,13 +136,26 @@ pub trait Stored: Fields {
 )]
 pub trait Input<const N: usize> {
     /// Writes the input to the map.
-    fn put<M: SerializeMap>(&self, name: &str, map: &mut M) -> Result<(), M::Error>;
+    fn put<M: SerializeMap>(
+        &self,
+        name: &str,
+        map: &mut M,
+        is_hidden: bool,
+    ) -> Result<(), M::Error>;
 }
 
 #[diagnostic::do_not_recommend]
 impl<V: Serialize, const N: usize> Input<N> for V {
-    fn put<M: SerializeMap>(&self, name: &str, map: &mut M) -> Result<(), M::Error> {
-        map.serialize_entry(name, self)
+    fn put<M: SerializeMap>(
+        &self,
+        name: &str,
+        map: &mut M,
+        is_hidden: bool,
+    ) -> Result<(), M::Error> {
+        match is_hidden {
+            true => map.serialize_entry(name, "[secret]"),
+            false => map.serialize_entry(name, self),
+        }
     }
 }
 

@@ -34,7 +34,7 @@ impl Misplaced {
     /// Stops compilation, on the caller's tokens, if this is the last change of the task's that placed one
     /// of the two layers. `None` stands for a task that has inherited both as they are.
     #[track_caller]
-    pub const fn blame(&self, change: Option<usize>) {
+    pub const fn cmdx_blame(&self, change: Option<usize>) {
         let Some(Breach {
             layer,
             other,

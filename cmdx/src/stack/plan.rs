@@ -124,7 +124,7 @@ impl<const CHANGES: usize> Plan<CHANGES> {
 
     /// Stops compilation, on the caller's tokens, if this change is a mistake.
     #[track_caller]
-    pub const fn verify(&self, block: &Declaration, change: usize) {
+    pub const fn cmdx_verify(&self, block: &Declaration, change: usize) {
         if self.faulty {
             let planner = Planner::resolve(block, self.table, Some(change));
             let message = planner.message.as_str();
@@ -132,11 +132,11 @@ impl<const CHANGES: usize> Plan<CHANGES> {
         }
     }
 
-    /// [`verify`](Self::verify), for a change that names this type or method. If the planner has guessed its
+    /// [`cmdx_verify`](Self::cmdx_verify), for a change that names this type or method. If the planner has guessed its
     /// entry, the compiler must have found that the guess `holds`.
     #[track_caller]
-    pub const fn confirm(&self, block: &Declaration, change: usize, name: &str, holds: bool) {
-        self.verify(block, change);
+    pub const fn cmdx_confirm(&self, block: &Declaration, change: usize, name: &str, holds: bool) {
+        self.cmdx_verify(block, change);
         if self.guesses[change] != 0 && !holds {
             let mut message = Message::new();
             message.push(&[

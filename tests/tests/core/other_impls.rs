@@ -53,12 +53,12 @@ fn an_async_task_has_those_of_its_other_impls() {
 #[test]
 fn a_step_with_neither_needs_no_bound_and_one_with_a_rollback_is_undone() {
     #[task]
-    struct Local<'a>(Rc<&'a str>);
+    struct Local<'a>(&'a Rc<str>);
 
     #[task]
     impl Local<'_> {
         fn work(&mut self) {
-            mark(*self.0);
+            mark(&**self.0);
         }
     }
 
@@ -82,7 +82,7 @@ fn a_step_with_neither_needs_no_bound_and_one_with_a_rollback_is_undone() {
     #[task]
     impl Order {
         fn work(&mut self, cx: &mut RunContext) -> Flow {
-            cx.step(Local(Rc::new(&String::from("local"))))?;
+            cx.step(Local(&"local".into()))?;
             cx.step(Charge)?;
             fail!()
         }

@@ -286,7 +286,7 @@ fn the_planner_and_its_encoding_agree_with_the_model() {
                 end += length;
                 let is_valid = model.apply(&changes[end - length..end]).is_some();
                 assert_eq!(
-                    catch_unwind(|| plan.verify(block, end - 1)).is_ok(),
+                    catch_unwind(|| plan.cmdx_verify(block, end - 1)).is_ok(),
                     is_valid,
                     "seed {seed}"
                 );
@@ -308,7 +308,7 @@ fn the_planner_and_its_encoding_agree_with_the_model() {
                 (0..changes.len()).map(Some).chain([None]),
             );
             let errors = places
-                .filter(|&change| catch_unwind(|| found.blame(change)).is_err())
+                .filter(|&change| catch_unwind(|| found.cmdx_blame(change)).is_err())
                 .count();
             assert_eq!(errors, usize::from(model.is_misplaced()), "seed {seed}");
             (agreed, misplaced) = (agreed + 1, misplaced + errors);

@@ -166,6 +166,7 @@ impl Halt {
     }
 
     /// Tells the halt's field errors, if it has any, what serde calls the fields.
+    #[inline]
     pub(crate) fn with_serde_names(mut self, names: SerdeNames) -> Self {
         if let Repr::Signal(signal) = &mut self.0 {
             signal.errors.know_serde_names(names);

@@ -161,7 +161,7 @@ impl<'de> Visitor<'de> for FieldsInOrder {
         let mut errors = Errors::new();
         while let Some((field, messages)) = map.next_entry::<String, Vec<String>>()? {
             for message in messages {
-                errors.add(&field, message);
+                errors.restore(&field, message);
             }
         }
         Ok(errors)

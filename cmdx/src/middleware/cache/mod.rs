@@ -17,7 +17,7 @@ use sha2::{Digest, Sha256};
 use super::saved::Saved;
 use super::setting::{note_swallowed, require_period};
 use crate::TaskData;
-use crate::middleware::internals::{CommitHook, StoredValue, Terms, Watched};
+use crate::middleware::internals::{CommitHook, Obstacle, StoredValue, Terms, Watched, forbid};
 use crate::prelude::*;
 use crate::support::canonical::{self, Order};
 use crate::support::executor::at_once;
@@ -143,14 +143,28 @@ impl Cache {
 
     fn key<T: TaskData>(&self, task: &T) -> Flow<String> {
         require_period(self.ttl, "time to live")?;
-        let inputs = canonical::fields(Order::Counts, |fields| task.__inputs(fields))?;
+        let inputs = canonical::fields(Order::Counts, |fields| task.__inputs(fields, false))?;
         let (prefix, name, digest) = (&self.prefix, type_name::<T>(), Sha256::digest(inputs));
         Ok(format!("cmdx:cache:{VERSION}:{prefix}:{name}:{digest:x}"))
     }
 
     /// Removes the entry of a task with these inputs. This cache must have the prefix and the store
     /// of the one that made it. If `cx` has a transaction open, the entry is removed again at its commit,
-    /// since until then other runs read the old rows.
+    /// since until then other runs read the old rows. It does not build for a task with a `transform`:
+    ///
+    /// ```compile_fail,E0080
+    /// use cmdx::{middleware::Cache, prelude::*};
+    ///
+    /// #[task]
+    /// struct Quote(#[input(transform = str::make_ascii_uppercase)] String);
+    ///
+    /// #[task]
+    /// impl Quote {
+    ///     fn work(&mut self) {}
+    /// }
+    ///
+    /// let _ = Cache::default().forget(&Quote("acme".into()), &RunContext::new());
+    /// ```
     ///
     /// # Errors
     /// If the inputs cannot be serialized, or the store is missing or down.
@@ -192,6 +206,7 @@ impl Cache {
 
     /// Has the task's entry removed when each open transaction commits, and gives its store and its key.
     fn forget_at_commit<T: TaskData>(&self, task: &T, cx: &RunContext) -> Flow<(Store, String)> {
+        forbid(T::forbid_transform::<Untidied>);
         let entry = (Store::of(self, cx)?, self.key(task)?);
         if let Some(open) = cx.transactions() {
             let (entry, task) = (entry.clone(), type_name::<T>());
@@ -287,6 +302,14 @@ impl Cache {
         })
         .await
     }
+}
+
+/// `forget` only borrows its task, so it would look under the key of the inputs as they were given.
+struct Untidied;
+
+impl Obstacle for Untidied {
+    const MESSAGE: &'static str = "`Cache::forget` cannot apply this `transform`, and would miss the entry; tidy this \
+                                   input where the task is built instead";
 }
 
 fn halt_on_hit<T: TaskData + StoredValue>(

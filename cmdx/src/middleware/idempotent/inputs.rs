@@ -10,7 +10,7 @@ pub(super) struct Inputs(Vec<u8>);
 
 impl Inputs {
     pub(super) fn of(task: &impl TaskData) -> serde_json::Result<Self> {
-        canonical::fields(Order::Ignored, |fields| task.__inputs(fields)).map(Self)
+        canonical::fields(Order::Ignored, |fields| task.__inputs(fields, false)).map(Self)
     }
 
     /// The digest to store, which leaves out each input that is `None`.

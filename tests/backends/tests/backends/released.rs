@@ -14,6 +14,8 @@ const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 #[task]
 struct Quote {
     sizes: BTreeMap<&'static str, u8>,
+    // That release had no `secret`, which must change no key.
+    #[input(secret)]
     tags: HashMap<u8, u8>,
     #[input(skip)]
     prefix: String,

@@ -13,9 +13,17 @@ const MOST: u32 = 9;
 #[derive(Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Plan {
+    #[serde(alias = "basic")]
     Starter,
     Team,
     Enterprise,
+}
+
+#[derive(Debug, PartialEq, serde::Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all(deserialize = "lowercase"))]
+enum Size {
+    Small,
+    Large,
 }
 
 #[cmdx::inputs]
@@ -49,6 +57,10 @@ struct Order {
     plan: Option<Plan>,
     #[input(one_of = ["a", "b", "x"], none_of = ["x"])]
     area: Option<String>,
+    #[input(none_of = [Size::Large])]
+    size: Size,
+    #[input(pattern = r"^\w{1,1000}(?:-\d+|\.[^\]a-c])?$")]
+    code: String,
     #[input(present)]
     #[serde(default)]
     tags: Vec<u8>,
@@ -97,6 +109,8 @@ fn order(dice: &mut fastrand::Rng) -> Value {
         "floor": pick(dice, json!([0, -3, -2, 1, 2, null, "absent"])),
         "plan": pick(dice, json!(["team", "starter", "enterprise", null, "absent"])),
         "area": pick(dice, json!(["a", "b", "c", "x", null, "absent"])),
+                "size": pick(dice, json!(["small", "large"])),
+        "code": pick(dice, json!(["a_1", "a-12", "a.d", "a.b", "a.]", "é", "a-", ""])),
         "tags": pick(dice, json!([[1], [], "absent"])),
     }))
 }
@@ -115,7 +129,7 @@ fn the_checks_accept_a_request_exactly_if_its_schema_does() {
         );
         accepted += usize::from(outcome.is_success());
     }
-    assert!((1000..9000).contains(&accepted), "{accepted}");
+    assert!((500..9000).contains(&accepted), "{accepted}");
 }
 
 #[test]

@@ -1,0 +1,7 @@
+#[cmdx::inputs]
+pub struct Card {
+    #[input(secret)]
+    pub number: String,
+}
+
+fn main() {}
