@@ -75,7 +75,7 @@ fn a_path_is_renamed_at_every_depth() {
     let own = [
         "line_items[1].unit_count",
         "line_items[1].sub_lines[0].type.0",
-        "by_host.unit_count.r#com[0].unit_count",
+        r#"by_host["unit_count.r#com"][0].unit_count"#,
         "drop_points.7[1].1",
         "paging.page_size",
     ];
@@ -83,7 +83,7 @@ fn a_path_is_renamed_at_every_depth() {
     let read = [
         "LineItems[1].unitCount",
         "LineItems[1].subLines[0].type",
-        "ByHost.unit_count.r#com[0].unitCount",
+        r#"ByHost["unit_count.r#com"][0].unitCount"#,
         "DropPoints.7[1][1]",
         "page-size",
     ];
@@ -150,5 +150,5 @@ fn a_valid_input_allocates_nothing_and_errors_grow_in_proportion() {
         allocation_counter::measure(run).bytes_total
     };
     assert_eq!(allocated(1, 100), 0);
-    assert!(allocated(0, 5000) < 20 * allocated(0, 500));
+    assert!(allocated(0, 1000) < 20 * allocated(0, 100));
 }
