@@ -57,9 +57,7 @@ fn of_statement(heads: &[Option<Ident>]) -> TokenStream {
     let options = match known {
         Some(&"retry") => rest,
         // Only `move:` can stand where the middleware does.
-        Some(&"middleware") if matches!(rest, [Some(word)] if "move".starts_with(&word.to_string())) => {
-            rest
-        }
+        Some(&"middleware") if matches!(rest, [Some(word)] if starts_move(word)) => rest,
         Some(&"middleware") => rest.get(1..).unwrap_or_default(),
         _ => &[],
     };
@@ -71,6 +69,12 @@ fn of_statement(heads: &[Option<Ident>]) -> TokenStream {
         )
     }));
     hints
+}
+
+/// Whether the word may be the start of `move`. To complete a word, rust-analyzer also expands the item with a
+/// marker in it, and both expansions must agree.
+fn starts_move(word: &Ident) -> bool {
+    ["mo", "mov"].contains(&&*word.to_string().replace("raCompletionMarker", ""))
 }
 
 /// The word that each argument starts with, unless that is a keyword or the start of a path.

@@ -133,7 +133,7 @@ fn half_typed_code_is_completed(editor: &mut Editor) {
         let answer = editor.ask("completion", old, typed);
         let mut labels = items(&answer["items"]).map(|item| item["label"].as_str().unwrap());
         assert!(
-            labels.any(|label| label.starts_with(offer)),
+            labels.any(|label| label.trim_start_matches("r#").starts_with(offer)),
             "{typed} offers no {offer}"
         );
     }
