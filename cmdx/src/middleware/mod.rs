@@ -22,7 +22,7 @@
 //! Pools and clients come from the constructor, or else from the context's typed values. A
 //! missing one raises [`MissingValue`](crate::MissingValue), and a setting such as a zero window
 //! raises [`InvalidSetting`]. They must come from the releases that cmdx uses: sqlx 0.9, rusqlite
-//! 0.37 to 0.44, redis 1, sentry 0.49, metrics 0.25 and open-feature 0.3.
+//! 0.37 to 0.44, redis 1.2, sentry 0.49, metrics 0.25 and open-feature 0.3.
 
 mod bulkhead;
 #[cfg(feature = "cache")]

@@ -118,7 +118,7 @@ impl PastRun {
     }
 }
 
-/// The type of [`keep_rollback`], for a task that is known to be `'static`.
+/// The type of `keep_rollback`, for a task that is known to be `'static`.
 pub type KeepRollback<T> = Option<fn(T, PastRun) -> Body>;
 
 /// An undo action that owns an async task and calls its `rollback`.

@@ -18,7 +18,7 @@ use futures_util::future::BoxFuture;
 
 impl RunContext {
     /// [`on_undo`](Self::on_undo) for a task that must run even if the process dies. It returns once the
-    /// task is on disk, so await it before the effect. The [module](super#durable-undo) has an example and
+    /// task is on disk, so await it before the effect. The [module](crate::jobs#durable-undo) has an example and
     /// the rules. Needs the `apalis-sqlite` or `apalis-postgres` feature.
     ///
     /// # Errors

@@ -38,7 +38,7 @@ use worker::Worker;
 
 /// The queues of one database, the tasks that serve them, and their worker. Clones are cheap.
 ///
-/// The [module](self) has an example and the rules.
+/// The [module](crate::jobs) has an example and the rules.
 #[derive(Clone)]
 pub struct Jobs {
     store: Arc<Store>,

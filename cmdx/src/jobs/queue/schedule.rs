@@ -18,7 +18,7 @@ impl RunContext {
     /// does, and survives a crash. It carries this run's correlation id.
     ///
     /// The queue's tables must be in that database: [`Jobs::open`](super::Jobs::open) makes them, and its
-    /// [module](super) has an example. Needs the `apalis-sqlite` or `apalis-postgres` feature.
+    /// [module](crate::jobs) has an example. Needs the `apalis-sqlite` or `apalis-postgres` feature.
     ///
     /// # Errors
     /// If no transaction is open, or the database refuses. Also if JSON cannot hold the task as it is: it
@@ -45,7 +45,7 @@ impl RunContext {
     }
 }
 
-/// A job that has yet to be written, from [`RunContext::schedule`]. The [module](super) has an example.
+/// A job that has yet to be written, from [`RunContext::schedule`]. The [module](crate::jobs) has an example.
 #[must_use = "the job is written only when this is awaited"]
 pub struct Schedule<'a> {
     cx: &'a mut RunContext,
