@@ -9,7 +9,7 @@ use redis::TypedCommands;
 
 use crate::cache::{Keyed, double, is_hit};
 use crate::rate_limit::{AsyncLimited, Limited};
-use crate::{Process, service_url};
+use crate::{Process, redis_server, service_url};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -101,30 +101,6 @@ async fn reads_version_1_entries_and_misses_on_unreadable_ones() {
     }
 }
 
-fn start_server(port: u16) -> Process {
-    let mut command = Command::new("redis-server");
-    command.args([
-        "--bind",
-        "127.0.0.1",
-        "--save",
-        "",
-        "--port",
-        &port.to_string(),
-    ]);
-    let server = Process(
-        command
-            .stdout(Stdio::null())
-            .spawn()
-            .expect("redis-server on PATH"),
-    );
-    let is_up = (0..600).any(|_| {
-        std::thread::sleep(Duration::from_millis(50));
-        std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
-    });
-    assert!(is_up, "redis-server did not start");
-    server
-}
-
 fn signal(server: &Process, name: &str) {
     let script = format!("kill -{name} {}", server.0.id());
     assert!(
@@ -175,14 +151,14 @@ async fn neither_hangs_while_redis_is_down_and_both_recover() {
     };
 
     check(false).await;
-    let server = start_server(port);
+    let (server, _, _) = redis_server::start(port, &[]);
     check(true).await;
     signal(&server, "STOP");
     check(false).await;
     signal(&server, "CONT");
     check(true).await;
     drop(server);
-    let server = start_server(port);
+    let (server, _, _) = redis_server::start(port, &[]);
     check(true).await;
     drop(server);
     check(false).await;

@@ -38,6 +38,7 @@ mod queue;
 mod quotas;
 mod random_faults;
 mod rate_limit;
+mod redis_server;
 mod redis_trouble;
 mod released;
 mod replays;

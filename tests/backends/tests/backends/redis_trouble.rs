@@ -1,14 +1,13 @@
 //! A Redis of each test's own, which is cold, full, hung, locked or a cluster.
 
 use std::net::TcpListener;
-use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use cmdx::middleware::{Cache, RateLimit, RedisStore};
 use cmdx::prelude::*;
 use futures_util::future::join_all;
 
-use crate::Process;
+use crate::{Process, redis_server};
 
 #[task]
 struct Awaits(u32);
@@ -44,28 +43,7 @@ fn server_with(options: &[&str]) -> (Process, String, redis::Connection) {
         .local_addr()
         .unwrap()
         .port();
-    let mut command = Command::new("redis-server");
-    command
-        .args([
-            "--bind",
-            "127.0.0.1",
-            "--save",
-            "",
-            "--port",
-            &port.to_string(),
-        ])
-        .args(options);
-    let (process, url) = (
-        Process(command.stdout(Stdio::null()).spawn().unwrap()),
-        format!("redis://127.0.0.1:{port}"),
-    );
-    for _ in 0..3000 {
-        if let Ok(admin) = redis::Client::open(&*url).unwrap().get_connection() {
-            return (process, url, admin);
-        }
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    panic!("Redis did not start");
+    redis_server::start(port, options)
 }
 
 fn connections(admin: &mut redis::Connection) -> u64 {
