@@ -6,6 +6,7 @@
         feature = "apalis-postgres",
         feature = "apalis-sqlite",
         feature = "cache",
+        feature = "catalog",
         feature = "rusqlite",
         feature = "sentry"
     )),
@@ -17,6 +18,8 @@ extern crate self as cmdx;
 
 mod actions;
 mod adapters;
+#[cfg(feature = "catalog")]
+pub mod catalog;
 mod chain;
 mod compose;
 mod context;
@@ -41,7 +44,7 @@ pub use adapters::apalis;
 pub use adapters::tower;
 #[cfg(feature = "axum")]
 pub use adapters::web;
-pub use compose::testing;
+pub use compose::{step, testing};
 pub use exports::prelude;
 #[doc(hidden)]
 pub use exports::private as __private;
@@ -61,10 +64,12 @@ pub use cmdx_macros::stack;
 #[doc = include_str!("reference/task.md")]
 pub use cmdx_macros::task;
 
+#[cfg(feature = "catalog")]
+pub use catalog::Catalog;
 pub use chain::gate::Gate;
 pub use chain::next::{AsyncNext, Next};
 pub use compose::action::Action;
-pub use compose::step::Step;
+pub use compose::step_run::Step;
 pub use context::RunContext;
 pub use context::actions::registry::drain;
 pub use context::child_run::MAX_DEPTH;
@@ -81,6 +86,7 @@ pub use ending::verdict::Verdict;
 pub use inputs::errors::Errors;
 pub use inputs::violation::Violation;
 pub use run::retry::Backoff;
+pub use run::serialize_value::SerializeValue;
 pub use run::task::{AsyncTask, SyncTask, Task};
 pub use run::task_data::TaskData;
 pub use run::telemetry::{Event, Subscriber};

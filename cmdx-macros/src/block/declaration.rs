@@ -6,8 +6,10 @@ use syn::ext::IdentExt;
 
 use super::identity::label;
 use super::{Block, Role};
+use crate::body::fuse::has_ident;
 use crate::statement::{Action, Change, Entry, Kind, Place, Subject, Table};
-use crate::support::spelling::{source_text, type_name};
+use crate::support::spelling::{borrows, mentions, parameter_names, source_text, type_name};
+use syn::Type;
 
 impl Block<'_> {
     pub(super) fn declaration(&self, parent: &TokenStream) -> TokenStream {
@@ -18,11 +20,13 @@ impl Block<'_> {
             .enumerate()
             .map(|(number, change)| self.change(number, change));
         let dependencies = self.dependencies().into_iter().map(|(method, ty)| {
-            let (method, ty) = (
+            let need = need(ty).filter(|_| !self.needs_the_impl(ty));
+            let (method, text) = (
                 method.unraw().to_string(),
                 source_text(ty.to_token_stream()),
             );
-            quote!(__cmdx::Change::dependency(#ty, #method, #name))
+            let need = need.unwrap_or(quote!(__cmdx::None));
+            quote!(__cmdx::Change::dependency(#text, #need, #method, #name))
         });
         let changes = changes.chain(dependencies);
         let (identity, krate) = match self.role {
@@ -37,6 +41,25 @@ impl Block<'_> {
                 changes: &[#(#changes),*],
             };
         }
+    }
+
+    /// Whether the type can be named only inside the impl, and so not in the static declaration.
+    fn needs_the_impl(&self, ty: &Type) -> bool {
+        let mut names = parameter_names(&self.item.generics);
+        names.push("Self".to_owned());
+        !mentions(ty, &names).is_empty()
+    }
+
+    /// The constant of a task's impl that has the dependencies which its declaration cannot name.
+    pub fn generic_needs(&self) -> Option<TokenStream> {
+        let types = self.dependencies().into_iter().map(|(_, ty)| ty);
+        let needs = Vec::from_iter(types.filter(|ty| self.needs_the_impl(ty)).filter_map(|ty| {
+            let (text, need) = (source_text(ty.to_token_stream()), need(ty)?);
+            Some(quote!((#text, #need)))
+        }));
+        (!needs.is_empty()).then(|| {
+            quote!(const __GENERIC_NEEDS: &'static [(&'static __cmdx::str, __cmdx::Need)] = &[#(#needs),*];)
+        })
     }
 
     fn change(&self, number: usize, change: &Change) -> TokenStream {
@@ -136,4 +159,10 @@ fn option(value: Option<impl ToTokens>) -> TokenStream {
         || quote!(__cmdx::None),
         |value| quote!(__cmdx::Some(#value)),
     )
+}
+
+/// The `Need` of a dependency. A type that borrows or has no name is an error already, and this would add another.
+fn need(ty: &Type) -> Option<TokenStream> {
+    (!borrows(ty) && !has_ident(ty.to_token_stream(), "impl"))
+        .then(|| quote!({ use __cmdx::IsNeeded as _; <__cmdx::Dependency<#ty>>::NEED }))
 }

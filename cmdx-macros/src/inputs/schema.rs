@@ -30,13 +30,11 @@ pub fn describe(site: &Site, item: &mut ItemStruct, fields: &[Field]) -> TokenSt
         }
     }
     for (index, (own, field)) in item.fields.iter_mut().zip(fields).enumerate() {
-        let calls = TokenStream::from_iter(
-            field
-                .checks
-                .iter()
-                .filter_map(|check| of_check(field, check)),
-        );
-        if !calls.is_empty() && is_as_sent(field) {
+        let checks = field.checks.iter().filter(|_| is_as_sent(field));
+        let mut calls = TokenStream::from_iter(checks.filter_map(|check| of_check(field, check)));
+        calls.extend(field.check("secret").map(|_| quote!(__schema.secret();)));
+        calls.extend(field.is_output.then(|| quote!(__schema.output();)));
+        if !calls.is_empty() {
             own.attrs.push(transform(index));
             arms.push(quote!(if __index == #index { #calls }));
         }

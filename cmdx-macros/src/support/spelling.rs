@@ -159,6 +159,12 @@ pub fn parameter_names(generics: &syn::Generics) -> Vec<String> {
     lifetimes.chain(types).chain(consts).collect()
 }
 
+/// Whether the type names a lifetime other than `'static`.
+pub fn borrows(ty: &syn::Type) -> bool {
+    let text = source_text(ty.to_token_stream());
+    text.replace("'static", "").contains('\'')
+}
+
 /// Tokens on one line, spaced as they were typed.
 pub fn source_text(tokens: TokenStream) -> String {
     let mut writer = Writer::default();

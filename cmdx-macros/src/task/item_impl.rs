@@ -13,7 +13,7 @@ use crate::body::signature::{Shape, call, find, result_span};
 use crate::support::asyncness::Asyncness;
 use crate::support::mistakes::Mistakes;
 use crate::support::site::{Site, at};
-use crate::support::spelling::source_text;
+use crate::support::spelling::{borrows, source_text};
 
 /// The task's own methods, if present and well formed.
 struct Methods {
@@ -229,11 +229,11 @@ fn implement(
         }
     };
     let value = value(block, methods.work.as_ref());
-    let found = method_probe::found(block);
+    let (found, needs) = (method_probe::found(block), block.generic_needs());
     quote! {
         #found
         #value
-        #task { type __Rollback = #marker; #rolls_back #validate }
+        #task { type __Rollback = #marker; #rolls_back #needs #validate }
         #run_trait { #[inline] #drive #work #rollback #keep }
     }
 }
@@ -247,7 +247,8 @@ fn value(block: &Block<'_>, work: Option<&Signature>) -> TokenStream {
         _ => {
             let returns = block.implement(quote!(#krate::Returns<()>));
             let stored = block.implement(quote!(__cmdx::StoredValue));
-            return quote!(#returns {} #stored {});
+            let writes = block.implement(quote!(__cmdx::WritesValue));
+            return quote!(#returns {} #stored {} #writes {});
         }
     };
     if has_ident(ty.to_token_stream(), "impl") {
@@ -259,14 +260,18 @@ fn value(block: &Block<'_>, work: Option<&Signature>) -> TokenStream {
         quote!(for<'__lazy> #ty: __cmdx::WorkResult<Value = __Value>),
     );
     let is_saved = quote_spanned!(at(ty.span())=> __Value: __cmdx::SavedValue);
+    let is_written = quote_spanned!(at(ty.span())=> __Value: __cmdx::WrittenValue);
+    let writes = block.head(
+        span,
+        quote!(__cmdx::WritesValue),
+        &value,
+        &[is_value.clone(), is_written],
+    );
     let bounds = [is_value, is_saved];
     let returns = block.head(span, quote!(#krate::Returns<__Value>), &value, &bounds[..1]);
     let stored = block.head(span, quote!(__cmdx::StoredValue), &value, &bounds);
     // A value that borrows is an error already, and comparing it would add another.
-    let borrows = source_text(ty.to_token_stream())
-        .replace("'static", "")
-        .contains('\'');
-    let is_equal = (!borrows).then(|| {
+    let is_equal = (!borrows(ty)).then(|| {
         quote! {
             const IS_EQUAL: __cmdx::IsEqual<dyn __cmdx::Any> = {
                 use __cmdx::NoEquality as _;
@@ -281,7 +286,12 @@ fn value(block: &Block<'_>, work: Option<&Signature>) -> TokenStream {
         #stored {
             const CODEC: __cmdx::Codec = <__Value as __cmdx::SavedValue>::CODEC;
             #is_equal
-
+        }
+        #[doc(hidden)]
+        #writes {
+            fn __write<__S: __cmdx::Serializer>(__value: &__cmdx::Returned, __serializer: __S) -> __cmdx::Result<__S::Ok, __S::Error> {
+                <__Value as __cmdx::WrittenValue>::write(__value, __serializer)
+            }
         }
     }
 }

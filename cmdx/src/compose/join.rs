@@ -3,12 +3,12 @@
 use std::mem;
 
 use super::concurrent::{Branch, Branches, poll_all};
-use super::step::{StepEnd, StepRun, before_step};
+use super::step_run::{IntoStep, StepEnd, StepRun, before_step};
 
 use crate::ending::report::history::KEPT;
 use crate::ending::value::Returned;
 use crate::run::task::drive_lent;
-use crate::{AsyncTask, Flow, Halt, Report, RunContext, Step};
+use crate::{AsyncTask, Flow, Halt, Report, RunContext};
 use futures_util::future::BoxFuture;
 
 /// One join. It must outlive its steps, because its drop gives their reports to the parent.
@@ -92,11 +92,11 @@ pub(super) fn require_limit(limit: usize) -> Flow {
 }
 
 /// Starts an async step. The future is boxed, so that the join's own does not grow with the task's.
-pub(super) fn start_async<'a, T: AsyncTask + Step<V> + 'a, V: 'a>(
+pub(super) fn start_async<'a, T: IntoStep<V, Task: AsyncTask> + Send + 'a, V: 'a>(
     task: T,
     branch: Branch,
 ) -> Flow<BoxFuture<'a, StepEnd>> {
-    before_step::<T>(&branch.cx, branch.cx.depth())?;
+    before_step::<T::Task>(&branch.cx, branch.cx.depth())?;
     let mut step = StepRun::new(task, branch);
     Ok(Box::pin(async move {
         let (task, cx) = step.parts();
@@ -137,7 +137,7 @@ impl RunContext {
     /// # Errors
     /// The first failure in declared order. After a failure no further step starts, and those
     /// that are running finish.
-    pub fn join_all_async<'a, T: AsyncTask + Step<V> + 'a, V: Send + 'a>(
+    pub fn join_all_async<'a, T: IntoStep<V, Task: AsyncTask> + Send + 'a, V: Send + 'a>(
         &'a mut self,
         tasks: impl IntoIterator<Item = T, IntoIter: Send + 'a>,
         limit: usize,
@@ -147,7 +147,7 @@ impl RunContext {
             tasks.into_iter(),
             limit,
             start_async::<T, V>,
-            T::__value,
+            T::__give,
         ))
     }
 }

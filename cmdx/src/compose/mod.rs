@@ -7,7 +7,9 @@ mod join;
 pub(crate) mod nested;
 
 mod outlives;
-pub(crate) mod step;
+pub mod step;
+pub(crate) mod step_run;
+mod stub;
 pub mod testing;
 mod threads;
 pub(crate) mod tuples;

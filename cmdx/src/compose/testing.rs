@@ -1,4 +1,5 @@
-//! Fails an operation at every point in turn, to test that it happens completely or not at all.
+//! Tools for tests. A [`Stub`] answers in place of a task, and [`failure_points`] fails an operation at every
+//! point in turn, to test that it happens completely or not at all.
 //!
 //! The points are before and after each step, after each `work`, and at the commit of a
 //! `Transaction`. The tasks need no change. [`recovery_points`] also fails each attempt and each undo.
@@ -43,6 +44,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+pub use super::stub::Stub;
 use crate::RunContext;
 use crate::context::injection::Injector;
 

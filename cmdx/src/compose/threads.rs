@@ -2,16 +2,16 @@
 
 use super::concurrent::{Branch, Prepared, call_all};
 use super::join::{Join, require_limit};
-use super::step::{StepEnd, StepRun, before_step};
+use super::step_run::{IntoStep, StepEnd, StepRun, before_step};
 
 use crate::ending::value::Returned;
-use crate::{Flow, RunContext, Step, SyncTask};
+use crate::{Flow, RunContext, SyncTask};
 
-pub(super) fn start_sync<'a, T: SyncTask + Step<V> + Send + 'a, V: 'a>(
+pub(super) fn start_sync<'a, T: IntoStep<V, Task: SyncTask> + Send + 'a, V: 'a>(
     task: T,
     branch: Branch,
 ) -> Flow<Prepared<'a, StepEnd>> {
-    before_step::<T>(&branch.cx, branch.cx.depth())?;
+    before_step::<T::Task>(&branch.cx, branch.cx.depth())?;
     Ok(Box::new(move || StepRun::new(task, branch).run()))
 }
 
@@ -40,7 +40,7 @@ impl RunContext {
     ///
     /// # Errors
     /// The first failure in declared order.
-    pub fn join_all<T: SyncTask + Step<V> + Send, V>(
+    pub fn join_all<T: IntoStep<V, Task: SyncTask> + Send, V>(
         &mut self,
         tasks: impl IntoIterator<Item = T>,
         limit: usize,
@@ -50,7 +50,7 @@ impl RunContext {
             tasks.into_iter(),
             limit,
             start_sync::<T, V>,
-            T::__value,
+            T::__give,
         )
     }
 }

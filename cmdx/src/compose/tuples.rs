@@ -2,11 +2,11 @@
 
 use super::concurrent::{Branch, Prepared};
 use super::join::{self, start_async};
-use super::step::StepEnd;
+use super::step_run::{IntoStep, StepEnd};
 use super::threads::{self, start_sync};
 use crate::chain::traits::{Awaiting, Blocking};
 use crate::ending::value::Returned;
-use crate::{AsyncTask, Flow, RunContext, Step, SyncTask};
+use crate::{AsyncTask, Flow, RunContext, SyncTask};
 use futures_util::future::BoxFuture;
 
 /// What a sync or an async step becomes once it has its context.
@@ -40,12 +40,12 @@ macro_rules! tuples {
     () => {};
     (@kind $kind:ident $bound:ident $start:ident $($task:ident $value:ident $name:ident)+) => {
         #[diagnostic::do_not_recommend]
-        impl<'a, $($task: $bound + Step<$value> + Send + 'a, $value: 'a),+> Steps<'a, ($($value,)+), $kind> for ($($task,)+) {
+        impl<'a, $($task: IntoStep<$value, Task: $bound> + Send + 'a, $value: 'a),+> Steps<'a, ($($value,)+), $kind> for ($($task,)+) {
             fn __split(self) -> (Vec<Start<'a, $kind>>, Gather<($($value,)+)>) {
                 let ($($name,)+) = self;
                 let gather: Gather<($($value,)+)> = |values| {
                     let mut values = values.into_iter();
-                    Ok(($($task::__value(values.next().unwrap_or(Returned::NONE))?,)+))
+                    Ok(($($task::__give(values.next().unwrap_or(Returned::NONE))?,)+))
                 };
                 (vec![$(Box::new(|branch| $start($name, branch))),+], gather)
             }

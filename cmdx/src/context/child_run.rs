@@ -59,7 +59,7 @@ impl RunContext {
         child
     }
 
-    /// Puts a child under this run's deadline, observers and injected failures.
+    /// Puts a child under this run's deadline, observers, injected failures and stubs.
     fn bind_child(&self, child: &mut Self) {
         let (Some(own), is_nested) = (self.scope.as_deref(), child.position.is_nested) else {
             return;
@@ -69,6 +69,7 @@ impl RunContext {
         let is_live = self.deadline().is_some() && self.status().is_none();
         scope.times = own.times.of_child(is_live, is_nested);
         scope.injector.clone_from(&own.injector);
+        scope.stubs.clone_from(&own.stubs);
         if is_nested && is_live {
             scope.observers.clone_from(&own.observers);
         }

@@ -17,6 +17,7 @@ pub(crate) mod progress;
 pub(crate) mod retry_counts;
 pub(crate) mod rollback;
 mod scope;
+pub(crate) mod stubs;
 pub(crate) mod subscribers;
 pub(crate) mod times;
 pub(crate) mod transactional;
@@ -229,6 +230,10 @@ impl RunContext {
     /// The report as it stands, whether or not the run is settled.
     pub(crate) fn current_report(&self) -> &Report {
         &self.report
+    }
+
+    pub(crate) fn returned(&self) -> &Returned {
+        &self.value
     }
 
     pub(crate) fn clear_value(&mut self) {

@@ -269,17 +269,18 @@ impl RunContext {
         }
     }
 
-    /// Notes that every around callback has continued, and refuses to start `work` too late.
+    /// Notes that every around callback has continued, and refuses to start `work` too late. It says whether
+    /// the context has stubs, so that a run with only values needs no test for those.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow {
+    pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow<bool> {
         self.state.work = Work::InThisAttempt;
         if self.has_only_values() {
-            return Ok(());
+            return Ok(false);
         }
         self.cold_path(is_async, |cx| {
             cx.check_fatal()?;
             cx.publish_stage();
-            cx.check_deadline()
+            cx.check_deadline().map(|()| cx.has_stubs())
         })
     }
 

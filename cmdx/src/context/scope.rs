@@ -11,6 +11,7 @@ use super::phases::Unwinding;
 use super::progress::Progress;
 use super::retry_counts::RetryCounts;
 use super::rollback::Rollback;
+use super::stubs::Stubs;
 use super::subscribers::{Fate, Subscribers};
 use super::times::Times;
 use super::transactional::{Checkpoint, TransactionSlot, Transactional};
@@ -44,6 +45,7 @@ pub(super) struct Scope {
     pub(super) transactions: TransactionSlot,
     pub(super) observers: Observers,
     pub(super) injector: Option<Arc<Injector>>,
+    pub(super) stubs: Option<Stubs>,
     pub(super) unwinding: ColdBox<Unwinding>,
 }
 
@@ -123,6 +125,7 @@ impl Scope {
             transactions,
             observers,
             injector,
+            stubs,
             unwinding,
         } = self;
         (
@@ -136,7 +139,7 @@ impl Scope {
             *progress = Progress::default();
         }
         (*operation, *transactions, *is_step, *checkpoint) = Default::default();
-        (*retry_counts, *subscribers, *fate) = Default::default();
+        (*retry_counts, *subscribers, *fate, *stubs) = Default::default();
         observers.clear();
     }
 }

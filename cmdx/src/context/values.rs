@@ -325,6 +325,12 @@ impl RunContext {
         self.scope.as_ref()?.values.peek()
     }
 
+    /// Whether there is a value of this type.
+    pub(crate) fn has_value(&self, kind: TypeId) -> bool {
+        let values = self.scope.as_ref().map(|scope| scope.values.live());
+        values.is_some_and(|values| values.iter().any(|entry| entry.kind == kind))
+    }
+
     /// The value of this type. A parent run sees changes to its own. Concurrent steps, and the
     /// actions of an async run that has not ended, only share what they are given, and get `None`.
     pub fn get_mut<V: Any>(&mut self) -> Option<&mut V> {

@@ -61,6 +61,10 @@ pub enum ErrorKind {
     NoValue,
     /// The run would have been nested deeper than [`MAX_DEPTH`](crate::MAX_DEPTH), and did not start.
     TooDeep,
+    /// A `Catalog` has no task of that name which it can run.
+    UnknownTask,
+    /// `Catalog::check` found that the context lacks a dependency.
+    MissingDependency,
 }
 
 /// A run that broke, as opposed to one that failed. The message names the task and the layer.
@@ -232,9 +236,12 @@ impl Error {
             }
             ErrorKind::Swallowed => "swallowed an error that it must return or answer with a halt",
             ErrorKind::Deprecated => "forbids running this deprecated task",
-            ErrorKind::Raised | ErrorKind::Failed | ErrorKind::NoValue | ErrorKind::TooDeep => {
-                "raised"
-            }
+            ErrorKind::Raised
+            | ErrorKind::Failed
+            | ErrorKind::NoValue
+            | ErrorKind::TooDeep
+            | ErrorKind::UnknownTask
+            | ErrorKind::MissingDependency => "raised",
         };
         let message = match &source {
             Some(source) => format!("{task}: {layer} {what}: {}", &**source),
@@ -246,7 +253,7 @@ impl Error {
         error
     }
 
-    fn new(kind: ErrorKind, task: &str, message: String, source: Option<Cause>) -> Self {
+    pub(crate) fn new(kind: ErrorKind, task: &str, message: String, source: Option<Cause>) -> Self {
         Self(Box::new(Inner {
             kind,
             task: task.to_owned(),

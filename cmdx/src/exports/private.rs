@@ -12,7 +12,7 @@ pub use std::sync::OnceLock;
 pub use std::time::Duration;
 
 pub use futures_util::future::BoxFuture;
-pub use serde_core::ser::SerializeMap;
+pub use serde_core::ser::{SerializeMap, Serializer};
 pub use serde_json::Error as JsonError;
 
 pub use crate::chain::async_chain::AsyncLayer;
@@ -31,6 +31,7 @@ pub use crate::context::watch::check_audience;
 pub use crate::ending::cause::Cause;
 pub use crate::ending::flow::signal::{Keys, Literal, Signal, throw};
 pub use crate::ending::flow::{IntoFlow, into_flow};
+pub use crate::ending::value::Returned;
 pub use crate::ending::work_result::WorkResult;
 pub use crate::inputs::autoref as field_probe_traits;
 pub use crate::inputs::checks::{ABOVE, BELOW, Field, MAX, MIN, Output};
@@ -46,7 +47,7 @@ pub use crate::inputs::spelling::Spelling;
 pub use crate::inputs::transform::{Obstacle, refuse, transform};
 pub use crate::run::at_work::{NoRollback, RollbackIf, WithRollback};
 pub use crate::run::callbacks::CallbackEntry;
-pub use crate::run::dependency::{Dependency, IsContext, Required};
+pub use crate::run::dependency::{Dependency, IsContext, IsNeeded, Required};
 pub use crate::run::driver::{drive, drive_async};
 pub use crate::run::fields::Fields;
 pub use crate::run::lifecycle::deliver;
@@ -56,12 +57,13 @@ pub use crate::run::policies::Policy;
 pub use crate::run::retry::Retry;
 pub use crate::run::rollback::{KeepRollback, keep_rollback_if};
 pub use crate::run::round_trip::{Equality, IsEqual, NoEquality};
+pub use crate::run::serialize_value::{WritesValue, WrittenValue};
 pub use crate::run::task_data::{
     Codec, Input, OutputField, Outputs, Saved, SavedValue, Stored, StoredValue, require_whole,
     save_output,
 };
 pub use crate::run::telemetry::{subscriber_instance, subscriber_type};
-pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Op, Table};
+pub use crate::stack::declaration::{Change, Declaration, Declared, Kind, Need, Op, Table};
 pub use crate::stack::edit::{Append, Apply, At, Edited, Insert, Keep, Permute};
 pub use crate::stack::global::{
     Crate, GlobalOf, Locate, NoGlobal, crate_key, fallback, in_crate_root, is_global,

@@ -6,6 +6,8 @@ pub(crate) mod checks;
 mod dialect;
 pub(crate) mod errors;
 pub(crate) mod field_probe;
+#[cfg(feature = "__json")]
+pub(crate) mod misfit;
 pub(crate) mod nested;
 pub(crate) mod nested_probe;
 pub(crate) mod path;

@@ -10,7 +10,8 @@ use super::field_probe::{Content, Reaches};
 use super::spelling::Spelled;
 
 /// Matches any character that `str::trim` keeps. `\S` differs from that between validators.
-const NOT_BLANK: &str = r"[^\t-\r \u0085\u00a0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]";
+pub(crate) const NOT_BLANK: &str =
+    r"[^\t-\r \u0085\u00a0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]";
 
 /// Implemented by the macros for a struct that derives `JsonSchema`.
 pub trait Described {
@@ -55,6 +56,16 @@ impl Keywords<'_> {
         spell: impl Fn(&N) -> Spelled,
     ) {
         self.limit(bound, None, limit, spell);
+    }
+
+    /// `secret`.
+    pub fn secret(&mut self) {
+        self.0.insert("writeOnly".into(), true.into());
+    }
+
+    /// `#[output]`, which is cleared before a run whatever the request says.
+    pub fn output(&mut self) {
+        self.0.insert("readOnly".into(), true.into());
     }
 
     /// `min_len`.

@@ -3,7 +3,7 @@
 
 use std::marker::PhantomData;
 
-use super::fields::{inputs, outputs, settle};
+use super::fields::{inputs, outputs, settle, stubbed};
 use crate::actions::ActionId;
 
 use crate::chain::instance::{Choose, If};
@@ -58,9 +58,15 @@ impl Rollbacks for NoRollback {
         let row = AtWork {
             first_action: cx.next_action(),
         };
-        match cx.reach_work(true).and_then(|()| inputs(task)) {
-            Ok(()) => Ok(row),
-            refused => Err(row.settle::<T>(cx, refused)),
+        let ready = cx.reach_work(true);
+        let answer = match ready.and_then(|has_stubs| inputs(task).map(|()| has_stubs)) {
+            Ok(false) => None,
+            Ok(true) => stubbed(task, cx, true),
+            Err(refusal) => Some(Err(refusal)),
+        };
+        match answer {
+            None => Ok(row),
+            Some(flow) => Err(row.settle::<T>(cx, flow)),
         }
     }
 }

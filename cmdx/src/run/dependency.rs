@@ -1,8 +1,9 @@
 //! The parameters of `work`, `rollback` and callbacks.
 
-use std::any::{Any, type_name};
+use std::any::{Any, TypeId, type_name};
 use std::marker::PhantomData;
 
+use crate::stack::declaration::Need;
 use crate::{Flow, RunContext};
 
 /// A parameter taken by value. As with [`FieldProbe`](crate::inputs::field_probe::FieldProbe), an inherent method hides the
@@ -10,6 +11,9 @@ use crate::{Flow, RunContext};
 pub struct Dependency<D>(pub PhantomData<D>);
 
 impl<D> Dependency<Option<D>> {
+    /// A run can do without it.
+    pub const NEED: Need = None;
+
     /// The context's value, if it has one.
     #[inline]
     pub fn cmdx_clone(self, cx: &RunContext) -> Flow<Option<D>>
@@ -33,6 +37,16 @@ pub trait Required<D>: Sized {
 }
 
 impl<D> Required<D> for Dependency<D> {}
+
+/// [`Dependency::NEED`] for every other type.
+pub trait IsNeeded {
+    /// The type that the context must have.
+    const NEED: Need;
+}
+
+impl<D: Any> IsNeeded for Dependency<D> {
+    const NEED: Need = Some(TypeId::of::<D>);
+}
 
 /// A clone of the value, unless it is the pool of a transaction that the run could use. What was written
 /// through that would stay after a failure.

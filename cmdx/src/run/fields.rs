@@ -1,5 +1,7 @@
 //! What `#[task]` knows of a struct's fields, and checking them around `work`.
 
+use std::any::Any;
+
 use crate::ending::flow::signal::Signal;
 use crate::inputs::path::SerdeNames;
 use crate::inputs::transform::Obstacle;
@@ -11,9 +13,9 @@ use crate::{Errors, Flow, RunContext, Task};
     label = "this impl has one, and the struct needs one too",
     note = "write `#[task]` above `struct {Self}`, so that its inputs and outputs are known"
 )]
-pub trait Fields {
+pub trait Fields: Sized {
     /// `Self`, to check that the impl has its attribute too.
-    type Impl: HasTaskImpl;
+    type Impl: HasTaskImpl<Self>;
 
     /// The fields that serde renames.
     const SERDE_NAMES: SerdeNames = &[];
@@ -44,14 +46,34 @@ pub trait Fields {
     label = "the struct has the attribute, and its impl needs one too",
     note = "write `#[task]` above `impl {Self} {{ fn work(&mut self, cx: &mut RunContext) -> Flow {{ … }} }}`"
 )]
-pub trait HasTaskImpl {}
+pub trait HasTaskImpl<T> {
+    /// The task with its type erased, unless it has a generic parameter and so may borrow.
+    fn erase(task: &T) -> Option<&dyn Any>;
+}
 
 #[diagnostic::do_not_recommend]
-impl<T: Task> HasTaskImpl for T {}
+impl<T: Task + Any> HasTaskImpl<T> for T {
+    #[inline]
+    fn erase(task: &T) -> Option<&dyn Any> {
+        Some(task)
+    }
+}
 
 /// Not checked: a generic struct's impl may have narrower bounds than the struct.
 #[diagnostic::do_not_recommend]
-impl HasTaskImpl for () {}
+impl<T> HasTaskImpl<T> for () {
+    #[inline]
+    fn erase(_: &T) -> Option<&dyn Any> {
+        None
+    }
+}
+
+/// What a test's stub answers in place of `work`, if the task has one.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(super) fn stubbed<T: Fields>(task: &T, cx: &mut RunContext, is_async: bool) -> Option<Flow> {
+    let task = T::Impl::erase(task)?;
+    cx.cold_path(is_async, |cx| cx.call_stub(task))
+}
 
 #[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn inputs<T: Task + Fields>(task: &T) -> Flow {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::at_work::{Rollbacks, WithRollback};
 use super::callbacks::{self, AsyncCallbacks, Callbacks};
 use super::deprecation::deprecate;
-use super::fields::{inputs, outputs, settle};
+use super::fields::{inputs, outputs, settle, stubbed};
 use super::observation;
 use super::owner::{Keeping, RunOwner};
 use super::policies::Policies;
@@ -89,10 +89,12 @@ macro_rules! work {
         sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
     ) => {{
         let flow = 'work: {
-            if let Err(halt) = $cx.reach_work($may_await).and_then(|()| inputs($task)) {
-                break 'work Err(halt);
-            }
-            loop {
+            let ready = $cx.reach_work($may_await);
+            let mut is_stubbed = match ready.and_then(|stubs| inputs($task).map(|()| stubs)) {
+                Ok(has_stubs) => has_stubs,
+                Err(halt) => break 'work Err(halt),
+            };
+            let flow = loop {
                 let attempt =
                     P::RETRIES.then(|| WorkAttempt::begin::<T, P>($task, $cx, $may_await));
                 let flow = 'attempt: {
@@ -104,14 +106,18 @@ macro_rules! work {
                     {
                         break 'attempt Err(halt);
                     }
+                    if is_stubbed && let Some(flow) = stubbed($task, $cx, $may_await) {
+                        break 'attempt flow;
+                    }
+                    is_stubbed = false;
                     $work
                 };
                 let Some(attempt) = attempt.filter(|_| P::RETRIES) else {
-                    break flow.and_then(|()| outputs($task));
+                    break flow;
                 };
                 let ($delay, halt) = match attempt.decide::<T, P>($task, $cx, flow, T::__ROLLS_BACK)
                 {
-                    Decision::Stop(flow) => break flow.and_then(|()| outputs($task)),
+                    Decision::Stop(flow) => break flow,
                     Decision::Again(delay, halt) => (delay, halt),
                     Decision::Rerun(halt) => return Err(halt),
                 };
@@ -125,7 +131,8 @@ macro_rules! work {
                 }
                 $task.clear_outputs();
                 $cx.count_retry();
-            }
+            };
+            flow.and_then(|()| if is_stubbed { Ok(()) } else { outputs($task) })
         };
         settle::<T>($cx, flow, $may_await)?;
         if T::__ROLLS_BACK && $cx.status() == Some(Status::Skipped) {

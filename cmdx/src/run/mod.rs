@@ -15,6 +15,7 @@ pub(crate) mod retry;
 mod retrying;
 pub(crate) mod rollback;
 pub(crate) mod round_trip;
+pub(crate) mod serialize_value;
 pub(crate) mod task;
 pub(crate) mod task_data;
 pub(crate) mod telemetry;

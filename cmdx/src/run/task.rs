@@ -12,7 +12,7 @@ use crate::ending::work_result::WorkResult;
 
 use crate::run::at_work::Rollbacks;
 
-use crate::stack::declaration::{Declared, Table};
+use crate::stack::declaration::{Declared, Need, Table};
 use crate::stack::explain::{self, Explanation, Registration};
 use crate::{Error, Errors, Flow, Outcome, Report, RunContext};
 
@@ -43,6 +43,9 @@ pub trait Task: Declared + Sized {
 
     #[doc(hidden)]
     const __ROLLS_BACK: bool = false;
+
+    #[doc(hidden)]
+    const __GENERIC_NEEDS: &'static [(&'static str, Need)] = &[];
 
     #[doc(hidden)]
     type __Rollback: Rollbacks;

@@ -1,5 +1,7 @@
 //! A block's statements, as constant data.
 
+use std::any::TypeId;
+
 use super::identity::Identity;
 
 /// Implemented by `#[task]` and `#[stack]` on an impl.
@@ -7,6 +9,9 @@ pub trait Declared {
     /// The block's statements.
     const DECLARATION: &'static Declaration;
 }
+
+/// The type of a dependency that a run cannot do without.
+pub type Need = Option<fn() -> TypeId>;
 
 /// One annotated impl.
 #[derive(Debug)]
@@ -76,8 +81,14 @@ impl Change {
     }
 
     /// A parameter of type `ty` that a block's method takes by value.
-    pub const fn dependency(ty: &'static str, method: &'static str, stack: &'static str) -> Self {
+    pub const fn dependency(
+        ty: &'static str,
+        need: Need,
+        method: &'static str,
+        stack: &'static str,
+    ) -> Self {
         Self {
+            op: Op::Needs(need),
             kind: Kind::Dependency,
             label: Some(Identity::anonymous(method)),
             stack,
@@ -101,6 +112,8 @@ pub enum Op {
     Ensure,
     /// `move:`, to where this `At` or `Between` says.
     Move(&'static Op),
+    /// Nothing: a method takes this dependency.
+    Needs(Need),
     /// Remove every match of the subject.
     Remove,
     /// Remove by index.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::declaration::{Change, Declaration, Kind, Table};
+use super::declaration::{Change, Declaration, Kind, Need, Op, Table};
 use super::planner::Planner;
 
 /// One resolved entry: a middleware, a callback or a policy.
@@ -57,6 +57,14 @@ impl Registration {
     /// The stack or task that registered it.
     pub fn stack(&self) -> &'static str {
         self.0.stack
+    }
+
+    /// The type that the context must have, if this is a dependency.
+    pub(crate) fn need(&self) -> Need {
+        match self.0.op {
+            Op::Needs(need) => need,
+            _ => None,
+        }
     }
 
     /// The stack or task that last moved it with `move:`.

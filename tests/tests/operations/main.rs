@@ -6,6 +6,7 @@
 mod abandoned;
 mod attempts;
 mod batches;
+mod composing;
 mod deadlines;
 mod dropped_futures;
 mod failure_points;
@@ -24,10 +25,10 @@ fn context(log: &Log) -> RunContext {
 
 /// `op!(Name { items } |cx, log| work)`, and ways to run one, for sync or for async tasks.
 macro_rules! task_macros {
-    ($($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident, $handle:ident) => {
-        task_macros!(@inner ($) $($async)?; $($await)?; $block_on, $run, $step, $handle);
+    ($($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident, $handle:ident, $join:ident, $join_all:ident) => {
+        task_macros!(@inner ($) $($async)?; $($await)?; $block_on, $run, $step, $handle, $join, $join_all);
     };
-    (@inner ($d:tt) $($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident, $handle:ident) => {
+    (@inner ($d:tt) $($async:ident)?; $($await:ident)?; $block_on:expr, $run:ident, $step:ident, $handle:ident, $join:ident, $join_all:ident) => {
         macro_rules! op {
             ($name:ident { $d($d items:tt)* } |$cx:pat_param, $log:pat_param| $work:expr) => {
                 #[task]
@@ -42,6 +43,41 @@ macro_rules! task_macros {
                     }
                 }
             };
+        }
+
+        /// `valued!(Name { items } Type: |cx| work)`: an `op!` that returns a value.
+        macro_rules! valued {
+            ($name:ident { $d($d items:tt)* } $value:ty: |$cx:pat_param| $work:expr) => {
+                #[task]
+                struct $name;
+
+                #[task]
+                impl $name {
+                    $d($d items)*
+                    $($async)? fn work(&mut self, $cx: &mut RunContext) -> Flow<$value> {
+                        $work
+                    }
+                }
+            };
+        }
+
+        /// `with_work!(Name { items } (parameter))`: the impl of a task whose `work` does nothing.
+        macro_rules! with_work {
+            ($name:ident { $d($d items:tt)* } ($d($d parameter:tt)*)) => {
+                #[task]
+                impl $name {
+                    $d($d items)*
+                    $($async)? fn work(&mut self, $d($d parameter)*) {}
+                }
+            };
+        }
+
+        macro_rules! join {
+            ($cx:ident, $steps:expr) => { $cx.$join($steps)$(.$await)? };
+        }
+
+        macro_rules! join_all {
+            ($cx:ident, $steps:expr) => { $cx.$join_all($steps, 2)$(.$await)? };
         }
 
         macro_rules! execute {
@@ -86,22 +122,26 @@ macro_rules! task_macros {
 
 #[path = "."]
 mod in_sync {
-    task_macros!(;; std::convert::identity, run, step, Next);
+    task_macros!(;; std::convert::identity, run, step, Next, join, join_all);
     mod halves;
     mod late_failures;
     mod nesting_limit;
     mod repeats;
     mod rollbacks;
     mod rules;
+    mod stubs;
+    mod wrappers;
 }
 
 #[path = "."]
 mod in_async {
-    task_macros!(async; await; pollster::block_on, run_async, step_async, AsyncNext);
+    task_macros!(async; await; pollster::block_on, run_async, step_async, AsyncNext, join_async, join_all_async);
     mod halves;
     mod late_failures;
     mod nesting_limit;
     mod repeats;
     mod rollbacks;
     mod rules;
+    mod stubs;
+    mod wrappers;
 }

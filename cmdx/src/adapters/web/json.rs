@@ -12,8 +12,8 @@ use serde_core::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
 use super::Problem;
-use super::misfit::{BodyError, Misfit};
 use crate::Errors;
+use crate::inputs::misfit::{self, BodyError, Unfit};
 
 /// axum's `Json`, with a [`Problem`] for each body that it refuses. None repeats a value from the body.
 ///
@@ -40,23 +40,15 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Json<T> {
         let axum::Json::<Box<RawValue>>(body) = axum::Json::from_request(request, state)
             .await
             .map_err(refuse)?;
-        read(body.get()).map(Self).map_err(|error| {
-            if error
-                .inner()
-                .to_string()
-                .starts_with("recursion limit exceeded")
-            {
-                return malformed(Some(error.inner()));
-            }
-            let misfit = Misfit::new(body.get(), &error, |text| read::<T>(text).err());
-            let errors = Errors::collect([misfit.violation()].into_iter());
-            Problem::of_body(StatusCode::UNPROCESSABLE_ENTITY, "invalid", None, errors)
-        })
+        misfit::read(body.get())
+            .map(Self)
+            .map_err(|unfit| match unfit {
+                Unfit::TooDeep(error) => malformed(Some(&error)),
+                Unfit::Misfit(errors) => {
+                    Problem::of_body(StatusCode::UNPROCESSABLE_ENTITY, "invalid", None, errors)
+                }
+            })
     }
-}
-
-fn read<T: DeserializeOwned>(text: &str) -> Result<T, BodyError> {
-    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text))
 }
 
 fn refuse(rejection: JsonRejection) -> Problem {

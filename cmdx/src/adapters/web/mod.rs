@@ -28,7 +28,7 @@
 //! ```
 
 mod json;
-mod misfit;
+
 mod problem;
 
 pub use json::Json;

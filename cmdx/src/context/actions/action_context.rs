@@ -48,6 +48,7 @@ impl ActionContext {
             false => own.values.clone(),
         };
         scope.operation = own.operation;
+        scope.stubs.clone_from(&own.stubs);
         let (transactions, handover) = own
             .transactions
             .0

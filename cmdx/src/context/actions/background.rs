@@ -140,6 +140,7 @@ fn heir(cx: &mut RunContext) -> RunContext {
     let (own, scope) = (cx.scope_mut(), heir.scope_mut());
     (scope.times, scope.values, scope.operation) =
         (own.times.unattended(), own.values.clone(), own.operation);
+    scope.stubs.clone_from(&own.stubs);
     let (own, actions) = (cx.actions_mut(), heir.actions_mut());
     actions.listeners.clone_from(&own.listeners);
     actions.runtime.clone_from(&own.runtime);

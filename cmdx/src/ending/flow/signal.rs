@@ -147,8 +147,12 @@ impl Signal {
 
     #[cold]
     pub(crate) fn invalid(errors: Errors) -> Halt {
+        Self::of_errors(errors).halt()
+    }
+
+    pub(crate) fn of_errors(errors: Errors) -> Self {
         let signal = Self::new(Status::Failed).reason(&errors);
-        Self { errors, ..signal }.halt()
+        Self { errors, ..signal }
     }
 }
 

@@ -9,6 +9,8 @@ mod cache;
 mod cache_answers;
 mod cache_commit;
 mod cache_races;
+mod catalog;
+mod command_line;
 mod concurrency_limit;
 mod correlate;
 mod databases;

@@ -6,17 +6,41 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde_core::de::{Deserializer, MapAccess, Visitor};
+use serde_core::de::{DeserializeOwned, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_path_to_error::Segment as Step;
 
-use crate::Violation;
-use crate::inputs::path::Segment;
+use super::errors::Errors;
+use super::path::Segment;
+use super::violation::Violation;
 
-pub(super) type BodyError = serde_path_to_error::Error<serde_json::Error>;
+pub(crate) type BodyError = serde_path_to_error::Error<serde_json::Error>;
+
+/// Why a well-formed body gives no value.
+pub(crate) enum Unfit {
+    /// A part that the type reads is nested deeper than serde_json allows.
+    TooDeep(serde_json::Error),
+    /// It has this one violation, which repeats no value.
+    Misfit(Errors),
+}
+
+/// Reads a body that is known to be JSON.
+pub(crate) fn read<T: DeserializeOwned>(body: &str) -> Result<T, Unfit> {
+    parse(body).map_err(|error| {
+        if words(&error).starts_with("recursion limit exceeded") {
+            return Unfit::TooDeep(error.into_inner());
+        }
+        let misfit = Misfit::new(body, &error, |text| parse::<T>(text).err());
+        Unfit::Misfit(Errors::collect([misfit.violation()].into_iter()))
+    })
+}
+
+fn parse<T: DeserializeOwned>(text: &str) -> Result<T, BodyError> {
+    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text))
+}
 
 /// The first misfit in a body.
-pub(super) struct Misfit<'a> {
+struct Misfit<'a> {
     body: &'a str,
     error: &'a BodyError,
     /// Gives the error for another body.
@@ -28,11 +52,7 @@ pub(super) struct Misfit<'a> {
 }
 
 impl<'a> Misfit<'a> {
-    pub(super) fn new(
-        body: &'a str,
-        error: &'a BodyError,
-        read: fn(&str) -> Option<BodyError>,
-    ) -> Self {
+    fn new(body: &'a str, error: &'a BodyError, read: fn(&str) -> Option<BodyError>) -> Self {
         let (mut path, mut value) = (Vec::new(), Some(body));
         for step in error.path() {
             let segment = match step {
@@ -76,7 +96,7 @@ impl<'a> Misfit<'a> {
     }
 
     /// serde's messages quote the value, so only the parts that come from the type are kept.
-    pub(super) fn violation(&self) -> Violation {
+    fn violation(&self) -> Violation {
         let text = words(self.error);
         let exact = self.value.and_then(|value| {
             self.about_a_field(&text, value)

@@ -1,0 +1,15 @@
+use cmdx::prelude::*;
+
+#[task]
+struct Count;
+
+#[task]
+impl Count {
+    async fn work(&mut self) -> Flow<u32> {
+        Ok(1)
+    }
+}
+
+fn main() {
+    let _ = RunContext::new().step(cmdx::step::Optional(Count));
+}

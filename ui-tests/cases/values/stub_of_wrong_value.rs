@@ -1,0 +1,15 @@
+use cmdx::prelude::*;
+
+#[task]
+struct Count;
+
+#[task]
+impl Count {
+    fn work(&mut self) -> Flow<u32> {
+        Ok(1)
+    }
+}
+
+fn main() {
+    let _ = cmdx::testing::Stub::new(|_: &Count| Ok("one"));
+}
