@@ -65,6 +65,61 @@ fn the_quickstart_is_the_readmes_first_code_with_its_output() {
 }
 
 #[test]
+fn the_forum_demonstrates_itself_and_is_a_command_line() {
+    let expected = include_str!("forum.txt").to_owned();
+    let program = example("forum").get_program().to_owned();
+    let forum = |arguments: &[&str]| run(Command::new(&program).args(arguments));
+    assert_eq!(forum(&[]), (0, expected, String::new()));
+    assert!(
+        forum(&["list"])
+            .1
+            .starts_with("post  Posts a message in a room.\nban ")
+    );
+    assert!(
+        forum(&["explain", "ban"])
+            .1
+            .contains("authorize (outside audit) (inside Transaction)")
+    );
+    let (code, _, error) = forum(&["explain", "bna"]);
+    assert!(
+        code == 1 && error.contains("no task named \"bna\""),
+        "{error}"
+    );
+
+    let folder = tempfile::tempdir().unwrap();
+    let (database, file) = (
+        folder.path().join("forum.db"),
+        folder.path().join("input.json"),
+    );
+    let answer = |arguments: &[&str]| {
+        let input = std::fs::File::open(&file).unwrap();
+        let mut command = Command::new(&program);
+        let (code, output, _) = run(command
+            .arg("--database")
+            .arg(&database)
+            .args(arguments)
+            .stdin(input));
+        (code, serde_json::from_str::<Value>(&output).unwrap())
+    };
+    std::fs::write(
+        &file,
+        "\u{feff}{ \"room\": \"a\",\r\n \"text\": \"hi @root\" }\r\n",
+    )
+    .unwrap();
+    let (code, posted) = answer(&["--as", "ada", "post", "--json", "-"]);
+    assert_eq!(
+        (code, &posted["value"]),
+        (0, &json!({ "post": 1, "notified": 1 }))
+    );
+    assert_eq!(answer(&["ban", "--user", "ada", "--offence", "spam"]).0, 0);
+    let (code, refused) = answer(&["--as", "ada", "post", "--room", "a", "--text", "b"]);
+    assert_eq!(
+        (code, &refused["report"]["reason"]),
+        (1, &json!("ada may not do this"))
+    );
+}
+
+#[test]
 fn checkout_prints_a_good_order_and_one_that_is_undone() {
     let expected = include_str!("checkout.txt").to_owned();
     assert_eq!(run(&mut example("checkout")), (0, expected, String::new()));
