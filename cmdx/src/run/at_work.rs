@@ -58,15 +58,13 @@ impl Rollbacks for NoRollback {
         let row = AtWork {
             first_action: cx.next_action(),
         };
-        let ready = cx.reach_work(true);
-        let answer = match ready.and_then(|has_stubs| inputs(task).map(|()| has_stubs)) {
-            Ok(false) => None,
-            Ok(true) => stubbed(task, cx, true),
-            Err(refusal) => Some(Err(refusal)),
+        let ready = match cx.reach_work(true) {
+            Ok(true) => return row.among_stubs(task, cx),
+            ready => ready.and_then(|_| inputs(task)),
         };
-        match answer {
-            None => Ok(row),
-            Some(flow) => Err(row.settle::<T>(cx, flow)),
+        match ready {
+            Ok(()) => Ok(row),
+            refused => Err(row.settle::<T>(cx, refused)),
         }
     }
 }
@@ -77,6 +75,20 @@ struct AtWork {
 }
 
 impl AtWork {
+    /// Checks the inputs in a context that has stubs, and lets the task's own answer if it has one.
+    #[cold]
+    #[inline(never)]
+    fn among_stubs<T: AsyncTask + Fields>(self, task: &T, cx: &mut RunContext) -> Opened<Self> {
+        let answer = inputs(task)
+            .err()
+            .map(Err)
+            .or_else(|| stubbed(task, cx, true));
+        match answer {
+            Some(flow) => Err(self.settle::<T>(cx, flow)),
+            None => Ok(self),
+        }
+    }
+
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn settle<T: Fields>(&self, cx: &mut RunContext, flow: Flow) -> Flow<Status> {
         let flow = settle::<T>(cx, flow, true);
