@@ -28,9 +28,9 @@ mod db;
 mod ending;
 mod exports;
 mod inputs;
-#[cfg(feature = "__queue")]
+#[cfg(feature = "jobs")]
 pub mod jobs;
-#[cfg(all(feature = "apalis", not(feature = "__queue")))]
+#[cfg(all(feature = "apalis", not(feature = "jobs")))]
 mod jobs;
 pub mod middleware;
 mod run;

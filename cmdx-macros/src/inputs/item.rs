@@ -43,7 +43,8 @@ pub fn expand(site: &Site, item: Item, mistakes: &mut Mistakes) -> TokenStream {
         );
     }
     let transforms = transform::methods(&fields);
-    let left_out = serde::left_out(&item, &fields);
+    let left_out =
+        serde::left_out(&item, &fields, serde::is_never_written).unwrap_or(quote!(__cmdx::None));
     let described = schema::describe(site, &mut item, &fields);
     let (checks, names) = (checks::of_fields(&fields), serde::names(&item, &fields));
     let (name, krate, (parameters, arguments, clause)) =

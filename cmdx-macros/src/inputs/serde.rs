@@ -88,20 +88,31 @@ pub fn is_never_written(own: &syn::Field) -> bool {
     says(&own.attrs, "serde", &["skip", "skip_serializing"])
 }
 
-/// An `Option` of the name of an input that serde leaves out, in this struct or in one that it holds.
-pub fn left_out(item: &ItemStruct, fields: &[Field]) -> TokenStream {
+/// Whether serde never writes the field, or never reads it.
+pub fn is_never_restored(own: &syn::Field) -> bool {
+    is_never_written(own) || says(&own.attrs, "serde", &["skip_deserializing"])
+}
+
+/// An `Option` of the name of an input that serde leaves out: one of this struct's that `is_lost`, or one of a struct
+/// that it holds. It gives nothing if there can be none.
+pub fn left_out(
+    item: &ItemStruct,
+    fields: &[Field],
+    is_lost: fn(&syn::Field) -> bool,
+) -> Option<TokenStream> {
     let inputs = || {
-        item.fields
-            .iter()
-            .zip(fields)
-            .filter(|(own, field)| field.skip.is_none() && type_name(&own.ty) != "PhantomData")
+        let all = item.fields.iter().zip(fields);
+        all.filter(|(own, field)| {
+            field.skip.is_none() && !field.is_output && type_name(&own.ty) != "PhantomData"
+        })
     };
-    if let Some((_, field)) = inputs().find(|(own, _)| is_never_written(own)) {
+    if let Some((_, field)) = inputs().find(|(own, _)| is_lost(own)) {
         let name = format!("{}.{}", item.ident, field.name);
-        return quote!(__cmdx::Some(#name));
+        return Some(quote!(__cmdx::Some(#name)));
     }
-    let inside = inputs().map(|(_, field)| left_out_inside(&field.member));
-    quote!(__cmdx::None #(.or(#inside))*)
+    let holders = inputs().filter(|(_, field)| field.may_hold_others());
+    let inside = Vec::from_iter(holders.map(|(_, field)| left_out_inside(&field.member)));
+    (!inside.is_empty()).then(|| quote!(__cmdx::None #(.or(#inside))*))
 }
 
 /// [`left_out`], for what a field of `self` holds.

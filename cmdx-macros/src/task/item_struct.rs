@@ -25,6 +25,7 @@ pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> Tok
     let described = schema::describe(site, &mut item, &fields);
     let from_serde = FromSerde {
         names: serde::names(&item, &fields),
+        left_out: serde::left_out(&item, &fields, serde::is_never_restored),
         described,
     };
     let impls = implement(site, &name, &item.generics, &fields, from_serde);
@@ -35,6 +36,7 @@ pub fn expand(site: &Site, mut item: ItemStruct, mistakes: &mut Mistakes) -> Tok
 #[derive(Default)]
 pub struct FromSerde {
     names: Option<TokenStream>,
+    left_out: Option<TokenStream>,
     described: TokenStream,
 }
 
@@ -44,7 +46,11 @@ pub fn implement(
     name: &Ident,
     generics: &Generics,
     fields: &[Field],
-    FromSerde { names, described }: FromSerde,
+    FromSerde {
+        names,
+        left_out,
+        described,
+    }: FromSerde,
 ) -> TokenStream {
     let krate = &site.krate;
     let (parameters, arguments, clause) = generics.split_for_impl();
@@ -78,12 +84,21 @@ pub fn implement(
         .iter()
         .any(|field| field.may_hold_others() || field.check("transform").is_some());
     let transforms = may_change.then(|| transform::methods(fields));
+    let left_out = left_out.map(|name| {
+        quote! {
+            fn left_out(&self) -> __cmdx::Option<&'static __cmdx::str> {
+                use __cmdx::field_probe_traits::*;
+                #name
+            }
+        }
+    });
     let stored = stored(name, generics, fields);
     site.scope(quote! {
         #[doc(hidden)]
         impl #parameters __cmdx::Fields for #name #arguments #clause {
             type Impl = #checked;
             #names
+            #left_out
             #inputs
             #outputs
             #clear

@@ -73,6 +73,7 @@ pub(crate) struct Due<A> {
 enum Next {
     Entry(usize),
     SecondTry,
+    LastKey,
 }
 
 /// The actions of one run, with those that its nested runs have passed up.
@@ -85,6 +86,8 @@ pub(crate) struct Ledger<A> {
     releasable: usize,
     has_deferred: bool,
     second_tries: VecDeque<A>,
+    /// The keys that are released last of all. They are kept apart, so that no search passes over them.
+    last_keys: Vec<A>,
     is_outermost: bool,
     /// Whether the run ended well, once it has ended.
     ended_well: Option<bool>,
@@ -101,6 +104,7 @@ impl<A> Ledger<A> {
             releasable: 0,
             has_deferred: false,
             second_tries: VecDeque::new(),
+            last_keys: Vec::new(),
             is_outermost,
             ended_well: None,
             awaits_commit: false,
@@ -210,7 +214,19 @@ impl<A> Ledger<A> {
             self.commit();
             if self.is_outermost {
                 self.resume_deferred();
+                self.set_last_keys_apart();
             }
+        }
+    }
+
+    fn set_last_keys_apart(&mut self) {
+        let is_last = |entry: &Entry<A>| entry.state == State::Held(Until::End);
+        if self.entries.iter().any(is_last) {
+            let (keys, rest): (VecDeque<_>, _) =
+                mem::take(&mut self.entries).into_iter().partition(is_last);
+            self.last_keys
+                .extend(keys.into_iter().map(|entry| entry.action));
+            self.entries = rest;
         }
     }
 
@@ -279,19 +295,22 @@ impl<A> Ledger<A> {
         match self.next()? {
             Next::Entry(index) => Some(&self.entries[index].action),
             Next::SecondTry => self.second_tries.front(),
+            Next::LastKey => self.last_keys.last(),
         }
     }
 
     /// Takes the action that is to run next.
     pub(crate) fn take_due(&mut self) -> Option<Due<A>> {
-        let Next::Entry(index) = self.next()? else {
-            let action = self.second_tries.pop_front()?;
-            return Some(Due {
-                action,
-                kind: Kind::Undo,
-                may_try_again: false,
-                is_second_try: true,
-            });
+        let last = |action, kind| Due {
+            action,
+            kind,
+            may_try_again: false,
+            is_second_try: kind == Kind::Undo,
+        };
+        let index = match self.next()? {
+            Next::Entry(index) => index,
+            Next::SecondTry => return Some(last(self.second_tries.pop_front()?, Kind::Undo)),
+            Next::LastKey => return Some(last(self.last_keys.pop()?, Kind::Commit)),
         };
         let entry = self.entries.remove(index)?;
         let is_undo = entry.state == State::Overdue;
@@ -327,6 +346,8 @@ impl<A> Ledger<A> {
             return is_final.then_some(Next::SecondTry);
         } else if self.releasable > 0 && !self.has_deferred {
             entries.rposition(is_in(State::Releasable))
+        } else if is_final && self.entries.is_empty() {
+            return self.last_keys.last().map(|_| Next::LastKey);
         } else if is_final {
             let last = self.entries.len().checked_sub(1);
             entries.position(is_in(State::Committed)).or(last)
@@ -336,9 +357,9 @@ impl<A> Ledger<A> {
         index.map(Next::Entry)
     }
 
-    /// Keeps an undo action that failed, for one more try at the end of the outermost run.
+    /// Keeps an undo action that failed, for one more try at the end of the outermost run. The caller says
+    /// whether the failure [counts](Self::note_failed_undo).
     pub(crate) fn try_again_last(&mut self, action: A) {
-        self.has_failed_undo = true;
         self.second_tries.push_back(action);
     }
 
@@ -363,11 +384,8 @@ impl<A> Ledger<A> {
             State::Open(Kind::Commit) | State::Committed => (Kind::Commit, &mut entry.action),
             _ => (Kind::Undo, &mut entry.action),
         });
-        entries.chain(
-            self.second_tries
-                .iter_mut()
-                .map(|action| (Kind::Undo, action)),
-        )
+        let rest = self.second_tries.iter_mut().chain(&mut self.last_keys);
+        entries.chain(rest.map(|action| (Kind::Undo, action)))
     }
 
     /// The open undo actions from this id on.

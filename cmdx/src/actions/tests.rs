@@ -110,6 +110,7 @@ fn only_an_undo_from_a_nested_run_gets_a_second_try_which_precedes_the_commit_ac
     parent.ledger.discard(ActionId::FIRST..ActionId::END);
     let [nested, own] = [(); 2].map(|()| parent.ledger.take_due().unwrap());
     assert_eq!((nested.may_try_again, own.may_try_again), (true, false));
+    parent.ledger.note_failed_undo();
     parent.ledger.try_again_last(nested.action);
     parent.register("B");
     assert!(parent.due().is_empty() && parent.ledger.is_undo_outstanding());
@@ -191,6 +192,7 @@ fn a_key_waits_for_a_deferred_undo_and_for_a_second_try() {
     assert_eq!(parent.due(), "");
     parent.ledger.resume_deferred();
     let failed = parent.ledger.take_due().unwrap();
+    parent.ledger.note_failed_undo();
     parent.ledger.try_again_last(failed.action);
     assert_eq!(parent.due(), "");
     assert_eq!(parent.end(true), "a12");

@@ -10,6 +10,7 @@ use futures_util::stream::FuturesUnordered;
 
 use crate::RunContext;
 use crate::context::actions::state::ActionsCell;
+use crate::context::fork::Fork;
 use crate::run::rollback::ContextHolder;
 use crate::support::ambient::Correlator;
 use crate::support::executor::Runtime;
@@ -44,12 +45,14 @@ impl Drop for Branch {
 pub(super) struct Branches<'a> {
     pub(super) parent: &'a mut RunContext,
     left: LeftActions,
+    fork: Arc<Fork>,
     count: usize,
 }
 
 impl<'a> Branches<'a> {
     pub(super) fn new(parent: &'a mut RunContext) -> Self {
         Self {
+            fork: Fork::new(parent.strand().cloned()),
             parent,
             left: LeftActions::default(),
             count: 0,
@@ -60,7 +63,7 @@ impl<'a> Branches<'a> {
         self.count += 1;
         Branch {
             index: self.count - 1,
-            cx: self.parent.branch(),
+            cx: self.parent.branch(self.fork.strand(self.count - 1)),
             left: Arc::clone(&self.left),
         }
     }

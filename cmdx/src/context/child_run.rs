@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 
 use super::actions::background;
 use super::actions::state::ActionsCell;
+use super::fork::Strand;
 use super::progress::CancelGuard;
 use super::transactional::{Checkpoint, Close};
 use super::values::Values;
@@ -76,7 +77,7 @@ impl RunContext {
     }
 
     /// The context of a concurrent step, which shares the values and cannot reach the transactions.
-    pub(crate) fn branch(&mut self) -> Self {
+    pub(crate) fn branch(&mut self, strand: Strand) -> Self {
         let mut branch = self.child();
         if let Some(own) = self.scope.as_deref() {
             branch.plain_scope().values = own.values.clone();
@@ -84,14 +85,20 @@ impl RunContext {
                 branch.transactions_mut().0 = Some(open.for_branch());
             }
         }
+        branch.plain_scope().values.strand = Some(strand);
         branch
     }
 
     /// Takes what a concurrent step leaves to its parent.
     pub(crate) fn leave_branch(&mut self) -> Option<ActionsCell> {
         background::let_go(self);
-        let inserted = self.take_inserted_values();
-        self.leave(inserted)
+        let (inserted, strand) = (
+            self.take_inserted_values(),
+            self.plain_scope().values.leave_surroundings(),
+        );
+        let left = self.leave(inserted);
+        strand.into_iter().for_each(Strand::end);
+        left
     }
 
     /// Takes the typed values that this child and its own children inserted.

@@ -7,6 +7,7 @@ pub(crate) mod child_run;
 pub(crate) mod cleanup;
 pub(crate) mod deadline;
 pub(crate) mod end;
+pub(crate) mod fork;
 pub(crate) mod injection;
 pub(crate) mod keys;
 pub(crate) mod observers;

@@ -94,7 +94,8 @@ impl RunContext {
         match actions.rollback_placeholder() {
             Some(placeholder) => placeholder.body = body,
             None if state == Rollback::Failed => {
-                actions.ledger.try_again_last(BoxedAction::new(name, body))
+                actions.ledger.note_failed_undo();
+                actions.ledger.try_again_last(BoxedAction::new(name, body));
             }
             None => {}
         }

@@ -107,7 +107,7 @@ impl Scope {
     /// This names every field, so that a new one cannot pass from one run to the next unnoticed.
     fn empty_the_rest(&mut self) {
         let Self {
-            values: _,
+            values,
             quotas: _,
             has_more_than_values,
             times,
@@ -141,6 +141,7 @@ impl Scope {
         (*operation, *transactions, *is_step, *checkpoint) = Default::default();
         (*retry_counts, *subscribers, *fate, *stubs) = Default::default();
         observers.clear();
+        values.leave_surroundings();
     }
 }
 

@@ -70,11 +70,18 @@ impl RunContext {
         self.scope_mut().subscribers = Some(subscribers);
     }
 
-    /// Keeps the fate of the run's commit for its subscribers, if it has any.
+    /// Keeps the fate of the run's commit for its subscribers, and for the layers that hold its keys.
     pub(super) fn note_fate(&mut self, fate: Fate) {
-        if self.subscribers().is_some() {
+        if self.subscribers().is_some() || self.has_actions() {
             self.scope_mut().fate = fate;
         }
+    }
+
+    /// Whether a run that holds a key has committed a transaction of its own, or passed its point of no return.
+    pub(crate) fn has_committed(&self) -> bool {
+        self.scope
+            .as_ref()
+            .is_some_and(|scope| matches!(scope.fate, Fate::Committed))
     }
 
     /// Has the subscribers hear of unfinished actions, if the run has any actions.

@@ -84,8 +84,21 @@ pub(crate) trait Handover: Send {
 
 /// The copy of an undo action that is kept outside the process.
 pub(crate) trait UndoRecord: Any + Send + Sync {
-    /// Starts to delete the copy at once. The future only waits for that.
-    fn delete(self: Arc<Self>) -> BoxFuture<'static, Flow>;
+    /// Whether the copy is known to have been written.
+    fn is_stored(&self) -> bool;
+
+    /// Starts to delete the copy at once, since its undo `has_run` or else is not wanted. The future only waits
+    /// for that.
+    fn delete(self: Arc<Self>, has_run: bool) -> BoxFuture<'static, Flow>;
+}
+
+/// The records that a deciding commit cancels.
+#[derive(Default)]
+pub(crate) struct Cancellations {
+    /// The commit must not go through if the undo of one of these has been run elsewhere.
+    pub(crate) required: Vec<Arc<dyn UndoRecord>>,
+    /// These are being deleted already, and are cancelled in case that fails.
+    pub(crate) deleted: Vec<Arc<dyn UndoRecord>>,
 }
 
 /// Where each open transaction stood at one moment.

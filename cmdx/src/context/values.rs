@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::{fmt, mem};
 
 use super::RunContext;
+use super::fork::Strand;
 use super::watch::{Origin, Watch};
 
 use crate::support::waiting::lock;
@@ -21,11 +22,13 @@ pub(super) struct Values {
     reserve: Option<Reserve>,
     /// The innermost layer that wants to know which of them are looked up.
     pub(super) watch: Option<Arc<Watch>>,
+    /// The innermost concurrent run that they belong to. It is kept here since it goes wherever they do.
+    pub(super) strand: Option<Strand>,
 }
 
 /// See [`Values::reserve`].
 #[derive(Clone)]
-pub(super) struct Reserve(Arc<Mutex<Vec<Entry>>>, Option<Arc<Watch>>);
+pub(super) struct Reserve(Arc<Mutex<Vec<Entry>>>, Option<Arc<Watch>>, Option<Strand>);
 
 impl Reserve {
     /// The values that the action has not changed or removed.
@@ -33,6 +36,7 @@ impl Reserve {
         let entries = mem::take(&mut *lock(&self.0));
         Values {
             watch: self.1,
+            strand: self.2,
             ..entries.into()
         }
     }
@@ -75,6 +79,7 @@ impl Clone for Values {
         Self {
             reserve: self.reserve.clone(),
             watch: self.watch.clone(),
+            strand: self.strand.clone(),
             ..self.live().to_vec().into()
         }
     }
@@ -88,6 +93,7 @@ impl From<Vec<Entry>> for Values {
             len,
             reserve: None,
             watch: None,
+            strand: None,
         }
     }
 }
@@ -107,6 +113,7 @@ impl Values {
         let reserve = Reserve(
             Arc::new(Mutex::new(self.live().to_vec())),
             self.watch.clone(),
+            self.strand.clone(),
         );
         self.reserve.insert(reserve).clone()
     }
@@ -134,6 +141,12 @@ impl Values {
             added.map(|entry| Entry { depth, ..entry }),
         );
         self.len += inner.len;
+    }
+
+    /// Forgets the layer and the concurrent run that a copy of these was made in, before another run gets it.
+    pub(super) fn leave_surroundings(&mut self) -> Option<Strand> {
+        self.watch = None;
+        self.strand.take()
     }
 
     /// Drops the values, first to last, and keeps their storage.
@@ -240,7 +253,7 @@ impl Values {
         self.note::<V>();
         let index = self.position::<V>()?;
         let entry = &mut self.entries[index];
-        if let Some(Reserve(reserve, _)) = &self.reserve {
+        if let Some(Reserve(reserve, ..)) = &self.reserve {
             lock(reserve).retain(|kept| !Arc::ptr_eq(&kept.storage, &entry.storage));
         }
         entry.storage()?.as_mut()
@@ -323,6 +336,11 @@ impl RunContext {
     /// [`get`](Self::get), for a built-in whose answer does not depend on what it finds.
     pub(crate) fn peek<V: Any>(&self) -> Option<&V> {
         self.scope.as_ref()?.values.peek()
+    }
+
+    /// The innermost concurrent run that this one is part of.
+    pub(crate) fn strand(&self) -> Option<&Strand> {
+        self.scope.as_ref()?.values.strand.as_ref()
     }
 
     /// Whether there is a value of this type.

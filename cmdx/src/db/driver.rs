@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use super::health::Health;
-use super::sql::{Columns, Dialect, SqlError, Statement};
+use super::sql::{Access, Columns, Dialect, SqlError, Statement};
 use crate::Flow;
 use crate::context::transactional::CommitOutcome;
 use crate::ending::cause::Cause;
@@ -80,16 +80,25 @@ pub(crate) trait Driver: Any + Send + Sync {
         false
     }
 
-    /// Begins a transaction. With a `lock`, others can tell from that number whether it is still open.
+    /// Whether an `INSERT … ON CONFLICT` failed since another transaction has written its row.
+    fn has_lost_row(&self, _error: &SqlError) -> bool {
+        false
+    }
+
+    /// Begins a transaction. With a `mark`, others can tell from that number whether it is still open.
     fn begin(
         &self,
         settings: Settings,
-        lock: Option<i64>,
+        mark: Option<i64>,
         health: Arc<Health>,
     ) -> BoxFuture<'_, Flow<Box<dyn Connection>>>;
 
     /// Runs a statement that commits by itself.
-    fn query(&self, statement: Statement) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>>;
+    fn query(
+        &self,
+        statement: Statement,
+        access: Access,
+    ) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>>;
 
     /// Runs several statements that take no values and give no rows.
     fn run_script(&self, sql: String) -> BoxFuture<'_, Result<(), SqlError>>;
@@ -131,8 +140,10 @@ pub(crate) trait Connection: Any + Send + Sync {
         Box::pin(std::future::ready(()))
     }
 
-    /// Runs the `last` statement, and fails if a commit would not save all that was written.
-    fn prepare_commit(&mut self, last: Option<Statement>) -> BoxFuture<'_, Flow>;
+    /// Fails if a commit would not save all that was written.
+    fn prepare_commit(&mut self) -> BoxFuture<'_, Flow> {
+        Box::pin(std::future::ready(Ok(())))
+    }
 
     fn commit(self: Box<Self>) -> BoxFuture<'static, CommitOutcome>;
 

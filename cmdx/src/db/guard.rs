@@ -107,18 +107,19 @@ impl<'a> TransactionGuard<'a> {
 
     async fn begin_own(&mut self, settings: Settings, entry: EnteredBy) -> Flow {
         let state = Arc::clone(&self.state);
-        let lock = state
+        let mark = state
             .operation
             .as_ref()
             .ok()
-            .map(|operation| Operation::lock(operation.id));
+            .map(|operation| Operation::mark(operation.id));
         let begun = state
             .driver
-            .begin(settings, lock, Arc::clone(&state.health))
+            .begin(settings, mark, Arc::clone(&state.health))
             .await;
         let connection = Some(begun?);
         self.edit_open(|all| {
             all.push(OpenTransaction {
+                _counted: state.operation.as_ref().ok().map(Operation::count_open),
                 state,
                 connection,
                 offer: None,
@@ -224,10 +225,7 @@ impl<'a> TransactionGuard<'a> {
         }
         let mut connection = connection
             .ok_or("the transaction's connection is with an action that is still running")?;
-        let operation = self.state.operation.as_ref().ok();
-        let last =
-            operation.and_then(|operation| (operation.cancel_undos)(&self.cx.records_to_cancel()));
-        if let Err(error) = connection.prepare_commit(last).await {
+        if let Err(error) = self.prepare_commit(&mut *connection).await {
             connection.roll_back().await;
             return Err(error);
         }
@@ -243,6 +241,23 @@ impl<'a> TransactionGuard<'a> {
             }
             CommitOutcome::Refused(error) | CommitOutcome::Unknown(error) => Err(error),
         }
+    }
+
+    /// Fails unless the commit would save all, the operation still has its locks, and no worker has one of its undos.
+    async fn prepare_commit(&mut self, connection: &mut dyn Connection) -> Flow {
+        connection.prepare_commit().await?;
+        let driver = &*self.state.driver;
+        if let Ok(operation) = &self.state.operation {
+            (operation.cancel_undos)(driver, connection, self.cx.records_to_cancel()).await?;
+        }
+        #[cfg(feature = "postgres")]
+        if !driver.is_blocking() {
+            use super::drivers::postgres::lock::{check_all, held_by};
+
+            let is_on_postgres = driver.dialect() == super::sql::Dialect::Postgres;
+            check_all(held_by(self.cx), is_on_postgres.then_some(connection)).await?;
+        }
+        Ok(())
     }
 
     /// Runs the undo actions that have waited for this moment, and fails if the layer's own

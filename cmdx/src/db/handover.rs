@@ -55,6 +55,7 @@ impl Transactions {
             offer: None,
             was_used: false,
             uses: Vec::new(),
+            _counted: None,
             ..*open
         };
         Self(self.0.iter().map(bare).collect())

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::driver::{Connection, Driver};
+use super::operation::Counted;
 use super::sql::{Columns, Statement};
 use super::state::TransactionState;
 use crate::context::transactional::TrackedWrite;
@@ -30,6 +31,8 @@ pub(crate) struct OpenTransaction {
     /// rolled back.
     pub(super) uses: Vec<u64>,
     pub(super) entry: EnteredBy,
+    /// This is set in the view of the run that began a transaction for an operation.
+    pub(super) _counted: Option<Counted>,
 }
 
 /// The innermost layer that entered a transaction.

@@ -3,19 +3,23 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use futures_util::future::BoxFuture;
 use uuid::Uuid;
 
-use super::sql::Statement;
-use crate::context::transactional::UndoRecord;
+use super::driver::{Connection, Driver};
+use crate::context::transactional::Cancellations;
+use crate::{Flow, Halt};
 
-/// Gives the statement that cancels these durable undos when its transaction commits, if there are any.
-pub(crate) type CancelUndos = fn(&[Arc<dyn UndoRecord>]) -> Option<Statement>;
+/// Cancels durable undos in a transaction that is about to commit, or fails if a worker has come first.
+pub(crate) type CancelUndos =
+    for<'a> fn(&'a dyn Driver, &'a mut dyn Connection, Cancellations) -> BoxFuture<'a, Flow>;
 
-/// A transaction whose commit cancels the durable undo actions that were written during it.
+/// A transaction whose commit cancels the durable undo actions that were written for it.
 pub(crate) struct Operation {
     pub(crate) id: u128,
     pub(super) cancel_undos: CancelUndos,
-    undos: AtomicU32,
+    /// How many transactions are open on its behalf.
+    open: AtomicU32,
 }
 
 impl Operation {
@@ -24,26 +28,50 @@ impl Operation {
         is_decisive: bool,
         is_read_only: bool,
         cancel_undos: Option<CancelUndos>,
-    ) -> Result<Self, &'static str> {
+    ) -> Result<Arc<Self>, &'static str> {
         match cancel_undos {
             _ if !is_decisive => Err("the open transaction is not the outermost run's first"),
             _ if is_read_only => Err("the open transaction is read-only"),
             None => Err("`Jobs` was not yet in the context when the transaction began"),
-            Some(cancel_undos) => Ok(Self {
+            Some(cancel_undos) => Ok(Arc::new(Self {
                 id: Uuid::now_v7().as_u128(),
                 cancel_undos,
-                undos: AtomicU32::new(0),
-            }),
+                open: AtomicU32::new(0),
+            })),
         }
     }
 
-    /// The number of the lock that shows an operation's transaction to be open.
-    pub(crate) fn lock(id: u128) -> i64 {
+    /// The number that shows an operation's transaction to be open.
+    pub(crate) fn mark(id: u128) -> i64 {
         id as i64 & i64::MAX
     }
 
-    /// The place of the next undo among this operation's.
-    pub(crate) fn next_undo(&self) -> u32 {
-        self.undos.fetch_add(1, Relaxed)
+    /// Counts an open transaction until the result is dropped.
+    pub(super) fn count_open(self: &Arc<Self>) -> Counted {
+        self.open.fetch_add(1, Relaxed);
+        Counted(Arc::clone(self))
     }
+
+    /// Whether it has a transaction open, which on SQLite keeps every other connection from writing.
+    pub(crate) fn is_in_transaction(&self) -> bool {
+        self.open.load(Relaxed) > 0
+    }
+}
+
+/// See [`Operation::count_open`].
+pub(super) struct Counted(Arc<Operation>);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.open.fetch_sub(1, Relaxed);
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Expired(&'static str);
+
+/// The failure of an operation that may no longer commit, for this reason. It has a cause, so that a job is retried.
+pub(crate) fn expired(why: &'static str) -> Halt {
+    crate::__halt!(Failed "The operation expired before it could commit", code: "expired", cause: Expired(why))
 }

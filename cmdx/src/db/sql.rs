@@ -12,6 +12,27 @@ pub(crate) enum Dialect {
     Sqlite,
 }
 
+impl Dialect {
+    /// A condition that an index can serve: the column's value is among the strings of a JSON array.
+    pub(crate) fn is_in(self, column: &str, array: &str) -> String {
+        match self {
+            // With `IN`, the planner expects a hundred strings, and so prefers to read the whole table.
+            Self::Postgres => {
+                format!("{column} = ANY (ARRAY(SELECT jsonb_array_elements_text({array}::jsonb)))")
+            }
+            Self::Sqlite => format!("{column} IN (SELECT value FROM json_each({array}))"),
+        }
+    }
+
+    /// A table named `item` with a `value` for each string of a JSON array.
+    pub(crate) fn strings(self, array: &str) -> String {
+        match self {
+            Self::Postgres => format!("jsonb_array_elements_text({array}::jsonb) AS item (value)"),
+            Self::Sqlite => format!("json_each({array}) AS item"),
+        }
+    }
+}
+
 /// A value that is bound to a statement.
 #[derive(Clone)]
 pub(crate) enum Argument {
@@ -43,12 +64,27 @@ impl From<i64> for Argument {
 /// SQL that holds no text of a user's, with the values of its `$1`, `$2` and so on.
 pub(crate) struct Statement(pub(crate) String, pub(crate) Vec<Argument>);
 
+/// What a statement that commits by itself needs of its connection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+    /// It must reach the primary server, and what it writes must be on disk when it returns, whatever the
+    /// connection's settings.
+    Durable,
+}
+
 /// One row of a result, whose columns are all text or bytes. `NULL` is read as empty.
 pub(crate) struct Columns(pub(super) Vec<Vec<u8>>);
 
 impl Columns {
     pub(crate) fn bytes(&self, column: usize) -> &[u8] {
         self.0.get(column).map_or(&[], Vec::as_slice)
+    }
+
+    /// The number that a column spells, or zero.
+    pub(crate) fn number<N: std::str::FromStr + Default>(&self, column: usize) -> N {
+        self.text(column).parse().unwrap_or_default()
     }
 
     pub(crate) fn text(&self, column: usize) -> String {

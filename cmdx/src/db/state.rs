@@ -28,7 +28,7 @@ pub(crate) struct TransactionState {
     /// Whether its commit decides the whole operation: it is the first that an outermost run has open.
     pub(super) is_decisive: bool,
     /// What ties durable undo actions to it, or why it can have none.
-    pub(crate) operation: Result<Operation, &'static str>,
+    pub(crate) operation: Result<Arc<Operation>, &'static str>,
     /// A rollback was due while an action had the connection. The transaction can then only roll back
     /// once that is back, and no sooner, or the action would fail after it has had its effect.
     pub(super) has_missed_rollback: AtomicBool,

@@ -137,7 +137,7 @@ impl Error {
     pub fn verdict(&self) -> Verdict {
         let unfinished = self.report().map_or(&[][..], Report::unfinished);
         match Class::of_error(self) {
-            _ if unfinished.iter().any(|action| action.is_undo()) => Verdict::Final,
+            _ if unfinished.iter().any(|action| action.is_lost_undo()) => Verdict::Final,
             Class::Limited(..) if self.report().is_some_and(Report::failed_before_work) => {
                 Verdict::Throttled
             }

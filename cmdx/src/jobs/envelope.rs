@@ -2,7 +2,6 @@
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use crate::RunContext;
 
@@ -15,6 +14,12 @@ pub(crate) const MAX_JSON_DEPTH: usize = 256;
 pub(crate) struct Envelope<T> {
     version: u32,
     pub(crate) correlation_id: Option<String>,
+    /// The name of the task that was queued, without its path. Earlier releases wrote none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) name: Option<String>,
+    /// The name under which an undo was registered.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) undo: Option<String>,
     pub(crate) task: T,
 }
 
@@ -23,6 +28,8 @@ impl<T> Envelope<T> {
         Self {
             version: VERSION,
             correlation_id,
+            name: None,
+            undo: None,
             task,
         }
     }
@@ -42,11 +49,12 @@ impl<T> Envelope<T> {
 pub(crate) fn read<T: DeserializeOwned>(text: &str) -> Result<Envelope<T>, String> {
     #[derive(Deserialize)]
     struct Versioned {
-        version: Value,
+        version: u64,
     }
 
-    let version = serde_json::from_str::<Versioned>(text).map_or(Value::Null, |head| head.version);
-    if version != VERSION {
+    let version = serde_json::from_str::<Versioned>(text).map(|head| head.version);
+    if version.as_ref().ok() != Some(&VERSION.into()) {
+        let version = version.map_or("null".to_owned(), |version| version.to_string());
         return Err(format!(
             "it has format version {version}, and this cmdx reads version {VERSION}"
         ));
@@ -56,7 +64,31 @@ pub(crate) fn read<T: DeserializeOwned>(text: &str) -> Result<Envelope<T>, Strin
     }
     let mut parser = serde_json::Deserializer::from_str(text);
     parser.disable_recursion_limit();
-    Envelope::deserialize(&mut parser).map_err(|error| error.to_string())
+    Envelope::deserialize(&mut parser).map_err(|error| without_values(&error))
+}
+
+/// What is wrong with a payload. serde's messages quote the value, so only what comes from the type is kept.
+fn without_values(error: &serde_json::Error) -> String {
+    let text = error.to_string();
+    let (words, _) = text.rsplit_once(" at line ").unwrap_or((&text, ""));
+    let kinds = [
+        "invalid type",
+        "invalid value",
+        "invalid length",
+        "unknown variant",
+        "unknown field",
+    ];
+    let kind = kinds.into_iter().find(|kind| words.starts_with(kind));
+    let what = match (kind, words.rsplit_once(", expected ")) {
+        (Some(kind), Some((_, expected)))
+            if !words.ends_with("no variants") && !words.ends_with("no fields") =>
+        {
+            format!("{kind}, expected {expected}")
+        }
+        _ if !error.is_data() || words.starts_with("missing field `") => words.to_owned(),
+        _ => "a value does not fit its type".to_owned(),
+    };
+    format!("{what}, at column {}", error.column())
 }
 
 /// How deep valid JSON is nested.

@@ -1,10 +1,10 @@
 //! Taking NUL out of what a queue stores of a job's end. Postgres refuses it, and apalis's worker
 //! would then stop, with the jobs beside this one unacknowledged.
 
-use apalis_core::error::BoxDynError;
 use serde_json::Value;
 
 use crate::Report;
+use crate::ending::cause::DynError;
 
 pub(crate) fn text(text: &str) -> String {
     text.replace('\0', "\u{fffd}")
@@ -36,7 +36,7 @@ pub(crate) fn report(report: Report) -> Report {
 }
 
 /// The error itself if its message has no NUL.
-pub(crate) fn error(error: impl Into<BoxDynError>) -> BoxDynError {
+pub(crate) fn error(error: impl Into<Box<DynError>>) -> Box<DynError> {
     let error = error.into();
     match error.to_string() {
         message if message.contains('\0') => text(&message).into(),

@@ -10,7 +10,7 @@
 //! | A correlation id that is made on first use | | `correlate_by_chain` |
 //! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `on_commit_quietly`, `may_be_taken_back`, `is_nested` |
 //! | Hearing of unfinished actions | `Listener` | `actions_mut`, `has_actions` |
-//! | Holding a key until the undo has ended | `Key`, `HeldKey`, `Until` | `times` |
+//! | Holding a key until the undo has ended | `Key`, `HeldKey` | `times`, `holder`, `has_committed` |
 //! | Freeing the key of a step that was undone | | `after_undo`, `depth` |
 //! | An undo whose key was replayed | `Undoing`, `Kind` | `undoing`, `leave_unfinished` |
 //! | Keeping a result | `Outputs`, `StoredValue` | `clear_value`, `has_transactions` |
@@ -21,7 +21,7 @@
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
 
-pub(super) use crate::actions::{ActionId, Kind, Until};
+pub(super) use crate::actions::{ActionId, Kind};
 pub(super) use crate::chain::next::run_within;
 pub(super) use crate::chain::row::{Row, run_rest};
 pub(super) use crate::context::actions::action::Body;

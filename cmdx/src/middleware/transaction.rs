@@ -124,9 +124,9 @@ impl Transaction {
             }
             None => drivers::from_context(cx, is_blocking)?,
         };
-        #[cfg(feature = "__queue")]
+        #[cfg(feature = "jobs")]
         let cancel_undos = crate::jobs::cancel_undos(cx);
-        #[cfg(not(feature = "__queue"))]
+        #[cfg(not(feature = "jobs"))]
         let cancel_undos = None;
         let request = Request {
             driver,

@@ -134,6 +134,10 @@ impl<T: AsyncTask<__Rollback: Drive> + Fields, Tables: RunsAsync<T>> Driver<T>
     fn run<O: RunOwner<T> + Send>(self, owner: O) -> impl Future<Output = O::Output> + Send {
         T::__Rollback::drive::<T, Tables, O>(owner)
     }
+
+    fn left_out(self, task: &T) -> Option<&'static str> {
+        task.left_out()
+    }
 }
 
 /// The future of a whole async run. Each marker has its own, so that a task with no `rollback` carries

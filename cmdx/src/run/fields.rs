@@ -27,6 +27,11 @@ pub trait Fields: Sized {
     /// Fails to build if there is a `transform` in the task. See [`Obstacle`].
     fn forbid_transform<O: Obstacle>() {}
 
+    /// The name of an input that would not come back from the task's own serialization, if there is one.
+    fn left_out(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Runs the `#[input]` checks.
     #[inline]
     fn check_inputs(&self, _errors: &mut Errors) {}

@@ -100,4 +100,7 @@ impl<T> RunOwner<T> for Lent<'_, T> {
 pub trait Driver<T> {
     /// Runs the task once.
     fn run<O: RunOwner<T> + Send>(self, owner: O) -> impl Future<Output = O::Output> + Send;
+
+    /// See `Fields::left_out`, which code that knows only the task's traits cannot call.
+    fn left_out(self, task: &T) -> Option<&'static str>;
 }

@@ -10,7 +10,7 @@
 //! ```
 //! use apalis::prelude::{TaskSink, WorkerBuilder, WorkerContext};
 //! use apalis_sqlite::{Config, SqlitePool, SqliteStorage};
-//! use cmdx::{apalis::Job, prelude::*};
+//! use cmdx::{apalis::{Attempt, Job}, prelude::*};
 //!
 //! #[task]
 //! #[derive(serde::Serialize, serde::Deserialize)]
@@ -28,8 +28,8 @@
 //! let mut queue = SqliteStorage::new(&pool).with_config(Config::default().queue("welcome"));
 //! queue.push(Job::new(Welcome { user: 7 })).await?;
 //!
-//! let handler = async |job: Job<Welcome>, worker: WorkerContext| {
-//!     let report = job.run().await;
+//! let handler = async |job: Job<Welcome>, attempt: Attempt, worker: WorkerContext| {
+//!     let report = job.run(attempt).await;
 //!     worker.stop()?; // A real worker runs on.
 //!     report
 //! };
@@ -38,8 +38,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod attempt;
 mod faults;
-
 mod payload;
 
 use std::sync::{Arc, OnceLock};
@@ -53,6 +53,7 @@ use crate::jobs::{pace, storable};
 use crate::middleware::Correlator;
 use crate::support::clock;
 use crate::{AsyncTask, Error, Report, RunContext, Verdict};
+pub use attempt::Attempt;
 use payload::Unreadable;
 
 /// A task on a queue, with its correlation id. The context's typed values never travel: the worker
@@ -72,9 +73,7 @@ use payload::Unreadable;
 /// payload nested over 256 levels deep counts as one that does not fit. A NUL in a report or an error
 /// becomes U+FFFD, since Postgres cannot store it.
 ///
-/// apalis-redis ignores a job's `max_attempts`, and a `Job` is not told which attempt it is. So there a
-/// job that always has a fault is retried for ever, unless your handler reads apalis's `Attempt` and
-/// returns an `AbortError`.
+/// A job that `cx.enqueue` wrote for a task of another name counts as one that does not fit.
 ///
 /// ```
 /// use cmdx::{apalis::Job, prelude::*};
@@ -87,7 +86,7 @@ use payload::Unreadable;
 ///     async fn work(&mut self) {}
 /// }
 ///
-/// let report = pollster::block_on(Job::new(Welcome).with_correlation_id("signup-7").run())?;
+/// let report = pollster::block_on(Job::new(Welcome).with_correlation_id("signup-7").run_in(RunContext::new()))?;
 /// assert_eq!(report.correlation_id(), Some("signup-7"));
 /// # Ok::<(), Box<dyn std::error::Error + Send + Sync>>(())
 /// ```
@@ -134,18 +133,32 @@ impl<T: AsyncTask> Job<T> {
     ///
     /// # Errors
     /// Whenever the queue is not to acknowledge the job.
-    pub async fn run(self) -> Result<Report, BoxDynError> {
-        self.run_in(RunContext::new()).await
+    pub async fn run(self, attempt: Attempt) -> Result<Report, BoxDynError> {
+        self.run_in(RunContext::new().with(attempt)).await
     }
 
-    /// Runs the task in a context that the worker filled.
+    /// Runs the task in a context that the worker filled. With the job's [`Attempt`] in that, a fault in its last
+    /// attempt gives the job up on every back end.
     ///
     /// # Errors
     /// Whenever the queue is not to acknowledge the job.
     pub async fn run_in(self, mut cx: RunContext) -> Result<Report, BoxDynError> {
         let give_up = |error| AbortError::new(error).into();
         let mut envelope = self.content.map_err(storable::error).map_err(give_up)?;
-        let delivery = self.delivery;
+        if let Some(name) = envelope
+            .name
+            .as_ref()
+            .filter(|name| *name != T::DECLARATION.identity.name)
+        {
+            return Err(give_up(
+                format!("the job was queued as {name:?}, and this handler runs another task")
+                    .into(),
+            ));
+        }
+        let (delivery, is_last) = (
+            self.delivery,
+            cx.get::<Attempt>().is_some_and(Attempt::is_last),
+        );
         if let Some(error) = delivery
             .as_ref()
             .and_then(|delivery| delivery.given_up.get())
@@ -158,7 +171,7 @@ impl<T: AsyncTask> Job<T> {
         let run = run_unthrottled(envelope.task, delivery.as_deref(), cx);
         match Correlator::scope_async(id, Box::pin(run)).await {
             Ok(report) => Ok(storable::report(report)),
-            Err(error) if error.verdict() != Verdict::Final => {
+            Err(error) if error.verdict() != Verdict::Final && !is_last => {
                 let backoff = earlier.map(|earlier| pace::backoff(earlier, pace::LONGEST_PAUSE));
                 let pause = error.retry_after().or(backoff).unwrap_or_default();
                 clock::sleep(pause.min(pace::LONGEST_PAUSE)).await;

@@ -108,6 +108,13 @@ impl BoxedAction {
         matches!(self.name, Name::Task(_) | Name::Rollback(_))
     }
 
+    /// Whether it has a copy outside the process, which will be run if this fails.
+    pub(super) fn is_durable(&self) -> bool {
+        self.record
+            .as_ref()
+            .is_some_and(|record| record.is_stored())
+    }
+
     pub(super) fn is_placeholder(&self) -> bool {
         matches!(self.body, Body::Rollback)
     }

@@ -10,7 +10,7 @@ use crate::RunContext;
 use crate::actions::{ActionId, Kind, Until};
 use crate::context::keys::HeldKey;
 use crate::context::subscribers::Fate;
-use crate::context::transactional::{CommitOutcome, UndoRecord};
+use crate::context::transactional::{Cancellations, CommitOutcome, UndoRecord};
 use crate::context::values::Values;
 use crate::ending::cause::Cause;
 use crate::support::log::log;
@@ -44,7 +44,7 @@ impl RunContext {
         let is_outermost = !self.position.is_nested;
         let actions = self.actions().filter(|_| is_outermost);
         for record in actions.map(Actions::open_records).unwrap_or_default() {
-            let deleted = Body::of_future(Arc::clone(&record).delete());
+            let deleted = Body::of_future(Arc::clone(&record).delete(false));
             let name = Name::BuiltIn("cancelling a durable undo");
             self.register(Kind::Commit, BoxedAction::new(name, deleted));
             self.actions_mut().cancelled_records.push(record);
@@ -127,7 +127,7 @@ impl RunContext {
         record: Arc<dyn UndoRecord>,
     ) {
         action.record = Some(Arc::clone(&record));
-        let delete = Body::of_future(async move { record.delete().await });
+        let delete = Body::of_future(async move { record.delete(true).await });
         let delete = BoxedAction::new(Name::Quiet(log_kept_record), delete);
         action.follow_ups.push(FollowUp::new(delete).handle());
         self.register(Kind::Undo, action);
@@ -165,10 +165,10 @@ impl RunContext {
 
     /// The records that the deciding commit cancels: those of the undo actions that it drops, and of
     /// those that have run and whose writes it saves.
-    pub(crate) fn records_to_cancel(&mut self) -> Vec<Arc<dyn UndoRecord>> {
+    pub(crate) fn records_to_cancel(&mut self) -> Cancellations {
         Runner(self).decide_provisional();
         let Some(actions) = self.actions() else {
-            return Vec::new();
+            return Cancellations::default();
         };
         let mut records = actions.open_records();
         records.extend(
@@ -177,8 +177,10 @@ impl RunContext {
                 .iter()
                 .filter_map(|(action, _)| action.record.clone()),
         );
-        records.extend(actions.cancelled_records.iter().cloned());
-        records
+        Cancellations {
+            required: records,
+            deleted: actions.cancelled_records.clone(),
+        }
     }
 
     /// Makes due what the end of the run calls for.

@@ -53,6 +53,7 @@ pub async fn drain(limit: Duration) -> Vec<Unfinished> {
         name,
         error: error.clone(),
         is_undo: kind == Kind::Undo,
+        is_durable: false,
     };
     running
         .iter()

@@ -196,13 +196,21 @@ impl Runner<'_> {
         match result {
             Err(error) if let Name::Quiet(on_error) = action.name => on_error(self.0, &error),
             Err(_) if due.may_try_again && action.is_task() => {
-                self.0.actions_mut().ledger.try_again_last(action)
+                self.note_failure(&action);
+                self.0.actions_mut().ledger.try_again_last(action);
             }
-            Err(error) => self.0.leave_unfinished(action.name, error, kind),
+            Err(error) => self.0.leave_failed(&action, error, kind),
             Ok(()) if kind == Kind::Commit => {}
-            Ok(()) if is_incomplete => self.0.actions_mut().ledger.note_failed_undo(),
+            Ok(()) if is_incomplete => self.note_failure(&action),
             Ok(()) if writes.is_empty() => self.note_undone(action),
             Ok(()) => self.0.actions_mut().provisional.push((action, writes)),
+        }
+    }
+
+    /// An undo that has failed stops further attempts, unless a worker will finish it.
+    fn note_failure(&mut self, action: &BoxedAction) {
+        if !action.is_durable() {
+            self.0.actions_mut().ledger.note_failed_undo();
         }
     }
 
@@ -255,7 +263,7 @@ impl Runner<'_> {
         for (action, writes) in std::mem::take(&mut self.0.actions_mut().provisional) {
             if writes.iter().any(|write| write.stands() == Some(false)) {
                 let error = Cause::new("it ran inside a transaction that was then rolled back");
-                self.0.leave_unfinished(action.name, error, Kind::Undo);
+                self.0.leave_failed(&action, error, Kind::Undo);
             } else if writes.iter().all(|write| write.stands().is_some()) {
                 self.note_undone(action);
             } else {

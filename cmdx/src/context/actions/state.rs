@@ -66,7 +66,7 @@ impl Actions {
 
     /// Lists an action that did not run to its end.
     pub(super) fn list(&mut self, action: Unfinished) {
-        if action.is_undo {
+        if action.is_lost_undo() {
             self.ledger.note_failed_undo();
         }
         self.unfinished.push(action);

@@ -1,5 +1,6 @@
 //! Listing the actions that did not run to their end, and telling those who listen for them.
 
+use super::action::BoxedAction;
 use super::runner::Runner;
 use crate::actions::Kind;
 use crate::ending::cause::Cause;
@@ -9,6 +10,15 @@ use crate::{RunContext, Unfinished};
 impl RunContext {
     /// Lists and logs an action, or other clean-up, that did not run to its end.
     pub(crate) fn leave_unfinished(&mut self, name: impl ToString, error: Cause, kind: Kind) {
+        self.list_unfinished(name, error, kind, false);
+    }
+
+    /// [`leave_unfinished`](Self::leave_unfinished) for an action that has ended, and may be durable.
+    pub(super) fn leave_failed(&mut self, action: &BoxedAction, error: Cause, kind: Kind) {
+        self.list_unfinished(action.name, error, kind, action.is_durable());
+    }
+
+    fn list_unfinished(&mut self, name: impl ToString, error: Cause, kind: Kind, is_durable: bool) {
         let (task, name, is_undo) = (self.task_name(), name.to_string(), kind == Kind::Undo);
         log!(
             ERROR,
@@ -19,6 +29,7 @@ impl RunContext {
             name,
             error,
             is_undo,
+            is_durable,
         });
     }
 

@@ -1,7 +1,7 @@
 //! One file for each database library, and finding their pools in a context.
 
 #[cfg(feature = "postgres")]
-mod postgres;
+pub(crate) mod postgres;
 #[cfg(feature = "rusqlite")]
 pub(crate) mod rusqlite;
 #[cfg(feature = "sqlite")]

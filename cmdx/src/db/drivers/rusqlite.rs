@@ -16,7 +16,7 @@ use crate::context::transactional::CommitOutcome;
 use crate::db::driver::{self, Driver, Settings, Source};
 use crate::db::health::{ENDED, Health, IN_DOUBT};
 use crate::db::open::OpenTransaction;
-use crate::db::sql::{Argument, Columns, Dialect, SqlError, Statement};
+use crate::db::sql::{Access, Argument, Columns, Dialect, SqlError, Statement};
 use crate::{Flow, RunContext};
 
 /// A rusqlite connection that runs take turns with, in order, for
@@ -183,7 +183,11 @@ impl Driver for SharedConnection {
         })
     }
 
-    fn query(&self, statement: Statement) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>> {
+    fn query(
+        &self,
+        statement: Statement,
+        _: Access,
+    ) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>> {
         Box::pin(async move { self.with(|connection| fetch(connection, statement)) })
     }
 
@@ -300,15 +304,6 @@ impl driver::Connection for RusqliteTransaction {
         Box::pin(ready(
             checked.and_then(|()| fetch(self.connection(), statement)),
         ))
-    }
-
-    fn prepare_commit(&mut self, last: Option<Statement>) -> BoxFuture<'_, Flow> {
-        Box::pin(async move {
-            if let Some(statement) = last {
-                self.query(statement).await?;
-            }
-            Ok(())
-        })
     }
 
     fn commit(mut self: Box<Self>) -> BoxFuture<'static, CommitOutcome> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use sqlx::sqlite::SqliteTransactionManager;
+use sqlx::sqlite::{SqliteConnectOptions, SqliteTransactionManager};
 use sqlx::{Executor, SqlSafeStr, SqlStr, Sqlite, SqlitePool};
 use sqlx_core::transaction::TransactionManager;
 
@@ -11,7 +11,7 @@ use crate::db::health::{ENDED, Health};
 use crate::db::open::OpenTransaction;
 use crate::db::pooled::database::{SqlxDatabase, fetch};
 use crate::db::pooled::transaction::SqlxTransaction;
-use crate::db::sql::{Columns, Dialect, Statement};
+use crate::db::sql::{Access, Columns, Dialect, Statement};
 use crate::{Flow, RunContext};
 
 impl RunContext {
@@ -44,9 +44,28 @@ impl SqlxDatabase for Sqlite {
         fetch!(connection, statement)
     }
 
-    /// The write lock serves as the lock of every operation.
+    /// The connection's `busy_timeout` is the time limit.
+    async fn fetch_alone(
+        pool: &SqlitePool,
+        statement: Statement,
+        access: Access,
+    ) -> sqlx::Result<Vec<Columns>> {
+        let mut connection = pool.acquire().await?;
+        if access == Access::Durable {
+            // Only cmdx's own connections ask for this. A hook of the pool's may have lowered it.
+            connection.execute("PRAGMA synchronous = FULL").await?;
+        }
+        Self::fetch(&mut connection, statement).await
+    }
+
+    fn is_same_database(one: &SqliteConnectOptions, other: &SqliteConnectOptions) -> bool {
+        one.get_filename() == other.get_filename()
+    }
+
+    /// The write lock serves as the mark of every transaction.
     async fn begin(
         connection: &mut Self::Connection,
+        _: &SqlitePool,
         settings: Settings,
         _: Option<i64>,
     ) -> sqlx::Result<()> {

@@ -1,13 +1,15 @@
 //! A pooled connection whose state is in doubt until its holder says otherwise.
 
-use sqlx::Database;
 use sqlx::pool::PoolConnection;
+
+use super::database::SqlxDatabase;
+use super::patience::PATIENCE;
 
 /// A pooled connection that is closed when it is dropped, unless it has been handed back to the pool.
 /// The server then rolls back whatever was open.
-pub(crate) struct CloseOnDrop<DB: Database>(Option<PoolConnection<DB>>);
+pub(crate) struct CloseOnDrop<DB: SqlxDatabase>(Option<PoolConnection<DB>>);
 
-impl<DB: Database> CloseOnDrop<DB> {
+impl<DB: SqlxDatabase> CloseOnDrop<DB> {
     pub(crate) fn new(connection: PoolConnection<DB>) -> Self {
         Self(Some(connection))
     }
@@ -20,7 +22,12 @@ impl<DB: Database> CloseOnDrop<DB> {
 
     /// Gives the connection back to its pool, once it is known to be outside any transaction.
     pub(crate) fn hand_back(&mut self) {
-        self.0 = None;
+        // sqlx tests a connection that comes back, and would wait for ever for one that has gone silent.
+        if let Some(mut connection) = self.0.take().filter(|_| DB::IS_REMOTE)
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(tokio::time::timeout(PATIENCE, connection.return_to_pool()));
+        }
     }
 
     /// Moves the connection out, unless it has been handed back.
@@ -29,7 +36,7 @@ impl<DB: Database> CloseOnDrop<DB> {
     }
 }
 
-impl<DB: Database> Drop for CloseOnDrop<DB> {
+impl<DB: SqlxDatabase> Drop for CloseOnDrop<DB> {
     fn drop(&mut self) {
         self.0.take().map(PoolConnection::detach);
     }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use sqlx::{Database, Pool, SqlStr};
+use sqlx::{Connection, Database, Pool, SqlStr};
 
 use crate::db::driver::Settings;
 use crate::db::health::Health;
-use crate::db::sql::{Columns, Dialect, Statement};
+use crate::db::sql::{Access, Columns, Dialect, Statement};
 use crate::ending::cause::Cause;
 
 /// Runs a [`Statement`]. It is a macro, since the bounds of a generic function would be longer than it.
@@ -62,11 +62,25 @@ pub(crate) trait SqlxDatabase: Database<Connection: Sync> {
         statement: Statement,
     ) -> impl Future<Output = sqlx::Result<Vec<Columns>>> + Send;
 
-    /// With a `lock`, others can tell from that number whether the transaction is still open.
+    /// Runs a statement that commits by itself, on a connection of this pool, within a time limit.
+    fn fetch_alone(
+        pool: &Pool<Self>,
+        statement: Statement,
+        access: Access,
+    ) -> impl Future<Output = sqlx::Result<Vec<Columns>>> + Send;
+
+    /// Whether these options lead to one database.
+    fn is_same_database(
+        one: &<Self::Connection as Connection>::Options,
+        other: &<Self::Connection as Connection>::Options,
+    ) -> bool;
+
+    /// Begins a transaction. With a `mark`, others can tell from that number whether it is still open.
     fn begin(
         connection: &mut Self::Connection,
+        pool: &Pool<Self>,
         settings: Settings,
-        lock: Option<i64>,
+        mark: Option<i64>,
     ) -> impl Future<Output = sqlx::Result<()>> + Send;
 
     /// Whether the connection refuses writes by a setting that outlives a transaction.
@@ -78,6 +92,11 @@ pub(crate) trait SqlxDatabase: Database<Connection: Sync> {
 
     /// Whether only running the whole transaction again can cure the error.
     fn is_conflict(_error: &Cause) -> bool {
+        false
+    }
+
+    /// See [`Driver::has_lost_row`](crate::db::driver::Driver::has_lost_row).
+    fn has_lost_row(_error: &sqlx::Error) -> bool {
         false
     }
 
@@ -93,7 +112,11 @@ pub(crate) trait SqlxDatabase: Database<Connection: Sync> {
     }
 
     /// Marks the open transaction, with no wait, so that [`cancel`](Self::cancel) can find it.
-    fn mark(_connection: &mut Self::Connection) -> Option<i64> {
+    fn mark(
+        _connection: &mut Self::Connection,
+        _pool: &Pool<Self>,
+        _settings: Settings,
+    ) -> Option<i64> {
         None
     }
 

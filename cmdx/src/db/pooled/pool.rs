@@ -8,11 +8,13 @@ use futures_util::{FutureExt, TryFutureExt};
 use sqlx::{AssertSqlSafe, Pool, SqlSafeStr};
 
 use super::database::SqlxDatabase;
+use super::own::query_alone;
+use super::patience::is_silence;
 use super::transaction::SqlxTransaction;
 use super::writer_queue::address_of;
 use crate::db::driver::{Connection, Driver, Settings, Source, is_same};
 use crate::db::health::Health;
-use crate::db::sql::{Columns, Dialect, SqlError, Statement};
+use crate::db::sql::{Access, Columns, Dialect, SqlError, Statement};
 use crate::ending::cause::Cause;
 use crate::{Flow, Halt};
 
@@ -26,11 +28,10 @@ pub(crate) fn sqlx_error(error: SqlError) -> sqlx::Error {
 /// What a run ends with if it gets this error in place of a connection. A pool that has none to give
 /// is a limit like any other.
 pub(crate) fn refusal(error: sqlx::Error) -> Halt {
-    match error {
-        sqlx::Error::PoolTimedOut => {
-            crate::__halt!(Failed "The pool has no connection to give", code: "overloaded")
-        }
-        other => other.into(),
+    // A pooler with no server connection to spare says nothing at all.
+    match matches!(error, sqlx::Error::PoolTimedOut) || is_silence(&error) {
+        true => crate::__halt!(Failed "The pool has no connection to give", code: "overloaded"),
+        false => error.into(),
     }
 }
 
@@ -68,23 +69,31 @@ impl<DB: SqlxDatabase> Driver for Pool<DB> {
         DB::is_conflict(error)
     }
 
+    fn has_lost_row(&self, error: &SqlError) -> bool {
+        error.downcast_ref().is_some_and(DB::has_lost_row)
+    }
+
     fn begin(
         &self,
         settings: Settings,
-        lock: Option<i64>,
+        mark: Option<i64>,
         health: Arc<Health>,
     ) -> BoxFuture<'_, Flow<Box<dyn Connection>>> {
         Box::pin(async move {
             Ok(Box::new(
-                SqlxTransaction::begin(self, settings, lock, health)
+                SqlxTransaction::begin(self, settings, mark, health)
                     .await
                     .map_err(refusal)?,
             ) as _)
         })
     }
 
-    fn query(&self, statement: Statement) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>> {
-        Box::pin(async move { Ok(DB::fetch(&mut *self.acquire().await?, statement).await?) })
+    fn query(
+        &self,
+        statement: Statement,
+        access: Access,
+    ) -> BoxFuture<'_, Result<Vec<Columns>, SqlError>> {
+        Box::pin(async move { Ok(query_alone(self, self, statement, access).await?) })
     }
 
     fn run_script(&self, sql: String) -> BoxFuture<'_, Result<(), SqlError>> {

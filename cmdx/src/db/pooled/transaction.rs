@@ -18,6 +18,7 @@ use futures_util::future::BoxFuture;
 
 use super::close_on_drop::CloseOnDrop;
 use super::database::SqlxDatabase;
+use super::patience::{LONG_PATIENCE, PATIENCE, within};
 use super::writer_queue::{Turn, take_turn};
 use crate::Flow;
 use crate::context::transactional::CommitOutcome;
@@ -32,7 +33,18 @@ const ENDED_ELSEWHERE: &str = "something else has ended it or one of its savepoi
 const MOST_ERRORS: usize = 16;
 
 /// How long an abandoned statement may go on before it is ended on the server.
-const PATIENCE: Duration = Duration::from_millis(250);
+const ABANDONED: Duration = Duration::from_millis(250);
+
+/// Limits the wait for a server. A database in the process cannot go silent, and closing it could lose data.
+async fn answer_of<DB: SqlxDatabase, V, E: From<sqlx::Error>>(
+    limit: Duration,
+    statements: impl Future<Output = Result<V, E>>,
+) -> Result<V, E> {
+    match DB::IS_REMOTE {
+        true => within(limit, statements).await,
+        false => statements.await,
+    }
+}
 
 impl<DB: SqlxDatabase> CloseOnDrop<DB> {
     fn depth(&mut self) -> usize {
@@ -78,7 +90,8 @@ pub(crate) struct SqlxTransaction<DB: SqlxDatabase> {
     connection: CloseOnDrop<DB>,
     pool: Pool<DB>,
     turn: Option<Turn>,
-    /// The [`SqlxDatabase::mark`], which is set with the first savepoint.
+    settings: Settings,
+    /// The number by which others find it. If it was begun with none, it gets one with the first savepoint.
     mark: Option<i64>,
     health: Arc<Health>,
     level: usize,
@@ -113,7 +126,7 @@ impl<DB: SqlxDatabase> SqlxTransaction<DB> {
     pub(super) async fn begin(
         pool: &Pool<DB>,
         settings: Settings,
-        lock: Option<i64>,
+        mark: Option<i64>,
         health: Arc<Health>,
     ) -> sqlx::Result<Self> {
         let turn = match DB::HAS_ONE_WRITER && !settings.is_read_only {
@@ -124,7 +137,8 @@ impl<DB: SqlxDatabase> SqlxTransaction<DB> {
             connection: CloseOnDrop::new(pool.acquire().await?),
             pool: pool.clone(),
             turn,
-            mark: None,
+            settings,
+            mark,
             health: Arc::clone(&health),
             level: 0,
             kept: 0,
@@ -136,7 +150,11 @@ impl<DB: SqlxDatabase> SqlxTransaction<DB> {
             is_verified: true,
             is_savepoint_unused: false,
         };
-        DB::begin(transaction.connection(), settings, lock).await?;
+        answer_of::<DB, _, _>(
+            PATIENCE,
+            DB::begin(transaction.connection(), pool, settings, mark),
+        )
+        .await?;
         DB::watch(transaction.connection(), Some(health)).await?;
         if settings.is_read_only {
             transaction.refuse_writes().await?;
@@ -205,9 +223,9 @@ impl<DB: SqlxDatabase> SqlxTransaction<DB> {
         else {
             return;
         };
-        if timeout(PATIENCE, self.connection.drain()).await.is_err() {
+        if timeout(ABANDONED, self.connection.drain()).await.is_err() {
             // If the server cannot be reached, the statement is waited for.
-            let _ = timeout(8 * PATIENCE, DB::cancel(&self.pool, mark)).await;
+            let _ = timeout(8 * ABANDONED, DB::cancel(&self.pool, mark)).await;
             let _ = self.connection.drain().await;
         }
         self.has_queued_rollback = false;
@@ -247,7 +265,7 @@ impl<DB: SqlxDatabase> SqlxTransaction<DB> {
             }
         }
         if self.mark.is_none() {
-            self.mark = DB::mark(self.connection());
+            self.mark = DB::mark(self.connection.connection(), &self.pool, self.settings);
         }
         // If this is cancelled, sqlx rolls back to the new savepoint.
         self.has_stale = true;
@@ -291,8 +309,8 @@ impl<DB: SqlxDatabase> Connection for SqlxTransaction<DB> {
         Box::pin(self.cancel_abandoned())
     }
 
-    fn prepare_commit(&mut self, last: Option<Statement>) -> BoxFuture<'_, Flow> {
-        Box::pin(async move {
+    fn prepare_commit(&mut self) -> BoxFuture<'_, Flow> {
+        Box::pin(answer_of::<DB, _, _>(LONG_PATIENCE, async move {
             self.is_dirty |= self.health.may_be_busy();
             self.release(0).await?;
             self.is_dirty = true;
@@ -302,17 +320,15 @@ impl<DB: SqlxDatabase> Connection for SqlxTransaction<DB> {
                 self.note_open(is_open);
                 self.health.check()?;
             }
-            if let Some(statement) = last {
-                DB::fetch(self.connection(), statement).await?;
-            }
             DB::watch(self.connection(), None).await?;
             self.health.check()
-        })
+        }))
     }
 
     fn commit(mut self: Box<Self>) -> BoxFuture<'static, CommitOutcome> {
         Box::pin(async move {
-            match DB::TransactionManager::commit(self.connection()).await {
+            let commit = DB::TransactionManager::commit(self.connection());
+            match answer_of::<DB, _, _>(LONG_PATIENCE, commit).await {
                 Ok(()) => {
                     let _ = self.connection.restore(self.was_read_only).await;
                     CommitOutcome::Committed
@@ -331,10 +347,10 @@ impl<DB: SqlxDatabase> Connection for SqlxTransaction<DB> {
             // If a statement may still be running, the drop deals with that in the background.
             if !self.health.may_be_busy() {
                 let needs_full_rollback = self.is_dirty || self.level + self.kept > 0;
-                let _ = self
+                let clean = self
                     .connection
-                    .clean(needs_full_rollback, self.was_read_only)
-                    .await;
+                    .clean(needs_full_rollback, self.was_read_only);
+                let _ = answer_of::<DB, _, _>(PATIENCE, clean).await;
             }
         })
     }
@@ -391,7 +407,7 @@ impl<DB: SqlxDatabase> Drop for SqlxTransaction<DB> {
                 let clean = connection.clean(true, was_read_only);
                 match DB::IS_REMOTE {
                     // The connection is then closed, and the server ends what it was running.
-                    true => _ = timeout(PATIENCE, clean).await,
+                    true => _ = timeout(ABANDONED, clean).await,
                     false => _ = clean.await,
                 }
             });

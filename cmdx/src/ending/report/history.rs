@@ -36,9 +36,16 @@ pub struct Unfinished {
     pub(crate) name: String,
     pub(crate) error: Cause,
     pub(crate) is_undo: bool,
+    /// Whether it is a durable undo, which a worker will see to.
+    pub(crate) is_durable: bool,
 }
 
 impl Unfinished {
+    /// Whether it is an undo that nobody will finish, so that another attempt could do its effect twice.
+    pub(crate) fn is_lost_undo(&self) -> bool {
+        self.is_undo && !self.is_durable
+    }
+
     /// A task's name, or where a closure or a future was registered.
     pub fn name(&self) -> &str {
         &self.name

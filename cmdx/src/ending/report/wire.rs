@@ -104,6 +104,7 @@ impl<'de> Deserialize<'de> for Report {
 impl Report {
     fn from_wire(wire: Wire) -> Self {
         let action = |action: WireAction| Unfinished {
+            is_durable: false,
             name: action.name,
             error: Cause::of_messages(action.error).unwrap_or_else(|| Cause::new("")),
             is_undo: action.is_undo,

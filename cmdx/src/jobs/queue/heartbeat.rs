@@ -6,14 +6,12 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::select;
 use tokio::sync::oneshot;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::table::Table;
 use crate::support::log::log;
 use crate::support::waiting::lock;
 
-/// A worker that has sent no heartbeat for this long loses its jobs.
-pub(super) const SILENCE: Duration = Duration::from_secs(30);
 const INTERVAL: Duration = Duration::from_secs(5);
 /// A longer time between two heartbeats means that the database was out of reach.
 const LONGEST_GAP: Duration = Duration::from_secs(12);
@@ -33,34 +31,38 @@ struct Times {
 
 impl Heartbeat {
     /// Returns once the first heartbeat is stored.
-    pub(super) async fn start(table: &Table, worker: &Arc<str>) -> sqlx::Result<Self> {
-        table.beat(worker).await?;
+    pub(super) async fn start(
+        table: &Table,
+        worker: &str,
+        queues: &[String],
+    ) -> sqlx::Result<Self> {
+        table.beat(worker, queues).await?;
         let times = Arc::new(Mutex::new(Times {
             last_beat: Instant::now(),
             resumed: None,
         }));
         let (stop, stopped) = oneshot::channel();
-        let (table, worker, shared) = (table.clone(), Arc::clone(worker), Arc::clone(&times));
-        if table.0.is_in_memory() {
-            tokio::spawn(beat_until(table, worker, shared, stopped));
-        } else {
-            let thread = std::thread::Builder::new().name("cmdx-heartbeat".into());
-            let (started, has_started) = oneshot::channel();
-            thread.spawn(move || {
-                match tokio::runtime::Builder::new_current_thread()
-                    .enable_all()
-                    .build()
-                {
-                    Ok(runtime) => runtime.block_on(async {
-                        let _ = started.send(Ok(()));
-                        beat_until(Table(table.0.on_own_connection()), worker, shared, stopped)
-                            .await;
-                    }),
-                    Err(error) => _ = started.send(Err(error)),
-                }
-            })?;
-            has_started.await.map_err(std::io::Error::other)??;
-        }
+        let (worker, queues, shared) = (worker.to_owned(), queues.to_vec(), Arc::clone(&times));
+        let beats = move |table| beat_until(table, (worker, queues), shared, stopped);
+        let (table, (started, has_started)) = (table.clone(), oneshot::channel());
+        let main = tokio::runtime::Handle::current();
+        let thread = std::thread::Builder::new().name("cmdx-heartbeat".into());
+        thread.spawn(move || {
+            match tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+            {
+                Ok(runtime) => runtime.block_on(async {
+                    let _ = started.send(Ok(()));
+                    match table.0.separate() {
+                        Some(database) => beats(Table(database)).await,
+                        None => drop(main.spawn(beats(table))),
+                    }
+                }),
+                Err(error) => _ = started.send(Err(error)),
+            }
+        })?;
+        has_started.await.map_err(std::io::Error::other)??;
         Ok(Self { times, _stop: stop })
     }
 
@@ -75,17 +77,14 @@ impl Heartbeat {
 
 async fn beat_until(
     table: Table,
-    worker: Arc<str>,
+    (worker, queues): (String, Vec<String>),
     times: Arc<Mutex<Times>>,
     stopped: oneshot::Receiver<()>,
 ) {
     let beats = async {
         loop {
             sleep(INTERVAL).await;
-            while let Err(error) = timeout(LONGEST_GAP, table.beat(&worker))
-                .await
-                .unwrap_or(Err(sqlx::Error::PoolTimedOut))
-            {
+            while let Err(error) = table.beat(&worker, &queues).await {
                 log!(
                     WARN,
                     "the worker could not send its heartbeat, and will try again: {error}"

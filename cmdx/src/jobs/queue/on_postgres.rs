@@ -1,113 +1,133 @@
 //! Jobs on Postgres, where everything is in the schema `apalis`.
 
-use std::any::Any;
 use std::sync::Arc;
 
 use apalis_postgres::PostgresStorage;
-use sqlx::PgPool;
-
-use super::database::{Database, QueuePool, pool_like};
-use super::store::{Backend, Source, Store};
-use super::table::Table;
-use crate::db::driver::Driver;
 use futures_util::future::BoxFuture;
+use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, PgPool};
+
+use super::store::{Source, Store};
+use super::table::{Table, ids};
+use crate::db::drivers::postgres::alone::refuse_shared_statements;
+use crate::db::pooled::own::OwnPool;
+use crate::db::pooled::patience::{LONG_PATIENCE, within};
+use crate::jobs::engine::fence::{Fence, Tables};
 
 /// The size of the pool that writes undos, and of the worker's.
 const CONNECTIONS: u32 = 4;
 
-/// The lock keeps two processes that both find these missing from colliding. Its number spells "cmdx".
-const CREATE: &str = "SELECT pg_advisory_xact_lock(1668113528);
+/// The lock keeps two processes that both find tables missing from colliding. Its number spells "cmdx".
+const BEGIN: &str =
+    "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(1668113528)";
+
+const CREATE: &str = "
     CREATE TABLE IF NOT EXISTS apalis.cmdx_undo_markers (id TEXT PRIMARY KEY);
     CREATE INDEX IF NOT EXISTS cmdx_jobs_by_time ON apalis.jobs (job_type, status, run_at);
     CREATE INDEX IF NOT EXISTS cmdx_jobs_done ON apalis.jobs (job_type, done_at) WHERE status = 'Done'";
 
+/// apalis's migrations replace a function `generate_ulid()` in the current schema, and drop the one in `public`. So
+/// the application's own go by another name meanwhile, which what depends on them does not notice.
+const HIDE_FUNCTIONS: &str = "DO $$ DECLARE own regprocedure; BEGIN
+    FOR own IN SELECT proc.oid FROM pg_proc AS proc JOIN pg_namespace AS space ON space.oid = pronamespace
+        WHERE proname = 'generate_ulid' AND pronargs = 0 AND nspname IN ('public', current_schema()) AND nspname <> 'apalis'
+    LOOP EXECUTE format('ALTER FUNCTION %s RENAME TO cmdx_hidden_generate_ulid', own); END LOOP;
+END $$";
+
+const RESTORE_FUNCTIONS: &str = "DO $$ DECLARE space regnamespace; BEGIN
+    FOR space IN SELECT pronamespace FROM pg_proc WHERE proname = 'cmdx_hidden_generate_ulid' LOOP
+        EXECUTE format('DROP FUNCTION IF EXISTS %s.generate_ulid()', space);
+        EXECUTE format('ALTER FUNCTION %s.cmdx_hidden_generate_ulid() RENAME TO generate_ulid', space);
+    END LOOP;
+END $$";
+
 impl Source for PgPool {
     fn open(&self) -> BoxFuture<'_, sqlx::Result<Arc<Store>>> {
         Box::pin(async move {
-            // sqlx keeps its session's lock after a migration fails, so that connection is closed.
-            let own = pool_like(self, 1);
-            let made = make_tables(&own).await;
-            own.close().await;
-            made?;
-            let pool = pool_like(self, CONNECTIONS);
-            Ok(Arc::new(Store {
-                main: Table(Arc::new(pool.clone())),
+            let writer = Arc::new(OwnPool::new(self, 1, CONNECTIONS));
+            refuse_shared_statements(writer.current()).await?;
+            let (pool, undo_writer) = (writer.current().clone(), Table(writer));
+            let missing = Missing::find(&undo_writer).await?;
+            if missing.has_any() {
+                let connection = pool.acquire().await?.detach();
+                within(LONG_PATIENCE, missing.make(connection)).await?;
+                // This makes sure of the connection that is kept in reserve.
+                Missing::find(&undo_writer).await?;
+            }
+            let main = Table(Arc::new(OwnPool::new(self, 0, CONNECTIONS)));
+            let fence = Fence::new(Tables {
+                database: Arc::clone(&main.0),
+                schema: "apalis".into(),
+                has_markers: true,
                 undo_file: None,
-                undo_writer: Table(Arc::new(pool_like(self, CONNECTIONS))),
-                backend: Box::new(Postgres(pool)),
+                cursor: Default::default(),
+            });
+            Ok(Arc::new(Store {
+                main,
+                undo_file: None,
+                undo_writer,
+                fence,
             }))
         })
     }
 }
 
-impl QueuePool for PgPool {
-    fn driver(&self) -> &dyn Driver {
-        self
-    }
-
-    fn on_own_connection(&self) -> Database {
-        Arc::new(pool_like(self, 1))
-    }
+/// What a database lacks. If it lacks nothing, opening takes no lock and needs no right to create.
+struct Missing {
+    migrations: bool,
+    indexes: bool,
+    fence: bool,
 }
 
-/// If all is there, it takes no lock and needs no right to create.
-async fn make_tables(pool: &PgPool) -> sqlx::Result<()> {
-    let exists = sqlx::query_scalar("SELECT to_regclass('apalis.cmdx_jobs_done') IS NOT NULL");
-    let exists: bool = exists.fetch_one(pool).await?;
-    if !exists || !is_migrated(pool).await? {
-        PostgresStorage::setup(pool)
-            .await
-            .map_err(|error| match error {
-                apalis_postgres::Error::Database(error) => error,
-                other => sqlx::Error::Configuration(other.into()),
-            })?;
-    }
-    if !exists {
-        sqlx::raw_sql(CREATE).execute(pool).await?;
-    }
-    Ok(())
-}
-
-async fn is_migrated(pool: &PgPool) -> sqlx::Result<bool> {
-    let applied = sqlx::query_scalar("SELECT version FROM apalis._sqlx_migrations");
-    let applied: Vec<i64> = applied.fetch_all(pool).await?;
-    let migrations = PostgresStorage::migrations();
-    Ok(migrations
-        .iter()
-        .all(|known| applied.contains(&known.version)))
-}
-
-struct Postgres(PgPool);
-
-impl Backend for Postgres {
-    fn covers(&self, pool: &dyn Any) -> bool {
-        let address = |pool: &PgPool| {
-            let options = pool.connect_options();
-            let name = options
-                .get_database()
-                .unwrap_or(options.get_username())
-                .to_owned();
-            (
-                options.get_host().to_owned(),
-                options.get_socket().cloned(),
-                options.get_port(),
-                name,
-            )
+impl Missing {
+    async fn find(table: &Table) -> sqlx::Result<Self> {
+        let names = ["_sqlx_migrations", "cmdx_jobs_done", "cmdx_undo_fences"];
+        let exist = names.map(|name| format!("CAST(to_regclass('apalis.{name}') AS TEXT)"));
+        let row = table
+            .read(format!("SELECT {}", exist.join(", ")), [])
+            .await?
+            .pop();
+        let lacks = |column| row.as_ref().is_none_or(|row| row.bytes(column).is_empty());
+        let applied = match lacks(0) {
+            true => Vec::new(),
+            false => ids(table
+                .read(
+                    "SELECT CAST(version AS TEXT) FROM apalis._sqlx_migrations".into(),
+                    [],
+                )
+                .await?),
         };
-        pool.downcast_ref().map(address) == Some(address(&self.0))
+        let migrations = PostgresStorage::migrations()
+            .iter()
+            .any(|known| !applied.contains(&known.version.to_string()));
+        Ok(Self {
+            migrations,
+            indexes: lacks(1),
+            fence: lacks(2),
+        })
     }
 
-    /// Postgres frees a transaction's locks only after its commit has become visible.
-    fn has_ended(&self, lock: i64) -> BoxFuture<'_, sqlx::Result<bool>> {
-        let query = sqlx::query_scalar("SELECT pg_catalog.pg_try_advisory_xact_lock_shared($1)");
-        Box::pin(query.bind(lock).fetch_one(&self.0))
+    fn has_any(&self) -> bool {
+        self.migrations || self.indexes || self.fence
     }
 
-    fn delete_marked<'a>(
-        &'a self,
-        store: &'a Store,
-        ids: &'a [String],
-    ) -> BoxFuture<'a, sqlx::Result<()>> {
-        Box::pin(store.main.delete_marked(ids))
+    /// All is made in one transaction, since the lock of sqlx's own migrator is a session's, which a pooler would lose.
+    fn make(self, mut connection: PgConnection) -> BoxFuture<'static, sqlx::Result<()>> {
+        Box::pin(async move {
+            let mut open = connection.begin_with(BEGIN).await?;
+            if self.migrations {
+                open.execute(HIDE_FUNCTIONS).await?;
+                let mut migrator = PostgresStorage::migrations();
+                migrator
+                    .set_locking(false)
+                    .run_direct(None, &mut *open, false)
+                    .await?;
+                open.execute(RESTORE_FUNCTIONS).await?;
+            }
+            if self.indexes {
+                open.execute(CREATE).await?;
+            }
+            open.execute(AssertSqlSafe(Fence::create("apalis"))).await?;
+            open.commit().await
+        })
     }
 }

@@ -1,25 +1,30 @@
 //! Jobs on SQLite. The operation's transaction holds the only write lock, so undos go in a second file.
 
-use std::any::Any;
+use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use apalis_sqlite::SqliteStorage;
+use futures_util::future::BoxFuture;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{Connection, SqliteConnection, SqlitePool};
+use sqlx::{AssertSqlSafe, Sqlite, SqlitePool};
 use tokio::sync::Mutex;
 
-use super::database::{Database, QueuePool, pool_like};
-use super::store::{Backend, Source, Store};
+use super::store::{Source, Store};
 use super::table::Table;
 use crate::db::driver::Driver;
-use crate::db::pooled::writer_queue::{Turn, take_turn};
-use crate::db::sql::Statement;
-use futures_util::future::BoxFuture;
+use crate::db::pooled::own::OwnPool;
+use crate::db::pooled::writer_queue::take_turn;
+use crate::jobs::engine::fence::{Fence, Tables};
 
 const CREATE: &str = "
     CREATE TABLE IF NOT EXISTS main.cmdx_undo_markers (id TEXT PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS main.cmdx_undo_probes (id INTEGER PRIMARY KEY, count INTEGER NOT NULL);
+    CREATE TABLE IF NOT EXISTS main.cmdx_undo_sweeps (id INTEGER PRIMARY KEY, count INTEGER NOT NULL);
+    INSERT OR IGNORE INTO main.cmdx_undo_sweeps VALUES (1, 0);
     CREATE INDEX IF NOT EXISTS main.cmdx_jobs_done ON Jobs (job_type, status, done_at) WHERE status = 'Done'";
+
+const OLD_FILE: &str = "the undo file is older than its database, so this undo's operation may have committed: \
+                        retry it if that did not, and otherwise dismiss it";
 
 /// The store of each pool that is in memory. Two stores on one database would each delete the other's markers.
 static IN_MEMORY: Mutex<Vec<(usize, Weak<Store>)>> = Mutex::const_new(Vec::new());
@@ -46,80 +51,128 @@ impl Source for SqlitePool {
     }
 }
 
-/// A pool on a database that lets one connection write at a time.
-struct OneWriter {
-    pool: SqlitePool,
-    /// The pool among whose transactions each write takes its turn.
-    writers: SqlitePool,
-    is_in_memory: bool,
-}
-
-impl QueuePool for OneWriter {
-    fn driver(&self) -> &dyn Driver {
-        &self.pool
-    }
-
-    fn is_in_memory(&self) -> bool {
-        self.is_in_memory
-    }
-
-    fn on_own_connection(&self) -> Database {
-        let pool = pool_like(&self.pool, 1);
-        Arc::new(Self {
-            writers: pool.clone(),
-            pool,
-            is_in_memory: false,
-        })
-    }
-
-    fn take_turn(&self) -> BoxFuture<'_, sqlx::Result<Option<Turn>>> {
-        Box::pin(async { take_turn(&self.writers).await.map(Some) })
-    }
-}
-
 /// Opens the store of the database at `path`, or of one in memory.
 async fn open_with(own: &SqlitePool, path: Option<String>) -> sqlx::Result<Arc<Store>> {
-    let is_in_memory = path.is_none();
-    let options = match path {
-        Some(path) => SqliteConnectOptions::new()
-            .filename(path + ".cmdx-undo")
-            .create_if_missing(true)
-            .journal_mode(SqliteJournalMode::Wal)
-            .synchronous(SqliteSynchronous::Full),
-        None => "sqlite::memory:".parse()?,
-    };
-    let database = |pool: SqlitePool, writers: &SqlitePool| -> Database {
-        Arc::new(OneWriter {
-            pool,
-            writers: writers.clone(),
-            is_in_memory,
-        })
-    };
     make_tables(own).await?;
-    let keeper = SqliteConnection::connect_with(&options).await?;
-    let undo_file = SqlitePoolOptions::new()
-        .max_connections(2)
-        .connect_lazy_with(options);
-    make_tables(&undo_file).await?;
-    let (main, barrier) = match is_in_memory {
-        true => (own.clone(), own.clone()),
-        false => (pool_like(own, 2), pool_like(own, 1)),
+    // The fence syncs its connection to disk, which the worker's other statements are not to pay for.
+    let (main, fence, undo_file) = match path {
+        Some(path) => (
+            OwnPool::new(own, 0, 2),
+            OwnPool::new(own, 0, 1),
+            open_undo_file(own, &path).await?,
+        ),
+        None => {
+            // A database in memory lasts as long as a connection to it does.
+            let options = SqlitePoolOptions::new()
+                .max_connections(2)
+                .idle_timeout(None)
+                .max_lifetime(None);
+            let second = options
+                .test_before_acquire(false)
+                .connect("sqlite::memory:")
+                .await?;
+            make_tables(&second).await?;
+            (
+                OwnPool::in_memory(own),
+                OwnPool::in_memory(own),
+                OwnPool::in_memory(&second),
+            )
+        }
     };
-    if !is_in_memory {
-        let options = (*own.connect_options()).clone();
-        barrier.set_connect_options(options.synchronous(SqliteSynchronous::Full));
-    }
-    let undo_file = Table(database(undo_file.clone(), &undo_file));
+    let (main, undo_file) = (Table(Arc::new(main)), Table(Arc::new(undo_file)));
+    hold_undos_of_old_file(&main, &undo_file).await?;
+    let fence = Fence::new(Tables {
+        database: Arc::new(fence),
+        schema: "main".into(),
+        has_markers: true,
+        undo_file: Some(Arc::clone(&undo_file.0)),
+        cursor: Default::default(),
+    });
     Ok(Arc::new(Store {
-        main: Table(database(main, own)),
+        main,
         undo_file: Some(undo_file.clone()),
         undo_writer: undo_file,
-        backend: Box::new(Sqlite {
-            own: own.clone(),
-            barrier: database(barrier, own),
-            _keeper: Mutex::new(keeper),
-        }),
+        fence,
     }))
+}
+
+/// The second file has the payloads of undos, so it gets the database's permissions and connect options.
+async fn open_undo_file(own: &SqlitePool, database: &str) -> sqlx::Result<OwnPool<Sqlite>> {
+    let path = format!("{database}.cmdx-undo");
+    copy_permissions(Path::new(database), &path)?;
+    let open = async |inherits: bool| {
+        let path = path.clone();
+        let file = OwnPool::beside(own, move |options| {
+            let options = if inherits {
+                options
+            } else {
+                SqliteConnectOptions::new()
+            };
+            options
+                .filename(&path)
+                .journal_mode(SqliteJournalMode::Wal)
+                .synchronous(SqliteSynchronous::Full)
+        });
+        make_tables(file.current()).await.map(|()| file)
+    };
+    match open(true).await {
+        // An earlier release made the file with no options, so under an encryption key it is "not a database".
+        Err(sqlx::Error::Database(error)) if error.code().is_some_and(|code| code == "26") => {
+            open(false).await
+        }
+        opened => opened,
+    }
+}
+
+/// Makes the file if it is missing. One that exists is never opened, since closing it would drop SQLite's locks.
+fn copy_permissions(database: &Path, path: &str) -> std::io::Result<()> {
+    let (permissions, mut options) = (database.metadata()?.permissions(), std::fs::File::options());
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    match options.write(true).create_new(true).open(path) {
+        Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => return Err(error),
+        _ => {}
+    }
+    // Only a file's owner may change this, and another user's process may have made it.
+    for suffix in ["", "-wal", "-shm"] {
+        let _ = std::fs::set_permissions(format!("{path}{suffix}"), permissions.clone());
+    }
+    Ok(())
+}
+
+/// If the database has seen a sweep that the undo file has not, the rows that cancelled the file's undos may be gone.
+async fn hold_undos_of_old_file(main: &Table, undo_file: &Table) -> sqlx::Result<()> {
+    let sweeps = async |table: &Table| {
+        let rows = table
+            .read(
+                "SELECT CAST(count AS TEXT) FROM main.cmdx_undo_sweeps".into(),
+                [],
+            )
+            .await?;
+        Ok::<_, sqlx::Error>(rows.first().map_or(0, |row| row.number::<i64>(0)))
+    };
+    let known = sweeps(main).await?;
+    if sweeps(undo_file).await? < known {
+        let hold = "UPDATE main.Jobs SET status = 'Killed', lock_by = NULL, last_result = json_object('Err', $1)
+            WHERE (SELECT count FROM main.cmdx_undo_sweeps) < $2 RETURNING id";
+        let held = undo_file
+            .write(hold.into(), [OLD_FILE.into(), known.into()])
+            .await?
+            .len();
+        undo_file
+            .write(
+                "UPDATE main.cmdx_undo_sweeps SET count = max(count, $1)".into(),
+                [known.into()],
+            )
+            .await?;
+        if held > 0 {
+            crate::support::log::log!(
+                ERROR,
+                "{held} undos are stuck, since the undo file is older than its database"
+            );
+        }
+    }
+    Ok(())
 }
 
 /// Applies apalis's migrations, and notes them in a table of cmdx's. apalis's own `setup` would change
@@ -160,65 +213,8 @@ async fn make_tables(pool: &SqlitePool) -> sqlx::Result<()> {
             .await?;
     }
     sqlx::raw_sql(CREATE).execute(&mut *transaction).await?;
+    sqlx::raw_sql(AssertSqlSafe(Fence::create("main")))
+        .execute(&mut *transaction)
+        .await?;
     transaction.commit().await
-}
-
-struct Sqlite {
-    /// The application's pool.
-    own: SqlitePool,
-    /// The application's database, with `synchronous=FULL`.
-    barrier: Database,
-    /// A second database that is in memory lasts as long as a connection to it does.
-    _keeper: Mutex<SqliteConnection>,
-}
-
-impl Sqlite {
-    /// Commits a write to the application's file, after which each earlier transaction is on disk or gone
-    /// for good. The lock alone would not do: a writer that was killed inside its fsync leaves a commit
-    /// that appears only after the next crash, unless another is written over it.
-    async fn write_through(&self) -> sqlx::Result<()> {
-        let sql = "INSERT INTO main.cmdx_undo_probes VALUES (1, 1) ON CONFLICT DO UPDATE SET count = count + 1";
-        self.barrier
-            .write(Statement(sql.into(), Vec::new()))
-            .await
-            .map(drop)
-    }
-}
-
-impl Backend for Sqlite {
-    fn covers(&self, pool: &dyn Any) -> bool {
-        let file = |pool: &SqlitePool| pool.connect_options().get_filename().to_owned();
-        pool.downcast_ref().is_some_and(|pool: &SqlitePool| {
-            pool.address() == self.own.address()
-                || (!self.barrier.is_in_memory() && file(pool) == file(&self.own))
-        })
-    }
-
-    fn has_ended(&self, _: i64) -> BoxFuture<'_, sqlx::Result<bool>> {
-        let is_busy = |code: &str| code.parse::<u32>().is_ok_and(|code| code & 0xff == 5);
-        Box::pin(async move {
-            match self.write_through().await {
-                Err(sqlx::Error::PoolTimedOut) => Ok(false),
-                Err(sqlx::Error::Database(error))
-                    if error.code().as_deref().is_some_and(is_busy) =>
-                {
-                    Ok(false)
-                }
-                result => result.map(|()| true),
-            }
-        })
-    }
-
-    /// A power cut must not take back a commit whose undos have been deleted.
-    fn delete_marked<'a>(
-        &'a self,
-        store: &'a Store,
-        ids: &'a [String],
-    ) -> BoxFuture<'a, sqlx::Result<()>> {
-        Box::pin(async move {
-            self.write_through().await?;
-            store.undos().delete(ids).await?;
-            store.main.delete_markers(ids).await
-        })
-    }
 }

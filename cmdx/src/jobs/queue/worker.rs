@@ -4,110 +4,142 @@
 //! waits for a place or while it stops.
 
 use std::collections::HashMap;
-use std::pin::{Pin, pin};
+use std::fmt::Display;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{Either, pending, select};
-use serde_json::Value;
 use tokio::task::{Id, JoinError, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::attempt::{Attempt, NewContext};
-use super::events::{Event, emit};
-use super::heartbeat::{Heartbeat, SILENCE};
-use super::table::{BATCH, Ending, Table, UNDO_QUEUE};
-use super::{Jobs, payload};
+use super::heartbeat::Heartbeat;
+use super::insert::new_id;
+use super::table::{Ending, Table, UNDO_QUEUES};
+use super::takeover::SILENCE;
+use super::turns::Turns;
+use crate::RunContext;
+use crate::jobs::engine::events::{Event, emit};
+use crate::jobs::engine::{End, Engine, QueueResult, StoredJob};
 use crate::support::log::log;
 
 /// How often an idle worker looks for jobs.
 const POLL: Duration = Duration::from_millis(200);
 /// How often it tidies, and how long it waits after a database error.
 const UPKEEP: Duration = Duration::from_secs(1);
-/// How long a round of statements may take. A server that has vanished would never answer.
-const PATIENCE: Duration = Duration::from_secs(120);
-const KEEP_FINISHED: Duration = Duration::from_secs(24 * 3600);
-const KEEP_WORKERS: Duration = Duration::from_secs(600);
+/// How long a worker that is told to stop waits for statements that store no job's end.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
+pub(super) type NewContext = Arc<dyn Fn() -> RunContext + Send + Sync>;
+
+/// Gives a job its turn. One that cannot be read is stuck, until a worker that can read it finds it.
+pub(super) async fn run(engine: Engine, context: NewContext, job: StoredJob) -> (StoredJob, End) {
+    let end = engine.run(&job, &*context).await;
+    if let End::Unreadable(why) = &end {
+        emit(&job, Event::Stuck(why));
+    }
+    (job, end)
+}
+
+pub(super) fn new_worker_id() -> String {
+    format!("cmdx-{}", new_id())
+}
 
 /// Serves some queues of one table.
 pub(super) struct Worker {
-    jobs: Jobs,
+    engine: Engine,
     context: NewContext,
-    id: Arc<str>,
+    concurrency: usize,
+    id: String,
     table: Table,
     queues: Vec<String>,
+    turns: Turns,
     heartbeat: Option<Heartbeat>,
-    running: JoinSet<Option<Ending>>,
+    running: JoinSet<(StoredJob, End)>,
     /// The job of each task that is running.
     job_ids: HashMap<Id, String>,
     /// The ends that have yet to be stored.
     endings: Vec<Ending>,
+    /// Whether a job is waiting to run alone, so that no other is to start.
+    has_suspect: bool,
+    /// Whether the job that was started last is to run alone.
+    is_alone: bool,
+    /// See [`Table::heal`].
+    heal_cursor: String,
     /// This is `None` while tidying is due at once.
     next_upkeep: Option<Instant>,
 }
 
 impl Worker {
-    pub(super) fn of_jobs(jobs: &Jobs, context: NewContext) -> Self {
-        let queues = jobs
-            .settings
-            .jobs
-            .keys()
-            .filter(|queue| *queue != UNDO_QUEUE);
-        Self::new(jobs, context, &jobs.store.main, queues.cloned().collect())
-    }
-
-    pub(super) fn of_undos(jobs: &Jobs, context: NewContext) -> Self {
-        Self::new(
-            jobs,
-            context,
-            jobs.store.undos(),
-            vec![UNDO_QUEUE.to_owned()],
-        )
-    }
-
-    fn new(jobs: &Jobs, context: NewContext, table: &Table, queues: Vec<String>) -> Self {
+    pub(super) fn new(
+        engine: &Engine,
+        context: NewContext,
+        concurrency: usize,
+        table: &Table,
+        queues: Vec<String>,
+    ) -> Self {
         Self {
-            jobs: jobs.clone(),
+            engine: engine.clone(),
             context,
-            id: format!("cmdx-{}", payload::new_id()).into(),
+            concurrency,
+            id: new_worker_id(),
             table: table.clone(),
+            turns: Turns::new(queues.clone()),
             queues,
             heartbeat: None,
             running: JoinSet::new(),
             job_ids: HashMap::new(),
             endings: Vec::new(),
+            has_suspect: false,
+            is_alone: false,
+            heal_cursor: String::new(),
             next_upkeep: None,
         }
     }
 
-    pub(super) async fn run_until(mut self, signal: impl Future<Output = ()>) {
-        let mut signal = pin!(signal);
-        while !self.queues.is_empty() && signal.as_mut().now_or_never().is_none() {
-            let pause = match tolerate(self.serve()).await {
+    /// The signal is polled all the time, since it may be running the very operations that a statement waits for.
+    pub(super) async fn run_until(mut self, signal: impl Future<Output = ()> + Clone) {
+        if self.queues.is_empty() {
+            return;
+        }
+        while signal.clone().now_or_never().is_none() {
+            let too_late = signal.clone().then(|()| sleep(LAST_WORDS));
+            let served = match select(pin!(self.serve()), pin!(too_late)).await {
+                Either::Left((served, _)) => tolerate(served),
+                Either::Right(_) => break,
+            };
+            let pause = match served {
                 Some(()) if self.next_upkeep.is_none() => Duration::ZERO,
                 Some(()) => POLL,
                 None => UPKEEP,
             };
-            if self.wait(pause, signal.as_mut()).await {
-                break;
-            }
+            self.wait(pause, signal.clone()).await;
         }
         // An end that cannot be stored is given up once another worker would take its job over anyway.
         let mut last_ran = Instant::now();
-        while tolerate(self.store_endings()).await.is_none() && last_ran.elapsed() < SILENCE
-            || !self.running.is_empty()
-        {
-            let was_running = !self.running.is_empty();
-            self.wait(UPKEEP, pin!(pending())).await;
-            if was_running {
-                last_ran = Instant::now();
+        loop {
+            let stored = timeout(SILENCE, self.table.end(&self.id, &mut self.endings)).await;
+            let is_over =
+                tolerate(stored).and_then(tolerate).is_some() || last_ran.elapsed() > SILENCE;
+            match self.running.is_empty() {
+                true if is_over => break,
+                true => sleep(UPKEEP).await,
+                false => {
+                    self.wait(UPKEEP, pending()).await;
+                    last_ran = Instant::now();
+                }
             }
         }
+        let _ = timeout(
+            LAST_WORDS,
+            self.table.release_unknown(&self.id, &self.queues, &[]),
+        )
+        .await;
     }
 
-    /// Waits until a job ends, the pause is over or the signal is given, and says whether it was the signal.
-    async fn wait(&mut self, pause: Duration, signal: Pin<&mut impl Future<Output = ()>>) -> bool {
+    /// Waits until a job ends, the pause is over or the signal is given.
+    async fn wait(&mut self, pause: Duration, signal: impl Future<Output = ()>) {
         let next = async {
             match self.running.is_empty() {
                 true => sleep(pause).map(|()| None).await,
@@ -117,101 +149,96 @@ impl Worker {
                     .flatten(),
             }
         };
-        let mut ended = match select(signal, pin!(next)).await {
-            Either::Left(_) => return true,
+        let mut ended = match select(pin!(signal), pin!(next)).await {
+            Either::Left(_) => return,
             Either::Right((ended, _)) => ended,
         };
         while let Some(result) = ended {
             self.collect(result);
             ended = self.running.try_join_next_with_id();
         }
-        false
     }
 
-    fn collect(&mut self, result: Result<(Id, Option<Ending>), JoinError>) {
-        let (task, ending) = result.unwrap_or_else(|error| (error.id(), None));
-        self.job_ids.remove(&task);
-        self.endings.extend(ending);
+    fn collect(&mut self, result: Result<(Id, (StoredJob, End)), JoinError>) {
+        self.job_ids.remove(
+            &result
+                .as_ref()
+                .map_or_else(JoinError::id, |(task, _)| *task),
+        );
+        if let Ok((_, (job, end))) = result {
+            self.turns.note(&job.queue, &end);
+            self.endings.push(Ending::new(job, end));
+        }
     }
 
-    /// One round: stores the ends, fills the free places, and tidies if that is due.
+    /// One round: stores the ends, tidies if that is due, and fills the free places.
     async fn serve(&mut self) -> sqlx::Result<()> {
         if self.heartbeat.is_none() {
-            self.heartbeat = Some(Heartbeat::start(&self.table, &self.id).await?);
+            self.heartbeat = Some(Heartbeat::start(&self.table, &self.id, &self.queues).await?);
         }
-        self.store_endings().await?;
+        self.table.end(&self.id, &mut self.endings).await?;
         if self.next_upkeep.is_none_or(|at| at <= Instant::now()) {
             // A failure here must not keep jobs from running.
-            let has_more = tolerate(self.upkeep()).await == Some(true);
+            let has_more = tolerate(self.upkeep().await) == Some(true);
             self.next_upkeep = (!has_more).then(|| Instant::now() + UPKEEP);
         }
-        let free = self.jobs.settings.concurrency - self.running.len();
-        if free == 0 {
-            return Ok(());
-        }
-        for job in self.table.claim(&self.id, &self.queues, free).await? {
-            let job_id = job.id.clone();
-            let attempt = Attempt {
-                jobs: self.jobs.clone(),
-                context: Arc::clone(&self.context),
-                worker: Arc::clone(&self.id),
-                job,
-            };
-            self.job_ids
-                .insert(self.running.spawn(attempt.run()).id(), job_id);
+        for job in self.claim().await? {
+            let (id, run) = (
+                job.id.clone(),
+                run(self.engine.clone(), Arc::clone(&self.context), job),
+            );
+            self.job_ids.insert(self.running.spawn(run).id(), id);
         }
         Ok(())
     }
 
-    async fn store_endings(&mut self) -> sqlx::Result<()> {
-        if self.endings.is_empty() {
-            return Ok(());
+    /// A job that has been taken over may be what killed its worker, so it runs with no other beside it.
+    async fn claim(&mut self) -> sqlx::Result<Vec<StoredJob>> {
+        if (self.has_suspect || self.is_alone) && !self.running.is_empty() {
+            return Ok(Vec::new());
         }
-        if let Err(error) = self.table.end(&self.id, &self.endings).await {
-            // With the classes 22 and 54, Postgres refuses a value, such as text that its encoding lacks.
-            let code = error.as_database_error().and_then(|error| error.code());
-            if code.is_some_and(|code| code.len() == 5 && ["22", "54"].contains(&&code[..2])) {
-                self.endings.iter_mut().for_each(keep_only_ascii);
+        if self.has_suspect {
+            let suspect = self.table.claim(&self.id, &self.queues, 1, true).await?;
+            (self.has_suspect, self.is_alone) = (!suspect.is_empty(), true);
+            if self.has_suspect {
+                return Ok(suspect);
             }
-            return Err(error);
         }
-        self.endings.clear();
-        Ok(())
+        self.is_alone = false;
+        match (self.concurrency - self.running.len(), self.turns.next()) {
+            (free @ 1.., queues) if !queues.is_empty() => {
+                self.table.claim(&self.id, &queues, free, false).await
+            }
+            _ => Ok(Vec::new()),
+        }
     }
 
     /// Puts back the jobs that nobody runs, deletes what is no longer needed, and says whether there is more.
-    async fn upkeep(&self) -> sqlx::Result<bool> {
+    async fn upkeep(&mut self) -> QueueResult<bool> {
         let (table, queues) = (&self.table, &self.queues);
-        // A claim whose answer was lost has locked jobs that this worker does not know of.
-        for id in table.locked_by(&self.id).await? {
-            if !self.job_ids.values().any(|running| *running == id) {
-                table.release(&self.id, &id).await?;
-            }
-        }
-        let orphans = table.orphans(queues, SILENCE).await?;
+        table
+            .release_unknown(
+                &self.id,
+                queues,
+                &Vec::from_iter(self.job_ids.values().cloned()),
+            )
+            .await?;
         if self.heartbeat.as_ref().is_some_and(Heartbeat::is_steady) {
-            for (worker, id) in orphans.iter().filter(|(worker, _)| **worker != *self.id) {
-                if let Some(job) = table.release(worker, id).await? {
-                    emit(&job, Event::TakenOver);
-                }
-            }
+            table.take_over(&self.id, queues).await?;
         }
-        for job in table.give_up_exhausted(queues).await? {
-            emit(&job, Event::Stuck("it has no attempts left"));
-        }
-        let finished = table.finished(queues, KEEP_FINISHED).await?;
-        table.delete(&finished).await?;
-        table.forget_workers(KEEP_WORKERS).await?;
-        let has_markers = queues == &[UNDO_QUEUE] && self.jobs.store.tidy().await?;
-        Ok(has_markers || finished.len() == BATCH)
+        self.has_suspect = table.has_suspect(queues).await?;
+        table.give_up_exhausted(queues).await?;
+        table.forget_workers().await?;
+        let has_more = table
+            .heal(queues, &self.engine.tasks, &mut self.heal_cursor)
+            .await?
+            | table.delete_finished(queues).await?;
+        Ok(has_more | (*queues == UNDO_QUEUES && self.engine.sweep().await?))
     }
 }
 
 /// Logs an error, which the worker outlives.
-async fn tolerate<V>(statements: impl Future<Output = sqlx::Result<V>>) -> Option<V> {
-    let result = timeout(PATIENCE, statements)
-        .await
-        .unwrap_or(Err(sqlx::Error::PoolTimedOut));
+fn tolerate<V>(result: Result<V, impl Display>) -> Option<V> {
     result
         .inspect_err(|error| {
             log!(
@@ -220,18 +247,4 @@ async fn tolerate<V>(statements: impl Future<Output = sqlx::Result<V>>) -> Optio
             )
         })
         .ok()
-}
-
-fn keep_only_ascii(ending: &mut Ending) {
-    match &mut ending.result {
-        Some(Ok(report)) => *report = Value::Null,
-        Some(Err(error)) => {
-            *error = error
-                .chars()
-                .take(2000)
-                .map(|own| if own.is_ascii() { own } else { '?' })
-                .collect()
-        }
-        None => {}
-    }
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::now;
 use crate::db::driver::Driver;
-use crate::db::sql::{Dialect, SqlError, Statement};
+use crate::db::sql::{Access, Dialect, SqlError, Statement};
 use crate::db::state::TransactionState;
 use crate::support::log::log;
 use crate::support::waiting::lock;
@@ -67,7 +67,11 @@ async fn sweep(driver: Arc<dyn Driver>, table: String) {
         format!("SELECT '' FROM {table} WHERE expires_at <= $1 LIMIT 1"),
         vec![now().into()],
     );
-    if !driver.query(any).await.is_ok_and(|rows| !rows.is_empty()) {
+    if !driver
+        .query(any, Access::Read)
+        .await
+        .is_ok_and(|rows| !rows.is_empty())
+    {
         return;
     }
     loop {
@@ -109,7 +113,7 @@ async fn delete_batch(driver: &dyn Driver, table: &str) -> Result<usize, SqlErro
         RETURNING ''"
     );
     Ok(driver
-        .query(Statement(sql, vec![now().into()]))
+        .query(Statement(sql, vec![now().into()]), Access::Write)
         .await?
         .len())
 }

@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use crate::db::driver::Driver;
 use crate::db::open::OpenTransaction;
-use crate::db::sql::{Argument, Columns, Dialect, Statement};
+use crate::db::sql::{Access, Argument, Columns, Dialect, Statement};
 use crate::middleware::internals::Body;
 use crate::support::executor::at_once;
 use crate::{Flow, RunContext};
@@ -179,7 +179,7 @@ impl KeyRecord {
         );
         let free = async move {
             if exists() {
-                self.driver.query(statement).await?;
+                self.driver.query(statement, Access::Write).await?;
             }
             Ok(())
         };

@@ -1,7 +1,7 @@
 //! Making the table of idempotency keys.
 
 use crate::db::driver::Driver;
-use crate::db::sql::{Dialect, SqlError, Statement};
+use crate::db::sql::{Access, Dialect, SqlError, Statement};
 
 const CREATE: &str = "CREATE TABLE IF NOT EXISTS cmdx_idempotency (
             scope TEXT NOT NULL,
@@ -27,7 +27,7 @@ pub(super) async fn create(driver: &dyn Driver) -> Result<(), SqlError> {
     let lock = match driver.dialect() {
         Dialect::Postgres
             if !driver
-                .query(Statement(EXISTS.into(), Vec::new()))
+                .query(Statement(EXISTS.into(), Vec::new()), Access::Read)
                 .await?
                 .is_empty() =>
         {

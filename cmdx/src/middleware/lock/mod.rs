@@ -5,19 +5,30 @@ mod in_postgres;
 
 use std::time::Duration;
 
-use super::internals::{Key, Until};
+use super::internals::Key;
 use crate::prelude::*;
+use crate::support::backoff::spread;
 use crate::support::executor::at_once;
 use futures_util::future::BoxFuture;
+
+/// How long an undo waits for a key, unless the layer's own wait is longer.
+const UNDO_WAIT: Duration = Duration::from_secs(5 * 60);
+
+/// Fails if a key that a server held has been lost.
+type Check = BoxFuture<'static, Flow>;
 
 /// Lets one run at a time hold a key, until that run's undo and commit actions have ended. A run that
 /// cannot have the key fails with `code: "locked"`, which is a 409 over HTTP and a throttle for a job.
 ///
 /// Register it outside `Transaction`, so that a run waits with no connection. All tasks share the
-/// keys of one [`scope`](Self::scope). The runs of one operation, its undo tasks among them, may take
-/// its key again, and an [undo](RunContext::is_undoing) waits for another operation's key however
-/// long that takes. The key is freed however the run ends, and those that wait for it are served in
-/// no set order.
+/// keys of one [`scope`](Self::scope). The key is freed however the run ends, and those that wait for it are
+/// served in no set order.
+///
+/// The steps and undo tasks of one operation may take its key again. The concurrent runs of a join or a batch
+/// take it in turn, as any two runs do.
+///
+/// An [undo](RunContext::is_undoing) waits at least five minutes for another operation's key. If two undos of one
+/// process would wait for each other, the second is refused at once.
 ///
 /// ```
 /// use std::time::Duration;
@@ -78,31 +89,37 @@ impl Lock {
         Self { max_wait, ..self }
     }
 
-    /// The future is boxed, so that it does not count against the chain's depth limit.
-    fn take<'a>(&'a self, cx: &'a mut RunContext, may_await: bool) -> BoxFuture<'a, Flow> {
+    /// Gives the check that the key has not been lost since. The future is boxed, so that it does not count
+    /// against the chain's depth limit.
+    fn take<'a>(
+        &'a self,
+        cx: &'a mut RunContext,
+        may_await: bool,
+    ) -> BoxFuture<'a, Flow<Option<Check>>> {
         Box::pin(async move {
-            let give_up = cx.times().end_of_wait(if cx.is_undoing() {
-                Duration::MAX
-            } else {
-                self.max_wait
-            });
-            let held = self.key.take(cx, Until::End, give_up, may_await).await;
-            #[cfg(feature = "postgres")]
-            let held = match (held, &self.pool) {
-                (Some(_), Some(_)) if !may_await => {
-                    Err("`Lock::postgres` serves only async tasks")?
-                }
-                (Some(held), Some(pool)) => in_postgres::take(&held, &self.key, pool, give_up)
-                    .await
-                    .map_err(crate::db::pooled::pool::refusal)?
-                    .then_some(held),
-                (held, _) => held,
+            let max_wait = match cx.is_undoing() {
+                // Of two undos that wait for each other across processes, one gives up first, and frees its keys.
+                true => self.max_wait.max(spread(UNDO_WAIT)),
+                false => self.max_wait,
             };
-            if held.is_none() {
-                cx.check_deadline()?;
-                fail!("Another run holds the lock", code: "locked");
+            let give_up = cx.times().end_of_wait(max_wait);
+            match self.key.take_alone(cx, give_up, may_await).await {
+                #[cfg(feature = "postgres")]
+                Some(held) if let Some(pool) = &self.pool => {
+                    if !may_await {
+                        Err("`Lock::postgres` serves only async tasks")?;
+                    }
+                    if let Some(lock) =
+                        in_postgres::take(cx, &held, &self.key, pool, give_up).await?
+                    {
+                        return Ok(Some(Box::pin(async move { lock.check().await }) as Check));
+                    }
+                }
+                Some(_) => return Ok(None),
+                None => {}
             }
-            Ok(())
+            cx.check_deadline()?;
+            fail!("Another run holds the lock", code: "locked")
         })
     }
 
@@ -117,7 +134,12 @@ impl Lock {
         cx: &mut RunContext,
         next: impl AsyncNext<T>,
     ) -> Flow {
-        self.take(cx, true).await?;
-        next.run(task, cx).await.map(drop)
+        let check = self.take(cx, true).await?;
+        let stands = next.run(task, cx).await? != Status::Failed;
+        // A commit has checked the lock itself, and stands whatever has happened since.
+        match check.filter(|_| stands && !cx.has_committed()) {
+            Some(check) => check.await,
+            None => Ok(()),
+        }
     }
 }

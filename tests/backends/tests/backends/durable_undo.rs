@@ -25,7 +25,7 @@ on_sqlx!(
 );
 
 /// Registers undos, and then loses the run as a crash would: its transaction ends, and nothing is undone.
-async fn crash_after(queue: &Queue, texts: &'static [&'static str]) {
+pub async fn crash_after(queue: &Queue, texts: &'static [&'static str]) {
     let order = script!(|cx| {
         for text in texts {
             cx.on_undo_durably(task(text)).await?;
@@ -276,12 +276,11 @@ async fn the_first_name_is_written_and_all_are_read(driver: Driver) {
     crash_after(&queue, &["by the new release"]).await;
 
     queue.jobs = old;
-    let failed = "SELECT CAST(last_result AS TEXT) FROM @jobs WHERE status = 'Failed'";
-    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
-    tokio::join!(queue.jobs.run_until(queue.context(), stopped), async {
-        until(async || queue.undo_sql(failed).await.concat().contains("renamed")).await;
-        drop(stop);
-    });
+    let left =
+        "SELECT id FROM @jobs WHERE status = 'Pending' AND attempts = 0 AND lock_at IS NOT NULL";
+    queue.start_worker();
+    until(async || !queue.undo_sql(left).await.is_empty()).await;
+    queue.kill_workers().await;
     crash_after(&queue, &["by the old release"]).await;
 
     queue.jobs = new;

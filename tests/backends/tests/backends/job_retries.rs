@@ -45,7 +45,9 @@ fn is_given_up(result: Result<Report, BoxDynError>) -> bool {
 #[tokio::test(start_paused = true)]
 async fn being_throttled_costs_no_attempt_however_long_it_lasts() {
     let started = Instant::now();
-    let ends = join_all((0..30).map(|id| delivered("limited", id, Value::Null).run())).await;
+    let ends =
+        join_all((0..30).map(|id| delivered("limited", id, Value::Null).run_in(RunContext::new())))
+            .await;
     assert!(ends.iter().all(Result::is_ok) && started.elapsed().as_secs() >= 29 * 600);
 }
 
@@ -55,7 +57,9 @@ async fn each_fault_of_a_job_waits_longer() {
     for id in [1; 10].into_iter().chain([2]) {
         let started = Instant::now();
         assert!(!is_given_up(
-            delivered("fault", id, Value::Null).run().await
+            delivered("fault", id, Value::Null)
+                .run_in(RunContext::new())
+                .await
         ));
         pauses.push(started.elapsed().as_millis());
     }
@@ -70,7 +74,10 @@ async fn each_fault_of_a_job_waits_longer() {
 async fn a_rejection_or_an_unfinished_undo_is_given_up_even_under_a_retry_layer() {
     for end in ["rejected", "stuck"] {
         let job = delivered(end, 7, Value::Null);
-        assert!(is_given_up(job.clone().run().await) && is_given_up(job.run().await));
+        assert!(
+            is_given_up(job.clone().run_in(RunContext::new()).await)
+                && is_given_up(job.run_in(RunContext::new()).await)
+        );
         assert_eq!(trace(), "7");
     }
 }
@@ -78,9 +85,18 @@ async fn a_rejection_or_an_unfinished_undo_is_given_up_even_under_a_retry_layer(
 #[tokio::test]
 async fn a_wide_number_survives_and_no_depth_stops_the_decoder() {
     let nested = |levels| (0..levels).fold(json!("[\"["), |inner, _| Value::Array(vec![inner]));
-    assert!(delivered("", u128::MAX, nested(250)).run().await.is_ok());
+    assert!(
+        delivered("", u128::MAX, nested(250))
+            .run_in(RunContext::new())
+            .await
+            .is_ok()
+    );
     assert_eq!(trace(), u128::MAX.to_string());
-    assert!(is_given_up(delivered("", 0, nested(300)).run().await));
+    assert!(is_given_up(
+        delivered("", 0, nested(300))
+            .run_in(RunContext::new())
+            .await
+    ));
     let abyss = format!(
         r#"{{"version":1,"task":{}{}}}"#,
         "[".repeat(1 << 20),
@@ -89,7 +105,7 @@ async fn a_wide_number_survives_and_no_depth_stops_the_decoder() {
     assert!(is_given_up(
         serde_json::from_str::<Job<Mail>>(&abyss)
             .unwrap()
-            .run()
+            .run_in(RunContext::new())
             .await
     ));
 }
@@ -105,7 +121,7 @@ async fn a_job_can_be_read_through_any_deserializer() {
     let json = json!(Job::new(Mail(String::new(), 1, Value::Null)));
     let Buffered::Job(buffered) = serde_json::from_value(json.clone()).unwrap();
     for job in [buffered, serde_json::from_value(json).unwrap()] {
-        assert!(job.run().await.is_ok());
+        assert!(job.run_in(RunContext::new()).await.is_ok());
     }
 }
 
@@ -146,11 +162,16 @@ fn through_a_queue<T: Serialize + serde::de::DeserializeOwned>(task: T) -> Job<T
 #[tokio::test(start_paused = true)]
 async fn a_throttled_job_starts_from_its_payload_and_a_limit_inside_work_is_a_fault() {
     for _ in 0..2 {
-        through_a_queue(Broadcast(vec![0])).run().await.unwrap();
+        through_a_queue(Broadcast(vec![0]))
+            .run_in(RunContext::new())
+            .await
+            .unwrap();
         assert_eq!(trace(), "[0, 9]");
     }
     assert!(!is_given_up(
-        through_a_queue(Broadcast(vec![2])).run().await
+        through_a_queue(Broadcast(vec![2]))
+            .run_in(RunContext::new())
+            .await
     ));
     assert_eq!(trace(), "[2, 9]");
 }
@@ -181,7 +202,9 @@ async fn any_number_of_seconds_is_a_retry_after() {
     ] {
         let started = Instant::now();
         assert!(!is_given_up(
-            through_a_queue(Answer("busy".into(), seconds)).run().await
+            through_a_queue(Answer("busy".into(), seconds))
+                .run_in(RunContext::new())
+                .await
         ));
         assert!((waited..=waited + 1).contains(&started.elapsed().as_millis()));
     }
@@ -189,7 +212,8 @@ async fn any_number_of_seconds_is_a_retry_after() {
 
 #[tokio::test(start_paused = true)]
 async fn no_end_of_a_job_holds_a_nul() {
-    let end = |how: &str| through_a_queue(Answer(how.into(), Value::Null)).run();
+    let end =
+        |how: &str| through_a_queue(Answer(how.into(), Value::Null)).run_in(RunContext::new());
     let report = serde_json::to_string(&end("skip").await.unwrap()).unwrap();
     assert!(
         report.contains("a\u{fffd}b") && !report.contains("u0000"),
@@ -204,6 +228,6 @@ async fn no_end_of_a_job_holds_a_nul() {
 #[tokio::test(start_paused = true)]
 async fn jobs_with_equal_payloads_do_not_lengthen_each_others_pauses() {
     let started = Instant::now();
-    join_all((0..12).map(|_| delivered("fault", 77, Value::Null).run())).await;
+    join_all((0..12).map(|_| delivered("fault", 77, Value::Null).run_in(RunContext::new()))).await;
     assert!(started.elapsed().as_millis() <= 251);
 }

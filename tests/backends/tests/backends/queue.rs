@@ -67,7 +67,7 @@ async fn each_end_of_a_run_maps_to_the_queue() {
             json!({ "version": 1, "task": 7 }),
             false,
             1,
-            "cannot be read: invalid type: integer `7`",
+            "cannot be read: invalid type, expected a string",
         ),
         (
             json!({ "version": 2, "task": "ok" }),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use apalis::prelude::{TaskBuilder, TaskSink, WorkerBuilder};
 use apalis_postgres::{PgPool, PostgresStorage};
 use apalis_redis::RedisStorage;
-use cmdx::apalis::Job;
+use cmdx::apalis::{Attempt, Job};
 use cmdx::prelude::*;
 use cmdx_backend_tests::{Act, Hangs};
 
@@ -22,15 +22,26 @@ macro_rules! acknowledges_retries_and_gives_up {
                 .unwrap();
         }
         let (sender, mut ends) = tokio::sync::mpsc::unbounded_channel();
-        let handler = move |job: Job<Act>| {
+        let handler = move |job: Job<Act>, attempt: Attempt| {
             let sender = sender.clone();
             async move {
-                let result = job.run_in(RunContext::new().with(Hangs(false))).await;
+                let result = job
+                    .run_in(RunContext::new().with(Hangs(false)).with(attempt))
+                    .await;
                 let end = match &result {
                     Ok(report) => report.correlation_id().unwrap().to_owned(),
                     Err(error) => error.to_string().rsplit(": ").next().unwrap().to_owned(),
                 };
-                sender.send(end).unwrap();
+                let is_given_up = result
+                    .as_ref()
+                    .is_err_and(|error| error.is::<apalis::prelude::AbortError>());
+                sender
+                    .send(if is_given_up {
+                        format!("given up: {end}")
+                    } else {
+                        end
+                    })
+                    .unwrap();
                 result
             }
         };
@@ -43,7 +54,16 @@ macro_rules! acknowledges_retries_and_gives_up {
         }
         seen.sort();
         let reset = "connection reset";
-        assert_eq!(seen, [reset, reset, reset, "refused", "request-7"]);
+        assert_eq!(
+            seen,
+            [
+                reset,
+                reset,
+                "given up: connection reset",
+                "given up: refused",
+                "request-7"
+            ]
+        );
     };
 }
 

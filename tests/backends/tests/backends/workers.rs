@@ -128,7 +128,7 @@ pub struct Queue {
     /// The tasks that `hold` go on once this is true.
     pub gate: watch::Sender<bool>,
     /// The pool that reaches the undos.
-    undos: Pool,
+    pub undos: Pool,
     workers: JoinSet<()>,
 }
 
@@ -217,7 +217,7 @@ impl Queue {
         self.workers.shutdown().await;
     }
 
-    fn qualify(&self, sql: &str) -> String {
+    pub fn qualify(&self, sql: &str) -> String {
         let schema = if matches!(self.undos, Pool::Postgres(_)) {
             "apalis."
         } else {
@@ -245,8 +245,7 @@ impl Queue {
 
     /// Each job's status and spent attempts, in the order written.
     pub async fn states(&self) -> String {
-        let sql =
-            "SELECT status || ' ' || attempts FROM @jobs WHERE job_type <> 'cmdx:undo' ORDER BY id";
+        let sql = "SELECT status || ' ' || attempts FROM @jobs WHERE job_type NOT LIKE 'cmdx:undo%' ORDER BY id";
         self.sql(sql).await.join(", ")
     }
 
@@ -256,7 +255,7 @@ impl Queue {
 
     /// How many undos are on disk.
     pub async fn undos(&self) -> usize {
-        self.undo_sql("SELECT id FROM @jobs WHERE job_type = 'cmdx:undo'")
+        self.undo_sql("SELECT id FROM @jobs WHERE job_type LIKE 'cmdx:undo%'")
             .await
             .len()
     }
@@ -267,7 +266,7 @@ impl Queue {
         until(async || {
             self.undos().await == 0
                 && self
-                    .sql("SELECT id FROM @cmdx_undo_markers")
+                    .sql("SELECT id FROM @cmdx_undo_markers UNION SELECT id FROM @cmdx_undo_fences")
                     .await
                     .is_empty()
         })

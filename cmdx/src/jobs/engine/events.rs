@@ -1,12 +1,12 @@
 //! Telling logs and metrics what has become of a job.
 
+use super::interface::StoredJob;
 use super::payload::Head;
-use super::table::Job;
 use crate::support::log::log;
 
 /// Something that has happened to a job or an undo.
 #[derive(Clone, Copy)]
-pub(super) enum Event<'a> {
+pub(in crate::jobs) enum Event<'a> {
     /// A job has succeeded or been skipped.
     Done,
     /// The worker has run an undo that its operation left.
@@ -19,16 +19,24 @@ pub(super) enum Event<'a> {
 }
 
 /// The name of an undo, or the queue of a job.
-pub(super) fn name_of(job: &Job) -> String {
+pub(in crate::jobs) fn name_of(job: &StoredJob) -> String {
     let undo = job
-        .is_undo()
+        .operation
+        .is_some()
         .then(|| Head::read(&job.payload).undo)
         .flatten();
     undo.unwrap_or_else(|| job.queue.clone())
 }
 
-pub(super) fn emit(job: &Job, event: Event<'_>) {
-    let (kind, name) = (if job.is_undo() { "undo" } else { "job" }, name_of(job));
+pub(in crate::jobs) fn emit(job: &StoredJob, event: Event<'_>) {
+    let (kind, name) = (
+        if job.operation.is_some() {
+            "undo"
+        } else {
+            "job"
+        },
+        name_of(job),
+    );
     #[cfg(feature = "metrics")]
     {
         let event = match event {

@@ -1,9 +1,13 @@
 //! Postgres's part in a transaction through sqlx.
 
+pub(crate) mod alone;
+pub(crate) mod lock;
+pub(crate) mod mark;
+
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use sqlx::error::DatabaseError;
-use sqlx::postgres::{PgDatabaseError, PgSeverity, PgTransactionManager};
+use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgSeverity, PgTransactionManager};
 use sqlx::{
     AssertSqlSafe, Connection, Executor, PgConnection, PgPool, Postgres, Row, SqlSafeStr, SqlStr,
 };
@@ -13,7 +17,7 @@ use crate::db::driver::{Isolation, Settings};
 use crate::db::open::OpenTransaction;
 use crate::db::pooled::database::{SqlxDatabase, fetch};
 use crate::db::pooled::transaction::SqlxTransaction;
-use crate::db::sql::{Columns, Dialect, Statement};
+use crate::db::sql::{Access, Columns, Dialect, Statement};
 use crate::ending::cause::Cause;
 use crate::{Flow, RunContext};
 
@@ -64,11 +68,28 @@ impl SqlxDatabase for Postgres {
         fetch!(connection, statement)
     }
 
-    /// It sends no query but the `lock`, since that would keep `work` from using `SET TRANSACTION`.
+    async fn fetch_alone(
+        pool: &PgPool,
+        statement: Statement,
+        access: Access,
+    ) -> sqlx::Result<Vec<Columns>> {
+        alone::transaction(pool, access, |open| Box::pin(Self::fetch(open, statement))).await
+    }
+
+    fn is_same_database(one: &PgConnectOptions, other: &PgConnectOptions) -> bool {
+        let [one, other] = [one, other].map(|own| {
+            let name = own.get_database().unwrap_or(own.get_username());
+            (own.get_host(), own.get_socket(), own.get_port(), name)
+        });
+        one == other
+    }
+
+    /// It sends no query but the `mark`, since that would keep `work` from using `SET TRANSACTION`.
     async fn begin(
         connection: &mut Self::Connection,
+        pool: &PgPool,
         settings: Settings,
-        lock: Option<i64>,
+        mark: Option<i64>,
     ) -> sqlx::Result<()> {
         let level = match settings.isolation {
             None => "",
@@ -77,7 +98,10 @@ impl SqlxDatabase for Postgres {
             Some(Isolation::Serializable) => " ISOLATION LEVEL SERIALIZABLE",
         };
         let mut sql = format!("BEGIN{level}; SET LOCAL cmdx.transaction = 'open'");
-        sql.extend(lock.map(|lock| format!("; SELECT pg_catalog.pg_advisory_xact_lock({lock})")));
+        if settings.isolation.is_none() {
+            mark::learn_default_isolation(connection, pool).await?;
+        }
+        sql.extend(mark.map(|mark| format!("; {}", mark::set(mark, pool, settings))));
         if connection.server_version_num() >= Some(140_000) && !CANNOT_WATCH_CLIENT.load(Relaxed) {
             match begin_with(connection, [&sql, WATCH_CLIENT].concat()).await {
                 Err(error) if has_code(&error, &["22023", "42704"]) => connection.ping().await?,
@@ -88,12 +112,10 @@ impl SqlxDatabase for Postgres {
         begin_with(connection, sql).await
     }
 
-    /// The mark is a shared advisory lock with a random number. It ends with its transaction, so it
-    /// cannot lead to another run, even behind PgBouncer. One poll sends the statement, and the next
-    /// one goes out with no wait for its answer.
-    fn mark(connection: &mut Self::Connection) -> Option<i64> {
+    /// One poll sends the statement, and the next one goes out with no wait for its answer.
+    fn mark(connection: &mut Self::Connection, pool: &PgPool, settings: Settings) -> Option<i64> {
         let mark = (uuid::Uuid::now_v7().as_u64_pair().1 as i64) & i64::MAX;
-        let sql = format!("SELECT pg_catalog.pg_advisory_xact_lock_shared({mark})");
+        let sql = mark::set(mark, pool, settings);
         connection.execute(AssertSqlSafe(sql)).now_or_never();
         Some(mark)
     }
@@ -101,11 +123,9 @@ impl SqlxDatabase for Postgres {
     /// It opens a connection of its own, since the pool may have none to spare.
     async fn cancel(pool: &PgPool, mark: i64) -> sqlx::Result<()> {
         let mut connection = PgConnection::connect_with(&pool.connect_options()).await?;
-        let sql = format!(
-            "SELECT pg_cancel_backend(pid) FROM pg_locks WHERE locktype = 'advisory' \
-             AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) = {mark}"
-        );
-        connection.execute(AssertSqlSafe(sql)).await?;
+        connection
+            .execute(AssertSqlSafe(mark::cancel(mark)))
+            .await?;
         connection.close().await
     }
 
@@ -120,6 +140,21 @@ impl SqlxDatabase for Postgres {
             database.and_then(|error| error.code()).as_deref(),
             Some("40001" | "40P01")
         )
+    }
+
+    /// Above `READ COMMITTED`, `ON CONFLICT` fails if the row that it meets has changed since the snapshot. The
+    /// code is that of any serialization failure, so only the routine's name tells them apart.
+    fn has_lost_row(error: &sqlx::Error) -> bool {
+        let own = error
+            .as_database_error()
+            .and_then(|error| error.try_downcast_ref::<PgDatabaseError>());
+        own.is_some_and(|own| {
+            own.code() == "40001"
+                && matches!(
+                    own.routine(),
+                    Some("ExecCheckTupleVisible" | "ExecOnConflictUpdate")
+                )
+        })
     }
 
     /// A server that is going down may say so after it has committed. SQLSTATE 40003 and class 08

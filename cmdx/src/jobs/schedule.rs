@@ -6,10 +6,8 @@ use std::time::Duration;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use super::payload;
-use super::settings::ATTEMPTS;
-use super::table::{NewJob, UNDO_QUEUE, UNIQUE};
-use crate::db::open::OpenTransaction;
+use super::engine::{NewJob, payload};
+use super::lookup;
 use crate::{AsyncTask, Flow, RunContext};
 use futures_util::future::BoxFuture;
 
@@ -17,12 +15,12 @@ impl RunContext {
     /// Writes a job for this queue in the open transaction, so that the job exists exactly if the commit
     /// does, and survives a crash. It carries this run's correlation id.
     ///
-    /// The queue's tables must be in that database: [`Jobs::open`](super::Jobs::open) makes them, and its
-    /// [module](crate::jobs) has an example. Needs the `apalis-sqlite` or `apalis-postgres` feature.
+    /// It goes to the context's [`Engine`](super::Engine). With none, it goes to the tables that `Jobs::open` makes in
+    /// that database. The [module](crate::jobs) has an example. Needs the `jobs` feature.
     ///
     /// # Errors
     /// If no transaction is open, or the database refuses. Also if JSON cannot hold the task as it is: it
-    /// has a float that is not finite, a `Some(None)`, or over 256 levels.
+    /// has an input that serde skips, a float that is not finite, a `Some(None)`, or over 256 levels.
     pub fn enqueue<'a>(
         &'a mut self,
         queue: &'a str,
@@ -33,14 +31,10 @@ impl RunContext {
 
     /// [`enqueue`](Self::enqueue) with options. The job is written when the [`Schedule`] is awaited.
     pub fn schedule(&mut self, queue: &str, task: impl AsyncTask + Serialize) -> Schedule<'_> {
-        let id = payload::correlation_id(self);
+        let payload = payload::write(&task, payload::correlation_id(self), None);
         Schedule {
             cx: self,
-            queue: queue.to_owned(),
-            payload: payload::write(&task, id, None),
-            key: None,
-            delay: Duration::ZERO,
-            attempts: ATTEMPTS,
+            job: payload.map(|payload| NewJob::of_payload(queue, payload)),
         }
     }
 }
@@ -49,33 +43,33 @@ impl RunContext {
 #[must_use = "the job is written only when this is awaited"]
 pub struct Schedule<'a> {
     cx: &'a mut RunContext,
-    queue: String,
-    payload: Flow<Vec<u8>>,
-    key: Option<String>,
-    delay: Duration,
-    attempts: u32,
+    job: Flow<NewJob>,
 }
 
 impl Schedule<'_> {
-    /// Runs the job no sooner than this. SQLite rounds the time up to a whole second.
-    pub fn after(self, delay: Duration) -> Self {
-        Self { delay, ..self }
+    fn with(mut self, change: impl FnOnce(&mut NewJob)) -> Self {
+        if let Ok(job) = &mut self.job {
+            change(job);
+        }
+        self
     }
 
-    /// Leaves the job out if one with this key is waiting on its queue. The key is freed when a
-    /// [`Jobs`](super::Jobs) worker starts that job, so a job can schedule itself. On Postgres, a key that
-    /// another open transaction has written is waited for.
+    /// Runs the job no sooner than this. SQLite rounds the time up to a whole second.
+    pub fn after(self, delay: Duration) -> Self {
+        self.with(|job| job.delay = delay)
+    }
+
+    /// Leaves the job out if one with this key is waiting on its queue, which then starts only after this commit.
+    ///
+    /// The key is free while that job runs, so a job can schedule itself. On Postgres, a key that another open
+    /// transaction has written is waited for.
     pub fn unique(self, key: impl fmt::Display) -> Self {
-        let key = Some(format!("{UNIQUE}{:x}", Sha256::digest(key.to_string())));
-        Self { key, ..self }
+        self.with(|job| job.key = Some(format!("{:x}", Sha256::digest(key.to_string()))))
     }
 
     /// Tries the job this often before it is stuck: 25 times by default, and at least once.
     pub fn attempts(self, attempts: u32) -> Self {
-        Self {
-            attempts: attempts.max(1),
-            ..self
-        }
+        self.with(|job| job.attempts = attempts.max(1))
     }
 }
 
@@ -85,18 +79,14 @@ impl<'a> IntoFuture for Schedule<'a> {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            if self.queue == UNDO_QUEUE {
-                return Err(format!("the queue `{UNDO_QUEUE}` is cmdx's own").into());
+            let job = self.job?;
+            match lookup::engine(self.cx).map(|engine| engine.queue.clone()) {
+                Some(queue) => queue.add(self.cx, job).await,
+                #[cfg(feature = "__queue")]
+                None => super::queue::insert::add(self.cx, job).await,
+                #[cfg(not(feature = "__queue"))]
+                None => Err(crate::MissingValue::of::<super::Engine>().into()),
             }
-            let job = NewJob {
-                id: payload::new_id(),
-                queue: self.queue,
-                payload: self.payload?,
-                key: self.key,
-                delay: self.delay,
-                attempts: self.attempts,
-            };
-            job.add(OpenTransaction::innermost(self.cx)?).await
         })
     }
 }
@@ -104,7 +94,7 @@ impl<'a> IntoFuture for Schedule<'a> {
 impl fmt::Debug for Schedule<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Schedule")
-            .field("queue", &self.queue)
+            .field("queue", &self.job.as_ref().ok().map(|job| &job.queue))
             .finish_non_exhaustive()
     }
 }
