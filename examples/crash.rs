@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use cmdx::{jobs::Jobs, middleware::Transaction, prelude::*};
+use cmdx::{jobs::Jobs, middleware::Saga, prelude::*};
 use serde::{Deserialize, Serialize};
 use sqlx::sqlite::{SqliteConnectOptions, SqlitePool};
 
@@ -29,19 +29,17 @@ struct Order;
 
 #[task]
 impl Order {
-    register!(middleware, Transaction);
+    register!(middleware, Saga::secs(4));
 
     async fn work(&mut self, cx: &mut RunContext, gateway: Gateway) -> Flow {
         let key = cx.attempt_key();
         cx.on_undo_durably(Refund(key.clone())).await?;
         gateway.call("charge", &key)?;
-        sqlx::query("INSERT INTO orders VALUES ($1)")
-            .bind(key)
-            .execute(cx.sqlite()?)
-            .await?;
-        println!("the card is charged, and the order is not yet committed");
-        // This leaves time for the kill.
-        tokio::time::sleep(Duration::from_secs(60)).await;
+        println!("the card is charged, with no connection held, and the order is not yet saved");
+        // The gateway's answer is slow, which leaves time for the kill.
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        cx.begin_transaction().await?;
+        sqlx::query("INSERT INTO orders VALUES ($1)").bind(key).execute(cx.sqlite()?).await?;
         Ok(())
     }
 }
@@ -73,7 +71,7 @@ async fn shop(folder: &Path, has_customer: bool) -> anyhow::Result<()> {
     let jobs = Jobs::open(&pool)
         .await?
         .undo::<Refund>("refund")
-        .undo_delay(Duration::from_secs(1));
+        .undo_delay(Duration::ZERO);
     let own = jobs.clone();
     let context = move || {
         RunContext::new()

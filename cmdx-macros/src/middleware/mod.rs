@@ -232,16 +232,23 @@ fn identity(which: Macro, site: &Site, item: &ItemImpl, has_halves: bool) -> Tok
     };
     let (parameters, _, clause) = item.generics.split_for_impl();
     let kin = (!type_arguments(ty).is_empty()).then(|| quote!(.with_kin(__cmdx::Kin::Generic(0))));
-    let (outside, inside) = (&site.arguments.outside.0, &site.arguments.inside.0);
-    let placed = (!outside.is_empty() || !inside.is_empty()).then(|| {
-    let [outside, inside] = [outside, inside].map(|types| types.iter().map(|ty| identity::of_type(Kind("middleware"), ty)));
-    quote! {
-        const PLACED: __cmdx::Identity = __cmdx::Identity {
-            placement: &__cmdx::Placement { outside: &[#(#outside),*], inside: &[#(#inside),*] },
-            ..<Self as __cmdx::IsMiddleware>::IDENTITY
-        };
-    }
-});
+    let lists = [
+        &site.arguments.outside.0,
+        &site.arguments.inside.0,
+        &site.arguments.counts_as.0,
+    ];
+    let placed = lists.iter().any(|types| !types.is_empty()).then(|| {
+        let of_type = |ty| identity::of_type(Kind("middleware"), ty);
+        let [outside, inside, counts_as] = lists.map(|types| types.iter().map(of_type));
+        quote! {
+            const PLACED: __cmdx::Identity = __cmdx::Identity {
+                placement: &__cmdx::Placement {
+                    outside: &[#(#outside),*], inside: &[#(#inside),*], counts_as: &[#(#counts_as),*],
+                },
+                ..<Self as __cmdx::IsMiddleware>::IDENTITY
+            };
+        }
+    });
     quote! {
         #[doc(hidden)]
         impl #parameters __cmdx::#marker for #ty #clause {

@@ -33,7 +33,7 @@ impl Macro {
         match self {
             Self::Task => &["extends", "without_global", "crate"],
             Self::Stack => &["extends", "requires", "global", "without_global", "crate"],
-            Self::Middleware => &["also_sync", "outside", "inside", "crate"],
+            Self::Middleware => &["also_sync", "outside", "inside", "counts_as", "crate"],
             Self::Callback | Self::Inputs => &["crate"],
         }
     }
@@ -51,6 +51,8 @@ pub struct Arguments {
     pub outside: Types,
     #[darling(default)]
     pub inside: Types,
+    #[darling(default)]
+    pub counts_as: Types,
     #[darling(rename = "crate")]
     pub krate: Option<Path>,
 }

@@ -63,6 +63,12 @@ impl Attempt {
     /// whether there is anything to undo. Every attempt that is discarded comes through here.
     pub(crate) fn discard(self, cx: &mut RunContext) -> bool {
         self.close(cx, Close::Discard);
+        if cx.has_transactions() {
+            let (depth, slot) = (cx.depth(), &mut cx.transactions_mut().0);
+            *slot = slot
+                .take()
+                .and_then(|open| open.discard_begun(depth, &self.actions));
+        }
         cx.actions()
             .is_some_and(|actions| actions.ledger.discard(self.actions))
     }
@@ -147,6 +153,13 @@ impl RunContext {
     pub(crate) fn resume_attempt(&mut self, AttemptId(task_id, restarts): &AttemptId) {
         self.report.set_task_id(*task_id);
         self.restarts = *restarts;
+    }
+
+    /// An id that lies in the attempts that are under way, and in no earlier or later one.
+    pub(crate) fn mark_attempt(&mut self) -> ActionId {
+        // Only a run that has had to do with actions remembers its last attempt.
+        self.actions_mut();
+        self.next_action.advance()
     }
 
     /// Remembers an attempt that has just ended, if there is anything in it to discard.

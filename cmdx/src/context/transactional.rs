@@ -1,11 +1,13 @@
 //! All that a run knows of its open transactions: they hold writes that can be kept or taken back.
 
 use std::any::Any;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
+use crate::actions::ActionId;
 use crate::ending::cause::Cause;
 use crate::{Flow, Halt};
 
@@ -38,6 +40,14 @@ pub(crate) trait Transactional: Any + Send + Sync {
 
     /// Decides the writes that have been kept apart since the checkpoint.
     fn close(&mut self, at: &Checkpoint, how: Close);
+
+    /// Rolls back the transactions that the run at this depth began in the middle of a discarded attempt, and gives
+    /// the rest.
+    fn discard_begun(
+        self: Box<Self>,
+        depth: u16,
+        within: &Range<ActionId>,
+    ) -> Option<Box<dyn Transactional>>;
 
     /// Has the hook called once each transaction has, or may have, committed.
     fn at_commit(&self, hook: &CommitHook);
@@ -99,6 +109,12 @@ pub(crate) struct Cancellations {
     pub(crate) required: Vec<Arc<dyn UndoRecord>>,
     /// These are being deleted already, and are cancelled in case that fails.
     pub(crate) deleted: Vec<Arc<dyn UndoRecord>>,
+}
+
+impl Cancellations {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.required.is_empty() && self.deleted.is_empty()
+    }
 }
 
 /// Where each open transaction stood at one moment.

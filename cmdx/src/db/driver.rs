@@ -7,9 +7,9 @@ use futures_util::future::BoxFuture;
 
 use super::health::Health;
 use super::sql::{Access, Columns, Dialect, SqlError, Statement};
-use crate::Flow;
 use crate::context::transactional::CommitOutcome;
 use crate::ending::cause::Cause;
+use crate::{Flow, Halt};
 
 /// How far a transaction is kept from others. SQLite's are always serializable.
 ///
@@ -59,6 +59,16 @@ pub(super) fn is_same<S: Source>(source: &S, value: &dyn Any) -> bool {
     other.is_some_and(|other| other.address() == source.address())
 }
 
+/// What a run ends with for the error of a statement that commits by itself.
+pub(crate) fn refusal_of(error: SqlError) -> Halt {
+    #[cfg(feature = "__sqlx")]
+    let error = match error.downcast() {
+        Ok(own) => return super::pooled::pool::refusal(*own),
+        Err(other) => other,
+    };
+    error.into()
+}
+
 /// A pool or a shared connection.
 pub(crate) trait Driver: Any + Send + Sync {
     /// An address that all clones of this pool have, and no other pool.
@@ -82,6 +92,11 @@ pub(crate) trait Driver: Any + Send + Sync {
 
     /// Whether an `INSERT … ON CONFLICT` failed since another transaction has written its row.
     fn has_lost_row(&self, _error: &SqlError) -> bool {
+        false
+    }
+
+    /// Whether a statement failed since it would not wait for a lock.
+    fn is_lock_timeout(&self, _error: &Cause) -> bool {
         false
     }
 

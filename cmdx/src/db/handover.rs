@@ -55,6 +55,7 @@ impl Transactions {
             offer: None,
             was_used: false,
             uses: Vec::new(),
+            begun_at: None,
             _counted: None,
             ..*open
         };

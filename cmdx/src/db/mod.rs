@@ -11,7 +11,9 @@ pub(crate) mod open;
 pub(crate) mod operation;
 #[cfg(feature = "__sqlx")]
 pub(crate) mod pooled;
+pub(crate) mod request;
 pub(crate) mod rerun;
+pub(crate) mod saga;
 mod savepoints;
 pub(crate) mod sql;
 pub(crate) mod state;

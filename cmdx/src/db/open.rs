@@ -5,15 +5,19 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use super::driver::{Connection, Driver};
-use super::operation::Counted;
+use super::operation::{Counted, Operation};
+use super::saga::SagaState;
 use super::sql::{Columns, Statement};
 use super::state::TransactionState;
+use crate::actions::ActionId;
 use crate::context::transactional::TrackedWrite;
 use crate::support::waiting::lock;
 use crate::{Flow, RunContext};
 
 const NOT_OPEN: &str = "no transaction is open on this database: add `register!(middleware, \
                         Transaction);` to the task or its stack";
+const NOT_BEGUN: &str = "the saga's transaction is not open: call `cx.begin_transaction().await?` first, in the task \
+                         that has the `Saga`, or give this step a `Transaction` of its own";
 const ENDED_FIRST: &str = "the transaction in which this action started has been rolled back";
 pub(super) const NOT_SHARED: &str = "an open transaction cannot be shared with concurrent steps: run \
                                      this step on its own, or before the transaction begins";
@@ -31,6 +35,8 @@ pub(crate) struct OpenTransaction {
     /// rolled back.
     pub(super) uses: Vec<u64>,
     pub(super) entry: EnteredBy,
+    /// When the run began it, if it is a saga's and this is that run's view.
+    pub(super) begun_at: Option<ActionId>,
     /// This is set in the view of the run that began a transaction for an operation.
     pub(super) _counted: Option<Counted>,
 }
@@ -42,6 +48,20 @@ pub(super) struct EnteredBy {
     pub(super) rank: u32,
     /// The depth of the layer's run.
     pub(super) depth: u16,
+}
+
+impl EnteredBy {
+    /// For a layer of this run that enters a transaction now.
+    pub(super) fn next(cx: &mut RunContext) -> Self {
+        let last = Transactions::of(cx)
+            .iter()
+            .map(|open| open.entry.rank)
+            .max();
+        Self {
+            rank: last.map_or(0, |rank| rank + 1),
+            depth: cx.depth(),
+        }
+    }
 }
 
 /// The offer of one transaction's connection to an action.
@@ -76,6 +96,12 @@ impl OpenTransaction {
     }
 
     fn last_entered(cx: &mut RunContext, fits: fn(&dyn Driver) -> bool) -> Flow<&mut Self> {
+        let has_none = !Transactions::of(cx)
+            .iter()
+            .any(|open| fits(&*open.state.driver));
+        if has_none && SagaState::waiting(cx).is_some_and(|saga| fits(&*saga.state().driver)) {
+            return Err(NOT_BEGUN.into());
+        }
         let all = Transactions::of(cx)
             .iter_mut()
             .filter(|open| fits(&*open.state.driver));
@@ -109,6 +135,11 @@ impl OpenTransaction {
         };
         self.was_used |= self.connection().is_some();
         Ok(self.connection().ok_or(refusal)?)
+    }
+
+    /// How often the run has used the connection, apart from what has been rolled back.
+    pub(super) fn use_count(&self) -> u64 {
+        self.uses.iter().sum()
     }
 
     /// Runs a statement in the transaction.
@@ -156,6 +187,52 @@ impl Transactions {
             true => Self::behind(cx.transactions_mut().0.as_deref_mut().map(|open| open as _)),
             false => &mut [],
         }
+    }
+
+    /// Begins a transaction, and adds it to the context's.
+    pub(super) async fn begin(
+        cx: &mut RunContext,
+        state: Arc<TransactionState>,
+        entry: EnteredBy,
+        begun_at: Option<ActionId>,
+    ) -> Flow {
+        let mark = state
+            .operation
+            .as_ref()
+            .ok()
+            .map(|operation| Operation::mark(operation.id));
+        let connection = state
+            .driver
+            .begin(state.settings, mark, Arc::clone(&state.health))
+            .await?;
+        let deciding = SagaState::of(cx).map_or_else(|| Arc::clone(&state), |saga| saga.state());
+        let open = OpenTransaction {
+            _counted: deciding.operation.as_ref().ok().map(Operation::count_open),
+            state,
+            connection: Some(connection),
+            offer: None,
+            was_used: false,
+            uses: Vec::new(),
+            entry,
+            begun_at,
+        };
+        Self::edit(cx, |all| all.push(open));
+        Ok(())
+    }
+
+    /// Changes the context's list of transactions, which it has only while that is not empty.
+    pub(super) fn edit<R>(
+        cx: &mut RunContext,
+        edit: impl FnOnce(&mut Vec<OpenTransaction>) -> R,
+    ) -> R {
+        let slot = &mut cx.transactions_mut().0;
+        let own = slot
+            .take()
+            .and_then(|open| (open as Box<dyn Any>).downcast().ok());
+        let mut own = own.unwrap_or_else(|| Box::new(Self(Vec::new())));
+        let output = edit(&mut own.0);
+        *slot = (!own.0.is_empty()).then_some(own as _);
+        output
     }
 
     /// The transactions behind the interface that the core has of them.

@@ -1,6 +1,7 @@
 //! The core's view of the open transactions. Each checkpoint that it opens is a savepoint.
 
 use std::any::Any;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use futures_util::future::BoxFuture;
 
 use super::open::{OpenTransaction, Transactions};
 use crate::Flow;
+use crate::actions::ActionId;
 use crate::context::transactional::{
     Checkpoint, Close, CommitHook, Conflict, Handover, Mark, TrackedWrite, Transactional,
 };
@@ -65,8 +67,7 @@ fn in_conflict<'a>(all: &'a [OpenTransaction], error: &Cause) -> Option<&'a Open
 impl Transactions {
     fn used_since(&self, at: &Checkpoint) -> impl Iterator<Item = &OpenTransaction> {
         let marked = self.0.iter().zip(&at.0);
-        marked
-            .filter_map(|(open, mark)| (open.uses.iter().sum::<u64>() > mark.uses).then_some(open))
+        marked.filter_map(|(open, mark)| (open.use_count() > mark.uses).then_some(open))
     }
 }
 
@@ -82,7 +83,7 @@ impl Transactional for Transactions {
         };
         let mark = |open| Mark {
             level: level(open),
-            uses: open.uses.iter().sum(),
+            uses: open.use_count(),
         };
         Checkpoint(self.0.iter().map(mark).collect())
     }
@@ -150,6 +151,20 @@ impl Transactional for Transactions {
                 (None, _) => {}
             }
         }
+    }
+
+    fn discard_begun(
+        mut self: Box<Self>,
+        depth: u16,
+        within: &Range<ActionId>,
+    ) -> Option<Box<dyn Transactional>> {
+        let is_discarded = |open: &mut OpenTransaction| {
+            open.state.owner == depth && open.begun_at.is_some_and(|at| within.contains(&at))
+        };
+        for open in self.0.extract_if(.., is_discarded) {
+            lock(&open.state.writes).end(false);
+        }
+        (!self.0.is_empty()).then_some(self as _)
     }
 
     fn at_commit(&self, hook: &CommitHook) {

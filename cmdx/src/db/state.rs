@@ -8,7 +8,9 @@ use futures_util::future::BoxFuture;
 
 use super::driver::{Connection, Driver, Isolation, Settings};
 use super::health::Health;
-use super::operation::{CancelUndos, Operation};
+use super::operation::Operation;
+use super::request::Request;
+use super::saga::SagaState;
 use super::sql::Dialect;
 use super::writes::Writes;
 use crate::RunContext;
@@ -21,12 +23,13 @@ use crate::support::waiting::lock;
 pub(crate) struct TransactionState {
     pub(crate) driver: Arc<dyn Driver>,
     pub(crate) health: Arc<Health>,
-    /// The isolation that it is known to have.
-    pub(crate) isolation: Isolation,
+    pub(super) settings: Settings,
     /// The depth of the run that began it.
     pub(super) owner: u16,
     /// Whether its commit decides the whole operation: it is the first that an outermost run has open.
     pub(super) is_decisive: bool,
+    /// Whether it commits by itself in the middle of a saga, and is no undo's.
+    pub(crate) is_early: bool,
     /// What ties durable undo actions to it, or why it can have none.
     pub(crate) operation: Result<Arc<Operation>, &'static str>,
     /// A rollback was due while an action had the connection. The transaction can then only roll back
@@ -46,23 +49,22 @@ pub(crate) struct TransactionState {
 
 impl TransactionState {
     /// The state of a transaction that `cx` is about to begin.
-    pub(super) fn new(
-        cx: &RunContext,
-        driver: Arc<dyn Driver>,
-        settings: Settings,
-        cancel_undos: Option<CancelUndos>,
-        reruns: u32,
-    ) -> Arc<Self> {
-        let is_decisive = !cx.is_nested() && !cx.has_transactions();
+    pub(super) fn new(cx: &mut RunContext, request: Request, reruns: u32) -> Arc<Self> {
+        let Request {
+            driver,
+            settings,
+            cancel_undos,
+            ..
+        } = request;
+        let is_in_saga = SagaState::waiting(cx).is_some();
+        let is_decisive = !cx.is_nested() && !cx.has_transactions() && !is_in_saga;
         Arc::new(Self {
-            isolation: match driver.dialect() {
-                Dialect::Postgres => settings.isolation.unwrap_or(Isolation::ReadCommitted),
-                Dialect::Sqlite => Isolation::Serializable,
-            },
             driver,
             health: Arc::default(),
+            settings,
             owner: cx.depth(),
             is_decisive,
+            is_early: is_in_saga && !cx.is_undoing(),
             operation: Operation::new(is_decisive, settings.is_read_only, cancel_undos),
             has_missed_rollback: AtomicBool::new(false),
             rerun: Mutex::default(),
@@ -74,9 +76,35 @@ impl TransactionState {
         })
     }
 
+    /// The state of another transaction for the same operation, which takes over this one's hooks.
+    pub(super) fn renew(&self) -> Arc<Self> {
+        Arc::new(Self {
+            driver: Arc::clone(&self.driver),
+            health: Arc::default(),
+            operation: self.operation.clone(),
+            has_missed_rollback: AtomicBool::new(false),
+            rerun: Mutex::default(),
+            awaited_key: Mutex::default(),
+            writes: Mutex::default(),
+            hooks: Mutex::new(std::mem::take(&mut *lock(&self.hooks))),
+            ..*self
+        })
+    }
+
+    /// The isolation that it is known to have.
+    pub(super) fn isolation(&self) -> Isolation {
+        match self.driver.dialect() {
+            Dialect::Postgres => self.settings.isolation.unwrap_or(Isolation::ReadCommitted),
+            Dialect::Sqlite => Isolation::Serializable,
+        }
+    }
+
     /// Has the hook called once the transaction has, or may have, committed.
     pub(crate) fn at_commit(&self, hook: CommitHook) {
-        lock(&self.hooks).push(hook);
+        let mut hooks = lock(&self.hooks);
+        if hooks.last().is_none_or(|last| !Arc::ptr_eq(last, &hook)) {
+            hooks.push(hook);
+        }
     }
 
     /// Commits the transaction on its connection, and then calls its hooks.

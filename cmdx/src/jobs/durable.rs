@@ -3,6 +3,7 @@
 use std::any::{Any, TypeId};
 use std::panic::Location;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use serde::Serialize;
@@ -11,10 +12,12 @@ use super::engine::{Engine, NewJob, QueueResult, payload};
 use super::lookup;
 use crate::compose::action::OfAsyncTask;
 use crate::context::transactional::{Cancellations, UndoRecord};
-use crate::db::driver::{Connection, Driver};
+use crate::db::driver::{Connection, Driver, refusal_of};
 use crate::db::open::OpenTransaction;
 use crate::db::operation::{CancelUndos, Operation};
-use crate::db::pooled::pool::refusal;
+
+use crate::db::saga::SagaState;
+use crate::support::clock;
 use crate::{Action, AsyncTask, Flow, Halt, RunContext};
 
 impl RunContext {
@@ -24,7 +27,7 @@ impl RunContext {
     ///
     /// # Errors
     /// Unless the context has an [`Engine`] or `Jobs`, with this task registered as an undo, and the outermost run has
-    /// an open, writable `Transaction` that began on that database with the engine already in the context.
+    /// a `Saga` or an open, writable `Transaction` that began on that database with the engine already in the context.
     /// Also if the task cannot be written, as for [`enqueue`](Self::enqueue).
     pub fn on_undo_durably<T: AsyncTask + Serialize + 'static>(
         &mut self,
@@ -35,12 +38,12 @@ impl RunContext {
             // The action comes first, since a write that seems to fail may yet have gone through.
             let action = Action::<OfAsyncTask>::__box(task, Location::caller());
             self.register_durable(action, Arc::clone(&record) as _);
-            let id = record.engine.queue.add_undo(job).await;
-            let id = id.map_err(|error| {
-                error
-                    .downcast()
-                    .map_or_else(Halt::from, |own| refusal(*own))
-            })?;
+            let id = record
+                .engine
+                .queue
+                .add_undo(job)
+                .await
+                .map_err(refusal_of)?;
             record.id.get_or_init(|| id);
             Ok(())
         })
@@ -61,11 +64,20 @@ fn undo_job<T: AsyncTask + Serialize + 'static>(
             std::any::type_name::<T>()
         ))
     })?;
+    let saga = SagaState::of(cx);
     let open = OpenTransaction::outermost(cx).map(|open| Arc::clone(&open.state));
-    let state = open
-        .filter(|state| !state.has_ended())
-        .ok_or_else(|| refuse("the outermost run has no open `Transaction`"))?;
-    state.health.check()?;
+    let state = match (&saga, open.filter(|state| !state.has_ended())) {
+        (Some(saga), _) => saga.state(),
+        (None, Some(state)) => state,
+        (None, None) => {
+            return Err(refuse(
+                "the outermost run has no open `Transaction`, and no `Saga`",
+            ));
+        }
+    };
+    if !state.has_ended() {
+        state.health.check()?;
+    }
     if !engine.fence.database().covers(&*state.driver) {
         return Err(refuse(
             "the outermost `Transaction` is not on the database of `Jobs`",
@@ -75,12 +87,19 @@ fn undo_job<T: AsyncTask + Serialize + 'static>(
     let id = payload::correlation_id(cx).unwrap_or_else(|| cx.chain_id().to_string());
     let mut job = NewJob::of_payload("", payload::write(task, Some(id), Some(name))?);
     job.operation = Some(ulid::Ulid(operation.id).to_string());
-    (job.delay, job.attempts) = (engine.tasks.undo_delay, engine.tasks.undo_attempts);
+    let time_left = saga
+        .as_ref()
+        .map_or(Duration::ZERO, |saga| clock::until(saga.deadline));
+    (job.delay, job.attempts) = (
+        engine.tasks.undo_delay.saturating_add(time_left),
+        engine.tasks.undo_attempts,
+    );
     Ok((
         Arc::new(UndoJob {
             id: OnceLock::new(),
             engine,
             operation,
+            is_of_saga: saga.is_some(),
         }),
         job,
     ))
@@ -136,6 +155,7 @@ struct UndoJob {
     id: OnceLock<String>,
     engine: Engine,
     operation: Arc<Operation>,
+    is_of_saga: bool,
 }
 
 impl UndoJob {
@@ -159,11 +179,19 @@ impl UndoRecord for UndoJob {
     }
 
     fn delete(self: Arc<Self>, has_run: bool) -> BoxFuture<'static, Flow> {
-        // What the undo wrote must be on disk first. Beside the operation's open transaction it can have written nothing.
-        let needs_sync = has_run && !self.operation.is_in_transaction();
+        // What the undo wrote must be on disk first, and on SQLite that waits for the operation's open transaction.
+        // Beside that the undo can have written nothing, unless it is only one of a saga's transactions.
+        let is_blocked =
+            has_run && self.engine.fence.needs_sync() && self.operation.is_in_transaction();
+        let needs_sync = has_run && (self.is_of_saga || !is_blocked);
         let delete = self.delete_now(needs_sync);
         // After its runtime has shut down, an action goes on in a thread where sqlx would panic.
         let running = tokio::runtime::Handle::try_current().map(|runtime| runtime.spawn(delete));
-        Box::pin(async move { Ok(running?.await??) })
+        Box::pin(async move {
+            match is_blocked && needs_sync {
+                true => Ok(()),
+                false => Ok(running?.await??),
+            }
+        })
     }
 }

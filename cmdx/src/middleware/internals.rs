@@ -5,12 +5,12 @@
 //!
 //! | Job | Types | Methods of the context |
 //! |---|---|---|
-//! | Running `next` with no future of its own | `run_rest`, `run_within`, `Row`, `Limited` | `is_late` |
+//! | Running `next` with no future of its own | `run_rest`, `run_within`, `Row`, `Limited` | `is_late`, `timed_out` |
 //! | Judging a fault, once | `Cause`, `Class`, `Observer`, `BypassedTransaction` | `observe` |
 //! | A correlation id that is made on first use | | `correlate_by_chain` |
-//! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `on_commit_quietly`, `may_be_taken_back`, `is_nested` |
+//! | Actions that no report lists | `Body`, `ActionId` | `next_action`, `register_quietly`, `may_be_taken_back`, `is_nested` |
 //! | Hearing of unfinished actions | `Listener` | `actions_mut`, `has_actions` |
-//! | Holding a key until the undo has ended | `Key`, `HeldKey` | `times`, `holder`, `has_committed` |
+//! | Holding a key until the undo has ended | `Key`, `HeldKey`, `Until` | `times`, `holder`, `has_committed` |
 //! | Freeing the key of a step that was undone | | `after_undo`, `depth` |
 //! | An undo whose key was replayed | `Undoing`, `Kind` | `undoing`, `leave_unfinished` |
 //! | Keeping a result | `Outputs`, `StoredValue` | `clear_value`, `has_transactions` |
@@ -21,7 +21,7 @@
 
 #![allow(unused_imports, reason = "each feature needs only some of these")]
 
-pub(super) use crate::actions::{ActionId, Kind};
+pub(super) use crate::actions::{ActionId, Kind, Until};
 pub(super) use crate::chain::next::run_within;
 pub(super) use crate::chain::row::{Row, run_rest};
 pub(super) use crate::context::actions::action::Body;

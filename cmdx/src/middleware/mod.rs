@@ -14,6 +14,7 @@
 //! | `Trace` | opens a `tracing` span | `tracing` |
 //! | `Metrics` | counts and times runs | `metrics` |
 //! | `Transaction` | commits unless the run fails | `sqlite`, `postgres` or `rusqlite` |
+//! | `Saga` | does that with no connection held while the run waits | `sqlite` or `postgres` |
 //! | `Idempotent` | gives a repeated request its first answer | as for `Transaction` |
 //! | `ErrorTracking` | reports errors to Sentry | `sentry` |
 //! | `RateLimit` | fails runs over a quota | `rate-limit`, or `redis` |
@@ -46,6 +47,8 @@ mod outcome_labels;
 mod rate_limit;
 #[cfg(feature = "redis")]
 mod redis_store;
+#[cfg(feature = "__sqlx")]
+mod saga;
 #[cfg(feature = "__saved")]
 mod saved;
 mod setting;
@@ -77,6 +80,8 @@ pub use metrics::Metrics;
 pub use rate_limit::RateLimit;
 #[cfg(feature = "redis")]
 pub use redis_store::RedisStore;
+#[cfg(feature = "__sqlx")]
+pub use saga::Saga;
 pub use setting::InvalidSetting;
 pub use timeout::Timeout;
 pub use timing::Timing;

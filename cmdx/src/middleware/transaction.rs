@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::setting::require;
 use crate::db::driver::{Driver, Isolation, Settings, Source};
 use crate::db::drivers;
-use crate::db::guard::{Request, TransactionGuard};
+use crate::db::guard::TransactionGuard;
+use crate::db::request::Request;
 use crate::db::rerun::{Rerun, Reruns};
 use crate::prelude::*;
 
@@ -77,7 +78,7 @@ use crate::prelude::*;
 /// ```
 #[derive(Clone, Default)]
 pub struct Transaction {
-    driver: Option<Arc<dyn Driver>>,
+    pub(super) driver: Option<Arc<dyn Driver>>,
     settings: Settings,
 }
 
@@ -116,7 +117,7 @@ impl Transaction {
     }
 
     /// What this layer asks for in a sync task, which `is_blocking`, or in an async one.
-    fn request(&self, cx: &mut RunContext, is_blocking: bool) -> Flow<Request> {
+    pub(super) fn request(&self, cx: &mut RunContext, is_blocking: bool) -> Flow<Request> {
         let driver = match &self.driver {
             Some(own) if own.is_blocking() == is_blocking => Arc::clone(own),
             Some(_) => {
@@ -132,10 +133,13 @@ impl Transaction {
             driver,
             settings: self.settings,
             cancel_undos,
+            deadline: None,
         };
-        if let Some((asked, open)) = self.settings.isolation.zip(request.open_in(cx)) {
+        if let Some(asked) = self.settings.isolation
+            && let Some(joined) = request.joined_isolation(cx)
+        {
             require(
-                asked <= open.state.isolation,
+                asked <= joined,
                 "isolation",
                 "no stricter than the open transaction's",
             )?;
@@ -180,27 +184,35 @@ impl Transaction {
                 let guard = TransactionGuard::begin(cx, request, &reruns).await?;
                 let result = run_rest!(next, task, guard.cx);
                 let (flow, rerun) = guard.finish(result).await;
-                let runs_again = match rerun {
-                    Some(Rerun::TakenKey(key, max_wait)) => {
-                        N::__undo(task, cx, reruns.first_action).await
-                            && reruns.after_taken_key(cx, key, max_wait, true).await?
-                    }
-                    Some(Rerun::Conflict(error, delay)) => {
-                        match N::__rerun(task, cx, &error, delay) {
-                            Some(delay) => {
-                                N::__undo(task, cx, reruns.first_action).await
-                                    && reruns.after_conflict(cx, delay).await
-                            }
-                            None => false,
-                        }
-                    }
-                    None => false,
-                };
-                if !runs_again {
+                if !runs_again::<T, N>(task, cx, rerun, &mut reruns).await? {
                     return flow;
                 }
             }
         })
         .await
     }
+}
+
+/// Undoes what an async transaction that has ended did, and waits, if it is to run again. It says whether it is.
+#[cfg(feature = "__sqlx")]
+pub(super) async fn runs_again<T: Task + Send, N: AsyncNext<T>>(
+    task: &mut T,
+    cx: &mut RunContext,
+    rerun: Option<Rerun>,
+    reruns: &mut Reruns,
+) -> Flow<bool> {
+    Ok(match rerun {
+        Some(Rerun::TakenKey(key, max_wait)) => {
+            N::__undo(task, cx, reruns.first_action).await
+                && reruns.after_taken_key(cx, key, max_wait, true).await?
+        }
+        Some(Rerun::Conflict(error, delay)) => match N::__rerun(task, cx, &error, delay) {
+            Some(delay) => {
+                N::__undo(task, cx, reruns.first_action).await
+                    && reruns.after_conflict(cx, delay).await
+            }
+            None => false,
+        },
+        None => false,
+    })
 }

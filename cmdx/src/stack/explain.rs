@@ -86,7 +86,11 @@ impl fmt::Display for Registration {
             write!(f, " unless {gate}")?;
         }
         let placement = self.0.subject.placement;
-        for (side, others) in [("outside", placement.outside), ("inside", placement.inside)] {
+        for (side, others) in [
+            ("outside", placement.outside),
+            ("inside", placement.inside),
+            ("counts as", placement.counts_as),
+        ] {
             if !others.is_empty() {
                 write!(
                     f,

@@ -32,19 +32,22 @@ pub enum Kin {
     Method(u64),
 }
 
-/// The options `outside` and `inside` of a `#[middleware]`.
+/// The options `outside`, `inside` and `counts_as` of a `#[middleware]`.
 #[derive(Debug)]
 pub struct Placement {
     /// It must wrap every entry of these types.
     pub outside: &'static [Identity],
     /// An entry of each of these types must wrap it, if the stack has one.
     pub inside: &'static [Identity],
+    /// It is an entry of these types too, to the layers that are placed by them.
+    pub counts_as: &'static [Identity],
 }
 
 impl Placement {
     pub(super) const ANYWHERE: Self = Self {
         outside: &[],
         inside: &[],
+        counts_as: &[],
     };
 }
 
@@ -96,6 +99,18 @@ impl Identity {
             }
             _ => self.id == other.id && self.id != 0,
         }
+    }
+
+    /// Whether `other` says that it counts as this item.
+    pub(super) const fn is_played_by(&self, other: &Self) -> bool {
+        let mut roles = other.placement.counts_as;
+        while let [role, rest @ ..] = roles {
+            if self.covers(role) {
+                return true;
+            }
+            roles = rest;
+        }
+        false
     }
 
     pub(super) const fn has_name_of(&self, other: &Self) -> bool {

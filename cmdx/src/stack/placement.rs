@@ -99,7 +99,8 @@ const fn has_placement(block: &Declaration) -> bool {
             change.subject.placement,
             Placement {
                 outside: [],
-                inside: []
+                inside: [],
+                ..
             }
         ) {
             return true;
@@ -119,6 +120,7 @@ const fn breach(items: &[Item], index: usize) -> Option<Breach> {
     let Placement {
         mut outside,
         mut inside,
+        ..
     } = *layer.change.subject.placement;
     while let [name, rest @ ..] = outside {
         if let Some(other) = first_of(name, outer) {
@@ -145,7 +147,7 @@ const fn breach(items: &[Item], index: usize) -> Option<Breach> {
 
 const fn first_of(name: &Identity, mut items: &[Item]) -> Option<Item> {
     while let [item, rest @ ..] = items {
-        if name.covers(&item.change.subject) {
+        if name.covers(&item.change.subject) || name.is_played_by(&item.change.subject) {
             return Some(*item);
         }
         items = rest;

@@ -109,7 +109,7 @@ impl Planner {
                     Op::Move(to) => self.relocate(change, to, number),
                     Op::RemoveAt(at) => self.remove_at(at),
                     Op::Ensure => {
-                        if self.select(&change.subject, change.kind, 0, number) == 0 {
+                        if self.neighbours(&change.subject, 0, number) == 0 {
                             has_automatic = true;
                             self.create(change, number);
                         }
@@ -251,11 +251,23 @@ impl Planner {
         place
     }
 
+    /// The middleware that `after:` or `before:` means by this name: those that are it, and those that count as it.
+    const fn neighbours(&mut self, name: &Identity, spared: u128, number: usize) -> u128 {
+        let (mut bits, mut index) = (self.select(name, Kind::Middleware, spared, number), 0);
+        while index < self.len {
+            if name.is_played_by(&self.items[index].change.subject) {
+                bits |= self.items[index].bit & !spared;
+            }
+            index += 1;
+        }
+        bits
+    }
+
     /// Every entry but `own` that one of `names` matches.
     const fn bits_of(&mut self, mut names: &[Identity], own: usize, number: usize) -> u128 {
         let mut bits = 0;
         while let [name, rest @ ..] = names {
-            let named = self.select(name, Kind::Middleware, self.items[own].bit, number);
+            let named = self.neighbours(name, self.items[own].bit, number);
             if named == 0 && matches!(self.items[own].fit(name), Fit::No) {
                 let fix = "\"; give one `name:` with that label, or name a middleware type";
                 self.fault(

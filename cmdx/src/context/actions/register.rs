@@ -71,7 +71,13 @@ impl RunContext {
         match outcome {
             CommitOutcome::Committed if is_decisive => self.pass_point_of_no_return(),
             CommitOutcome::Committed | CommitOutcome::Refused(_) => {}
-            CommitOutcome::Unknown(why) => self.mark_actions_unknown(why),
+            CommitOutcome::Unknown(why) => {
+                self.mark_actions_unknown(why);
+                if is_decisive {
+                    // The writes may stand, so a further attempt could make them twice.
+                    self.actions_mut().ledger.note_failed_undo();
+                }
+            }
         }
     }
 
@@ -133,9 +139,14 @@ impl RunContext {
         self.register(Kind::Undo, action);
     }
 
-    /// Registers a built-in's commit action, which no report lists. `on_error` is told of its error.
-    pub(crate) fn on_commit_quietly(&mut self, body: Body, on_error: fn(&mut Self, &Cause)) {
-        self.register(Kind::Commit, BoxedAction::new(Name::Quiet(on_error), body));
+    /// Registers a built-in's action, which no report lists. `on_error` is told of its error.
+    pub(crate) fn register_quietly(
+        &mut self,
+        kind: Kind,
+        body: Body,
+        on_error: fn(&mut Self, &Cause),
+    ) {
+        self.register(kind, BoxedAction::new(Name::Quiet(on_error), body));
     }
 
     /// Has `body` run as an undo action of this name once the run's own undo actions, which start at
@@ -161,6 +172,14 @@ impl RunContext {
     /// the run has done.
     pub(crate) fn may_be_taken_back(&self, first_action: ActionId) -> bool {
         self.has_transactions() || self.is_rollback_armed() || self.next_action != first_action
+    }
+
+    /// Whether the run has a `rollback` or an undo action that would run if it failed now.
+    pub(crate) fn has_undo(&mut self) -> bool {
+        self.is_rollback_armed()
+            || self
+                .actions()
+                .is_some_and(|own| own.ledger.open_undos_mut(ActionId::FIRST).next().is_some())
     }
 
     /// The records that the deciding commit cancels: those of the undo actions that it drops, and of

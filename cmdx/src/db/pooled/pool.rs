@@ -69,6 +69,14 @@ impl<DB: SqlxDatabase> Driver for Pool<DB> {
         DB::is_conflict(error)
     }
 
+    fn is_lock_timeout(&self, error: &Cause) -> bool {
+        let code = error
+            .downcast_ref()
+            .and_then(sqlx::Error::as_database_error)
+            .and_then(|own| own.code());
+        code.is_some_and(|code| code == "55P03")
+    }
+
     fn has_lost_row(&self, error: &SqlError) -> bool {
         error.downcast_ref().is_some_and(DB::has_lost_row)
     }

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use super::single_flight::{End, Leader};
 use super::store::{Lease, Store};
-use crate::middleware::internals::ActionId;
-use crate::middleware::internals::Body;
+use crate::middleware::internals::{ActionId, Body, Kind};
 use crate::middleware::setting::note_swallowed;
 use crate::support::executor::at_once;
 use crate::support::waiting::{wait_for, wait_for_async};
@@ -112,7 +111,9 @@ impl CacheLookup {
                 true => Body::of_future(self.store_now(entry)),
                 false => Body::of_closure(|| at_once(self.store_now(entry))),
             };
-            cx.on_commit_quietly(body, |cx, error| note_swallowed(cx, ERROR_KEY, &**error));
+            cx.register_quietly(Kind::Commit, body, |cx, error| {
+                note_swallowed(cx, ERROR_KEY, &**error)
+            });
         })
     }
 

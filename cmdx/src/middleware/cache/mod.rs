@@ -208,21 +208,25 @@ impl Cache {
     fn forget_at_commit<T: TaskData>(&self, task: &T, cx: &RunContext) -> Flow<(Store, String)> {
         forbid(T::forbid_transform::<Untidied>);
         let entry = (Store::of(self, cx)?, self.key(task)?);
+        let (own, task) = (entry.clone(), type_name::<T>());
+        let hook: CommitHook = Arc::new(move |may_await| {
+            let (store, key) = own.clone();
+            Box::pin(async move {
+                if let Err(error) = store.remove(&key, may_await).await {
+                    log!(
+                        WARN,
+                        "an entry of {task} could not be forgotten at the commit: {:?}",
+                        error.to_string()
+                    );
+                }
+            })
+        });
         if let Some(open) = cx.transactions() {
-            let (entry, task) = (entry.clone(), type_name::<T>());
-            let hook: CommitHook = Arc::new(move |may_await| {
-                let (store, key) = entry.clone();
-                Box::pin(async move {
-                    if let Err(error) = store.remove(&key, may_await).await {
-                        log!(
-                            WARN,
-                            "an entry of {task} could not be forgotten at the commit: {:?}",
-                            error.to_string()
-                        );
-                    }
-                })
-            });
             open.at_commit(&hook);
+        }
+        #[cfg(feature = "__sqlx")]
+        if let Some(saga) = crate::db::saga::SagaState::of(cx) {
+            saga.state().at_commit(hook);
         }
         Ok(entry)
     }

@@ -6,6 +6,7 @@ use serde_json::{Map, Value};
 use super::expiry;
 use super::record::KeyRecord;
 use crate::db::open::OpenTransaction;
+use crate::db::saga::SagaState;
 use crate::middleware::internals::{ActionId, Checkpoint, StoredValue, Terms, Watched};
 use crate::middleware::saved::Saved;
 use crate::{Flow, Halt, RunContext, Status, TaskData};
@@ -91,13 +92,25 @@ pub(super) fn settle<'a, T: TaskData + StoredValue>(
         let (cx, Some(claim)) = (&mut *watched.cx, claim) else {
             return result.map(drop);
         };
-        if let Some(text) = text {
+        if let Some(text) = text.transpose()? {
+            if claim.record.is_leased()
+                && let Some(saga) = SagaState::waiting(cx)
+            {
+                saga.begin(cx).await?;
+            }
             claim
                 .record
-                .store(cx, &claim.digest, &text?, claim.expires_at)
+                .store(cx, &claim.digest, &text, claim.expires_at)
                 .await?;
             expiry::note_stored(&OpenTransaction::innermost(cx)?.state, claim.record.table());
             return free_after_undo(claim, cx);
+        }
+        if claim.record.is_leased() {
+            // A failure keeps its lease until it has been undone.
+            if matches!(result, Ok(Status::Skipped)) {
+                claim.record.free(cx).await?;
+            }
+            return result.map(drop);
         }
         let (depth, open) = (cx.depth(), OpenTransaction::innermost(cx)?);
         let driver = std::sync::Arc::clone(&open.state.driver);

@@ -2,29 +2,31 @@
 
 mod claim;
 mod expiry;
-
 mod inputs;
+mod lease;
 mod record;
 mod table;
 
 use std::any::type_name;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 
-use super::internals::{Cause, Key, Kind, StoredValue, Undoing, Watched};
+use super::internals::{Cause, Key, Kind, StoredValue, Undoing, Until, Watched};
 use super::saved::Saved;
 use super::setting::require_period;
 use crate::TaskData;
 use crate::db::driver::Source;
 use crate::db::open::OpenTransaction;
 use crate::db::rerun;
+use crate::db::saga::SagaState;
 use crate::prelude::*;
 #[cfg(feature = "__sqlx")]
 use crate::support::executor::boxed;
 use claim::{Claim, settle};
 use inputs::Inputs;
-use record::KeyRecord;
+use record::{IN_PROGRESS, KeyRecord};
 
 /// Gives a repeated request the answer of its first success, and does not run it again.
 ///
@@ -51,6 +53,10 @@ use record::KeyRecord;
 /// A step with its own `Transaction`, under a parent with none, commits by itself. If it is undone
 /// later, its key is freed, provided that its `work` ran in this operation, it registered an undo, and
 /// all its undos succeeded. Its own rows and jobs stay: removing those is its undo's business.
+///
+/// Under [`Saga`](super::Saga) it first commits a lease on the key, which a failure frees once it has been undone. A
+/// duplicate waits with no connection, and then replays or starts afresh. A saga whose lease has expired and been
+/// taken fails with `code: "expired"`. A `Transaction` of another process that meets a lease does not wait for it.
 ///
 /// On Postgres the table is the one that the `search_path` shows as this layer starts, and `work` may
 /// change the path with `SET LOCAL`. A plain `SET` would stay on the pooled connection, and lead
@@ -115,6 +121,9 @@ struct EmptyKey;
 )]
 struct Namesake(String, &'static str);
 
+const EARLY: &str = "a step that commits before its saga does cannot be `Idempotent`, since it would be replayed after it \
+                     has been undone: give the key to the task that has the `Saga`";
+
 #[middleware(inside = [super::Transaction])]
 impl Idempotent {
     /// Runs once for this key. An empty one is rejected with `code: "idempotency_key_empty"`.
@@ -169,12 +178,13 @@ impl Idempotent {
     /// How long a duplicate waits for a run of this process that has its key; by default five
     /// minutes. It then fails with `code: "idempotency_in_progress"`, which is a 409 over HTTP.
     ///
-    /// It does not bound a wait in the database: for another process, or for SQLite's one writer.
+    /// Under `Saga` it covers other processes too, and ends just before the deadline. Under `Transaction` it does not
+    /// bound a wait in the database: for another process, or for SQLite's one writer.
     pub fn wait(self, max_wait: Duration) -> Self {
         Self { max_wait, ..self }
     }
 
-    /// Makes the table. If it is there, this takes no lock and needs no right to create. Await the
+    /// Makes the table, or adds the column that `Saga` needs. If both are there, this takes no lock and needs no right to create. Await the
     /// result for a pool, but not for a `SharedConnection`.
     pub fn setup<D: Source>(database: &D) -> D::Done<'_, ()> {
         D::__finish(Box::pin(table::create(database)))
@@ -203,26 +213,17 @@ impl Idempotent {
             }
             let owner = self.scope.is_none().then_some(task);
             let (scope, inputs) = (self.scope.as_deref().unwrap_or(cx.task_name()), inputs?);
-            let (now, digest) = (now(), inputs.digest());
-            let held = Key {
-                layer: "Idempotent",
-                source: OpenTransaction::innermost(cx)?.state.driver.address(),
-                scope: scope.to_owned(),
-                name: key.clone(),
-            };
-            if !rerun::take_key_or_rerun(cx, held, self.max_wait) {
-                fail!("A request with this idempotency key is in progress", code: "idempotency_in_progress");
-            }
-            let mut record = KeyRecord::new(cx, scope, key)?;
-            let expires_at = now + self.ttl.as_millis() as i64;
-            let earlier = record.claim(cx, &digest, [now, expires_at]).await;
-            let Some((earlier, result)) =
-                earlier.inspect_err(|error| rerun_after_race(cx, error))?
-            else {
+            let digest = inputs.digest();
+            let (record, earlier) = self.take(cx, scope, key, &digest).await?;
+            let Some((earlier, result)) = earlier else {
+                let expires_at = now() + self.ttl.as_millis() as i64;
                 return Ok(Claimed::New(Claim::new(
                     cx, record, digest, expires_at, owner,
                 )));
             };
+            if result == IN_PROGRESS {
+                return Err(in_progress());
+            }
             let mut saved = Saved::read(result.as_bytes());
             if let (Some(own), Some(other)) = (
                 owner,
@@ -236,6 +237,58 @@ impl Idempotent {
             }
             Ok(Claimed::Earlier(saved?))
         })
+    }
+
+    /// Takes the key in this process and then in the table, or finds the digest and the result of its earlier run.
+    async fn take(
+        &self,
+        cx: &mut RunContext,
+        scope: &str,
+        key: &str,
+        digest: &str,
+    ) -> Flow<(KeyRecord, Option<(String, String)>)> {
+        let saga = SagaState::waiting_for_own_run(cx).filter(|_| !cx.has_transactions());
+        let state = match &saga {
+            Some(saga) => saga.state(),
+            None => Arc::clone(&OpenTransaction::innermost(cx)?.state),
+        };
+        if state.is_early {
+            return Err(EARLY.into());
+        }
+        let lease = saga.map(|saga| {
+            [
+                lease::end_of_wait(self.max_wait, saga.deadline),
+                saga.deadline,
+            ]
+        });
+        let held = Key {
+            layer: "Idempotent",
+            source: state.driver.address(),
+            scope: scope.to_owned(),
+            name: key.to_owned(),
+        };
+        let is_held = match lease {
+            Some([give_up, _]) => held.take(cx, Until::Commit, give_up, true).await.is_some(),
+            None => rerun::take_key_or_rerun(cx, held, self.max_wait),
+        };
+        if !is_held {
+            return Err(in_progress());
+        }
+        let (now, owner) = (now(), lease.map(|_| cx.attempt_key()));
+        let mut record = KeyRecord::new(Arc::clone(&state.driver), scope, key, owner);
+        let earlier = match (record.shorten(cx, now).await, lease) {
+            (Ok(None), Some(times)) => lease::take(&mut record, cx, digest, times).await,
+            (Ok(None), None) => {
+                record
+                    .claim(cx, digest, [now, now + self.ttl.as_millis() as i64])
+                    .await
+            }
+            (earlier, _) => earlier,
+        };
+        Ok((
+            record,
+            earlier.inspect_err(|error| rerun_after_race(cx, error))?,
+        ))
     }
 
     /// The inputs to compare, if the run has a key.
@@ -281,6 +334,10 @@ impl Idempotent {
         })
         .await
     }
+}
+
+fn in_progress() -> Halt {
+    crate::__halt!(Failed "A request with this idempotency key is in progress", code: "idempotency_in_progress")
 }
 
 enum Claimed {

@@ -2,6 +2,7 @@
 
 use crate::db::driver::Driver;
 use crate::db::sql::{Access, Dialect, SqlError, Statement};
+use crate::support::log::log;
 
 const CREATE: &str = "CREATE TABLE IF NOT EXISTS cmdx_idempotency (
             scope TEXT NOT NULL,
@@ -9,6 +10,7 @@ const CREATE: &str = "CREATE TABLE IF NOT EXISTS cmdx_idempotency (
             digest TEXT NOT NULL,
             result TEXT,
             expires_at BIGINT NOT NULL,
+            owner TEXT,
             PRIMARY KEY (scope, key)
         );
         CREATE INDEX IF NOT EXISTS cmdx_idempotency_expiry ON cmdx_idempotency (expires_at)";
@@ -22,19 +24,39 @@ const EXISTS: &str = "SELECT '' WHERE to_regclass('cmdx_idempotency') IS NOT NUL
 /// Keeps two processes that both find the table missing from colliding. The number spells "cmdx".
 const LOCK: &str = "SELECT pg_advisory_xact_lock(1668113528);";
 
-/// Makes the table, unless it is there.
+/// Makes the table, unless it is there, and adds what one of an earlier release lacks.
 pub(super) async fn create(driver: &dyn Driver) -> Result<(), SqlError> {
-    let lock = match driver.dialect() {
-        Dialect::Postgres
-            if !driver
-                .query(Statement(EXISTS.into(), Vec::new()), Access::Read)
-                .await?
-                .is_empty() =>
-        {
-            return Ok(());
-        }
-        Dialect::Postgres => LOCK,
-        Dialect::Sqlite => "",
+    match driver.dialect() {
+        Dialect::Postgres if holds(driver, EXISTS).await? => {}
+        Dialect::Postgres => driver.run_script([LOCK, CREATE].concat()).await?,
+        Dialect::Sqlite => driver.run_script(CREATE.into()).await?,
+    }
+    let (has_owner, add_owner) = match driver.dialect() {
+        // While the change waits for its lock, every writer waits behind it.
+        Dialect::Postgres => (
+            "SELECT '' FROM pg_attribute WHERE attrelid = 'cmdx_idempotency'::regclass AND attname = 'owner'",
+            "SET LOCAL lock_timeout = '1s'; ALTER TABLE cmdx_idempotency ADD COLUMN IF NOT EXISTS owner TEXT",
+        ),
+        Dialect::Sqlite => (
+            "SELECT '' FROM pragma_table_info('cmdx_idempotency') WHERE name = 'owner'",
+            "ALTER TABLE cmdx_idempotency ADD COLUMN owner TEXT",
+        ),
     };
-    driver.run_script([lock, CREATE].concat()).await
+    if !holds(driver, has_owner).await?
+        && let Err(error) = driver.run_script(add_owner.into()).await
+        && !holds(driver, has_owner).await?
+    {
+        log!(
+            WARN,
+            "`Saga` cannot have idempotency keys until `cmdx_idempotency` has the column `owner`: {error}"
+        );
+    }
+    Ok(())
+}
+
+async fn holds(driver: &dyn Driver, sql: &str) -> Result<bool, SqlError> {
+    Ok(!driver
+        .query(Statement(sql.into(), Vec::new()), Access::Read)
+        .await?
+        .is_empty())
 }

@@ -130,11 +130,7 @@ impl Database {
     /// A database that also has the table of idempotency keys.
     pub async fn with_keys(driver: Driver, connections: u32) -> Self {
         let database = Self::with_connections(driver, connections).await;
-        match &database.pool {
-            Pool::Sqlite(pool) => Idempotent::setup(pool).await.unwrap(),
-            Pool::Postgres(pool) => Idempotent::setup(pool).await.unwrap(),
-            Pool::Rusqlite(connection) => Idempotent::setup(connection).unwrap(),
-        }
+        database.pool.set_up_keys().await;
         database
     }
 
@@ -206,6 +202,14 @@ impl Pool {
             Self::Sqlite(pool) => sqlx::query_scalar(sql).fetch_all(pool).await.unwrap(),
             Self::Postgres(pool) => sqlx::query_scalar(sql).fetch_all(pool).await.unwrap(),
             Self::Rusqlite(_) => unreachable!(),
+        }
+    }
+
+    pub async fn set_up_keys(&self) {
+        match self {
+            Self::Sqlite(pool) => Idempotent::setup(pool).await.unwrap(),
+            Self::Postgres(pool) => Idempotent::setup(pool).await.unwrap(),
+            Self::Rusqlite(connection) => Idempotent::setup(connection).unwrap(),
         }
     }
 

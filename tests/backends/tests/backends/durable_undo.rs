@@ -233,13 +233,15 @@ async fn the_worker_leaves_an_open_transaction_alone(driver: Driver) {
     assert_eq!(queue.recover().await, "step");
 }
 
+/// Ends the connection of each transaction that commits a note, with no answer.
+pub const DIE_AT_COMMIT: &str = "CREATE FUNCTION die() RETURNS trigger AS 'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()); RETURN NEW; END' LANGUAGE plpgsql;
+        CREATE CONSTRAINT TRIGGER die AFTER INSERT ON notes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION die()";
+
 #[tokio::test]
 #[ignore = "needs Postgres at CMDX_POSTGRES_URL"]
 async fn after_a_commit_of_unknown_fate_the_worker_finds_out() {
     let mut queue = Queue::new(Driver::Postgres).await;
-    let die = "CREATE FUNCTION die() RETURNS trigger AS 'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()); RETURN NEW; END' LANGUAGE plpgsql;
-        CREATE CONSTRAINT TRIGGER die AFTER INSERT ON notes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION die()";
-    queue.database.pool.execute(die).await;
+    queue.database.pool.execute(DIE_AT_COMMIT).await;
     let order = script!(|cx| {
         cx.on_undo_durably(task("refund")).await?;
         execute(cx, note("lost")).await

@@ -53,6 +53,8 @@ mod released;
 mod replays;
 mod reporting;
 mod round_trips;
+mod saga;
+mod saga_keys;
 mod savepoints;
 mod schemas;
 mod shared_queue;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cmdx::jobs::Jobs;
-use cmdx::middleware::Transaction;
+use cmdx::middleware::{Idempotent, Saga, Transaction};
 use cmdx::prelude::*;
 use cmdx_tests::Log;
 use futures_util::future::BoxFuture;
@@ -72,11 +72,17 @@ impl Do {
 
 type Body = Box<dyn for<'a> FnMut(&'a mut RunContext) -> BoxFuture<'a, Flow> + Send>;
 
-/// Runs a closure under a transaction.
+/// Runs a closure under a transaction, or under a saga.
 #[task]
 pub struct Script {
+    #[input(skip)]
     body: Body,
+    #[input(skip)]
     pub layer: Option<Transaction>,
+    #[input(skip)]
+    saga: Option<Saga>,
+    #[input(skip)]
+    key: Option<Idempotent>,
 }
 
 impl Script {
@@ -86,11 +92,28 @@ impl Script {
         Self {
             body: Box::new(body),
             layer: Some(Transaction::default()),
+            saga: None,
+            key: None,
         }
     }
 
     pub fn under(self, layer: Option<Transaction>) -> Self {
         Self { layer, ..self }
+    }
+
+    pub fn saga(self, saga: Saga) -> Self {
+        Self {
+            saga: Some(saga),
+            layer: None,
+            ..self
+        }
+    }
+
+    pub fn keyed(self, key: Idempotent) -> Self {
+        Self {
+            key: Some(key),
+            ..self
+        }
     }
 
     pub fn nest(self, cx: &mut RunContext) -> BoxFuture<'_, Flow> {
@@ -100,7 +123,9 @@ impl Script {
 
 #[task]
 impl Script {
+    register!(middleware, Saga, with: |task| task.saga.clone().unwrap(), if: |task| task.saga.is_some());
     register!(middleware, Transaction, with: |task| task.layer.clone().unwrap(), if: |task| task.layer.is_some());
+    register!(middleware, Idempotent, with: |task| task.key.clone().unwrap(), if: |task| task.key.is_some());
     register!(retry, on: cmdx_tests::Flaky, limit: 1, delay: Duration::ZERO);
 
     async fn work(&mut self, cx: &mut RunContext) -> Flow {
