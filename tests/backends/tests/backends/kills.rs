@@ -9,7 +9,10 @@ use tokio::time::sleep;
 use crate::databases::{Driver, Pool, on_sqlx};
 use crate::shop::{Losses, Market, SHOP, freeze};
 
-on_sqlx!(no_charge_is_lost_unless_its_undo_is_in_memory);
+on_sqlx!(
+    no_charge_is_lost_unless_its_undo_is_in_memory,
+    two_saga_shops_that_share_keys_lose_nothing
+);
 
 pub fn kills(usual: u64) -> u64 {
     std::env::var("CMDX_KILLS").map_or(usual, |kills| kills.parse().unwrap())
@@ -57,4 +60,14 @@ async fn no_charge_is_lost_unless_its_undo_is_in_memory(driver: Driver) {
             _ => assert!(losses.neither > 0, "the kills would not show a lost charge"),
         }
     }
+}
+
+async fn two_saga_shops_that_share_keys_lose_nothing(driver: Driver) {
+    let market = Market::new(driver).await;
+    let title = trade(&market, ("saga", "saga"), kills(27)).await;
+    market.recover(&[SHOP]).await;
+    assert_eq!(
+        market.judge(&format!("{driver:?}, {title}")).await,
+        Losses::default()
+    );
 }

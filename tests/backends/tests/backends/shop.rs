@@ -15,7 +15,9 @@ use crate::workers::until;
 
 pub const SHOP: &str = env!("CARGO_BIN_EXE_shop");
 
-const SCHEMA: &str = "CREATE TABLE orders (key TEXT, charge TEXT, has_mail INTEGER)";
+const SCHEMA: &str = "CREATE TABLE orders (key TEXT, charge TEXT, has_mail INTEGER);
+    CREATE TABLE holds (key TEXT PRIMARY KEY, state TEXT);
+    CREATE TABLE stock (taken INTEGER); INSERT INTO stock VALUES (0)";
 
 #[derive(Default)]
 struct Ledger {
@@ -48,6 +50,8 @@ pub struct Losses {
     pub twice: usize,
     /// The mails that were lost, or sent for no order.
     pub mails: usize,
+    /// By how much the stock differs from what the sagas' orders have taken.
+    pub stock: usize,
 }
 
 /// A database and a gateway.
@@ -207,6 +211,13 @@ impl Market {
             - self
                 .count("(SELECT DISTINCT key FROM orders) AS keys")
                 .await;
+        let taken: i64 = self
+            .pool
+            .strings("SELECT CAST(taken AS TEXT) FROM stock")
+            .await[0]
+            .parse()
+            .unwrap();
+        let stock = taken.abs_diff(self.count("orders WHERE key <> charge").await as i64) as usize;
         let Ledger {
             charged,
             refunded,
@@ -220,6 +231,7 @@ impl Market {
                 .filter(|key| !refunded.contains(*key))
                 .count(),
             twice,
+            stock,
             mails: mails.symmetric_difference(mailed).count(),
         };
         println!(

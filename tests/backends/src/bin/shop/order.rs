@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cmdx::middleware::{Isolation, Transaction};
+use cmdx::middleware::{Idempotent, Isolation, Transaction};
 use cmdx::prelude::*;
 use serde::{Deserialize, Serialize};
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
@@ -68,6 +68,13 @@ impl Setup {
         match self.pool.clone() {
             Pool::Postgres(pool) => cx.with(pool),
             Pool::Sqlite(pool) => cx.with(pool),
+        }
+    }
+
+    pub async fn set_up_keys(&self) -> sqlx::Result<()> {
+        match &self.pool {
+            Pool::Postgres(pool) => Idempotent::setup(pool).await,
+            Pool::Sqlite(pool) => Idempotent::setup(pool).await,
         }
     }
 
@@ -200,19 +207,5 @@ impl Order {
             1 => Err(std::fmt::Error.into()),
             _ => Ok(()),
         }
-    }
-}
-
-/// An order that only stores its key.
-#[task]
-pub struct Keyed(pub String);
-
-#[task]
-impl Keyed {
-    register!(middleware, Transaction);
-    register!(middleware, cmdx::middleware::Idempotent, with: |task| cmdx::middleware::Idempotent::key(&task.0).scope("keyed"));
-
-    async fn work(&mut self) -> Flow<String> {
-        Ok("by a transaction".into())
     }
 }
