@@ -12,7 +12,6 @@ pub(crate) fn doubled(first: Duration, earlier: u32) -> Duration {
 
 /// A pause that is up to a quarter longer, so that those who failed together do not come back
 /// together.
-
 pub(crate) fn spread(pause: Duration) -> Duration {
     pause.saturating_add(pause.mul_f64(fastrand::f64() / 4.0))
 }

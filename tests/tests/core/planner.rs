@@ -149,7 +149,13 @@ impl Model {
     fn is_misplaced(&self) -> bool {
         let ids = Vec::from_iter(self.list.iter().map(|entry| entry.change.subject.id));
         self.list.iter().enumerate().any(|(index, entry)| {
-            let (Placement { outside, inside }, outer, inner) = (
+            let (
+                Placement {
+                    outside, inside, ..
+                },
+                outer,
+                inner,
+            ) = (
                 entry.change.subject.placement,
                 &ids[..index],
                 &ids[index + 1..],
@@ -189,7 +195,11 @@ fn name(rng: &mut Rng) -> Identity {
         _ => (named(&[]), named(&[])),
     };
     Identity {
-        placement: Box::leak(Box::new(Placement { outside, inside })),
+        placement: Box::leak(Box::new(Placement {
+            outside,
+            inside,
+            counts_as: &[],
+        })),
         ..named(&[name])[0]
     }
 }

@@ -49,6 +49,10 @@ impl Fence {
         )
     }
 
+    pub(super) fn tables(&self) -> &Tables {
+        &self.0
+    }
+
     pub(in crate::jobs) fn database(&self) -> &OwnDatabase {
         &self.0.database
     }

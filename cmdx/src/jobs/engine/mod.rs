@@ -4,6 +4,8 @@ pub(super) mod events;
 pub(super) mod fence;
 mod interface;
 mod lossless;
+#[cfg(feature = "postgres")]
+mod open_fence;
 pub(super) mod payload;
 pub(super) mod tasks;
 mod turn;
