@@ -1,4 +1,6 @@
-//! What a durable undo costs, and how fast the worker is. `benches/run jobs` runs it.
+//! What a job and a durable undo cost an operation, and how fast the workers are. `benches/run jobs` runs it.
+
+mod shared;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -6,28 +8,17 @@ use std::time::{Duration, Instant};
 
 use apalis::prelude::{WorkerBuilder, WorkerBuilderExt};
 use cmdx::{apalis::Job, jobs::Jobs, middleware::Transaction, prelude::*};
+use cmdx_river::riverqueue::{
+    self, BoxError, Client, InsertOpts, JobArgs, QueueConfig, WorkOutcome, Workers,
+};
 use serde::{Deserialize, Serialize};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
-use sqlx::{AssertSqlSafe, Executor, PgPool, SqlitePool};
+use shared::{Pool, save};
+use sqlx::PgPool;
+use tokio::task::{JoinHandle, JoinSet};
 
-const ORDERS: usize = 500;
+const CLIENTS: u32 = 32;
 const BACKLOG: usize = 2000;
-const CONCURRENCY: usize = 8;
-
-#[derive(Clone)]
-enum Pool {
-    Sqlite(SqlitePool),
-    Postgres(PgPool),
-}
-
-impl Pool {
-    fn context(&self) -> RunContext {
-        match self.clone() {
-            Self::Sqlite(pool) => RunContext::new().with(pool),
-            Self::Postgres(pool) => RunContext::new().with(pool),
-        }
-    }
-}
+const CONCURRENCY: usize = 32;
 
 #[task]
 #[derive(Clone, Serialize, Deserialize)]
@@ -40,9 +31,20 @@ impl Count {
     }
 }
 
+impl JobArgs for Count {
+    const KIND: &'static str = "count";
+}
+
 #[task]
-struct Order {
-    is_durable: bool,
+#[derive(Clone, Copy)]
+struct Order(Extra);
+
+/// What an order does besides saving itself.
+#[derive(Clone, Copy)]
+enum Extra {
+    Row,
+    Job,
+    DurableUndo,
 }
 
 #[task]
@@ -50,16 +52,12 @@ impl Order {
     register!(middleware, Transaction);
 
     async fn work(&mut self, cx: &mut RunContext) -> Flow {
-        match self.is_durable {
-            true => cx.on_undo_durably(Count).await?,
-            false => cx.on_undo(Count),
+        match self.0 {
+            Extra::Row => save(cx).await?,
+            Extra::Job => cx.enqueue("unserved", Count).await?,
+            Extra::DurableUndo => cx.on_undo_durably(Count).await?,
         }
-        let save = "INSERT INTO orders VALUES (1)";
-        match cx.get::<PgPool>() {
-            Some(_) => _ = cx.postgres()?.execute(save).await?,
-            None => _ = cx.sqlite()?.execute(save).await?,
-        }
-        Ok(())
+        save(cx).await
     }
 }
 
@@ -78,115 +76,210 @@ impl Fill {
     }
 }
 
-/// The seconds that one order takes: with no `Jobs`, with `Jobs` unused, and with a durable undo.
-async fn orders(pool: &Pool, jobs: &Jobs) -> anyhow::Result<[f64; 3]> {
-    let mut spent = [0.0; 3];
-    for turn in (0..3 * ORDERS).map(|turn| turn % 3) {
-        let mut cx = pool.context();
-        if turn > 0 {
-            cx.insert(jobs.clone());
+/// The commits a second of all clients together.
+async fn commits(pool: &Pool, jobs: &Jobs, order: Order) -> anyhow::Result<f64> {
+    let started = Instant::now();
+    let client = |(pool, jobs): (Pool, Jobs)| async move {
+        let mut count = 0.0;
+        while started.elapsed() < Duration::from_secs(2) {
+            order
+                .execute_in(pool.context().with(jobs.clone()))
+                .await?
+                .into_value()?;
+            count += 1.0;
         }
-        let started = Instant::now();
-        Order {
-            is_durable: turn == 2,
-        }
-        .execute_in(cx)
-        .await?
-        .into_value()?;
-        spent[turn] += started.elapsed().as_secs_f64() / ORDERS as f64;
-    }
-    Ok(spent)
+        anyhow::Ok(count)
+    };
+    let clients = JoinSet::from_iter((0..CLIENTS).map(|_| client((pool.clone(), jobs.clone()))));
+    Ok(clients
+        .join_all()
+        .await
+        .into_iter()
+        .sum::<anyhow::Result<f64>>()?
+        / started.elapsed().as_secs_f64())
 }
 
-/// The seconds that a worker takes for a backlog: that of `jobs`, or else a plain one of apalis's.
-async fn drain(pool: &Pool, jobs: Option<&Jobs>, backlog: usize) -> anyhow::Result<f64> {
-    let (queue, runs) = (
-        format!("queue-{}", fastrand::u64(..)),
-        Arc::<AtomicUsize>::default(),
-    );
-    Fill(queue.clone(), backlog)
-        .execute_in(pool.context())
-        .await?
-        .into_value()?;
-    let own = Arc::clone(&runs);
-    let context = move || RunContext::new().with(Arc::clone(&own));
+/// A queue with a backlog, and the count of its runs.
+struct Backlog(String, usize, Arc<AtomicUsize>);
+
+impl Backlog {
+    fn new(size: usize) -> Self {
+        Self(format!("queue-{}", fastrand::u64(..)), size, Arc::default())
+    }
+
+    async fn fill(self, cx: RunContext) -> anyhow::Result<Self> {
+        Fill(self.0.clone(), self.1)
+            .execute_in(cx)
+            .await?
+            .into_value()?;
+        Ok(self)
+    }
+
+    fn context(&self) -> impl Fn() -> RunContext + Clone + use<> {
+        let runs = Arc::clone(&self.2);
+        move || RunContext::new().with(Arc::clone(&runs))
+    }
+
+    /// The jobs a second of a worker that has just been started.
+    async fn rate(&self, worker: JoinHandle<()>) -> anyhow::Result<f64> {
+        let started = Instant::now();
+        while self.2.load(Relaxed) < self.1 {
+            anyhow::ensure!(!worker.is_finished(), "the worker has stopped");
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        worker.abort();
+        Ok(self.1 as f64 / started.elapsed().as_secs_f64())
+    }
+}
+
+async fn on_jobs(pool: &Pool, jobs: &Jobs, size: usize) -> anyhow::Result<f64> {
+    let backlog = Backlog::new(size).fill(pool.context()).await?;
+    backlog
+        .rate(tokio::spawn(
+            jobs.clone().job::<Count>(&backlog.0).run(backlog.context()),
+        ))
+        .await
+}
+
+async fn on_apalis(pool: &Pool) -> anyhow::Result<f64> {
+    let backlog = Backlog::new(BACKLOG).fill(pool.context()).await?;
+    let (queue, context) = (&*backlog.0, backlog.context());
     macro_rules! plain {
         ($storage:expr) => {{
-            let builder = WorkerBuilder::new(&*queue)
+            let builder = WorkerBuilder::new(queue)
                 .backend($storage)
                 .concurrency(CONCURRENCY);
             let worker = builder.build(move |job: Job<Count>| job.run_in(context()));
             tokio::spawn(async { worker.run().await.expect("apalis's worker has stopped") })
         }};
     }
-    let started = Instant::now();
-    let worker = match (jobs, pool) {
-        (Some(jobs), _) => tokio::spawn(jobs.clone().job::<Count>(&queue).run(context)),
-        (None, Pool::Sqlite(pool)) => plain!(
-            apalis_sqlite::SqliteStorage::new(pool)
-                .with_config(apalis_sqlite::Config::default().queue(&*queue))
-        ),
-        (None, Pool::Postgres(pool)) => plain!(
-            apalis_postgres::PostgresStorage::new(pool)
-                .with_config(apalis_postgres::Config::default().queue(&*queue))
-        ),
+    let worker = match pool {
+        Pool::Sqlite(pool) => {
+            plain!(
+                apalis_sqlite::SqliteStorage::new(pool)
+                    .with_config(apalis_sqlite::Config::default().queue(queue))
+            )
+        }
+        Pool::Postgres(pool) => {
+            plain!(
+                apalis_postgres::PostgresStorage::new(pool)
+                    .with_config(apalis_postgres::Config::default().queue(queue))
+            )
+        }
     };
-    while runs.load(Relaxed) < backlog {
-        anyhow::ensure!(!worker.is_finished(), "the worker has stopped");
-        tokio::time::sleep(Duration::from_millis(2)).await;
+    backlog.rate(worker).await
+}
+
+async fn on_adapter(pool: &PgPool, river: &cmdx_river::Jobs) -> anyhow::Result<f64> {
+    let backlog = Backlog::new(BACKLOG)
+        .fill(RunContext::new().with(pool.clone()).with(river.engine()))
+        .await?;
+    backlog
+        .rate(tokio::spawn(
+            river
+                .clone()
+                .job::<Count>(&backlog.0)
+                .run(backlog.context()),
+        ))
+        .await
+}
+
+/// It claims as often as the adapter does. With River's default pause it would run ten times fewer batches.
+async fn on_plain_river(pool: &PgPool) -> anyhow::Result<f64> {
+    let (backlog, mut workers) = (Backlog::new(BACKLOG), Workers::new());
+    let runs = Arc::clone(&backlog.2);
+    workers.add_fn(move |_, _: riverqueue::Job<Count>| {
+        runs.fetch_add(1, Relaxed);
+        async { Ok::<_, BoxError>(WorkOutcome::Complete) }
+    })?;
+    let builder = Client::builder(pool.clone())
+        .workers(workers)
+        .fetch_cooldown(Duration::from_millis(10));
+    let client = builder
+        .queue(&backlog.0, QueueConfig::new(CONCURRENCY))
+        .build()?;
+    client
+        .insert_many((0..BACKLOG).map(|_| (Count, InsertOpts::default().with_queue(&backlog.0))))
+        .await?;
+    let mut running = client.start()?;
+    backlog
+        .rate(tokio::spawn(async move {
+            running.wait().await.expect("River has stopped")
+        }))
+        .await
+}
+
+/// The best of three rounds, in each of which every case has its turn.
+async fn best<const CASES: usize>(
+    round: impl AsyncFn() -> anyhow::Result<[f64; CASES]>,
+) -> anyhow::Result<[f64; CASES]> {
+    let mut best = [0.0_f64; CASES];
+    for _ in 0..3 {
+        best.iter_mut()
+            .zip(round().await?)
+            .for_each(|(best, rate)| *best = best.max(rate));
     }
-    worker.abort();
-    Ok(started.elapsed().as_secs_f64())
+    Ok(best)
 }
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let (files, table) = (tempfile::tempdir()?, "CREATE TABLE orders (id INTEGER)");
-    let options = SqliteConnectOptions::new().filename(files.path().join("shop.db"));
-    let options = options
-        .create_if_missing(true)
-        .journal_mode(SqliteJournalMode::Wal);
-    let sqlite = SqlitePool::connect_with(options).await?;
-    sqlite.execute(table).await?;
-
-    let server = PgPool::connect(&std::env::var("CMDX_POSTGRES_URL")?).await?;
-    let name = format!("bench_{}", fastrand::u64(..));
-    server
-        .execute(AssertSqlSafe(format!("CREATE DATABASE {name}")))
-        .await?;
-    let postgres =
-        PgPool::connect_with((*server.connect_options()).clone().database(&name)).await?;
-    postgres.execute(table).await?;
-
+    let files = tempfile::tempdir()?;
     println!(
-        "\n| | An order, in ms | with `Jobs` unused | with a durable undo | Jobs a second | to apalis's | Ten times the backlog |"
+        "\n| | Commits a second | with a job | with a durable undo | Jobs a second | to apalis's | at ten times the backlog |"
     );
     println!("|---|---|---|---|---|---|---|");
-    for (name, jobs, pool) in [
-        ("SQLite", Jobs::open(&sqlite).await?, Pool::Sqlite(sqlite)),
-        (
-            "Postgres",
-            Jobs::open(&postgres).await?,
-            Pool::Postgres(postgres),
-        ),
-    ] {
-        let jobs = jobs.undo::<Count>("count").concurrency(CONCURRENCY);
-        let (mut own, mut plain, mut long) = (f64::MAX, f64::MAX, f64::MAX);
-        for _ in 0..3 {
-            own = own.min(drain(&pool, Some(&jobs), BACKLOG).await?);
-            plain = plain.min(drain(&pool, None, BACKLOG).await?);
-            long = long.min(drain(&pool, Some(&jobs), 10 * BACKLOG).await?);
-        }
-        let tenfold = long / own;
-        let [bare, unused, durable] = orders(&pool, &jobs).await?;
+    for (name, pool) in Pool::both(files.path(), CLIENTS).await? {
+        let jobs = pool
+            .jobs()
+            .await?
+            .undo::<Count>("count")
+            .concurrency(CONCURRENCY);
+        let [own, apalis, long] = best(async || {
+            Ok([
+                on_jobs(&pool, &jobs, BACKLOG).await?,
+                on_apalis(&pool).await?,
+                on_jobs(&pool, &jobs, 10 * BACKLOG).await?,
+            ])
+        })
+        .await?;
+        let rate = async |extra| commits(&pool, &jobs, Order(extra)).await;
+        let [row, job, undo] = best(async || {
+            Ok([
+                rate(Extra::Row).await?,
+                rate(Extra::Job).await?,
+                rate(Extra::DurableUndo).await?,
+            ])
+        })
+        .await?;
+        let ratios =
+            [job / row, undo / row, own / apalis, long / own].map(|ratio| format!("{ratio:.2}×"));
         println!(
-            "| {name} | {:.2} | {:.2}× | {:.2}× | {:.0} | {:.2}× | {tenfold:.1}× |",
-            bare * 1000.0,
-            unused / bare,
-            durable / bare,
-            BACKLOG as f64 / own,
-            plain / own,
+            "| {name} | {row:.0} | {} | {} | {own:.0} | {} | {} |",
+            ratios[0], ratios[1], ratios[2], ratios[3]
         );
+
+        if let Pool::Postgres(postgres) = &pool {
+            let river = cmdx_river::Jobs::open(postgres)
+                .await?
+                .concurrency(CONCURRENCY);
+            let [adapter, plain, own] = best(async || {
+                Ok([
+                    on_adapter(postgres, &river).await?,
+                    on_plain_river(postgres).await?,
+                    on_jobs(&pool, &jobs, BACKLOG).await?,
+                ])
+            })
+            .await?;
+            println!(
+                "\n| Jobs a second through `cmdx-river` | to a plain River worker | to `Jobs` |\n|---|---|---|"
+            );
+            println!(
+                "| {adapter:.0} | {:.2}× | {:.2}× |",
+                adapter / plain,
+                adapter / own
+            );
+        }
     }
     Ok(())
 }
