@@ -39,7 +39,10 @@ impl Order {
         // The gateway's answer is slow, which leaves time for the kill.
         tokio::time::sleep(Duration::from_secs(3)).await;
         cx.begin_transaction().await?;
-        sqlx::query("INSERT INTO orders VALUES ($1)").bind(key).execute(cx.sqlite()?).await?;
+        sqlx::query("INSERT INTO orders VALUES ($1)")
+            .bind(key)
+            .execute(cx.sqlite()?)
+            .await?;
         Ok(())
     }
 }

@@ -143,6 +143,25 @@ fn crash_shows_a_charge_with_no_order_and_then_its_refund() {
     );
 }
 
+#[test]
+#[ignore = "needs Postgres at CMDX_POSTGRES_URL"]
+fn the_fleet_finishes_a_killed_workers_jobs_and_refunds_its_charge() {
+    let (code, stdout, stderr) =
+        run(example("fleet").arg(std::env::var("CMDX_POSTGRES_URL").unwrap()));
+    assert_eq!(code, 0, "{stderr}");
+    let lost = stdout
+        .lines()
+        .find_map(|line| line.strip_prefix("  first: charged "))
+        .unwrap();
+    for line in [
+        &format!("refunded {lost}"),
+        "mailed \"we have your order\"",
+        "mailed \"here is your receipt\"",
+    ] {
+        assert!(stdout.contains(&format!("  second: {line}\n")), "{stdout}");
+    }
+}
+
 fn pay(input: &[u8]) -> (i32, String, String) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, input).unwrap();

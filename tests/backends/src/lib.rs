@@ -1,5 +1,7 @@
 //! What the tests share with the processes that they start.
 
+pub mod river;
+
 use std::path::Path;
 use std::time::Duration;
 

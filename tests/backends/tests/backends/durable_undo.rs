@@ -33,7 +33,7 @@ pub async fn crash_after(queue: &Queue, texts: &'static [&'static str]) {
         fail!()
     });
     // Each undo fails in the process, since this context lacks the log.
-    let cx = queue.database.context().with(queue.jobs.clone());
+    let cx = queue.database.context().with(queue.engine());
     assert_eq!(
         order.execute_in(cx).await.unwrap().unfinished().len(),
         texts.len()

@@ -41,6 +41,10 @@ pub async fn trade(market: &Market, (role, worker): (&str, &str), kills: u64) ->
             sleep(Duration::from_millis(dice.u64(20..100))).await;
         }
         drop(shop);
+        if role.ends_with("river") {
+            // A dead leader's term would keep River from scheduling and rescuing for ten seconds.
+            market.pool.execute("DELETE FROM river_leader").await;
+        }
         if round % 7 == 6 {
             drop(other);
             other = market.start(SHOP, round + 1_000_000, worker);

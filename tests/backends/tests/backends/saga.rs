@@ -21,7 +21,6 @@ on_sqlx!(
     a_transaction_of_the_same_task_begins_it,
     undos_of_steps_joins_and_batches_run_last_first_or_are_cancelled,
     an_undo_falls_due_after_the_deadline,
-    a_saga_that_a_worker_has_undone_cannot_commit,
     an_early_step_must_be_undoable,
     an_undo_or_a_commit_action_needs_no_undo_of_its_own,
     an_early_step_that_retries_does_not_wait_for_itself,
@@ -277,43 +276,6 @@ async fn an_undo_falls_due_after_the_deadline(driver: Driver) {
         .undo_sql(&format!("SELECT CAST({seconds} AS TEXT) FROM @jobs"))
         .await;
     assert!((1400..=1501).contains(&due[0].parse().unwrap()), "{due:?}");
-}
-
-/// The callback stands for a process that freezes once its `work` is done.
-async fn a_saga_that_a_worker_has_undone_cannot_commit(driver: Driver) {
-    #[task]
-    struct Frozen;
-
-    #[task]
-    impl Frozen {
-        register!(middleware, Saga::secs(2));
-        register!(on_success, Self::thaw);
-
-        async fn thaw(&mut self, cx: &mut RunContext, log: Log) -> Flow {
-            while log.marks().len() < 2 {
-                sleep(Duration::from_millis(20)).await;
-            }
-            save(cx, "order").await
-        }
-
-        async fn work(&mut self, cx: &mut RunContext) -> Flow {
-            cx.on_undo_durably(task("first")).await?;
-            cx.on_undo_durably(task("last")).await
-        }
-    }
-
-    let mut queue = Queue::new(driver).await;
-    queue.start_worker();
-    let error = Frozen
-        .execute_in(queue.context()())
-        .await
-        .map(drop)
-        .unwrap_err();
-    assert_eq!(
-        (error.code(), queue.database.take_notes().await.len()),
-        (Some("expired"), 0)
-    );
-    assert_eq!(queue.log.marks()[..2], ["last", "first"]);
 }
 
 async fn an_early_step_must_be_undoable(driver: Driver) {

@@ -109,8 +109,8 @@ impl Market {
         }
     }
 
-    /// Starts a program, and gives its first line. The round selects the isolation level, and is the seed.
-    pub fn ask(&self, program: &str, round: u64, role: &str) -> (Process, String) {
+    /// The command for a program. The round selects the isolation level, and is the seed.
+    pub fn command(&self, program: &str, round: u64, role: &str) -> Command {
         let mut command = Command::new(program);
         command
             .args([
@@ -120,6 +120,12 @@ impl Market {
                 &round.to_string(),
             ])
             .args(role.split(' '));
+        command
+    }
+
+    /// Starts a program, and gives its first line.
+    pub fn ask(&self, program: &str, round: u64, role: &str) -> (Process, String) {
+        let mut command = self.command(program, round, role);
         let mut process = Process(
             command
                 .stdout(Stdio::piped())

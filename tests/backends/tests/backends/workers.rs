@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cmdx::jobs::Jobs;
+use cmdx::jobs::{Engine, Jobs};
 use cmdx::middleware::{Idempotent, Saga, Transaction};
 use cmdx::prelude::*;
 use cmdx_tests::Log;
@@ -146,9 +146,16 @@ macro_rules! script {
 
 pub(crate) use script;
 
+/// River's states, in the words of apalis's table.
+const RIVER_STATES: &str = "SELECT CASE WHEN state = 'completed' THEN 'Done' WHEN finalized_at IS NOT NULL THEN 'Killed'
+    WHEN state = 'running' THEN 'Running' WHEN attempt > 0 THEN 'Failed' ELSE 'Pending' END
+    || ' ' || attempt - CAST(state = 'running' AS INTEGER) FROM river_job WHERE queue <> 'cmdx_undo' ORDER BY id";
+
 pub struct Queue {
     pub database: Database,
     pub jobs: Jobs,
+    /// If this is set, it takes the place of `jobs`.
+    pub river: Option<cmdx_river::Jobs>,
     pub log: Log,
     /// The tasks that `hold` go on once this is true.
     pub gate: watch::Sender<bool>,
@@ -201,6 +208,7 @@ impl Queue {
         Self {
             database,
             jobs,
+            river: None,
             undos,
             log: Log::default(),
             gate: watch::Sender::new(false),
@@ -208,14 +216,39 @@ impl Queue {
         }
     }
 
+    /// The same on River, with its maintenance made quick.
+    pub async fn on_river() -> Self {
+        let queue = Self::new(Driver::Postgres).await;
+        let Pool::Postgres(pool) = &queue.database.pool else {
+            unreachable!()
+        };
+        let river = cmdx_river::Jobs::open(pool).await.unwrap();
+        let river = river
+            .job::<Do>("do")
+            .undo::<Do>("undo")
+            .undo_delay(Duration::ZERO);
+        Self {
+            river: Some(cmdx_backend_tests::river::hurried(river)),
+            ..queue
+        }
+    }
+
+    pub fn engine(&self) -> Engine {
+        self.river
+            .as_ref()
+            .map_or_else(|| self.jobs.engine(), cmdx_river::Jobs::engine)
+    }
+
     pub fn context(&self) -> impl Fn() -> RunContext + Clone + Send + Sync + use<> {
         let (pool, jobs) = (self.database.pool.clone(), self.jobs.clone());
         let (log, gate) = (self.log.clone(), self.gate.subscribe());
+        let river = self.river.as_ref().map(cmdx_river::Jobs::engine);
         move || {
-            pool.context()
-                .with(jobs.clone())
-                .with(log.clone())
-                .with(gate.clone())
+            let cx = pool.context().with(log.clone()).with(gate.clone());
+            match river.clone() {
+                Some(engine) => cx.with(engine),
+                None => cx.with(jobs.clone()),
+            }
         }
     }
 
@@ -235,7 +268,10 @@ impl Queue {
     }
 
     pub fn start_worker(&mut self) {
-        self.workers.spawn(self.jobs.run(self.context()));
+        match &self.river {
+            Some(river) => self.workers.spawn(river.run(self.context())),
+            None => self.workers.spawn(self.jobs.run(self.context())),
+        };
     }
 
     pub async fn kill_workers(&mut self) {
@@ -270,7 +306,12 @@ impl Queue {
 
     /// Each job's status and spent attempts, in the order written.
     pub async fn states(&self) -> String {
-        let sql = "SELECT status || ' ' || attempts FROM @jobs WHERE job_type NOT LIKE 'cmdx:undo%' ORDER BY id";
+        let sql = match self.river {
+            None => {
+                "SELECT status || ' ' || attempts FROM @jobs WHERE job_type NOT LIKE 'cmdx:undo%' ORDER BY id"
+            }
+            Some(_) => RIVER_STATES,
+        };
         self.sql(sql).await.join(", ")
     }
 
@@ -280,22 +321,21 @@ impl Queue {
 
     /// How many undos are on disk.
     pub async fn undos(&self) -> usize {
-        self.undo_sql("SELECT id FROM @jobs WHERE job_type LIKE 'cmdx:undo%'")
-            .await
-            .len()
+        let sql = match self.river {
+            None => "SELECT id FROM @jobs WHERE job_type LIKE 'cmdx:undo%'",
+            Some(_) => "SELECT kind FROM river_job WHERE queue = 'cmdx_undo'",
+        };
+        self.undo_sql(sql).await.len()
     }
 
-    /// Runs a worker until no undo and no marker is left, and takes the log.
+    /// Runs a worker until no undo and no row of the fence is left, and takes the log.
     pub async fn recover(&mut self) -> String {
+        let rows = match self.river {
+            None => "SELECT id FROM @cmdx_undo_markers UNION SELECT id FROM @cmdx_undo_fences",
+            Some(_) => "SELECT id FROM cmdx_undo_fences",
+        };
         self.start_worker();
-        until(async || {
-            self.undos().await == 0
-                && self
-                    .sql("SELECT id FROM @cmdx_undo_markers UNION SELECT id FROM @cmdx_undo_fences")
-                    .await
-                    .is_empty()
-        })
-        .await;
+        until(async || self.undos().await == 0 && self.sql(rows).await.is_empty()).await;
         self.kill_workers().await;
         self.log.take()
     }

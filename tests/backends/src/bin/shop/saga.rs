@@ -84,8 +84,8 @@ impl Checkout {
             .unwrap_or_default()
             .as_millis();
         let key = match dice.u8(..3) {
-            0 => format!("own-{}", fastrand::u64(..)),
-            _ => format!("shared-{}", (now - dice.u128(..1500)) / 15),
+            0 => format!("shared-{}", (now - dice.u128(..1200)) / 80),
+            _ => format!("own-{}", fastrand::u64(..)),
         };
         Self {
             key,
@@ -99,7 +99,7 @@ impl Checkout {
 #[task]
 impl Checkout {
     register!(middleware, Saga, with: |task| Saga::new(LIMIT).isolation(task.isolation));
-    register!(middleware, Idempotent, with: |task| Idempotent::key(&task.key).shared());
+    register!(middleware, Idempotent, with: |task| Idempotent::key(&task.key).shared().wait(LIMIT / 10));
     register!(retry, on: std::fmt::Error, limit: 1, delay: Duration::ZERO);
     register!(on_success, Self::save);
 
@@ -122,7 +122,8 @@ impl Checkout {
 
     /// The time limit does not cut a callback short, so a slow or frozen one goes on to its commit however late it is.
     async fn save(&mut self, cx: &mut RunContext) -> Flow {
-        let nap = if self.dice.u8(..100) == 0 {
+        let is_shared_gift = self.charge.is_none() && self.key.starts_with("shared");
+        let nap = if self.dice.u8(..if is_shared_gift { 2 } else { 200 }) == 0 {
             3 * LIMIT
         } else {
             Duration::from_millis(self.dice.u64(..8))
