@@ -1,6 +1,5 @@
 //! Runs each charge request in a file through the full stack, on SQLite.
 
-use std::borrow::Cow;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -27,11 +26,13 @@ async fn main() -> anyhow::Result<ExitCode> {
         }
         None => include_bytes!("data/charges.jsonl").into(),
     };
+    let (text, ..) = encoding_rs::UTF_8.decode(&input);
+    let text = String::from_iter(normalize_line_endings::normalized(text.chars()));
     let services = Services::start().await?;
     println!("{}\n", ChargeCard::explain());
 
     let mut exit = ExitCode::SUCCESS;
-    for (place, request) in requests(&without_bom(&input))? {
+    for (place, request) in requests(&text)? {
         match read(request) {
             Ok(task) => println!("{place}: {}", charge(task, &services).await),
             Err(why) => {
@@ -64,29 +65,29 @@ async fn charge(task: ChargeCard, services: &Services) -> String {
 }
 
 /// The text of each request, with its place: a line of the file, or an item of its array.
-fn requests(input: &[u8]) -> anyhow::Result<Vec<(String, &[u8])>> {
+fn requests(text: &str) -> anyhow::Result<Vec<(String, &str)>> {
     let lines = (1..)
-        .zip(lines(input))
-        .filter(|(_, line)| !line.trim_ascii().is_empty());
+        .zip(text.lines())
+        .filter(|(_, line)| !line.trim().is_empty());
     let lines = Vec::from_iter(lines.map(|(number, line)| (format!("line {number}"), line)));
-    let is_json = |(_, line): &(_, &[u8])| serde_json::from_slice::<&RawValue>(line).is_ok();
-    match serde_json::from_slice::<Vec<&RawValue>>(input) {
+    let is_json = |(_, line): &(_, &str)| serde_json::from_str::<&RawValue>(line).is_ok();
+    match serde_json::from_str::<Vec<&RawValue>>(text) {
         Ok(items) => Ok((1..)
             .zip(items)
-            .map(|(number, item)| (format!("item {number}"), item.get().as_bytes()))
+            .map(|(number, item)| (format!("item {number}"), item.get()))
             .collect()),
-        Err(error)
-            if input.trim_ascii().starts_with(b"[") && !lines.first().is_some_and(is_json) =>
-        {
+        Err(error) if text.trim().starts_with('[') && !lines.first().is_some_and(is_json) => {
             anyhow::bail!("the array is malformed, so nothing was charged: {error}")
         }
         Err(_) => Ok(lines),
     }
 }
 
-fn read(request: &[u8]) -> Result<ChargeCard, String> {
-    let text =
-        str::from_utf8(request).or(Err("it is not UTF-8; save the file in that encoding"))?;
+fn read(text: &str) -> Result<ChargeCard, String> {
+    // Two orders whose ids had different bad bytes would otherwise count as one.
+    if text.contains(char::REPLACEMENT_CHARACTER) {
+        return Err("it is not UTF-8; save the file in that encoding".into());
+    }
     let why = |error: String| error.replace("at line 1 column", "at column");
     let json: &RawValue =
         serde_json::from_str(text).map_err(|error| why(format!("it is not JSON: {error}")))?;
@@ -95,21 +96,4 @@ fn read(request: &[u8]) -> Result<ChargeCard, String> {
     }
     let parser = &mut serde_json::Deserializer::from_str(text);
     serde_path_to_error::deserialize(parser).map_err(|error| why(error.to_string()))
-}
-
-/// UTF-8, from a file that may start with the byte order mark of UTF-8 or UTF-16.
-fn without_bom(input: &[u8]) -> Cow<'_, [u8]> {
-    match encoding_rs::Encoding::for_bom(input) {
-        Some((encoding, bom)) if encoding == encoding_rs::UTF_8 => input[bom..].into(),
-        Some((encoding, _)) => encoding.decode(input).0.into_owned().into_bytes().into(),
-        None => input.into(),
-    }
-}
-
-/// Splits at LF, CRLF or CR. It works on bytes, so that bad UTF-8 spoils only its own line.
-fn lines(input: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let lines = input
-        .split(|&byte| byte == b'\n')
-        .map(|line| line.trim_ascii_end());
-    lines.flat_map(|line| line.split(|&byte| byte == b'\r'))
 }
