@@ -11,7 +11,7 @@ use sqlx::{PgPool, SqlitePool};
 
 use crate::Process;
 use crate::databases::{Driver, Pool, new_postgres_database};
-use crate::workers::until;
+use crate::workers::{open_jobs, until};
 
 pub const SHOP: &str = env!("CARGO_BIN_EXE_shop");
 
@@ -196,8 +196,21 @@ impl Market {
             "SELECT id FROM {schema}jobs WHERE status <> 'Done' UNION SELECT id FROM {schema}cmdx_undo_fences
             UNION SELECT id FROM {schema}cmdx_undo_markers LIMIT 1"
         );
+        let jobs = open_jobs(&self.pool).await.unwrap();
         for pool in &pools {
-            until(async || pool.strings(left.clone()).await.is_empty()).await;
+            until(async || {
+                // Three kills in a row can hit one job while it runs alone. An operator would then retry it.
+                for stuck in jobs.stuck().await.unwrap() {
+                    assert!(
+                        stuck.error().contains("its worker died three times"),
+                        "{stuck:?}"
+                    );
+                    println!("retrying {stuck:?}");
+                    jobs.retry(stuck.id()).await.unwrap();
+                }
+                pool.strings(left.clone()).await.is_empty()
+            })
+            .await;
         }
     }
 

@@ -74,6 +74,10 @@ pub struct Checkout {
     dice: fastrand::Rng,
     /// A gift has no charge and so no undo, and only its lease keeps it from being saved twice.
     #[input(skip)]
+    is_gift: bool,
+    #[input(skip)]
+    is_slow: bool,
+    #[input(skip)]
     charge: Option<String>,
 }
 
@@ -83,14 +87,21 @@ impl Checkout {
             .elapsed()
             .unwrap_or_default()
             .as_millis();
+        let age = dice.u128(..1600);
         let key = match dice.u8(..3) {
-            0 => format!("shared-{}", (now - dice.u128(..1200)) / 80),
+            0 => format!("shared-{}", (now - age) / 400),
             _ => format!("own-{}", fastrand::u64(..)),
         };
+        let is_shared = key.starts_with("shared");
+        let is_gift = dice.u8(..if is_shared { 2 } else { 20 }) == 0;
+        // The first to have a shared key is slow, so that a duplicate outlasts its lease.
+        let is_slow = is_shared && is_gift && age < 500 || dice.u8(..200) == 0;
         Self {
             key,
             isolation: setup.isolation,
             dice,
+            is_gift,
+            is_slow,
             charge: None,
         }
     }
@@ -104,7 +115,7 @@ impl Checkout {
     register!(on_success, Self::save);
 
     async fn work(&mut self, cx: &mut RunContext, gateway: Gateway) -> Flow {
-        self.charge = (self.dice.u8(..4) > 0).then(|| cx.attempt_key());
+        self.charge = (!self.is_gift).then(|| cx.attempt_key());
         if let Some(charge) = &self.charge {
             cx.step_async(Reserve).await?;
             cx.on_undo_durably(Refund(charge.clone())).await?;
@@ -122,9 +133,8 @@ impl Checkout {
 
     /// The time limit does not cut a callback short, so a slow or frozen one goes on to its commit however late it is.
     async fn save(&mut self, cx: &mut RunContext) -> Flow {
-        let is_shared_gift = self.charge.is_none() && self.key.starts_with("shared");
-        let nap = if self.dice.u8(..if is_shared_gift { 2 } else { 200 }) == 0 {
-            3 * LIMIT
+        let nap = if self.is_slow {
+            4 * LIMIT
         } else {
             Duration::from_millis(self.dice.u64(..8))
         };
