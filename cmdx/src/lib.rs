@@ -1,4 +1,6 @@
 #![doc = include_str!("reference/crate.md")]
+#![doc = include_str!("reference/endings.md")]
+#![doc = include_str!("reference/rules.md")]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 // The core knows no feature, so parts of it are unused unless these are all on.
 #![cfg_attr(

@@ -47,20 +47,14 @@ fn run(command: &mut Command) -> (i32, String, String) {
 }
 
 #[test]
-fn the_quickstart_is_the_readmes_first_code_with_its_output() {
+fn the_quickstart_is_in_the_readme_with_its_output() {
     let (readme, source) = (
         include_str!("../../README.md"),
         include_str!("../quickstart.rs"),
     );
     let (_, stdout, _) = run(&mut example("quickstart"));
     let code = source.split_once("\n\n").unwrap().1;
-    assert!(
-        readme
-            .split_once("```rust\n")
-            .unwrap()
-            .1
-            .starts_with(&format!("{code}```\n\n```text\n{stdout}```"))
-    );
+    assert!(readme.contains(&format!("```rust\n{code}```\n\n```text\n{stdout}```")));
     assert!(source.lines().count() < 40);
 }
 

@@ -198,7 +198,7 @@ fn the_readme_has_the_real_line_counts() {
 }
 
 #[tokio::test]
-async fn the_readme_has_the_real_picture() {
+async fn the_guide_has_the_real_picture() {
     let [token, tenant] = BUYER.map(|text| Some(text.to_owned()));
     let cx = shop(&[]).await.context(Caller {
         token,
@@ -211,7 +211,7 @@ async fn the_readme_has_the_real_picture() {
         task.execute_in(cx).await.unwrap().to_mermaid()
     );
     assert!(
-        include_str!("../../../README.md").contains(&picture),
+        include_str!("../../../docs/guide/transactions.md").contains(&picture),
         "\n{picture}\n"
     );
 }

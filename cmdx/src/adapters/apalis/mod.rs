@@ -5,7 +5,7 @@
 //! must be safe to repeat.
 //!
 //! This is for building a worker of your own. On SQLite or Postgres, `cmdx::jobs::Jobs` is a whole one.
-//! Never give `SqliteStorage::setup` a pool that holds other data: it turns off `synchronous` there.
+//! apalis's `SqliteStorage::setup` turns off `synchronous` on the pool that it gets, so give it a database of its own.
 //!
 //! ```
 //! use apalis::prelude::{TaskSink, WorkerBuilder, WorkerContext};
