@@ -7,9 +7,9 @@ use futures_util::future::BoxFuture;
 
 use super::health::Health;
 use super::sql::{Access, Columns, Dialect, SqlError, Statement};
+use crate::Flow;
 use crate::context::transactional::CommitOutcome;
 use crate::ending::cause::Cause;
-use crate::{Flow, Halt};
 
 /// How far a transaction is kept from others. SQLite's are always serializable.
 ///
@@ -57,16 +57,6 @@ pub(super) fn is_same<S: Source>(source: &S, value: &dyn Any) -> bool {
         .downcast_ref::<S>()
         .or_else(|| value.downcast_ref::<Arc<S>>().map(|shared| &**shared));
     other.is_some_and(|other| other.address() == source.address())
-}
-
-/// What a run ends with for the error of a statement that commits by itself.
-pub(crate) fn refusal_of(error: SqlError) -> Halt {
-    #[cfg(feature = "__sqlx")]
-    let error = match error.downcast() {
-        Ok(own) => return super::pooled::pool::refusal(*own),
-        Err(other) => other,
-    };
-    error.into()
 }
 
 /// A pool or a shared connection.

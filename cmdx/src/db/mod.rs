@@ -7,6 +7,7 @@ pub(crate) mod drivers;
 pub(crate) mod guard;
 mod handover;
 mod health;
+mod late_begin;
 pub(crate) mod open;
 pub(crate) mod operation;
 #[cfg(feature = "__sqlx")]

@@ -99,7 +99,7 @@ impl OpenTransaction {
         let has_none = !Transactions::of(cx)
             .iter()
             .any(|open| fits(&*open.state.driver));
-        if has_none && SagaState::waiting(cx).is_some_and(|saga| fits(&*saga.state().driver)) {
+        if has_none && SagaState::of(cx).is_some_and(|saga| fits(&*saga.state().driver)) {
             return Err(NOT_BEGUN.into());
         }
         let all = Transactions::of(cx)

@@ -8,9 +8,8 @@ use futures_util::future::BoxFuture;
 
 use super::driver::{Connection, Driver, Isolation, Settings};
 use super::health::Health;
-use super::operation::Operation;
-use super::request::Request;
-use super::saga::SagaState;
+use super::operation::{CancelUndos, Operation};
+
 use super::sql::Dialect;
 use super::writes::Writes;
 use crate::RunContext;
@@ -48,15 +47,15 @@ pub(crate) struct TransactionState {
 }
 
 impl TransactionState {
-    /// The state of a transaction that `cx` is about to begin.
-    pub(super) fn new(cx: &mut RunContext, request: Request, reruns: u32) -> Arc<Self> {
-        let Request {
-            driver,
-            settings,
-            cancel_undos,
-            ..
-        } = request;
-        let is_in_saga = SagaState::waiting(cx).is_some();
+    /// The state of a transaction that `cx` is about to begin. It `is_in_saga` if that has yet to begin its own.
+    pub(super) fn new(
+        cx: &RunContext,
+        driver: Arc<dyn Driver>,
+        settings: Settings,
+        cancel_undos: Option<CancelUndos>,
+        reruns: u32,
+        is_in_saga: bool,
+    ) -> Arc<Self> {
         let is_decisive = !cx.is_nested() && !cx.has_transactions() && !is_in_saga;
         Arc::new(Self {
             driver,

@@ -12,7 +12,8 @@ use super::engine::{Engine, NewJob, QueueResult, payload};
 use super::lookup;
 use crate::compose::action::OfAsyncTask;
 use crate::context::transactional::{Cancellations, UndoRecord};
-use crate::db::driver::{Connection, Driver, refusal_of};
+use crate::db::driver::{Connection, Driver};
+use crate::db::drivers::refusal_of;
 use crate::db::open::OpenTransaction;
 use crate::db::operation::{CancelUndos, Operation};
 

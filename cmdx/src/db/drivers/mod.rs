@@ -10,7 +10,8 @@ mod sqlite;
 use std::sync::Arc;
 
 use super::driver::{Driver, Source};
-use crate::{Flow, MissingValue, RunContext};
+use super::sql::SqlError;
+use crate::{Flow, Halt, MissingValue, RunContext};
 
 /// Finds one kind of pool in a context.
 type Find = fn(&RunContext) -> Result<Arc<dyn Driver>, MissingValue>;
@@ -61,4 +62,14 @@ pub(crate) fn from_context(cx: &RunContext, is_blocking: bool) -> Flow<Arc<dyn D
         Some(missing) => NoPool(names(" or "), missing).into(),
         None => "no feature of cmdx's that is turned on has a database for this task".into(),
     })
+}
+
+/// What a run ends with for the error of a statement that commits by itself.
+pub(crate) fn refusal_of(error: SqlError) -> Halt {
+    #[cfg(feature = "__sqlx")]
+    let error = match error.downcast() {
+        Ok(own) => return super::pooled::pool::refusal(*own),
+        Err(other) => other,
+    };
+    error.into()
 }

@@ -65,7 +65,26 @@ impl<'a> TransactionGuard<'a> {
                         Some(mem::replace(&mut open.entry, entry)),
                     )
                 }
-                None => (TransactionState::new(cx, request, reruns), None),
+                None => {
+                    let is_in_saga = SagaState::waiting(cx).is_some();
+                    let Request {
+                        driver,
+                        settings,
+                        cancel_undos,
+                        ..
+                    } = request;
+                    (
+                        TransactionState::new(
+                            cx,
+                            driver,
+                            settings,
+                            cancel_undos,
+                            reruns,
+                            is_in_saga,
+                        ),
+                        None,
+                    )
+                }
             };
             let saga = deadline.filter(|_| outer_entry.is_none() && state.is_decisive);
             let guard = Box::new(Self {

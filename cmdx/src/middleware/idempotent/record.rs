@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-use crate::db::driver::{Driver, refusal_of};
+use crate::db::driver::Driver;
+use crate::db::drivers::refusal_of;
 use crate::db::open::OpenTransaction;
 use crate::db::operation::expired;
 use crate::db::sql::{Access, Argument, Columns, Dialect, Statement};

@@ -115,7 +115,7 @@ macro_rules! suite {
             assert_eq!(database.strings(ROWS).await.len(), 1);
             // No run has stored a key in this one, so nothing deletes any in the background.
             let unused = prepared(DRIVER, 1).await;
-            unused.pool.execute("INSERT INTO cmdx_idempotency VALUES ('Pay', 'old', '', '{}', 1)").await;
+            unused.pool.execute("INSERT INTO cmdx_idempotency (scope, key, digest, result, expires_at) VALUES ('Pay', 'old', '', '{}', 1)").await;
             assert_eq!(prune(&unused).await, 1);
         }
 

@@ -103,7 +103,9 @@ macro_rules! suite {
         $(#[$attribute])?
         async fn a_key_with_no_type_name_replays() {
             let database = Database::with_keys(DRIVER, 1).await;
+            database.pool.execute("ALTER TABLE cmdx_idempotency DROP COLUMN owner").await;
             database.pool.execute(include_str!("../../../data/idempotency-3ba0499.sql")).await;
+            database.pool.set_up_keys().await;
             database.pool.execute("UPDATE cmdx_idempotency SET expires_at = expires_at * 2").await;
             let pay = Pay { key: "order-7", lines: [("large", 1), ("s", 2)].into() };
             assert_eq!(run(pay, database.context()).await.unwrap().value(), Some(&500));

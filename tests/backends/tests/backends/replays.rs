@@ -125,7 +125,7 @@ macro_rules! suite {
         async fn expired_keys_are_deleted_as_new_ones_are_stored() {
             let database = Database::with_keys(DRIVER, 2).await;
             let rows = Vec::from_iter((0..1200).map(|key| format!("('old', '{key}', '', '{{}}', 1)"))).join(", ");
-            database.pool.execute(format!("INSERT INTO cmdx_idempotency VALUES {rows}")).await;
+            database.pool.execute(format!("INSERT INTO cmdx_idempotency (scope, key, digest, result, expires_at) VALUES {rows}")).await;
             for key in 0..300 { _ = pay(&database, &key.to_string(), "hold").await.unwrap(); }
             let scopes = || database.strings("SELECT scope FROM cmdx_idempotency");
             let swept = async { while scopes().await.len() > 300 { tokio::time::sleep(Duration::from_millis(20)).await; } };
