@@ -1,6 +1,5 @@
 //! Running nested tasks concurrently, as futures or on scoped threads. Joins and batches share this.
 
-use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
@@ -10,20 +9,17 @@ use futures_util::stream::FuturesUnordered;
 
 use crate::RunContext;
 use crate::context::actions::state::ActionsCell;
-use crate::context::fork::Fork;
+use crate::context::fork::{Fork, Strand};
 use crate::run::rollback::ContextHolder;
 use crate::support::ambient::Correlator;
 use crate::support::executor::Runtime;
 use crate::support::waiting::lock;
 
-/// The actions that the branches have left, each with its branch's index.
-type LeftActions = Arc<Mutex<Vec<(usize, ActionsCell)>>>;
-
 /// The context of one concurrent run. When it is dropped, the run's actions go to its [`Branches`].
 pub struct Branch {
     pub(super) index: usize,
     pub(super) cx: RunContext,
-    left: LeftActions,
+    strand: Strand,
 }
 
 impl ContextHolder for Branch {
@@ -34,9 +30,8 @@ impl ContextHolder for Branch {
 
 impl Drop for Branch {
     fn drop(&mut self) {
-        if let Some(actions) = self.cx.leave_branch() {
-            lock(&self.left).push((self.index, actions));
-        }
+        self.strand
+            .end(self.cx.leave_branch().map(|actions| Box::new(actions) as _));
     }
 }
 
@@ -44,7 +39,7 @@ impl Drop for Branch {
 /// the parent, in declared order.
 pub(super) struct Branches<'a> {
     pub(super) parent: &'a mut RunContext,
-    left: LeftActions,
+
     fork: Arc<Fork>,
     count: usize,
 }
@@ -54,27 +49,30 @@ impl<'a> Branches<'a> {
         Self {
             fork: Fork::new(parent.strand().cloned()),
             parent,
-            left: LeftActions::default(),
+
             count: 0,
         }
     }
 
     pub(super) fn next(&mut self) -> Branch {
+        let (index, strand) = (self.count, self.fork.strand(self.count));
         self.count += 1;
         Branch {
-            index: self.count - 1,
-            cx: self.parent.branch(self.fork.strand(self.count - 1)),
-            left: Arc::clone(&self.left),
+            index,
+            cx: self.parent.branch(strand.clone()),
+            strand,
         }
     }
 }
 
 impl Drop for Branches<'_> {
     fn drop(&mut self) {
-        let mut left = mem::take(&mut *lock(&self.left));
-        left.sort_unstable_by_key(|(index, _)| *index);
-        for (_, actions) in left {
-            self.parent.adopt_actions(actions);
+        for actions in self
+            .fork
+            .take_left()
+            .filter_map(|left| left.downcast::<ActionsCell>().ok())
+        {
+            self.parent.adopt_actions(*actions);
         }
     }
 }

@@ -92,13 +92,9 @@ impl RunContext {
     /// Takes what a concurrent step leaves to its parent.
     pub(crate) fn leave_branch(&mut self) -> Option<ActionsCell> {
         background::let_go(self);
-        let (inserted, strand) = (
-            self.take_inserted_values(),
-            self.plain_scope().values.leave_surroundings(),
-        );
-        let left = self.leave(inserted);
-        strand.into_iter().for_each(Strand::end);
-        left
+        let inserted = self.take_inserted_values();
+        self.plain_scope().values.leave_surroundings();
+        self.leave(inserted)
     }
 
     /// Takes the typed values that this child and its own children inserted.

@@ -269,18 +269,27 @@ impl RunContext {
         }
     }
 
-    /// Notes that every around callback has continued, and refuses to start `work` too late. It says whether
-    /// the context has stubs, so that a run with only values needs no test for those.
+    /// Notes that every around callback has continued, and refuses to start `work` too late. If the context has stubs it
+    /// calls `with_stubs`, so that a run with only values needs no test for those.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn reach_work(&mut self, is_async: bool) -> Flow<bool> {
+    pub(crate) fn reach_work<R: Default>(
+        &mut self,
+        is_async: bool,
+        with_stubs: impl FnOnce(&mut Self) -> Flow<R>,
+    ) -> Flow<R> {
         self.state.work = Work::InThisAttempt;
         if self.has_only_values() {
-            return Ok(false);
+            return Ok(R::default());
         }
         self.cold_path(is_async, |cx| {
             cx.check_fatal()?;
             cx.publish_stage();
-            cx.check_deadline().map(|()| cx.has_stubs())
+            cx.check_deadline()?;
+            if cx.has_stubs() {
+                with_stubs(cx)
+            } else {
+                Ok(R::default())
+            }
         })
     }
 
@@ -299,13 +308,16 @@ impl RunContext {
         Ok(())
     }
 
+    /// Passes the point after `work` at which a test may fail the run.
+    pub(crate) fn pass_end_of_work(&self) -> Flow {
+        self.check_injected_failure(format_args!("after the work of {}", self.task_name()))
+    }
+
     /// Settles the run after `work` gave an error, or while a test, a deadline or an observer may
     /// have a say.
     #[inline(never)]
     fn settle_work_slow(&mut self, flow: Flow) -> Flow {
-        let flow = flow.and_then(|()| {
-            self.check_injected_failure(format_args!("after the work of {}", self.task_name()))
-        });
+        let flow = flow.and_then(|()| self.pass_end_of_work());
         if let Err(halt) = &flow {
             self.notice_fatal(halt);
         }

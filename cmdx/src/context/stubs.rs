@@ -25,6 +25,10 @@ impl RunContext {
             .is_some_and(|scope| scope.stubs.is_some())
     }
 
+    pub(crate) fn has_stub_for(&self, task: &dyn Any) -> bool {
+        self.stub_of(task).is_some()
+    }
+
     /// The answer that stands in for this task's `work`.
     fn stub_of(&self, task: &dyn Any) -> Option<StubAnswer> {
         let stubs = self.scope.as_ref()?.stubs.as_ref()?;

@@ -28,17 +28,12 @@ pub(super) struct Values {
 
 /// See [`Values::reserve`].
 #[derive(Clone)]
-pub(super) struct Reserve(Arc<Mutex<Vec<Entry>>>, Option<Arc<Watch>>, Option<Strand>);
+pub(super) struct Reserve(Arc<Mutex<Values>>);
 
 impl Reserve {
     /// The values that the action has not changed or removed.
     pub(super) fn take(self) -> Values {
-        let entries = mem::take(&mut *lock(&self.0));
-        Values {
-            watch: self.1,
-            strand: self.2,
-            ..entries.into()
-        }
+        mem::take(&mut *lock(&self.0))
     }
 }
 
@@ -110,11 +105,10 @@ impl Values {
 
     /// Keeps a handle on each value, for the run to go on with if the action that has these hangs.
     pub(super) fn reserve(&mut self) -> Reserve {
-        let reserve = Reserve(
-            Arc::new(Mutex::new(self.live().to_vec())),
-            self.watch.clone(),
-            self.strand.clone(),
-        );
+        let reserve = Reserve(Arc::new(Mutex::new(Self {
+            reserve: None,
+            ..self.clone()
+        })));
         self.reserve.insert(reserve).clone()
     }
 
@@ -144,9 +138,8 @@ impl Values {
     }
 
     /// Forgets the layer and the concurrent run that a copy of these was made in, before another run gets it.
-    pub(super) fn leave_surroundings(&mut self) -> Option<Strand> {
-        self.watch = None;
-        self.strand.take()
+    pub(super) fn leave_surroundings(&mut self) {
+        (self.watch, self.strand) = (None, None);
     }
 
     /// Drops the values, first to last, and keeps their storage.
@@ -253,8 +246,12 @@ impl Values {
         self.note::<V>();
         let index = self.position::<V>()?;
         let entry = &mut self.entries[index];
-        if let Some(Reserve(reserve, ..)) = &self.reserve {
-            lock(reserve).retain(|kept| !Arc::ptr_eq(&kept.storage, &entry.storage));
+        if let Some(Reserve(reserve)) = &self.reserve {
+            let mut reserve = lock(reserve);
+            reserve
+                .entries
+                .retain(|kept| !Arc::ptr_eq(&kept.storage, &entry.storage));
+            reserve.len = reserve.entries.len();
         }
         entry.storage()?.as_mut()
     }

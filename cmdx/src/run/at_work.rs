@@ -3,7 +3,7 @@
 
 use std::marker::PhantomData;
 
-use super::fields::{inputs, outputs, settle, stubbed};
+use super::fields::{HasTaskImpl, inputs, outputs, settle, stubbed};
 use crate::actions::ActionId;
 
 use crate::chain::instance::{Choose, If};
@@ -58,15 +58,26 @@ impl Rollbacks for NoRollback {
         let row = AtWork {
             first_action: cx.next_action(),
         };
-        let ready = match cx.reach_work(true) {
-            Ok(true) => return row.among_stubs(task, cx),
-            ready => ready.and_then(|_| inputs(task)),
-        };
-        match ready {
+        match cx
+            .reach_work(true, |cx| halt_if_stubbed(task, cx))
+            .and_then(|()| inputs(task))
+        {
             Ok(()) => Ok(row),
             refused => Err(row.settle::<T>(cx, refused)),
         }
     }
+}
+
+/// Gives the answer of the task's stub, if it has one, as a halt. A run that has none then needs no other way out of its row.
+#[cold]
+fn halt_if_stubbed<T: AsyncTask + Fields>(task: &T, cx: &mut RunContext) -> Flow {
+    if T::Impl::erase(task).is_some_and(|task| cx.has_stub_for(task)) {
+        inputs(task)?;
+        stubbed(task, cx, true).transpose()?;
+        cx.pass_end_of_work()?;
+        crate::success!();
+    }
+    Ok(())
 }
 
 /// The row of a task whose inputs have passed.
@@ -75,20 +86,6 @@ struct AtWork {
 }
 
 impl AtWork {
-    /// Checks the inputs in a context that has stubs, and lets the task's own answer if it has one.
-    #[cold]
-    #[inline(never)]
-    fn among_stubs<T: AsyncTask + Fields>(self, task: &T, cx: &mut RunContext) -> Opened<Self> {
-        let answer = inputs(task)
-            .err()
-            .map(Err)
-            .or_else(|| stubbed(task, cx, true));
-        match answer {
-            Some(flow) => Err(self.settle::<T>(cx, flow)),
-            None => Ok(self),
-        }
-    }
-
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn settle<T: Fields>(&self, cx: &mut RunContext, flow: Flow) -> Flow<Status> {
         let flow = settle::<T>(cx, flow, true);

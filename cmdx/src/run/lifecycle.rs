@@ -89,7 +89,7 @@ macro_rules! work {
         sleep: |$delay:ident| $sleep:expr, rollback: $rollback:expr
     ) => {{
         let flow = 'work: {
-            let ready = $cx.reach_work($may_await);
+            let ready = $cx.reach_work($may_await, |_| Ok(true));
             let mut is_stubbed = match ready.and_then(|stubs| inputs($task).map(|()| stubs)) {
                 Ok(has_stubs) => has_stubs,
                 Err(halt) => break 'work Err(halt),
