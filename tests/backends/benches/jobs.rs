@@ -12,13 +12,18 @@ use cmdx_river::riverqueue::{
     self, BoxError, Client, InsertOpts, JobArgs, QueueConfig, WorkOutcome, Workers,
 };
 use serde::{Deserialize, Serialize};
-use shared::{Pool, save};
+use shared::{Pool, SAVE, execute};
 use sqlx::PgPool;
 use tokio::task::{JoinHandle, JoinSet};
 
 const CLIENTS: u32 = 32;
 const BACKLOG: usize = 2000;
 const CONCURRENCY: usize = 32;
+
+const OUTBOX: &str =
+    "(id $KEY PRIMARY KEY, queue TEXT, payload TEXT, due TIMESTAMP DEFAULT CURRENT_TIMESTAMP);
+    CREATE INDEX outbox_by_time ON outbox (queue, due)";
+const POST: &str = "INSERT INTO outbox (queue, payload) VALUES ('mail', '{}')";
 
 #[task]
 #[derive(Clone, Serialize, Deserialize)]
@@ -42,7 +47,10 @@ struct Order(Extra);
 /// What an order does besides saving itself.
 #[derive(Clone, Copy)]
 enum Extra {
+    /// A second row in the table of orders, which has no key.
     Row,
+    /// A row in a table of its own, with a key and an index, as an outbox by hand has.
+    OutboxRow,
     Job,
     DurableUndo,
 }
@@ -53,11 +61,12 @@ impl Order {
 
     async fn work(&mut self, cx: &mut RunContext) -> Flow {
         match self.0 {
-            Extra::Row => save(cx).await?,
+            Extra::Row => execute(cx, SAVE).await?,
+            Extra::OutboxRow => execute(cx, POST).await?,
             Extra::Job => cx.enqueue("unserved", Count).await?,
             Extra::DurableUndo => cx.on_undo_durably(Count).await?,
         }
-        save(cx).await
+        execute(cx, SAVE).await
     }
 }
 
@@ -226,9 +235,9 @@ async fn best<const CASES: usize>(
 async fn main() -> anyhow::Result<()> {
     let files = tempfile::tempdir()?;
     println!(
-        "\n| | Commits a second | with a job | with a durable undo | Jobs a second | to apalis's | at ten times the backlog |"
+        "\n| | Commits a second | with a job | the same, to an outbox row | with a durable undo | Jobs a second | to apalis's | at ten times the backlog |"
     );
-    println!("|---|---|---|---|---|---|---|");
+    println!("|---|---|---|---|---|---|---|---|");
     for (name, pool) in Pool::both(files.path(), CLIENTS).await? {
         let jobs = pool
             .jobs()
@@ -244,30 +253,42 @@ async fn main() -> anyhow::Result<()> {
         })
         .await?;
         let rate = async |extra| commits(&pool, &jobs, Order(extra)).await;
-        let [row, job, undo] = best(async || {
+        let key = if matches!(pool, Pool::Postgres(_)) {
+            "BIGSERIAL"
+        } else {
+            "INTEGER"
+        };
+        pool.execute(format!(
+            "CREATE TABLE outbox {}",
+            OUTBOX.replace("$KEY", key)
+        ))
+        .await?;
+        let [row, outbox, job, undo] = best(async || {
             Ok([
                 rate(Extra::Row).await?,
+                rate(Extra::OutboxRow).await?,
                 rate(Extra::Job).await?,
                 rate(Extra::DurableUndo).await?,
             ])
         })
         .await?;
-        let ratios =
-            [job / row, undo / row, own / apalis, long / own].map(|ratio| format!("{ratio:.2}×"));
-        println!(
-            "| {name} | {row:.0} | {} | {} | {own:.0} | {} | {} |",
-            ratios[0], ratios[1], ratios[2], ratios[3]
+        let ratios = |ratios: &[f64]| {
+            Vec::from_iter(ratios.iter().map(|ratio| format!("{ratio:.2}×"))).join(" | ")
+        };
+        let (orders, workers) = (
+            ratios(&[job / row, job / outbox, undo / row]),
+            ratios(&[own / apalis, long / own]),
         );
+        println!("| {name} | {row:.0} | {orders} | {own:.0} | {workers} |");
 
         if let Pool::Postgres(postgres) = &pool {
             let river = cmdx_river::Jobs::open(postgres)
                 .await?
                 .concurrency(CONCURRENCY);
-            let [adapter, plain, own] = best(async || {
+            let [adapter, plain] = best(async || {
                 Ok([
                     on_adapter(postgres, &river).await?,
                     on_plain_river(postgres).await?,
-                    on_jobs(&pool, &jobs, BACKLOG).await?,
                 ])
             })
             .await?;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use cmdx::middleware::{Idempotent, Saga, Transaction};
 use cmdx::{jobs::Jobs, prelude::*};
 use serde::{Deserialize, Serialize};
-use shared::{Pool, SAVE, save};
+use shared::{Pool, SAVE, execute};
 use sqlx::{AssertSqlSafe, Executor};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -50,7 +50,7 @@ impl Checkout {
         cx.on_undo_durably(Refund(cx.attempt_key())).await?;
         sleep(CALL).await;
         cx.begin_transaction().await?;
-        save(cx).await
+        execute(cx, SAVE).await
     }
 }
 
@@ -113,17 +113,26 @@ impl<S: tracing::Subscriber> Layer<S> for Counter {
     }
 }
 
-/// The requests that sqlx sends to Postgres for one order, and the transactions among them that write.
-async fn cost(pool: &Pool, jobs: &Jobs, way: Way) -> anyhow::Result<String> {
+/// The requests that Postgres logs for one order, and the transactions among them that write.
+async fn cost(pool: &Pool, way: Way) -> anyhow::Result<String> {
     let Pool::Postgres(postgres) = pool else {
         return Ok(" | ".into());
     };
+    let logged = [("log_statement", "all"), ("client_min_messages", "log")];
+    let pool = Pool::Postgres(
+        sqlx::PgPool::connect_with((*postgres.connect_options()).clone().options(logged)).await?,
+    );
+    let jobs = pool.jobs().await?.undo::<Refund>("refund");
+    // The first order of a pool also looks for expired keys.
+    check_out(pool.clone(), jobs.clone(), way).await?;
+    sleep(CALL / 10).await;
     let next_id = || sqlx::query_scalar::<_, i64>("SELECT txid_current()").fetch_one(postgres);
     let (before, statements) = (next_id().await?, Arc::<AtomicUsize>::default());
-    let counter = Counter(Arc::clone(&statements))
-        .with_filter(filter_fn(|event| event.target() == "sqlx::query"));
+    let counter = Counter(Arc::clone(&statements)).with_filter(filter_fn(|event| {
+        event.target() == "sqlx::postgres::notice"
+    }));
     let counting = tracing::subscriber::set_default(tracing_subscriber::registry().with(counter));
-    check_out(pool.clone(), jobs.clone(), way).await?;
+    check_out(pool, jobs, way).await?;
     drop(counting);
     Ok(format!(
         "{} | {}",
@@ -161,7 +170,7 @@ async fn main() -> anyhow::Result<()> {
             rounds.sort_by(|one, other| one.0.total_cmp(&other.0));
             worker.abort();
             sleep(CALL).await;
-            let ((rate, wait), cost) = (rounds[1], cost(&pool, &jobs, way).await?);
+            let ((rate, wait), cost) = (rounds[1], cost(&pool, way).await?);
             let ratio = rate / *by_hand.get_or_insert(rate);
             println!(
                 "| {name}, {way:?} | {rate:.1} | {ratio:.2}× | {:.1} | {cost} |",

@@ -72,11 +72,11 @@ impl Pool {
 
 pub const SAVE: &str = "INSERT INTO orders VALUES (1)";
 
-/// Saves an order in the open transaction.
-pub async fn save(cx: &mut RunContext) -> Flow {
+/// Runs a statement in the open transaction.
+pub async fn execute(cx: &mut RunContext, sql: &'static str) -> Flow {
     match cx.get::<PgPool>() {
-        Some(_) => _ = cx.postgres()?.execute(SAVE).await?,
-        None => _ = cx.sqlite()?.execute(SAVE).await?,
+        Some(_) => _ = cx.postgres()?.execute(sql).await?,
+        None => _ = cx.sqlite()?.execute(sql).await?,
     }
     Ok(())
 }

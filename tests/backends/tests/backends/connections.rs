@@ -35,7 +35,7 @@ async fn reopen(queue: &mut Queue, pool: &PgPool) {
 async fn new_role(queue: &Queue, rights: &str) -> String {
     let role = format!("role_{}", fastrand::u64(..));
     let grant = format!(
-        "GRANT USAGE ON SCHEMA apalis TO {role}; GRANT ALL ON ALL TABLES IN SCHEMA apalis TO {role}"
+        "GRANT USAGE ON SCHEMA apalis TO {role}; GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA apalis TO {role}"
     );
     queue
         .database

@@ -116,6 +116,13 @@ async fn an_applications_pragmas_and_tables_are_left_alone() {
 }
 
 #[tokio::test]
+async fn apaliss_own_setup_fails_on_the_tables_that_open_has_made() {
+    let pool = SqlitePool::connect("sqlite::memory:").await.unwrap();
+    cmdx::jobs::Jobs::open(&pool).await.unwrap();
+    assert!(SqliteStorage::setup(&pool).await.is_err());
+}
+
+#[tokio::test]
 async fn a_database_in_memory_has_one_set_of_undos() {
     let pool = Pool::Sqlite(SqlitePool::connect("sqlite::memory:").await.unwrap());
     let (one, other) = (

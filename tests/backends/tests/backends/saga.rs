@@ -31,6 +31,13 @@ on_sqlx!(
     a_cache_entry_is_forgotten_again_at_the_commit,
 );
 
+/// Runs the rest again, whatever became of it.
+#[middleware]
+async fn twice<T: Task + Send>(task: &mut T, cx: &mut RunContext, next: impl AsyncNext<T>) -> Flow {
+    let _ = next.attempt(task, cx).await;
+    next.attempt(task, cx).await.map(drop)
+}
+
 pub fn saga(script: Script) -> Script {
     script.saga(Saga::secs(60))
 }
@@ -155,16 +162,6 @@ async fn a_discarded_attempt_takes_its_whole_transaction_with_it(driver: Driver)
 }
 
 async fn a_layers_discarded_attempt_does_so_too(driver: Driver) {
-    #[middleware]
-    async fn twice<T: Task + Send>(
-        task: &mut T,
-        cx: &mut RunContext,
-        next: impl AsyncNext<T>,
-    ) -> Flow {
-        let _ = next.attempt(task, cx).await;
-        next.attempt(task, cx).await.map(drop)
-    }
-
     #[task]
     struct Order(u8);
 
@@ -533,22 +530,12 @@ async fn a_cache_entry_is_forgotten_again_at_the_commit(driver: Driver) {
 #[tokio::test]
 #[ignore = "needs Postgres at CMDX_POSTGRES_URL"]
 async fn after_a_commit_of_unknown_fate_it_is_neither_undone_nor_run_again() {
-    #[middleware]
-    async fn again<T: Task + Send>(
-        task: &mut T,
-        cx: &mut RunContext,
-        next: impl AsyncNext<T>,
-    ) -> Flow {
-        let _ = next.attempt(task, cx).await;
-        next.attempt(task, cx).await.map(drop)
-    }
-
     #[task]
     struct Order(bool);
 
     #[task]
     impl Order {
-        register!(middleware, again);
+        register!(middleware, twice);
         register!(middleware, Saga::secs(2));
 
         async fn work(&mut self, cx: &mut RunContext, log: Log) -> Flow {
