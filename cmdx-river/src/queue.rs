@@ -103,7 +103,7 @@ impl Queue for RiverQueue {
 
     fn add_undo(&self, undo: NewJob) -> BoxFuture<'_, QueueResult<String>> {
         let (client, (envelope, options)) = (self.client.clone(), pack(undo));
-        Box::pin(self.fence.durable_transaction(|open| {
+        Box::pin(self.fence.transaction(|open| {
             Box::pin(async move {
                 Ok(client
                     .insert(envelope)
@@ -131,7 +131,7 @@ impl Queue for RiverQueue {
         Box::pin(async move {
             for batch in batches(ids)? {
                 let client = self.client.clone();
-                let delete = self.fence.durable_transaction(|open| {
+                let delete = self.fence.transaction(|open| {
                     Box::pin(async move {
                         let jobs = client.jobs();
                         jobs.delete_many(JobDeleteManyParams::matching(batch.clone()))

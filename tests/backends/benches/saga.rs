@@ -113,7 +113,7 @@ impl<S: tracing::Subscriber> Layer<S> for Counter {
     }
 }
 
-/// The requests that Postgres logs for one order, and the transactions among them that write.
+/// The requests that Postgres logs for one order, and the transactions among them that take an id.
 async fn cost(pool: &Pool, way: Way) -> anyhow::Result<String> {
     let Pool::Postgres(postgres) = pool else {
         return Ok(" | ".into());
@@ -145,7 +145,7 @@ async fn cost(pool: &Pool, way: Way) -> anyhow::Result<String> {
 async fn main() -> anyhow::Result<()> {
     let files = tempfile::tempdir()?;
     println!(
-        "\n| | Orders a second | to by hand | An unrelated query, in ms | Statements | Commits that write |"
+        "\n| | Orders a second | to by hand | An unrelated query, in ms | Statements | Commits with a transaction id |"
     );
     println!("|---|---|---|---|---|---|");
     for (name, pool) in Pool::both(files.path(), 20).await? {

@@ -10,6 +10,7 @@ use crate::db::sql::{Access, Columns, Dialect, Statement};
 use crate::ending::cause::Cause;
 
 /// Runs a [`Statement`]. It is a macro, since the bounds of a generic function would be longer than it.
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 macro_rules! fetch {
     ($connection:expr, $statement:expr) => {{
         use sqlx::Row;
@@ -33,6 +34,7 @@ macro_rules! fetch {
     }};
 }
 
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(in crate::db) use fetch;
 
 /// One of sqlx's databases.

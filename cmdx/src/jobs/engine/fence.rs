@@ -8,7 +8,7 @@ use crate::Flow;
 use crate::db::driver::{Connection, Driver};
 use crate::db::operation::expired;
 use crate::db::pooled::own::OwnDatabase;
-use crate::db::sql::{Access, Argument, Columns, Dialect, Statement};
+use crate::db::sql::{Access, Argument, Columns, Statement};
 use crate::support::waiting::lock;
 
 /// The most rows that one sweep takes from each table.
@@ -112,7 +112,7 @@ impl Fence {
     /// Whether the undo's operation has a transaction open. On SQLite, [`take`](Self::take) waits for that instead.
     pub(super) async fn is_live(&self, undo: &StoredJob) -> QueueResult<bool> {
         #[cfg(feature = "postgres")]
-        if self.0.database.dialect() == Dialect::Postgres {
+        if self.0.database.dialect() == crate::db::sql::Dialect::Postgres {
             use crate::db::{drivers::postgres::mark, operation::Operation};
 
             let operation = ulid::Ulid::from_string(undo.operation.as_deref().unwrap_or_default());

@@ -69,6 +69,7 @@ impl Fence {
     }
 
     /// Runs a queue's statements in a transaction with a time limit, on a connection outside the application's pool.
+    /// They reach the primary server, and what they write is on disk when this returns, whatever the server's settings.
     ///
     /// # Errors
     /// If `body` fails, or the database refuses or does not answer.
@@ -76,22 +77,8 @@ impl Fence {
         &self,
         body: impl for<'a> FnOnce(&'a mut Transaction<'_, Postgres>) -> BoxFuture<'a, QueueResult<V>>,
     ) -> QueueResult<V> {
-        alone::transaction(self.pool()?, Access::Read, body).await
-    }
-
-    /// [`transaction`](Self::transaction) for statements whose writes must be on disk when it returns, whatever the server's settings.
-    ///
-    /// # Errors
-    /// As for [`transaction`](Self::transaction).
-    pub async fn durable_transaction<V>(
-        &self,
-        body: impl for<'a> FnOnce(&'a mut Transaction<'_, Postgres>) -> BoxFuture<'a, QueueResult<V>>,
-    ) -> QueueResult<V> {
-        alone::transaction(self.pool()?, Access::Durable, body).await
-    }
-
-    fn pool(&self) -> QueueResult<&PgPool> {
         let own = (&**self.database() as &dyn Any).downcast_ref::<OwnPool<Postgres>>();
-        Ok(own.ok_or("this fence is not on Postgres")?.current())
+        let pool = own.ok_or("this fence is not on Postgres")?.current();
+        alone::transaction(pool, Access::Durable, body).await
     }
 }
