@@ -69,6 +69,22 @@ use crate::support::{clock, executor::boxed};
 ///   transaction.
 /// - A `Transaction` of the same task, inside it and on its database, begins its transaction.
 /// - In a nested run, or inside an open transaction, it is a time limit and a plain `Transaction`.
+///
+/// So this does not compile, just as it would not with `Transaction`:
+///
+/// ```compile_fail,E0080
+/// use cmdx::{middleware::{Idempotent, Saga}, prelude::*};
+///
+/// #[task]
+/// struct Pay;
+///
+/// #[task]
+/// impl Pay {
+///     register!(middleware, Idempotent::key("order-7"));
+///     register!(middleware, Saga::secs(30));
+///     async fn work(&mut self) {}
+/// }
+/// ```
 #[derive(Clone, Debug)]
 pub struct Saga {
     limit: Duration,

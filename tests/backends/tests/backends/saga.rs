@@ -19,6 +19,7 @@ on_sqlx!(
     a_layers_discarded_attempt_does_so_too,
     nested_it_is_a_time_limit_and_a_transaction,
     a_transaction_of_the_same_task_begins_it,
+    it_takes_a_database_of_its_own_and_a_level_as_a_transaction_does,
     undos_of_steps_joins_and_batches_run_last_first_or_are_cancelled,
     an_undo_falls_due_after_the_deadline,
     an_early_step_must_be_undoable,
@@ -226,6 +227,30 @@ async fn a_transaction_of_the_same_task_begins_it(driver: Driver) {
         ),
         (1, "")
     );
+}
+
+async fn it_takes_a_database_of_its_own_and_a_level_as_a_transaction_does(driver: Driver) {
+    let (queue, other) = (Queue::new(driver).await, Database::new(driver).await);
+    let layer = match other.pool.clone() {
+        Pool::Postgres(pool) => Saga::secs(60).database(pool),
+        Pool::Sqlite(pool) => Saga::secs(60).database(pool),
+        Pool::Rusqlite(_) => unreachable!(),
+    };
+    let order = script!(|cx| {
+        cx.begin_transaction().await?;
+        let level = match driver {
+            Driver::Postgres => "current_setting('transaction_isolation')",
+            _ => "'serializable'",
+        };
+        execute(cx, format!("INSERT INTO notes VALUES ({level}, NULL)")).await
+    });
+    queue
+        .run(order.saga(layer.isolation(Isolation::Serializable)))
+        .await
+        .into_value()
+        .unwrap();
+    assert_eq!(other.take_notes().await, ["serializable"]);
+    assert_eq!(queue.database.take_notes().await.len(), 0);
 }
 
 async fn undos_of_steps_joins_and_batches_run_last_first_or_are_cancelled(driver: Driver) {
