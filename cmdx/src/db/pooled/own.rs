@@ -9,6 +9,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use sqlx::pool::PoolOptions;
 use sqlx::{Connection, Pool};
 
 use super::database::SqlxDatabase;
@@ -52,13 +53,27 @@ pub(crate) struct OwnPool<DB: SqlxDatabase> {
 }
 
 impl<DB: SqlxDatabase> OwnPool<DB> {
-    /// Up to `size` connections to the application's database, with its pool's settings and hooks. It keeps `reserved`
-    /// of them open, since a server at its limit would give it none later.
-    pub(crate) fn new(source: &Pool<DB>, reserved: u32, size: u32) -> Self {
+    /// Up to `size` connections to the application's database, with its pool's settings and hooks. It connects on first use.
+    pub(crate) fn new(source: &Pool<DB>, size: u32) -> Self {
+        Self::with(source, like(source, size))
+    }
+
+    /// The same, but it keeps one connection open from now on, since a server at its limit would give it none later.
+    ///
+    /// Set a database up through a pool of one first. sqlx takes a connection back in the background, so even statements
+    /// that follow each other would leave several open here, which the application's pool would then lack.
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn with_reserve(source: &Pool<DB>, size: u32) -> sqlx::Result<Self> {
+        let settings = settings(source, size).min_connections(1);
+        let pool = settings.connect_with((*source.connect_options()).clone());
+        Ok(Self::with(source, pool.await?))
+    }
+
+    fn with(source: &Pool<DB>, pool: Pool<DB>) -> Self {
         Self {
             source: source.clone(),
             adjust: Arc::new(|options| options),
-            pool: like(source, reserved, size),
+            pool,
             writers: source.clone(),
             is_in_memory: false,
         }
@@ -70,7 +85,7 @@ impl<DB: SqlxDatabase> OwnPool<DB> {
         adjust: impl Fn(Options<DB>) -> Options<DB> + Send + Sync + 'static,
     ) -> Self {
         let options = adjust((*source.connect_options()).clone());
-        let pool = sqlx::pool::PoolOptions::new()
+        let pool = PoolOptions::new()
             .max_connections(2)
             .connect_lazy_with(options);
         Self {
@@ -103,11 +118,15 @@ impl<DB: SqlxDatabase> OwnPool<DB> {
     }
 }
 
-/// A pool with the same settings and hooks, which connects on first use. A statement of its own tests a connection.
-fn like<DB: SqlxDatabase>(pool: &Pool<DB>, reserved: u32, size: u32) -> Pool<DB> {
+/// A pool's settings and hooks, with another size. A statement of cmdx's own tests a connection, so sqlx need not.
+fn settings<DB: SqlxDatabase>(pool: &Pool<DB>, size: u32) -> PoolOptions<DB> {
     let options = pool.options().clone().test_before_acquire(false);
-    let options = options.min_connections(reserved).max_connections(size);
-    options.connect_lazy_with((*pool.connect_options()).clone())
+    options.min_connections(0).max_connections(size)
+}
+
+/// A pool on the same database, which connects on first use.
+fn like<DB: SqlxDatabase>(pool: &Pool<DB>, size: u32) -> Pool<DB> {
+    settings(pool, size).connect_lazy_with((*pool.connect_options()).clone())
 }
 
 /// Runs a statement that commits by itself, once it is its turn among these `writers`.
@@ -154,7 +173,7 @@ impl<DB: SqlxDatabase> Statements for OwnPool<DB> {
             Arc::new(Self {
                 source: self.source.clone(),
                 adjust: Arc::clone(&self.adjust),
-                pool: like(self.current(), 0, 1),
+                pool: like(self.current(), 1),
                 writers: self.writers.clone(),
                 is_in_memory: false,
             }) as _

@@ -23,34 +23,9 @@ impl Fence {
     /// If the database refuses, if it is behind a pooler that mixes up prepared statements, or if the schema is `apalis`,
     /// whose fence is that of the embedded `Jobs`.
     pub async fn open(pool: &PgPool) -> sqlx::Result<Self> {
-        let own = Arc::new(OwnPool::new(pool, 1, 4));
-        refuse_shared_statements(own.current()).await?;
-        let row = own
-            .query(Statement(FIND.into(), Vec::new()), Access::Read)
-            .await?
-            .pop();
-        let row = row
-            .filter(|row| !matches!(row.bytes(0), b"" | b"apalis"))
-            .ok_or_else(|| {
-                sqlx::Error::Configuration(
-                    "the `search_path` must start with a schema that exists, and is not `apalis`"
-                        .into(),
-                )
-            })?;
-        let schema = row.text(1);
-        if row.bytes(2).is_empty() {
-            // The lock keeps two processes that both find the table missing from colliding. Its number spells "cmdx".
-            let create = format!(
-                "SELECT pg_advisory_xact_lock(1668113528); {}",
-                Self::create(&schema)
-            );
-            alone::transaction(own.current(), Access::Durable, |open| {
-                open.execute(AssertSqlSafe(create))
-            })
-            .await?;
-        }
+        let schema = set_up(OwnPool::new(pool, 1)).await?;
         let tables = Tables {
-            database: own,
+            database: Arc::new(OwnPool::with_reserve(pool, 4).await?),
             schema,
             has_markers: false,
             undo_file: None,
@@ -81,4 +56,34 @@ impl Fence {
         let pool = own.ok_or("this fence is not on Postgres")?.current();
         alone::transaction(pool, Access::Durable, body).await
     }
+}
+
+/// Refuses a database that is not safe, makes the table if it is missing, and returns the quoted name of its schema.
+async fn set_up(own: OwnPool<Postgres>) -> sqlx::Result<String> {
+    refuse_shared_statements(own.current()).await?;
+    let row = own
+        .query(Statement(FIND.into(), Vec::new()), Access::Read)
+        .await?
+        .pop();
+    let row = row
+        .filter(|row| !matches!(row.bytes(0), b"" | b"apalis"))
+        .ok_or_else(|| {
+            sqlx::Error::Configuration(
+                "the `search_path` must start with a schema that exists, and is not `apalis`"
+                    .into(),
+            )
+        })?;
+    let schema = row.text(1);
+    if row.bytes(2).is_empty() {
+        // The lock keeps two processes that both find the table missing from colliding. Its number spells "cmdx".
+        let create = format!(
+            "SELECT pg_advisory_xact_lock(1668113528); {}",
+            Fence::create(&schema)
+        );
+        alone::transaction(own.current(), Access::Durable, |open| {
+            open.execute(AssertSqlSafe(create))
+        })
+        .await?;
+    }
+    Ok(schema)
 }

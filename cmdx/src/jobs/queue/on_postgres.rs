@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use apalis_postgres::PostgresStorage;
 use futures_util::future::BoxFuture;
-use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, PgPool};
+use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, PgPool, Postgres};
 
 use super::store::{Source, Store};
 use super::table::{Table, ids};
@@ -43,17 +43,9 @@ END $$";
 impl Source for PgPool {
     fn open(&self) -> BoxFuture<'_, sqlx::Result<Arc<Store>>> {
         Box::pin(async move {
-            let writer = Arc::new(OwnPool::new(self, 1, CONNECTIONS));
-            refuse_shared_statements(writer.current()).await?;
-            let (pool, undo_writer) = (writer.current().clone(), Table(writer));
-            let missing = Missing::find(&undo_writer).await?;
-            if missing.has_any() {
-                let connection = pool.acquire().await?.detach();
-                within(LONG_PATIENCE, missing.make(connection)).await?;
-                // This makes sure of the connection that is kept in reserve.
-                Missing::find(&undo_writer).await?;
-            }
-            let main = Table(Arc::new(OwnPool::new(self, 0, CONNECTIONS)));
+            set_up(Arc::new(OwnPool::new(self, 1))).await?;
+            let undo_writer = Table(Arc::new(OwnPool::with_reserve(self, CONNECTIONS).await?));
+            let main = Table(Arc::new(OwnPool::new(self, CONNECTIONS)));
             let fence = Fence::new(Tables {
                 database: Arc::clone(&main.0),
                 schema: "apalis".into(),
@@ -69,6 +61,17 @@ impl Source for PgPool {
             }))
         })
     }
+}
+
+/// Refuses a database that is not safe, and makes what it lacks.
+async fn set_up(own: Arc<OwnPool<Postgres>>) -> sqlx::Result<()> {
+    refuse_shared_statements(own.current()).await?;
+    let missing = Missing::find(&Table(own.clone())).await?;
+    if missing.has_any() {
+        let connection = own.current().acquire().await?.detach();
+        within(LONG_PATIENCE, missing.make(connection)).await?;
+    }
+    Ok(())
 }
 
 /// What a database lacks. If it lacks nothing, opening takes no lock and needs no right to create.

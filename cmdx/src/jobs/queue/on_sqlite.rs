@@ -57,8 +57,8 @@ async fn open_with(own: &SqlitePool, path: Option<String>) -> sqlx::Result<Arc<S
     // The fence syncs its connection to disk, which the worker's other statements are not to pay for.
     let (main, fence, undo_file) = match path {
         Some(path) => (
-            OwnPool::new(own, 0, 2),
-            OwnPool::new(own, 0, 1),
+            OwnPool::new(own, 2),
+            OwnPool::new(own, 1),
             open_undo_file(own, &path).await?,
         ),
         None => {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cmdx::jobs::Jobs;
+use cmdx::jobs::{Fence, Jobs};
 use cmdx::middleware::{Isolation, Transaction};
 use cmdx::prelude::*;
 use futures_util::future::join_all;
@@ -47,6 +47,11 @@ async fn new_role(queue: &Queue, rights: &str) -> String {
 
 async fn disconnect(queue: &Queue, role: &str) {
     queue.sql(&format!("SELECT pg_terminate_backend(pid, 9000)::text FROM pg_stat_activity WHERE usename = '{role}'")).await;
+}
+
+async fn holds_one_connection(queue: &Queue, role: &str) {
+    let held = format!("SELECT pid::text FROM pg_stat_activity WHERE usename = '{role}'");
+    until(async || queue.sql(&held).await.len() == 1).await;
 }
 
 fn order() -> Script {
@@ -135,6 +140,16 @@ async fn they_follow_the_pools_new_credentials_and_outlive_a_read_only_spell() {
 
 #[tokio::test]
 #[ignore = "needs Postgres at CMDX_POSTGRES_URL"]
+async fn a_fence_for_another_queue_keeps_one_connection_when_it_has_opened() {
+    let queue = Queue::new(Driver::Postgres).await;
+    let role = new_role(&queue, "SUPERUSER").await;
+    let pool = PgPool::connect_lazy_with(options(&queue).username(&role));
+    let _fence = Fence::open(&pool).await.unwrap();
+    holds_one_connection(&queue, &role).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Postgres at CMDX_POSTGRES_URL"]
 async fn at_the_servers_limit_orders_with_an_undo_still_go_through() {
     let mut queue = Queue::new(Driver::Postgres).await;
     let role = new_role(&queue, "CONNECTION LIMIT 4").await;
@@ -142,6 +157,7 @@ async fn at_the_servers_limit_orders_with_an_undo_still_go_through() {
         .max_connections(4)
         .connect_lazy_with(options(&queue).username(&role));
     reopen(&mut queue, &pool).await;
+    holds_one_connection(&queue, &role).await;
     let slow = || {
         script!(|cx| {
             sleep(Duration::from_millis(500)).await;
