@@ -1,5 +1,5 @@
-//! Ordinary stacks build at the compiler's default depth limit. `.ci/run` builds this cold, in
-//! debug and release.
+//! Ordinary stacks build at the compiler's default depth limit. `.ci/run` builds this cold, with
+//! and without optimization.
 
 use axum::Router;
 use axum::body::Body;
