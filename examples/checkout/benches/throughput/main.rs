@@ -41,13 +41,14 @@ async fn main() -> anyhow::Result<()> {
             .await?;
         let app = router(shop.clone()).merge(floor::router(shop).await?);
         let mut spent = [Duration::ZERO; PATHS.len()];
-        // They take turns, forwards and backwards, so that a slow spell falls on all.
+        // They take turns, so that a slow spell falls on all. In a fixed order, SQLite's regular checkpoints would
+        // keep falling on the same one.
         let mut turns: [_; PATHS.len()] = std::array::from_fn(|turn| turn);
         for key in 0..REQUESTS {
             for turn in turns {
                 spent[turn] += order(&app, PATHS[turn], key).await?;
             }
-            turns.reverse();
+            fastrand::shuffle(&mut turns);
         }
         let plain = REQUESTS as f64 / spent[0].as_secs_f64();
         let [_, ours, key, all] = spent.map(|own| spent[0].div_duration_f64(own));
