@@ -142,3 +142,12 @@ fn one_mistake_gives_one_error_with_no_hidden_type_in_its_headline() {
         }
     }
 }
+
+/// rustc quotes the standard library only where `rust-src` is installed, so such a snapshot fails on other machines.
+#[test]
+fn no_snapshot_points_into_the_standard_library() {
+    for case in files(Path::new("cases")) {
+        let snapshot = fs::read_to_string(case.with_extension("stderr")).unwrap();
+        assert!(!snapshot.contains("$RUST/"), "{case:?}");
+    }
+}

@@ -10,6 +10,10 @@ impl Count {
     }
 }
 
+fn one() -> Flow<&'static str> {
+    Ok("one")
+}
+
 fn main() {
-    let _ = cmdx::testing::Stub::new(|_: &Count| Ok("one"));
+    let _ = cmdx::testing::Stub::new(|_: &Count| one());
 }
