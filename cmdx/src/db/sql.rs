@@ -5,6 +5,9 @@ use crate::ending::cause::DynError;
 /// The driver's own error, which a caller that knows the driver can downcast.
 pub(crate) type SqlError = Box<DynError>;
 
+/// Keeps two processes that both find a table missing on Postgres from colliding. Its number spells "cmdx".
+pub(crate) const SETUP_LOCK: &str = "SELECT pg_advisory_xact_lock(1668113528)";
+
 /// The kind of SQL that a database speaks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Dialect {

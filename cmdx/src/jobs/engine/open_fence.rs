@@ -10,7 +10,7 @@ use super::fence::{Fence, Tables};
 use super::interface::QueueResult;
 use crate::db::drivers::postgres::alone::{self, refuse_shared_statements};
 use crate::db::pooled::own::{OwnPool, Statements};
-use crate::db::sql::{Access, Statement};
+use crate::db::sql::{Access, SETUP_LOCK, Statement};
 
 const FIND: &str = "SELECT CAST(current_schema() AS TEXT), quote_ident(current_schema()),
     CAST(to_regclass(quote_ident(current_schema()) || '.cmdx_undo_fences') AS TEXT)";
@@ -75,11 +75,7 @@ async fn set_up(own: OwnPool<Postgres>) -> sqlx::Result<String> {
         })?;
     let schema = row.text(1);
     if row.bytes(2).is_empty() {
-        // The lock keeps two processes that both find the table missing from colliding. Its number spells "cmdx".
-        let create = format!(
-            "SELECT pg_advisory_xact_lock(1668113528); {}",
-            Fence::create(&schema)
-        );
+        let create = format!("{SETUP_LOCK}; {}", Fence::create(&schema));
         alone::transaction(own.current(), Access::Durable, |open| {
             open.execute(AssertSqlSafe(create))
         })

@@ -11,14 +11,11 @@ use super::table::{Table, ids};
 use crate::db::drivers::postgres::alone::refuse_shared_statements;
 use crate::db::pooled::own::OwnPool;
 use crate::db::pooled::patience::{LONG_PATIENCE, within};
+use crate::db::sql::SETUP_LOCK;
 use crate::jobs::engine::fence::{Fence, Tables};
 
 /// The size of the pool that writes undos, and of the worker's.
 const CONNECTIONS: u32 = 4;
-
-/// The lock keeps two processes that both find tables missing from colliding. Its number spells "cmdx".
-const BEGIN: &str =
-    "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(1668113528)";
 
 const CREATE: &str = "
     CREATE TABLE IF NOT EXISTS apalis.cmdx_undo_markers (id TEXT PRIMARY KEY);
@@ -116,7 +113,8 @@ impl Missing {
     /// All is made in one transaction, since the lock of sqlx's own migrator is a session's, which a pooler would lose.
     fn make(self, mut connection: PgConnection) -> BoxFuture<'static, sqlx::Result<()>> {
         Box::pin(async move {
-            let mut open = connection.begin_with(BEGIN).await?;
+            let begin = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {SETUP_LOCK}");
+            let mut open = connection.begin_with(AssertSqlSafe(begin)).await?;
             if self.migrations {
                 open.execute(HIDE_FUNCTIONS).await?;
                 let mut migrator = PostgresStorage::migrations();

@@ -1,7 +1,7 @@
 //! Making the table of idempotency keys.
 
 use crate::db::driver::Driver;
-use crate::db::sql::{Access, Dialect, SqlError, Statement};
+use crate::db::sql::{Access, Dialect, SETUP_LOCK, SqlError, Statement};
 use crate::support::log::log;
 
 const CREATE: &str = "CREATE TABLE IF NOT EXISTS cmdx_idempotency (
@@ -21,14 +21,11 @@ const EXISTS: &str = "SELECT '' WHERE to_regclass('cmdx_idempotency') IS NOT NUL
     to_regclass(quote_ident(current_schema()) || '.cmdx_idempotency_expiry') IS NOT NULL
     OR NOT has_schema_privilege(current_schema(), 'CREATE'))";
 
-/// Keeps two processes that both find the table missing from colliding. The number spells "cmdx".
-const LOCK: &str = "SELECT pg_advisory_xact_lock(1668113528);";
-
 /// Makes the table, unless it is there, and adds what one of an earlier release lacks.
 pub(super) async fn create(driver: &dyn Driver) -> Result<(), SqlError> {
     match driver.dialect() {
         Dialect::Postgres if holds(driver, EXISTS).await? => {}
-        Dialect::Postgres => driver.run_script([LOCK, CREATE].concat()).await?,
+        Dialect::Postgres => driver.run_script(format!("{SETUP_LOCK}; {CREATE}")).await?,
         Dialect::Sqlite => driver.run_script(CREATE.into()).await?,
     }
     let (has_owner, add_owner) = match driver.dialect() {
