@@ -100,11 +100,8 @@ impl<DB: SqlxDatabase> OwnPool<DB> {
     /// A database in memory, which only this very pool is sure to reach.
     pub(crate) fn in_memory(pool: &Pool<DB>) -> Self {
         Self {
-            source: pool.clone(),
-            adjust: Arc::new(|options| options),
-            pool: pool.clone(),
-            writers: pool.clone(),
             is_in_memory: true,
+            ..Self::with(pool, pool.clone())
         }
     }
 
