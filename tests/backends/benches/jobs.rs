@@ -20,9 +20,6 @@ const CLIENTS: u32 = 32;
 const BACKLOG: usize = 2000;
 const CONCURRENCY: usize = 32;
 
-const OUTBOX: &str =
-    "(id $KEY PRIMARY KEY, queue TEXT, payload TEXT, due TIMESTAMP DEFAULT CURRENT_TIMESTAMP);
-    CREATE INDEX outbox_by_time ON outbox (queue, due)";
 const POST: &str = "INSERT INTO outbox (queue, payload) VALUES ('mail', '{}')";
 
 #[task]
@@ -259,8 +256,8 @@ async fn main() -> anyhow::Result<()> {
             "INTEGER"
         };
         pool.execute(format!(
-            "CREATE TABLE outbox {}",
-            OUTBOX.replace("$KEY", key)
+            "CREATE TABLE outbox (id {key} PRIMARY KEY, queue TEXT, payload TEXT, due TIMESTAMP DEFAULT CURRENT_TIMESTAMP);
+            CREATE INDEX outbox_by_time ON outbox (queue, due)"
         ))
         .await?;
         let [row, outbox, job, undo] = best(async || {
