@@ -36,6 +36,14 @@ enum Failure {
     Final(String),
 }
 
+/// What came of a worker's try at one undo.
+enum Recovery {
+    Ran,
+    /// Its operation has cancelled it, or its job is gone.
+    Cancelled,
+    Failed(Failure),
+}
+
 /// All that a turn needs.
 pub(super) struct Turn<'a> {
     pub(super) queue: &'a dyn Queue,
@@ -73,6 +81,9 @@ impl Turn<'_> {
 
     /// The last untried undo of an operation that has ended runs itself, and then the earlier ones. Their own turns
     /// wait meanwhile, since this one counts as untried until its turn is over.
+    ///
+    /// They do not wait for an undo that has failed before, and a sweep may delete a cancelled one at any moment. So
+    /// neither of those runs the earlier ones, which would then start twice and out of order.
     async fn run_undos(&self, undo: &StoredJob, task: Ready) -> QueueResult<End> {
         if self.fence.is_live(undo).await? {
             return Ok(End::Wait(NEXT_LOOK));
@@ -81,10 +92,12 @@ impl Turn<'_> {
         if let untried @ 1.. = later.iter().filter(|other| other.failures == 0).count() {
             return Ok(End::Wait(NEXT_LOOK * (untried as u32).div_ceil(2)));
         }
-        if let Err(failure) = self.recover(undo, task).await? {
-            return Ok(fail(undo, failure));
-        }
-        if let Err(error) = self.recover_earlier(undo.clone()).await {
+        let holds_others_back = match self.recover(undo, task).await? {
+            Recovery::Ran => undo.failures == 0,
+            Recovery::Cancelled => false,
+            Recovery::Failed(failure) => return Ok(fail(undo, failure)),
+        };
+        if holds_others_back && let Err(error) = self.recover_earlier(undo.clone()).await {
             log!(
                 WARN,
                 "the worker leaves an operation's earlier undos to their own turns: {error}"
@@ -104,7 +117,7 @@ impl Turn<'_> {
                 let Ok(task) = self.tasks.read(undo) else {
                     return Ok(());
                 };
-                if self.recover(undo, task).await?.is_err() {
+                if let Recovery::Failed(_) = self.recover(undo, task).await? {
                     return Ok(());
                 }
                 self.queue
@@ -118,19 +131,20 @@ impl Turn<'_> {
         }
     }
 
-    /// Runs an undo unless its operation has cancelled it. After that its job may be deleted.
-    async fn recover(&self, undo: &StoredJob, task: Ready) -> QueueResult<Result<(), Failure>> {
-        if self.fence.take(self.queue, undo).await? {
-            // The process that registered the undo may have tried it before it died.
-            match self.run_task(task, Undoing::LaterTry).await {
-                Ok(_) => emit(undo, Event::Recovered),
-                // Something is still not taken back, so even a refusal is tried again.
-                Err(Failure::Final(error)) => return Ok(Err(Failure::Fault(error, None))),
-                Err(failure) => return Ok(Err(failure)),
-            }
-            self.fence.sync().await?;
+    /// Runs an undo unless its operation has cancelled it. If it has not failed, its job may then be deleted.
+    async fn recover(&self, undo: &StoredJob, task: Ready) -> QueueResult<Recovery> {
+        if !self.fence.take(self.queue, undo).await? {
+            return Ok(Recovery::Cancelled);
         }
-        Ok(Ok(()))
+        // The process that registered the undo may have tried it before it died.
+        match self.run_task(task, Undoing::LaterTry).await {
+            Ok(_) => emit(undo, Event::Recovered),
+            // Something is still not taken back, so even a refusal is tried again.
+            Err(Failure::Final(error)) => return Ok(Recovery::Failed(Failure::Fault(error, None))),
+            Err(failure) => return Ok(Recovery::Failed(failure)),
+        }
+        self.fence.sync().await?;
+        Ok(Recovery::Ran)
     }
 
     async fn run_task(&self, task: Ready, undoing: Undoing) -> Result<Report, Failure> {

@@ -47,6 +47,7 @@ on_each_engine!(
     the_correlation_id_and_any_text_travel,
     a_commit_cancels_its_undos_and_a_discarded_attempts_stay_due,
     a_lost_operations_undos_run_last_first_and_are_tried_again,
+    an_undo_that_is_tried_again_does_not_start_an_earlier_one_twice,
     no_undo_runs_while_its_transaction_is_open,
     an_undo_that_the_point_of_no_return_drops_never_runs,
     a_saga_that_a_worker_has_undone_cannot_commit,
@@ -212,6 +213,12 @@ async fn a_lost_operations_undos_run_last_first_and_are_tried_again(mut queue: Q
     assert_eq!(queue.recover().await, "undoing third second first");
     crash_after(&queue, &["flaky undo"]).await;
     assert_eq!(queue.recover().await, "flaky undo flaky undo");
+}
+
+async fn an_undo_that_is_tried_again_does_not_start_an_earlier_one_twice(mut queue: Queue) {
+    crash_after(&queue, &["hold", "flaky undo"]).await;
+    queue.start_worker();
+    assert_eq!(queue.starts_of_the_held_undo().await, 1);
 }
 
 async fn no_undo_runs_while_its_transaction_is_open(mut queue: Queue) {

@@ -9,6 +9,7 @@ use cmdx_river::riverqueue::{
     self, BoxError, IntervalSchedule, JobArgs, JobListParams, JobState, QueueConfig, WorkOutcome,
     Workers,
 };
+use cmdx_tests::Flaky;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use sqlx::PgPool;
@@ -254,6 +255,30 @@ async fn an_undo_that_is_deleted_while_it_runs_is_not_run_again() {
         (queue.undos().await, &*queue.recover().await),
         (1, "refund")
     );
+}
+
+/// The trigger holds the sweep back, so that the cancelled undo gets its turn first.
+#[tokio::test]
+#[ignore = "needs Postgres at CMDX_POSTGRES_URL"]
+async fn a_cancelled_undo_that_is_swept_in_its_turn_does_not_start_an_earlier_one_twice() {
+    const REFUSE_DELETES: &str = "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''not yet''; END';
+        CREATE TRIGGER refuse BEFORE DELETE ON river_job EXECUTE FUNCTION refuse()";
+    let mut queue = Queue::on_river().await;
+    let order = script!(|cx| {
+        if cx.retries() == 0 {
+            cx.on_undo_durably(task("hold")).await?;
+            return Err(Flaky.into());
+        }
+        cx.on_undo_durably(task("cancelled")).await
+    });
+    // With no log in this context, the first attempt's undo is left to the worker.
+    let cx = queue.database.context().with(queue.engine());
+    assert!(order.execute_in(cx).await.unwrap().is_success());
+    queue.database.pool.execute(REFUSE_DELETES).await;
+    queue.start_worker();
+    until(async || queue.log.marks() == ["hold"]).await;
+    queue.sql("DROP TRIGGER refuse ON river_job").await;
+    assert_eq!(queue.starts_of_the_held_undo().await, 1);
 }
 
 #[tokio::test]

@@ -328,6 +328,13 @@ impl Queue {
         self.undo_sql(sql).await.len()
     }
 
+    /// How often `hold` has started, once it is the only undo that is left or has started again.
+    pub async fn starts_of_the_held_undo(&self) -> usize {
+        let starts = || self.log.marks().iter().filter(|own| *own == "hold").count();
+        until(async || starts() > 1 || starts() == 1 && self.undos().await == 1).await;
+        starts()
+    }
+
     /// Runs a worker until no undo and no row of the fence is left, and takes the log.
     pub async fn recover(&mut self) -> String {
         let rows = match self.river {
